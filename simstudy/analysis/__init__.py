@@ -1,0 +1,1 @@
+"""Replicates to measures, expectations and comparisons."""

@@ -1,0 +1,1 @@
+"""The Python interface: each function joins the layers for one job."""

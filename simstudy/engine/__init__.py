@@ -1,0 +1,1 @@
+"""Plans the missing work and runs it on Dask."""

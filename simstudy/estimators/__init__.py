@@ -1,0 +1,1 @@
+"""Arrays to estimates, one module a family of methods."""

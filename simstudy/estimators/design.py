@@ -1,0 +1,106 @@
+"""What an estimator is given: a model's names and a batch of data sets."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from simstudy.numerics.arrays import Floats, Words
+
+INTERCEPT = "Intercept"
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Model:
+    """The names of a model's columns, by role.
+
+    ``outcome`` has one name, or two for a censored outcome. An intercept, if there is one, is
+    the first exogenous column. ``instruments`` are the excluded ones alone. An interaction is
+    named by its factors joined with colons, in the order written (``X:V``).
+    """
+
+    outcome: tuple[str, ...]
+    exogenous: tuple[str, ...]
+    endogenous: tuple[str, ...] = ()
+    instruments: tuple[str, ...] = ()
+
+    @property
+    def regressors(self) -> tuple[str, ...]:
+        return self.exogenous + self.endogenous
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The order of ``Design.columns``."""
+        return self.exogenous + self.instruments + self.endogenous + self.outcome
+
+    @property
+    def has_intercept(self) -> bool:
+        return self.exogenous[:1] == (INTERCEPT,)
+
+    @property
+    def censored(self) -> bool:
+        return len(self.outcome) == 2
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A batch of data sets of one size, as one model sees them. Estimators never write to it.
+
+    Attributes
+    ----------
+    columns
+        C-contiguous, (replicate, column, subject), in the order of ``model.columns``, with the
+        intercept's ones included. A censored outcome is its lower and upper bounds: an open end
+        is infinite, and equal ends are an observed event. Any value may be NaN or infinite; that
+        replicate must then fail, alone.
+    seeds
+        One for each replicate, the only source of an estimator's own random numbers.
+    level
+        Of every interval.
+    """
+
+    model: Model
+    columns: Floats
+    seeds: Words
+    level: float = 0.95
+    _shared: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def replicates(self) -> int:
+        return self.columns.shape[0]
+
+    @property
+    def n(self) -> int:
+        return self.columns.shape[2]
+
+    @property
+    def exogenous(self) -> Floats:
+        return self.columns[:, : len(self.model.exogenous)]
+
+    @property
+    def instruments(self) -> Floats:
+        start = len(self.model.exogenous)
+        return self.columns[:, start : start + len(self.model.instruments)]
+
+    @property
+    def endogenous(self) -> Floats:
+        start = len(self.model.exogenous) + len(self.model.instruments)
+        return self.columns[:, start : start + len(self.model.endogenous)]
+
+    @property
+    def outcome(self) -> Floats:
+        """(replicate, subject), for an outcome that is not censored."""
+        return self.columns[:, -1]
+
+    @property
+    def bounds(self) -> tuple[Floats, Floats]:
+        """The outcome's lower and upper bounds, which are equal where it is not censored."""
+        return self.columns[:, -len(self.model.outcome)], self.columns[:, -1]
+
+    def shared(self, compute: Callable[..., Result], *arguments: Hashable) -> Result:
+        """``compute(self, *arguments)``, worked out once for all estimators with this formula."""
+        key = (compute, arguments)
+        if key not in self._shared:
+            self._shared[key] = compute(self, *arguments)
+        return self._shared[key]

@@ -1,0 +1,111 @@
+"""A method: a fitting function, with what can be known about it before any data exist."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, get_type_hints
+
+from pydantic import TypeAdapter, ValidationError
+
+from simstudy.errors import InputError, suggest
+from simstudy.estimators.design import Design, Model
+from simstudy.estimators.estimates import Estimates
+
+Options = Mapping[str, Any]
+Requirement = Callable[[Model, Options], str | None]
+
+
+@dataclass(frozen=True)
+class Method:
+    """Call it like the function that it wraps: ``tsls(design, se="robust")``."""
+
+    function: Callable[..., Estimates]
+    requirements: tuple[Requirement, ...]
+    terms: Callable[[Model], tuple[str, ...]]
+    censoring: bool
+
+    def __call__(self, design: Design, **options: Any) -> Estimates:
+        return self.function(design, **options)
+
+    @property
+    def name(self) -> str:
+        return self.function.__name__
+
+    @property
+    def summary(self) -> str:
+        return (inspect.getdoc(self.function) or "").partition("\n")[0]
+
+    @cached_property
+    def defaults(self) -> dict[str, Any]:
+        """Each option's default, which is `inspect.Parameter.empty` if it must be given."""
+        _, *options = inspect.signature(self.function).parameters.values()
+        return {option.name: option.default for option in options}
+
+    @cached_property
+    def option_types(self) -> dict[str, TypeAdapter[Any]]:
+        hints = get_type_hints(self.function, include_extras=True)
+        return {name: TypeAdapter(hints[name]) for name in self.defaults}
+
+    def read_option(self, name: str, value: Any) -> Any:
+        """``value`` as the option's declared type, or an `InputError` that says why not."""
+        if name not in self.defaults:
+            hint = suggest(name, self.defaults) if self.defaults else "; it takes none"
+            raise InputError(f"{self.name} has no option '{name}'{hint}")
+        try:
+            return self.option_types[name].validate_python(value)
+        except ValidationError as error:
+            cause = error.errors()[0]["msg"].replace("Input should", "should")
+            raise InputError(f"option '{name}' {cause}, not {value!r}") from None
+
+    def problems(self, model: Model, options: Options) -> list[str]:
+        """Every reason why this method cannot fit ``model`` with these options."""
+        settings = {**self.defaults, **options}
+        unset = [name for name, value in settings.items() if value is inspect.Parameter.empty]
+        if unset:
+            return [f"{self.name} needs the option '{name}'" for name in unset]
+        unmet = [requirement(model, settings) for requirement in self.requirements]
+        if model.censored and not self.censoring:
+            unmet.append("cannot take a censored outcome")
+        return [f"{self.name} {reason}" for reason in unmet if reason]
+
+
+def method(
+    *requirements: Requirement,
+    terms: Callable[[Model], tuple[str, ...]] = lambda model: model.regressors,
+    censoring: bool = False,
+) -> Callable[[Callable[..., Estimates]], Method]:
+    """Declare ``function(design, *, option=default, ...)`` to be a method.
+
+    Options are checked against their annotations. A requirement returns None, or what is wrong
+    in words that follow the method's name. ``terms`` lists what the method will report.
+    """
+    return lambda function: Method(function, requirements, terms, censoring)
+
+
+def identified(model: Model, options: Options) -> str | None:
+    """Require an endogenous regressor, and at least one instrument for each."""
+    if not model.endogenous:
+        return "needs instruments, written as in Y ~ C + [X ~ Z]"
+    if len(model.instruments) < len(model.endogenous):
+        return (
+            f"needs an instrument for each endogenous regressor ({', '.join(model.endogenous)}), "
+            f"but has {', '.join(model.instruments) or 'none'}"
+        )
+    return None
+
+
+def one_endogenous(model: Model, options: Options) -> str | None:
+    if len(model.endogenous) > 1:
+        return f"takes one endogenous regressor, not {', '.join(model.endogenous)}"
+    return None
+
+
+def one_instrument(model: Model, options: Options) -> str | None:
+    if len(model.instruments) > 1:
+        return f"takes one instrument, not {', '.join(model.instruments)}"
+    return None
+
+
+def endogenous_terms(model: Model) -> tuple[str, ...]:
+    return model.endogenous

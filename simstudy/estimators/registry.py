@@ -1,0 +1,24 @@
+"""The built-in methods by name. A family is imported only when one of its methods is used."""
+
+from importlib import import_module
+
+from simstudy.errors import InputError, suggest
+from simstudy.estimators.method import Method
+
+_FAMILIES = {
+    "linear": ("ols", "tsls", "liml", "fuller", "jive", "anderson_rubin", "spsl"),
+    "double_robust": ("loc_eff", "eem", "br_beta", "br_gamma"),
+    "measurement_error": ("smm", "smm_adjusted", "smm_bounded", "smm_improved", "smm_uniform"),
+    "binary": ("logistic", "predictor_substitution", "residual_inclusion"),
+    "survival": ("aft", "buckley_james"),
+    "bayes": ("bayes_iv", "bayes_iv_dpm"),
+}
+_FAMILY_OF = {name: family for family, names in _FAMILIES.items() for name in names}
+
+METHOD_NAMES = tuple(_FAMILY_OF)
+
+
+def find_method(name: str) -> Method:
+    if name not in _FAMILY_OF:
+        raise InputError(f"unknown method '{name}'{suggest(name, METHOD_NAMES)}")
+    return getattr(import_module(f"simstudy.estimators.{_FAMILY_OF[name]}"), name)

@@ -1,0 +1,1 @@
+"""Scenario, cell and replicate numbers to arrays."""

@@ -1,0 +1,152 @@
+"""Random numbers inside kernels: the SFC64 generator and a ziggurat for normals.
+
+A stream is four 64-bit words, so every replicate can have one of its own at a cost of a few
+nanoseconds; seeding a NumPy generator takes about ten microseconds. The stream also stays the
+same across NumPy versions. From the same state, NumPy's SFC64 gives the same uniforms and normals.
+
+In a kernel: ``state = new_state(seed)``, then ``uniform(state)``, ``normal(state)`` and so on.
+"""
+
+import hashlib
+import math
+
+import numpy as np
+
+from simstudy.numerics.arrays import Floats, Words
+from simstudy.numerics.jit import inner_kernel, kernel
+
+_U = np.uint64
+_GOLDEN = _U(0x9E3779B97F4A7C15)
+_LAYERS = 256
+_TAIL_START = 3.6541528853610088
+_MANTISSA = 2.0**52
+
+
+def _ziggurat() -> tuple[Words, Floats, Floats]:
+    """Marsaglia and Tsang's (2000) layers: fast-accept limits, signed widths and heights."""
+
+    def density(x: float) -> float:
+        return math.exp(-x * x / 2)
+
+    tail = math.sqrt(math.pi / 2) * math.erfc(_TAIL_START / math.sqrt(2))
+    area = _TAIL_START * density(_TAIL_START) + tail
+    descending = [_TAIL_START]
+    for _ in range(_LAYERS - 2):
+        edge = descending[-1]
+        descending.append(math.sqrt(-2 * math.log(area / edge + density(edge))))
+    # Rounding hides the last-digit differences between platforms' exp and log.
+    edges = np.round([area / density(_TAIL_START), *reversed(descending)], 9)
+    inner_edges = np.array([_TAIL_START, 0.0, *edges[1:-1]])
+    heights = np.array([1.0, *map(density, edges[1:])])
+    limits = (inner_edges / edges * _MANTISSA).astype(np.uint64)
+    return limits, np.concatenate([edges, -edges]) / _MANTISSA, heights
+
+
+_LIMITS, _SIGNED_WIDTHS, _HEIGHTS = _ziggurat()
+
+
+def stream_key(*parts: object) -> Words:
+    """Hash any labels to the three words that name a family of streams."""
+    digest = hashlib.blake2b(repr(parts).encode(), digest_size=24).digest()
+    return np.frombuffer(digest, dtype="<u8").astype(np.uint64)
+
+
+@inner_kernel
+def _scramble(word: np.uint64) -> np.uint64:
+    """SplitMix64's output function, a bijection."""
+    word = (word ^ (word >> _U(30))) * _U(0xBF58476D1CE4E5B9)
+    word = (word ^ (word >> _U(27))) * _U(0x94D049BB133111EB)
+    return word ^ (word >> _U(31))
+
+
+@inner_kernel
+def start_stream(state: Words, key: Words, number: int) -> None:
+    """Put ``state`` at the start of stream ``number`` of the family ``key``."""
+    for word in range(3):
+        state[word] = _scramble(key[word] + _U(number) * _GOLDEN)
+    state[3] = 1
+
+
+@kernel
+def new_state(seed: np.uint64) -> Words:
+    """The start of the stream that one 64-bit seed names."""
+    state = np.ones(4, dtype=np.uint64)
+    for word in range(3):
+        state[word] = _scramble(_U(seed) + _U(word + 1) * _GOLDEN)
+    return state
+
+
+@inner_kernel
+def next_word(state: Words) -> np.uint64:
+    """64 random bits."""
+    a, b, c, counter = state[0], state[1], state[2], state[3]
+    word = a + b + counter
+    state[0] = b ^ (b >> _U(11))
+    state[1] = c + (c << _U(3))
+    state[2] = ((c << _U(24)) | (c >> _U(40))) + word
+    state[3] = counter + _U(1)
+    return word
+
+
+@inner_kernel
+def uniform(state: Words) -> float:
+    """Uniform on [0, 1)."""
+    return np.int64(next_word(state) >> _U(11)) * 2.0**-53
+
+
+@inner_kernel
+def exponential(state: Words) -> float:
+    """Exponential with mean 1."""
+    return -math.log(1.0 - uniform(state))
+
+
+@inner_kernel
+def normal(state: Words) -> float:
+    """Standard normal."""
+    while True:
+        word = next_word(state)
+        layer = word & _U(255)
+        mantissa = (word >> _U(9)) & _U(2**52 - 1)
+        x = np.int64(mantissa) * _SIGNED_WIDTHS[word & _U(511)]
+        if mantissa < _LIMITS[layer]:
+            return x
+        if layer == 0:
+            while True:
+                excess = exponential(state) / _TAIL_START
+                if 2 * exponential(state) > excess * excess:
+                    return -_TAIL_START - excess if mantissa & _U(256) else _TAIL_START + excess
+        above, below = _HEIGHTS[layer - _U(1)], _HEIGHTS[layer]
+        if below + (above - below) * uniform(state) < math.exp(-x * x / 2):
+            return x
+
+
+@inner_kernel
+def gamma(state: Words, shape: float) -> float:
+    """Gamma with scale 1, by Marsaglia and Tsang (2000). NaN unless 0 < shape < inf."""
+    if not 0 < shape < math.inf:
+        return math.nan
+    boost = 1.0
+    if shape < 1:
+        boost = math.exp(-exponential(state) / shape)
+        shape += 1
+    d = shape - 1 / 3
+    c = 1 / math.sqrt(9 * d)
+    while True:
+        x = normal(state)
+        v = (1 + c * x) ** 3
+        if v <= 0:
+            continue
+        u = uniform(state)
+        if u < 1 - 0.0331 * x**4 or math.log(u) < x * x / 2 + d * (1 - v + math.log(v)):
+            return boost * d * v
+
+
+@kernel
+def seeds(key: Words, first: int, count: int) -> Words:
+    """One 64-bit seed for each of ``count`` consecutive streams of a family."""
+    out = np.empty(count, dtype=np.uint64)
+    state = np.empty(4, dtype=np.uint64)
+    for row in range(count):
+        start_stream(state, key, first + row)
+        out[row] = next_word(state)
+    return out
