@@ -1,0 +1,113 @@
+"""The performance measures: what each is called, what it means and what it should be."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Literal
+
+from simstudy.errors import InputError, suggest
+from simstudy.scenario.measure_names import DIAGNOSTIC_SUFFIXES
+
+Kind = Literal["signed", "positive", "percent", "proportion", "count", "constant"]
+Ideal = float | Literal["truth", "level", "low", "high"] | None
+
+_ESTIMATES = ("unstable",)
+_SES = ("unstable_se",)
+
+
+@dataclass(frozen=True)
+class Measure:
+    """One variable of the summary.
+
+    Attributes
+    ----------
+    kind
+        The values that it takes. A ``count`` or a ``constant`` has no Monte Carlo standard error.
+    ideal
+        A number, the estimand (``truth``), the nominal ``level``, or a direction.
+    flags
+        The summary's flags that, when set, mean that a few replicates dominate this measure.
+    """
+
+    name: str
+    title: str
+    meaning: str
+    kind: Kind
+    ideal: Ideal = None
+    flags: tuple[str, ...] = ()
+
+    def reference_value(self, level: float) -> float | None:
+        """The ideal as a number, where it is the same in every cell."""
+        if self.ideal == "level":
+            return level
+        return None if isinstance(self.ideal, str) else self.ideal
+
+
+# fmt: off
+_ALL = (
+    Measure("mean", "Mean", "The mean of the estimates.", "signed", "truth", _ESTIMATES),
+    Measure("bias", "Bias", "The mean of estimate minus truth.", "signed", 0.0, _ESTIMATES),
+    Measure("relative_bias", "Relative bias", "Bias divided by the truth.",
+            "signed", 0.0, _ESTIMATES),
+    Measure("sd", "SD", "The standard deviation of the estimates.", "positive", "low", _ESTIMATES),
+    Measure("mse", "MSE", "The mean squared error.", "positive", "low", _ESTIMATES),
+    Measure("rmse", "RMSE", "The root mean squared error.", "positive", "low", _ESTIMATES),
+    Measure("relative_precision", "Precision gain (%)",
+            "The gain in precision over the reference estimator, on the same data sets.",
+            "percent", "high", _ESTIMATES),
+    Measure("median_bias", "Median bias", "The median of estimate minus truth.", "signed", 0.0),
+    Measure("median_abs_error", "Median abs. error", "The median distance from the truth.",
+            "positive", "low"),
+    Measure("interdecile_range", "Interdecile range",
+            "The distance from the 10th to the 90th percentile of the estimates.",
+            "positive", "low"),
+    Measure("mean_se", "Mean SE", "The mean of the standard errors.", "positive", None, _SES),
+    Measure("model_se", "Model SE", "The root mean square of the standard errors.",
+            "positive", None, _SES),
+    Measure("se_relative_error", "SE error (%)", "How far the model SE lies above the SD.",
+            "percent", 0.0, _ESTIMATES + _SES),
+    Measure("coverage", "Coverage", "The share of confidence sets that hold the truth.",
+            "proportion", "level"),
+    Measure("bias_eliminated_coverage", "Bias-eliminated coverage",
+            "The share of confidence sets that hold the truth plus the bias.",
+            "proportion", "level", _ESTIMATES),
+    Measure("ci_length", "CI length", "The mean length of the confidence sets.",
+            "positive", "low", _SES),
+    Measure("median_ci_length", "Median CI length", "The median length of the confidence sets.",
+            "positive", "low"),
+    Measure("unbounded_rate", "Unbounded rate", "The share of confidence sets of infinite length.",
+            "proportion", "low"),
+    Measure("empty_rate", "Empty rate", "The share of confidence sets that are empty.",
+            "proportion", "low"),
+    Measure("rejection_rate", "Rejection rate",
+            "The share of tests that reject zero: the size if the truth is zero, else the power.",
+            "proportion"),
+    Measure("failure_rate", "Failure rate", "The share of fits that failed.", "proportion", "low"),
+    Measure("warning_rate", "Warning rate", "The share of fits that gave a warning.",
+            "proportion", "low"),
+    Measure("n_ok", "Used", "The replicates that the measures rest on.", "count"),
+    Measure("n_failed", "Failed", "The replicates whose fit failed.", "count"),
+    Measure("n_warned", "Warned", "The replicates that gave a warning, and are used.", "count"),
+    Measure("n_trimmed", "Trimmed", "The replicates that trimming left out.", "count"),
+    Measure("n_pending", "Pending", "The replicates asked for and not yet run.", "count"),
+    Measure("truth", "Truth", "The estimand; its mean, if it varies by replicate.", "constant"),
+)
+# fmt: on
+MEASURES = {measure.name: measure for measure in _ALL}
+
+
+def describe_measure(name: str) -> Measure:
+    """A catalogued measure, or else the mean or SD of a diagnostic."""
+    if name in MEASURES:
+        return MEASURES[name]
+    diagnostic, _, statistic = name.rpartition("_")
+    if statistic == "sd":
+        return Measure(name, f"SD of {diagnostic}", f"The SD of {diagnostic}.", "positive")
+    return Measure(name, f"Mean {diagnostic}", f"The mean of {diagnostic}.", "signed")
+
+
+def find_measure(name: str, variables: Iterable[object] = ()) -> Measure:
+    """The measure that a user named, among the catalogue and a summary's ``variables``."""
+    diagnostics = [each for each in map(str, variables) if each.endswith(DIAGNOSTIC_SUFFIXES)]
+    if name not in MEASURES and name not in diagnostics:
+        raise InputError(f"unknown measure '{name}'{suggest(name, [*MEASURES, *diagnostics])}")
+    return describe_measure(name)

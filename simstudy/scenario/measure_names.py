@@ -1,0 +1,23 @@
+"""The names that a summary uses, which scenarios refer to and factors may not take."""
+
+MEASURE_NAMES = (
+    *("mean", "bias", "relative_bias", "sd", "mse", "rmse", "relative_precision"),
+    *("median_bias", "median_abs_error", "interdecile_range"),
+    *("mean_se", "model_se", "se_relative_error"),
+    *("coverage", "bias_eliminated_coverage", "ci_length", "median_ci_length"),
+    *("unbounded_rate", "empty_rate", "rejection_rate", "failure_rate", "warning_rate"),
+)
+COUNT_NAMES = ("n_ok", "n_failed", "n_warned", "n_trimmed", "n_pending")
+FLAG_NAMES = ("unstable", "unstable_se")
+DIAGNOSTIC_SUFFIXES = ("_mean", "_sd")
+
+SUMMARY_NAMES = frozenset(
+    [
+        *MEASURE_NAMES,
+        *(f"{name}_mcse" for name in MEASURE_NAMES),
+        *COUNT_NAMES,
+        *FLAG_NAMES,
+        *("truth", "estimator", "term"),
+    ]
+)
+"""A factor is a dimension of the summary, so it cannot also be one of these."""
