@@ -1,6 +1,6 @@
 """What an estimator is given: a model's names and a batch of data sets."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -44,6 +44,25 @@ class Model:
 
 
 @dataclass(frozen=True, eq=False)
+class Source:
+    """The variables behind a design's columns, given where some of their values may be missing.
+
+    Attributes
+    ----------
+    variables
+        Name: (replicate, subject), NaN where missing. A categorical holds its label's index.
+    build
+        Makes ``Design.columns`` from such variables, so that derived terms follow imputed values.
+    categorical
+        The names of the variables that are categorical.
+    """
+
+    variables: Mapping[str, Floats]
+    build: Callable[[Mapping[str, Floats]], Floats]
+    categorical: frozenset[str] = frozenset()
+
+
+@dataclass(frozen=True, eq=False)
 class Design:
     """A batch of data sets of one size, as one model sees them. Estimators never write to it.
 
@@ -58,12 +77,16 @@ class Design:
         One for each replicate, the only source of an estimator's own random numbers.
     level
         Of every interval.
+    source
+        None unless values may be missing. `Method` then drops or imputes them, so that a fitting
+        function never has to.
     """
 
     model: Model
     columns: Floats
     seeds: Words
     level: float = 0.95
+    source: Source | None = None
     _shared: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     @property
