@@ -2,7 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, reduce
+
+import numpy as np
 
 from simstudy.numerics.arrays import Booleans, Floats
 
@@ -51,3 +53,15 @@ def critical_value(level: float, df: float | None = None) -> float:
 
     probability = (1 + level) / 2
     return float(ndtri(probability) if df is None else stdtrit(df, probability))
+
+
+def any_of(masks: Mapping[str, Booleans], replicates: int) -> Booleans:
+    """The replicates that at least one failure or warning concerns."""
+    return reduce(np.logical_or, masks.values(), np.zeros(replicates, dtype=bool))
+
+
+def usable_estimate(fit: Estimates) -> Floats:
+    """The point estimates, with NaN throughout a replicate that failed or is not finite."""
+    assert fit.estimate is not None
+    failed = any_of(fit.failures, len(fit.estimate)) | ~np.isfinite(fit.estimate).all(axis=1)
+    return np.where(failed[:, None], np.nan, fit.estimate)

@@ -24,6 +24,8 @@ class Method:
     requirements: tuple[Requirement, ...]
     terms: Callable[[Model], tuple[str, ...]]
     censoring: bool
+    bootstrap: bool = True
+    impute: bool = True
 
     def __call__(self, design: Design, **options: Any) -> Estimates:
         return self.function(design, **options)
@@ -74,13 +76,16 @@ def method(
     *requirements: Requirement,
     terms: Callable[[Model], tuple[str, ...]] = lambda model: model.regressors,
     censoring: bool = False,
+    bootstrap: bool = True,
+    impute: bool = True,
 ) -> Callable[[Callable[..., Estimates]], Method]:
     """Declare ``function(design, *, option=default, ...)`` to be a method.
 
     Options are checked against their annotations. A requirement returns None, or what is wrong
     in words that follow the method's name. ``terms`` lists what the method will report.
+    ``bootstrap`` and ``impute`` say whether the options of those names suit it.
     """
-    return lambda function: Method(function, requirements, terms, censoring)
+    return lambda function: Method(function, requirements, terms, censoring, bootstrap, impute)
 
 
 def identified(model: Model, options: Options) -> str | None:

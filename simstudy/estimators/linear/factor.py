@@ -1,0 +1,156 @@
+"""The triangular factor of a design's cross-products, which every linear method starts from.
+
+With the columns in the order exogenous (W), instruments (Z), endogenous (X), outcome (y), the
+factor L satisfies LL' = [W Z X y]'[W Z X y]. Its row j holds column j's coordinates in the
+orthonormal basis that the columns span one after another, so that every projection is a slice.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from simstudy.estimators.design import INTERCEPT, Design
+from simstudy.numerics.arrays import Booleans, Floats, Integers
+from simstudy.numerics.jit import kernel, summing_kernel
+from simstudy.numerics.linear_algebra import cholesky
+
+# A column is collinear if less than this share of its sum of squares is its own.
+COLLINEAR = 1e-18
+# Cross-products lose the digits that earlier columns explain. Beyond four, as for a covariate
+# near 1e6, the replicate is orthogonalised row by row instead.
+_WELL_CONDITIONED = 1e-4
+
+
+class Factor(NamedTuple):
+    """L as (replicate, column, column), which is the identity for a replicate that failed."""
+
+    lower: Floats
+    exogenous: int
+    instruments: int
+    failures: dict[str, Booleans]
+
+    @property
+    def predictors(self) -> int:
+        """The number of first-stage columns."""
+        return self.exogenous + self.instruments
+
+    @property
+    def explained(self) -> Floats:
+        """The coordinates of X and y that the instruments add to the exogenous columns."""
+        return self.lower[:, self.predictors :, self.exogenous : self.predictors]
+
+    @property
+    def unexplained(self) -> Floats:
+        """The coordinates of the residuals of X and y on all first-stage columns."""
+        return self.lower[:, self.predictors :, self.predictors :]
+
+
+def factorise(design: Design) -> Factor:
+    """Call it through ``design.shared``."""
+    model = design.model
+    size = design.columns.shape[1]
+    lower = np.zeros((design.replicates, size, size))
+    _cross_products(design.columns, lower)
+    delicate = np.empty(design.replicates, dtype=np.int64)
+    delicate = delicate[: _factor_each(lower, delicate)]
+    failures = _refactor(design, lower, delicate) if len(delicate) else {}
+    return Factor(lower, len(model.exogenous), len(model.instruments), failures)
+
+
+def collinearity(design: Design, column: int, replicates: Booleans) -> dict[str, Booleans]:
+    """Why ``column`` adds nothing to the columns before it, in each of these replicates."""
+    name = design.model.columns[column]
+    values = design.columns[:, column]
+    constant = (values == values[:, :1]).all(axis=1) & (name != INTERCEPT)
+    return {
+        f"'{name}' is constant": replicates & constant,
+        f"'{name}' is collinear with the columns before it": replicates & ~constant,
+    }
+
+
+def _refactor(design: Design, lower: Floats, delicate: Integers) -> dict[str, Booleans]:
+    """Factor the delicate replicates accurately, and say why any of them cannot be fitted."""
+    model = design.model
+    predictors = len(model.exogenous) + len(model.instruments)
+    _orthogonalise(design.columns, delicate, lower)
+    pivots = np.diagonal(lower, axis1=1, axis2=2)
+    finite, collinear = np.isfinite(pivots), pivots[:, :predictors] == 0
+    # Endogenous columns and the outcome may be fitted exactly, as under full compliance.
+    failed = ~finite.all(axis=1) | collinear.any(axis=1)
+    if design.n <= predictors:
+        failed[:] = True
+        failures = {f"{design.n} rows are too few for {predictors} columns": failed}
+    else:
+        failures = {}
+        culprit = np.where(finite.all(axis=1), -1, finite.argmin(axis=1))
+        for column in np.unique(culprit[culprit >= 0]):
+            reason = f"'{model.columns[column]}' has a missing, infinite or overflowing value"
+            failures[reason] = culprit == column
+        for column in np.flatnonzero(collinear.any(axis=0)):
+            failures |= collinearity(design, int(column), collinear[:, column])
+    lower[failed] = np.eye(lower.shape[1])
+    return {reason: mask for reason, mask in failures.items() if mask.any()}
+
+
+@summing_kernel
+def _cross_products(columns: Floats, out: Floats) -> None:
+    """Fill each lower triangle, two rows by two columns at a time to halve the loads."""
+    replicates, size, n = columns.shape
+    for replicate in range(replicates):
+        for row in range(size - 1, -1, -2):
+            above = max(row - 1, 0)
+            for column in range(row, -1, -2):
+                left = max(column - 1, 0)
+                a, b = columns[replicate, above], columns[replicate, row]
+                c, d = columns[replicate, left], columns[replicate, column]
+                ac = ad = bc = bd = 0.0
+                for subject in range(n):
+                    ac += a[subject] * c[subject]
+                    ad += a[subject] * d[subject]
+                    bc += b[subject] * c[subject]
+                    bd += b[subject] * d[subject]
+                out[replicate, above, left] = ac
+                if column < row:
+                    out[replicate, above, column] = ad
+                out[replicate, row, left] = bc
+                out[replicate, row, column] = bd
+
+
+@kernel
+def _factor_each(matrices: Floats, delicate: Integers) -> int:
+    """Factor in place; list the replicates that lose too many digits, and return their number."""
+    count, size = 0, matrices.shape[1]
+    for replicate in range(len(matrices)):
+        if cholesky(matrices[replicate], size, _WELL_CONDITIONED) < size:
+            delicate[count] = replicate
+            count += 1
+    return count
+
+
+@summing_kernel
+def _orthogonalise(columns: Floats, replicates: Integers, lower: Floats) -> None:
+    """Modified Gram–Schmidt. A collinear column gets a zero pivot and spans nothing."""
+    size, n = columns.shape[1:]
+    basis = np.empty((size, n))
+    for replicate in replicates:
+        for row in range(size):
+            own, whole = basis[row], 0.0
+            for subject in range(n):
+                own[subject] = columns[replicate, row, subject]
+                whole += own[subject] * own[subject]
+            for column in range(row):
+                unit, coordinate = basis[column], 0.0
+                for subject in range(n):
+                    coordinate += own[subject] * unit[subject]
+                for subject in range(n):
+                    own[subject] -= coordinate * unit[subject]
+                lower[replicate, row, column] = coordinate
+            left = 0.0
+            for subject in range(n):
+                left += own[subject] * own[subject]
+            pivot = 0.0 if left <= COLLINEAR * whole else math.sqrt(left)
+            lower[replicate, row, row] = pivot if whole < math.inf else math.nan
+            scale = 1 / pivot if pivot > 0 else 0.0
+            for subject in range(n):
+                own[subject] *= scale
