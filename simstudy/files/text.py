@@ -1,17 +1,21 @@
 """Bytes to text, whichever editor or spreadsheet saved them."""
 
 import codecs
+import re
 
 from simstudy.errors import InputError
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
 _MARKS = (
-    (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_BY_ZEROS = {"x000": "utf-32-le", "000x": "utf-32-be", "x0x0": "utf-16-le", "0x0x": "utf-16-be"}
+_CONTROL = re.compile("[\x01-\x07\x0e-\x19]")
+# Western words have an accent here and there; other scripts have nothing but high bytes.
+_OTHER_SCRIPT = re.compile(rb"[\x80-\xff]{4}")
 _BYTES_INSPECTED = 4096
 _DOS_END_OF_FILE = "\x1a"
 
@@ -29,16 +33,16 @@ def decode(data: bytes, name: str) -> str:
     name
         What to call the file in a message.
     """
-    encoding = _marked_encoding(data) or _wide_encoding(data) or _narrow_encoding(data)
+    encoding = _marked_encoding(data) or _wide_encoding(data)
     try:
-        text = data.decode(encoding)
+        text = data.decode(encoding) if encoding else _decode_narrow(data)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(
             f"{name}:{line}: this is not text in a known encoding; save the file as UTF-8"
         ) from None
-    text = text.lstrip("\ufeff").rstrip("\0" + _DOS_END_OF_FILE)
-    if "\0" in text:
+    text = text.lstrip("\ufeff").replace("\0", "").rstrip(_DOS_END_OF_FILE)
+    if _CONTROL.search(text):
         raise InputError(f"{name}: this is a binary file, not text")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
@@ -50,18 +54,23 @@ def _marked_encoding(data: bytes) -> str | None:
 def _wide_encoding(data: bytes) -> str | None:
     """UTF-16 or UTF-32, from where the zero bytes of mostly Latin text fall."""
     start = data[:_BYTES_INSPECTED]
-    zero = tuple(start[i::4].count(0) > len(start) / 8 for i in range(4))
-    return {
-        (False, True, True, True): "utf-32-le",
-        (True, True, True, False): "utf-32-be",
-        (False, True, False, True): "utf-16-le",
-        (True, False, True, False): "utf-16-be",
-    }.get(zero)  # type: ignore[arg-type]
+    zeros = "".join("0" if start[i::4].count(0) > len(start) / 8 else "x" for i in range(4))
+    return _BY_ZEROS.get(zeros)
 
 
-def _narrow_encoding(data: bytes) -> str:
+def _decode_narrow(data: bytes) -> str:
+    """UTF-8, with Windows-1252 for the bytes that are not: edits on two systems mix them."""
+    return data.decode("utf-8", errors="simstudy.western")
+
+
+def _as_western(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    if _OTHER_SCRIPT.match(error.object, error.start):
+        raise error
     try:
-        data.decode("utf-8")
+        return error.object[error.start : error.end].decode("cp1252"), error.end
     except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
+        raise error from None
+
+
+codecs.register_error("simstudy.western", _as_western)

@@ -1,0 +1,149 @@
+"""One column of a table as numbers or labels, with messages that name the row at fault.
+
+These work on any DataFrame. For one from `read_table`, a row is named by its place in the file.
+"""
+
+import re
+import unicodedata
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from simstudy.errors import InputError, suggest
+from simstudy.files.spelling import AMBIGUOUS, NUMBER, TEXT, lacks_label, lacks_number
+from simstudy.numerics.arrays import Floats
+
+SOURCE, VALUE_LABELS = "source", "value_labels"
+
+_ANSWERS = {"yes": "1", "no": "0", "true": "1", "false": "0"}
+# A single letter is an answer only if the whole column is: F may stand beside M.
+_INITIALS = ({"y": "1", "n": "0"}, {"t": "1", "f": "0"})
+_NUMBER_LIKE = r"[-+−<>$€£ ]*[0-9.,][0-9., ]*(?:[eE][+-]?[0-9]+)?[ %€]*"
+
+
+def source_of(frame: pd.DataFrame) -> str:
+    """What to call the table in a message."""
+    return str(frame.attrs.get(SOURCE, "the data"))
+
+
+def place(frame: pd.DataFrame, position: int) -> str:
+    """What to call the row at ``position`` in a message."""
+    return f"{source_of(frame)}, row {frame.index[position]}"
+
+
+def matching_columns(frame: pd.DataFrame, name: str) -> list[Hashable]:
+    """The columns of exactly this name, or else of this name but for case and spacing."""
+    for fold in (str, _trimmed, _folded):
+        if found := [column for column in frame.columns if fold(str(column)) == fold(name)]:
+            return found
+    return []
+
+
+def find_column(frame: pd.DataFrame, name: str) -> Hashable:
+    """The label of the one column that ``name`` means."""
+    found = matching_columns(frame, name)
+    if not found:
+        hint = suggest(name, map(str, frame.columns))
+        raise InputError(f"{source_of(frame)}: there is no column '{name}'{hint}")
+    if len(found) > 1:
+        names = " and ".join(f"'{column}'" for column in found)
+        raise InputError(f"{source_of(frame)}: '{name}' could be the columns {names}; rename one")
+    return found[0]
+
+
+def is_numeric(frame: pd.DataFrame, name: str) -> bool:
+    """Whether a column is meant as numbers: at least half of its values are numbers or yes/no.
+
+    `numeric_column` reports the others, so that a slip never turns a measurement into categories.
+    """
+    values = frame[find_column(frame, name)]
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return bool(_as_digits(_text(values.dropna())).isin(["0", "1"]).all())
+    if pd.api.types.is_numeric_dtype(values):
+        return True
+    cells = _as_digits(_text(values))
+    present = cells[~lacks_number(cells)]
+    return bool(2 * present.str.fullmatch(f"{NUMBER}|{_NUMBER_LIKE}").sum() >= len(present))
+
+
+def numeric_column(frame: pd.DataFrame, name: str) -> Floats:
+    """A column's numbers: NaN where one is missing, 1 for yes or TRUE, and 0 for no or FALSE."""
+    column = find_column(frame, name)
+    values = frame[column]
+    if pd.api.types.is_numeric_dtype(values):
+        return values.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
+    cells = _as_digits(_text(values))
+    number = cells.str.fullmatch(NUMBER)
+    stray = np.flatnonzero(~(number | lacks_number(cells)).to_numpy(dtype=bool))
+    if len(stray):
+        cell = str(values.iloc[stray[0]]).strip()
+        others = f" ({len(stray):,} such rows)" if len(stray) > 1 else ""
+        raise InputError(f"{place(frame, stray[0])}: column '{column}' {_fault(cell)}{others}")
+    return cells.where(number, "nan").to_numpy(dtype=object).astype(np.float64)
+
+
+def categorical_column(frame: pd.DataFrame, name: str) -> tuple[Floats, list[int | float | str]]:
+    """Each row's position among the column's labels (NaN if it is missing), and those labels.
+
+    Labels are sorted, so the order of the rows does not matter. A pandas categorical and a Stata
+    variable with value labels keep their own order.
+    """
+    column = find_column(frame, name)
+    values = frame[column]
+    if not isinstance(values.dtype, pd.CategoricalDtype):
+        values = values if pd.api.types.is_numeric_dtype(values) else _labels(values)
+    codes, found = pd.factorize(values, sort=True)
+    named = frame.attrs.get(VALUE_LABELS, {}).get(column, {})
+    labels = [named.get(label, label) for label in map(_plain, np.asarray(found))]
+    return np.where(codes < 0, np.nan, codes), labels
+
+
+def _trimmed(name: str) -> str:
+    return unicodedata.normalize("NFC", " ".join(name.split()))
+
+
+def _folded(name: str) -> str:
+    return _trimmed(name.replace("_", " ")).casefold()
+
+
+def _text(values: pd.Series) -> pd.Series:
+    return values.astype(object).map(str, na_action="ignore").astype(TEXT).fillna("").str.strip()
+
+
+def _labels(values: pd.Series) -> pd.Series:
+    cells = _text(values)
+    return cells.mask(lacks_label(cells))
+
+
+def _plain(label: object) -> int | float | str:
+    if isinstance(label, bool | np.bool_) or not isinstance(label, int | float | np.number):
+        return str(label)
+    if isinstance(label, int | np.integer):
+        return int(label)
+    # By way of text, so that 0.1 in single precision is 0.1.
+    number = float(str(label))
+    return int(number) if number.is_integer() else number
+
+
+def _as_digits(cells: pd.Series) -> pd.Series:
+    """Yes and no as 1 and 0, unless they stand among other numbers, where they are slips."""
+    lower = cells.str.lower()
+    present = lower[~lacks_number(lower)]
+    for initials in _INITIALS:
+        if present.isin([*initials, *_ANSWERS]).all():
+            return lower.replace(initials | _ANSWERS)
+    numbers = present[present.str.fullmatch(NUMBER)]
+    return lower.replace(_ANSWERS) if numbers.str.fullmatch(r"[01](?:\.0*)?").all() else cells
+
+
+def _fault(cell: str) -> str:
+    if re.fullmatch(AMBIGUOUS, cell):
+        return (
+            f"holds '{cell}', which could be {cell.replace(',', '.')} or {cell.replace(',', '')}; "
+            "write decimal points, and no thousands separators"
+        )
+    if re.fullmatch(NUMBER, cell.replace(",", ".")):
+        return f"holds '{cell}', with a decimal comma where a point is expected"
+    shown = cell if len(cell) <= 40 else cell[:40] + "…"
+    return f"holds {shown!r}, which is not a number; correct it, or write NA if it is missing"

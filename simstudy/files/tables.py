@@ -1,0 +1,160 @@
+"""A data file of any usual format as a DataFrame."""
+
+import gzip
+import io
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import pandas as pd
+
+from simstudy.errors import InputError, suggest
+from simstudy.files.columns import SOURCE, VALUE_LABELS
+from simstudy.files.delimited import delimited_rows
+from simstudy.files.layout import text_table
+from simstudy.files.limits import MOST_BYTES, check_bytes, check_shape
+from simstudy.files.spelling import NUMBER, TEXT, lacks_label, lacks_number
+from simstudy.files.text import decode
+
+_UNREAD = {
+    ".xls": "an Excel 97 workbook",
+    ".ods": "an OpenDocument spreadsheet",
+    ".rds": "an R object",
+    ".rda": "an R workspace",
+    ".rdata": "an R workspace",
+    ".sav": "an SPSS file",
+    ".sas7bdat": "a SAS data set",
+    ".zip": "an archive",
+    ".json": "JSON",
+}
+
+
+def read_table(path: str | os.PathLike[str], *, as_text: bool = False) -> pd.DataFrame:
+    """Read delimited text (gzipped or not), an xlsx workbook, a Stata file or a Parquet file.
+
+    The index is each row's number in the file, so that a message can name it. A column of nothing
+    but numbers and missing values is numeric; any other stays text, and
+    `simstudy.files.columns.numeric_column` says what is wrong with it if it is used.
+
+    Parameters
+    ----------
+    path
+        The file. ``book.xlsx#Name`` chooses a sheet.
+    as_text
+        Keep every cell as it is printed, with decimal commas turned to points; an empty cell is "".
+    """
+    file, sheet = _split_sheet(Path(path).expanduser())
+    name = str(file)
+    data = _read_bytes(file)
+    if data.startswith(b"PAR1"):
+        frame = _from_typed(_read_parquet(data, name), as_text)
+    elif data.startswith(b"<stata_dta>") or file.suffix.lower() == ".dta":
+        frame = _from_typed(_read_stata(data, name), as_text)
+    else:
+        frame = _read_cells(data, name, sheet, as_text)
+        frame = frame.astype(object) if as_text else _with_types(frame)
+    if frame.empty:
+        raise InputError(f"{name}: the table has no rows")
+    frame.attrs[SOURCE] = name
+    return frame
+
+
+def _split_sheet(path: Path) -> tuple[Path, str | None]:
+    book, mark, sheet = str(path).rpartition("#")
+    if mark and book.lower().endswith((".xlsx", ".xlsm")):
+        return Path(book), sheet
+    return path, None
+
+
+def _read_bytes(file: Path) -> bytes:
+    name = str(file)
+    try:
+        check_bytes(file.stat().st_size, name)
+        with file.open("rb") as stream:
+            data = stream.read(MOST_BYTES + 1)
+    except FileNotFoundError:
+        beside = [other.name for other in file.parent.glob(f"*{file.suffix}") if other.is_file()]
+        raise InputError(f"{name}: there is no such file{suggest(file.name, beside)}") from None
+    except OSError as error:
+        raise InputError(f"{name}: cannot read the file: {error.strerror}") from None
+    if kind := _UNREAD.get(file.suffix.lower()):
+        raise InputError(f"{name}: this is {kind}; save the table as CSV, xlsx, Stata or Parquet")
+    if data.startswith(b"\x1f\x8b"):
+        with _reading("a gzip file", name), gzip.open(io.BytesIO(data)) as unpacked:
+            data = unpacked.read(MOST_BYTES + 1)
+    check_bytes(len(data), name)
+    return data
+
+
+@contextmanager
+def _reading(kind: str, name: str) -> Iterator[None]:
+    """The libraries raise errors of many types for a damaged file."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{name}: cannot read this as {kind}; is it damaged? ({error})") from None
+
+
+def _read_cells(data: bytes, name: str, sheet: str | None, as_text: bool) -> pd.DataFrame:
+    if not data.startswith(b"PK\x03\x04"):
+        return text_table(delimited_rows(decode(data, name), name), name)
+    from simstudy.files.workbook import workbook_rows
+
+    with _reading("an xlsx workbook", name):
+        rows = workbook_rows(data, name, sheet=sheet, as_shown=as_text)
+    return text_table(rows, name)
+
+
+def _read_parquet(data: bytes, name: str) -> pd.DataFrame:
+    from pyarrow.parquet import ParquetFile
+
+    with _reading("a Parquet file", name):
+        file = ParquetFile(io.BytesIO(data))
+        check_shape(file.metadata.num_rows, file.metadata.num_columns, name)
+        frame = file.read().to_pandas()
+    return frame.reset_index() if any(frame.index.names) else frame
+
+
+def _read_stata(data: bytes, name: str) -> pd.DataFrame:
+    """A labelled variable stays a number, as it is in Stata; its labels go in ``attrs``."""
+    with _reading("a Stata file", name), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        with pd.read_stata(io.BytesIO(data), iterator=True, convert_categoricals=False) as reader:
+            frame = reader.read()
+            labels = reader.value_labels()
+            # pandas has no public way to tell which set of labels a variable uses.
+            sets = getattr(reader, "_lbllist", frame.columns)
+    check_shape(*frame.shape, name)
+    frame.attrs[VALUE_LABELS] = {
+        column: {int(code): text for code, text in labels[key].items()}
+        for column, key in zip(frame.columns, sets, strict=True)
+        if key in labels
+    }
+    return frame
+
+
+def _from_typed(frame: pd.DataFrame, as_text: bool) -> pd.DataFrame:
+    frame.index = pd.RangeIndex(1, len(frame) + 1)
+    frame.columns = pd.Index([str(column).strip() for column in frame.columns])
+    return frame.astype(TEXT).fillna("").astype(object) if as_text else frame
+
+
+def _with_types(frame: pd.DataFrame) -> pd.DataFrame:
+    columns = [_typed(cells) for _, cells in frame.items()]
+    return pd.concat(columns, axis=1).set_axis(frame.columns, axis=1)
+
+
+def _typed(cells: pd.Series) -> pd.Series:
+    if cells.str.fullmatch(r"[+-]?[0-9]{1,18}").all():
+        return cells.str.lstrip("+").astype("int64")
+    number = cells.str.fullmatch(NUMBER)
+    if (number | lacks_label(cells)).all() or (
+        number.any() and (number | lacks_number(cells)).all()
+    ):
+        # Python's float() rounds correctly, which pandas' own parser does not.
+        return cells.where(number, "nan").astype(object).astype(float)
+    return cells.astype(object).mask(lacks_label(cells))
