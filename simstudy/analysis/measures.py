@@ -1,0 +1,210 @@
+"""Performance measures and their Monte Carlo standard errors (MCSEs).
+
+The definitions are those of Morris, White and Crowther (2019). No MCSE assumes that the
+estimates are normal: each is the delta method's, from the sample's own moments. Each measure
+uses every replicate that has what it needs.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+
+import numpy as np
+
+from simstudy.analysis.moments import Moments, Series, accumulate
+from simstudy.analysis.quantiles import Quantile, quantiles
+from simstudy.analysis.sample import Chunks, Sample
+from simstudy.analysis.series import DIAGNOSTIC, SPREAD, centred_series, plain_series
+from simstudy.numerics.arrays import Booleans
+
+MEANS = {
+    "mean": "estimate",
+    "relative_bias": "relative_error",
+    "mse": "squared_error",
+    "mean_se": "se",
+    "ci_length": "length",
+}
+ROOT_MEANS = {"rmse": "squared_error", "model_se": "variance"}
+PROPORTIONS = {
+    "coverage": "covered",
+    "bias_eliminated_coverage": "covers_mean",
+    "unbounded_rate": "unbounded",
+    "empty_rate": "empty",
+    "rejection_rate": "rejected",
+    "failure_rate": "failed",
+    "warning_rate": "warned",
+}
+MEDIANS = {"median_bias": "error", "median_abs_error": "abs_error", "median_ci_length": "length"}
+"""These four give the series behind each measure of their kind."""
+DECILES = (0.1, 0.9)
+
+Entries = Iterator[tuple[str, float, float]]
+Pieces = Callable[[], Iterable[tuple[Sample, Series]]]
+
+
+def measure(
+    sample: Sample, *, level: float = 0.95, keep: Booleans | None = None
+) -> dict[str, float]:
+    """Every measure, MCSE, count and flag that applies to a sample, by its name in the summary.
+
+    Replicates outside ``keep`` are left out, and counted as trimmed.
+    """
+    if keep is not None:
+        sample = sample.keeping(keep)
+    with np.errstate(all="ignore"):
+        held = [(sample, plain_series(sample, level))]
+        return _measure(lambda: held)
+
+
+def measure_chunks(chunks: Chunks, *, level: float = 0.95) -> dict[str, float]:
+    """As `measure`, for a sample too large to hold. It is read three to six times."""
+    with np.errstate(all="ignore"):
+        return _measure(lambda: ((chunk, plain_series(chunk, level)) for chunk in chunks()))
+
+
+def _measure(pieces: Pieces) -> dict[str, float]:
+    truth = math.nan
+
+    def first_pass() -> Iterator[Series]:
+        nonlocal truth
+        for sample, plain in pieces():
+            if not isinstance(sample.truth, np.ndarray):
+                truth = sample.truth
+            yield plain
+
+    moments = accumulate(first_pass())
+    moments |= accumulate(centred_series(sample, plain, moments) for sample, plain in pieces())
+    result = _counts(moments) | _flags(moments)
+    result["truth"] = moments["truth"].mean if "truth" in moments else truth
+    for entries in (
+        _averages(moments),
+        _location(moments, truth),
+        _spreads(moments),
+        _ratios(moments),
+        _robust(pieces, moments),
+    ):
+        for name, value, mcse in entries:
+            result[name], result[name + "_mcse"] = value, mcse
+    return result
+
+
+def _counts(moments: Mapping[str, Moments]) -> dict[str, float]:
+    if "failed" not in moments:
+        return dict.fromkeys(("n_ok", "n_failed", "n_warned", "n_trimmed"), 0)
+    failed, trimmed = moments["failed"].total, moments["trimmed"].total
+    return {
+        "n_ok": moments["failed"].count - failed - trimmed,
+        "n_failed": failed,
+        "n_warned": moments["warned"].total,
+        "n_trimmed": trimmed,
+    }
+
+
+def _averages(moments: Mapping[str, Moments]) -> Entries:
+    for name, series in MEANS.items():
+        if each := moments.get(series):
+            yield name, each.mean, each.mcse
+    for name, series in ROOT_MEANS.items():
+        if each := moments.get(series):
+            root = each.mean**0.5
+            yield name, root, each.mcse / (2 * root) if root else each.mcse
+    for name, series in PROPORTIONS.items():
+        if each := moments.get(series):
+            share = each.mean
+            yield name, share, math.sqrt(share * (1 - share) / each.count)
+
+
+def _location(moments: Mapping[str, Moments], truth: float) -> Entries:
+    """The measures that follow from the mean error. ``truth`` is NaN unless it is one number."""
+    if not (error := moments.get("error")):
+        return
+    bias, mcse = error.mean, error.mcse
+    if "squared_error" in moments:
+        yield "bias", bias, mcse
+    if "estimate" not in moments:
+        yield "mean", bias + truth if math.isfinite(truth) else bias, mcse
+    if truth and math.isfinite(truth):
+        yield "relative_bias", bias / truth, mcse / abs(truth)
+
+
+def _spreads(moments: Mapping[str, Moments]) -> Entries:
+    for series, each in moments.items():
+        if series == "error":
+            yield "sd", *_sd(each, moments.get(SPREAD + series))
+        elif series.startswith(DIAGNOSTIC):
+            name = series.removeprefix(DIAGNOSTIC)
+            yield name + "_mean", each.mean, each.mcse
+            yield name + "_sd", *_sd(each, moments.get(SPREAD + series))
+
+
+def _sd(values: Moments, spread: Moments | None) -> tuple[float, float]:
+    """S, and its MCSE from Var(S²) = σ⁴ (kurtosis − (K − 3) / (K − 1)) / K."""
+    sd, count = values.variance**0.5, values.count
+    if spread is None:
+        return sd, 0 * sd
+    return sd, sd / 2 * ((_kurtosis(spread) - (count - 3) / (count - 1)) / count) ** 0.5
+
+
+def _ratios(moments: Mapping[str, Moments]) -> Entries:
+    if log_ratio := moments.get("log_precision"):
+        ratio = moments["paired_reference"].variance / moments["paired_error"].variance
+        yield "relative_precision", 100 * (ratio - 1), 100 * ratio * log_ratio.mcse
+    if SPREAD + "error" in moments and (parts := moments.get("log_variance_ratio")):
+        ratio = (moments["variance"].mean / moments["error"].variance) ** 0.5
+        log_mcse = (parts.variance * parts.count) ** 0.5 / 2
+        yield "se_relative_error", 100 * (ratio - 1), 100 * ratio * log_mcse
+
+
+def _robust(pieces: Pieces, moments: Mapping[str, Moments]) -> Entries:
+    found = sample_quantiles(pieces, moments)
+    for name, series in MEDIANS.items():
+        if (series, 0.5) in found:
+            yield name, *found[series, 0.5]
+    if "error" in moments:
+        low, high = (found["error", p] for p in DECILES)
+        correlation = DECILES[0] / DECILES[1]
+        variance = low.mcse**2 + high.mcse**2 - 2 * correlation * low.mcse * high.mcse
+        yield "interdecile_range", high.value - low.value, variance**0.5
+
+
+def sample_quantiles(
+    pieces: Pieces, moments: Mapping[str, Moments]
+) -> dict[tuple[str, float], Quantile]:
+    """The quantiles behind the medians and the interdecile range."""
+    counts = {name: moments[name].count for name in ("error", "length") if name in moments}
+    wanted: dict[str, tuple[float, ...]] = {}
+    if "length" in moments:
+        wanted["length"] = (0.5,)
+    if "error" in moments:
+        wanted["error"] = DECILES
+    if "squared_error" in moments:
+        wanted["error"], wanted["abs_error"] = (0.5, *DECILES), (0.5,)
+        counts["abs_error"] = counts["error"]
+    return quantiles(lambda: (with_abs_error(plain) for _, plain in pieces()), counts, wanted)
+
+
+def with_abs_error(plain: Series) -> Series:
+    return {**plain, "abs_error": np.abs(plain["error"])} if "error" in plain else plain
+
+
+def _flags(moments: Mapping[str, Moments]) -> dict[str, float]:
+    """Whether a few replicates hold much of the sum of squares, of the estimates or the SEs."""
+    spread, variance = moments.get(SPREAD + "error"), moments.get("variance")
+    overflowed = "error" in moments and not math.isfinite(moments["error"].sum_of_squares)
+    return {
+        "unstable": overflowed or (spread is not None and _dominated(spread)),
+        "unstable_se": variance is not None and variance.mean != 0 and _dominated(variance),
+    }
+
+
+def _kurtosis(squares: Moments) -> float:
+    """mean(x⁴) / mean(x²)², from the moments of x²."""
+    return 1 + squares.sum_of_squares / squares.count / squares.mean**2
+
+
+def _dominated(squares: Moments) -> bool:
+    """Whether the sample kurtosis exceeds 10 + √K / 2.
+
+    Without a variance the kurtosis grows almost as fast as K, and with a fourth moment it
+    settles, so a limit that grows as √K parts the two ever more surely.
+    """
+    return not _kurtosis(squares) <= 10 + math.sqrt(squares.count) / 2

@@ -1,0 +1,124 @@
+"""The replicates that measures are computed from: one cell, one estimator, one term."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from simstudy.numerics.arrays import Booleans, Floats
+from simstudy.store.replicates import FAILED, OK, Replicates
+
+if TYPE_CHECKING:
+    from simstudy.store.reader import Store
+
+TRIMMED = FAILED + 1
+_RESULTS = ("estimate", "se", "lower", "upper", "p_value")
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Position i of every array is the same replicate. NaN is a value that does not exist.
+
+    Attributes
+    ----------
+    estimate, se, lower, upper, p_value
+        None where the estimator has no such result.
+    truth
+        One number, or one for each replicate. NaN if it is unknown.
+    status
+        As in `Replicates`, or `TRIMMED`. If None, replicates without any result have failed.
+    reference
+        The reference estimator's estimates, for relative precision.
+    """
+
+    estimate: Floats | None = None
+    se: Floats | None = None
+    lower: Floats | None = None
+    upper: Floats | None = None
+    p_value: Floats | None = None
+    truth: Floats | float = math.nan
+    status: Floats | None = None
+    diagnostics: Mapping[str, Floats] = field(default_factory=dict)
+    reference: Floats | None = None
+
+    @classmethod
+    def of(cls, replicates: Replicates, term: str, truth: float | None) -> Self:
+        """One term of stored replicates. A ``truth`` of None is read from them."""
+        values = replicates.values
+        results: dict[str, Any] = {name: values.get((name, term)) for name in _RESULTS}
+        return cls(
+            **results,
+            truth=values.get(("truth", term), math.nan) if truth is None else truth,
+            status=replicates.status,
+            diagnostics=replicates.diagnostics,
+        )
+
+    def __len__(self) -> int:
+        return len(self.outcomes() if self.status is None else self.status)
+
+    def errors(self) -> Floats | None:
+        """Estimate minus truth; the estimate itself if the truth is unknown."""
+        return None if self.estimate is None else self.estimate - self.origin
+
+    @property
+    def origin(self) -> Floats | float:
+        return self.truth if self.has_truth else 0.0
+
+    @property
+    def has_truth(self) -> bool:
+        return isinstance(self.truth, np.ndarray) or math.isfinite(self.truth)
+
+    def outcomes(self) -> Floats:
+        """Each replicate's status, where one with no result for this term has failed."""
+        results = list(self._results().values())
+        status = np.full(len(results[0]), OK) if self.status is None else self.status
+        if not results or not (absent := np.isnan(results[0])).any():
+            return status
+        for values in results[1:]:
+            absent &= np.isnan(values)
+        return np.where(absent & (status < FAILED), FAILED, status)
+
+    def keeping(self, keep: Booleans) -> Self:
+        """The sample with the other replicates trimmed: blanked in place, and counted."""
+        status = self.outcomes()
+        results: dict[str, Any] = _blank(self._results(), keep)
+        return replace(
+            self,
+            **results,
+            status=np.where(~keep & (status < FAILED), TRIMMED, status),
+            diagnostics=_blank(self.diagnostics, keep),
+        )
+
+    def against(self, reference: "Sample | None") -> Self:
+        """The sample with ``reference`` as its reference estimator, whatever their lengths."""
+        if reference is None or reference.estimate is None:
+            return self
+        return replace(self, reference=resized(reference.estimate, len(self)))
+
+    def _results(self) -> dict[str, Floats]:
+        return {name: values for name in _RESULTS if (values := getattr(self, name)) is not None}
+
+
+Chunks = Callable[[], Iterable[Sample]]
+"""A sample in consecutive pieces, which can be gone through more than once."""
+
+
+def read_sample(
+    store: "Store", cell: int, label: str, term: str, *, stop: int | None = None
+) -> Sample:
+    """One estimator's first ``stop`` replicates of a cell, in memory."""
+    truth = store.manifest.cells[cell].truths.get(term)
+    return Sample.of(store.read(cell, label, stop=stop), term, truth)
+
+
+def resized(values: Floats, length: int, fill: float = math.nan) -> Floats:
+    """``values``, cut or padded to ``length``."""
+    if len(values) >= length:
+        return values[:length]
+    return np.concatenate([values, np.full(length - len(values), fill)])
+
+
+def _blank(arrays: Mapping[str, Floats], keep: Booleans) -> dict[str, Floats]:
+    return {name: np.where(keep, values, np.nan) for name, values in arrays.items()}

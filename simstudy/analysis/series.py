@@ -1,0 +1,118 @@
+"""Per-replicate series. Every measure is a function of their means or their quantiles."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from simstudy.analysis.moments import Moments, Series
+from simstudy.analysis.sample import TRIMMED, Sample
+from simstudy.numerics import confidence_sets
+from simstudy.numerics.arrays import Booleans, Floats
+from simstudy.store.replicates import FAILED, WARNED
+
+DIAGNOSTIC = "diagnostic:"
+SPREAD = "spread:"
+"""The prefix of a series' squared deviations, divided by their mean."""
+
+
+def plain_series(sample: Sample, level: float) -> Series:
+    """The series that need nothing but the replicate itself."""
+    return {
+        **_outcome_series(sample.outcomes()),
+        **_estimate_series(sample),
+        **_interval_series(sample, level),
+        **{DIAGNOSTIC + name: values for name, values in sample.diagnostics.items()},
+    }
+
+
+def centred_series(sample: Sample, plain: Series, moments: Mapping[str, Moments]) -> Series:
+    """The series that also need the ``moments`` of the whole sample's plain series."""
+
+    def spread(name: str) -> Floats:
+        deviation = plain[name] - moments[name].mean
+        deviation *= deviation
+        deviation *= moments[name].count / moments[name].sum_of_squares
+        return deviation
+
+    def share(values: Floats, name: str) -> Floats:
+        """Each replicate's part in the relative error of a mean, given ``values`` of mean 1."""
+        part = (values - 1) / moments[name].count
+        return np.nan_to_num(part) if moments[name].count < moments["failed"].count else part
+
+    present = [name for name in plain if name in moments]
+    spreads = {
+        SPREAD + name: spread(name)
+        for name in present
+        if name == "error" or name.startswith(DIAGNOSTIC)
+    }
+    series: dict[str, Floats | Booleans] = dict(spreads)
+    if "paired_error" in present:
+        series["log_precision"] = spread("paired_reference") - spread("paired_error")
+    if "error" in present and "variance" in present:
+        variance = plain["variance"] / moments["variance"].mean
+        own = share(spreads[SPREAD + "error"], "error")
+        series["log_variance_ratio"] = share(variance, "variance") - own
+    if "error" in moments and sample.lower is not None and sample.upper is not None:
+        centre = sample.origin + moments["error"].mean
+        covered = confidence_sets.covers(sample.lower, sample.upper, centre)
+        series["covers_mean"] = _unless(np.isnan(plain["length"] + centre), covered)
+    return series
+
+
+def _outcome_series(status: Floats) -> Series:
+    pending = np.isnan(status)
+    return {
+        "failed": _unless(pending, status == FAILED),
+        "warned": _unless(pending, status == WARNED),
+        "trimmed": status == TRIMMED,
+    }
+
+
+def _estimate_series(sample: Sample) -> Series:
+    series: dict[str, Floats] = {}
+    if isinstance(sample.truth, np.ndarray):
+        series["truth"] = sample.truth
+    if sample.se is not None:
+        series["se"], series["variance"] = sample.se, np.square(sample.se)
+    if sample.estimate is None:
+        return series
+    series["error"] = error = sample.estimate - sample.origin
+    if sample.has_truth:
+        series["squared_error"] = np.square(error)
+    if isinstance(sample.truth, np.ndarray):
+        series["estimate"] = sample.estimate
+        if sample.truth.all():
+            series["relative_error"] = error / sample.truth
+    if sample.reference is not None:
+        reference = sample.reference - sample.origin
+        unpaired = np.isnan(error + reference)
+        if unpaired.any():
+            error, reference = (np.where(unpaired, np.nan, each) for each in (error, reference))
+        series["paired_error"], series["paired_reference"] = error, reference
+    return series
+
+
+def _interval_series(sample: Sample, level: float) -> Series:
+    series: dict[str, Floats | Booleans] = {}
+    if sample.p_value is not None:
+        # Rounded, or p = 0.05 would be below 1 - 0.95.
+        rejected = sample.p_value < round(1 - level, 12)
+        series["rejected"] = _unless(np.isnan(sample.p_value), rejected)
+    lower, upper = sample.lower, sample.upper
+    if lower is None or upper is None:
+        return series
+    series["length"] = length = confidence_sets.length(lower, upper)
+    absent = np.isnan(length)
+    series["unbounded"] = _unless(absent, length == np.inf)
+    series["empty"] = _unless(absent, (length == 0) & (lower > upper))
+    if sample.has_truth:
+        covered = confidence_sets.covers(lower, upper, sample.truth)
+        series["covered"] = _unless(absent | np.isnan(sample.truth), covered)
+    if sample.p_value is None:
+        series["rejected"] = _unless(absent, ~confidence_sets.covers(lower, upper, 0.0))
+    return series
+
+
+def _unless(absent: Booleans, events: Booleans) -> Floats | Booleans:
+    """Events, as NaN where absent. Booleans are kept if possible: they count far faster."""
+    return np.where(absent, np.nan, events) if absent.any() else events

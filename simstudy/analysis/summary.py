@@ -1,0 +1,120 @@
+"""From a store's replicates to the cube of measures."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain, repeat
+from typing import TYPE_CHECKING
+
+import xarray as xr
+
+from simstudy.analysis.cube import Entry, build_cube
+from simstudy.analysis.measures import measure, measure_chunks
+from simstudy.analysis.sample import Chunks, Sample
+from simstudy.analysis.trimming import Trimming
+from simstudy.errors import InputError, suggest
+
+if TYPE_CHECKING:
+    from simstudy.store.reader import Store
+
+MOST_HELD = 2**19
+"""A cell with more replicates than this is read in blocks, several times over."""
+
+
+def summarise(
+    store: "Store",
+    *,
+    replicates: int | None = None,
+    cells: Sequence[int] | None = None,
+    reference: str | None = None,
+    trim: float | None = None,
+    trim_iqr: float | None = None,
+) -> xr.Dataset:
+    """Every measure, with its MCSE, by factors, estimator and term.
+
+    Parameters
+    ----------
+    replicates
+        Use only the first so many of each cell.
+    cells
+        Use only these, by their position in the manifest.
+    reference
+        The estimator that relative precision is measured against; the study's own, if None.
+    trim, trim_iqr
+        Leave out this share of each tail, or the estimates more than this many interquartile
+        ranges from the median. They are counted in ``n_trimmed``.
+    """
+    manifest = store.manifest
+    reference = reference or manifest.reference or manifest.labels[0]
+    if reference not in manifest.labels:
+        raise InputError(f"unknown estimator '{reference}'{suggest(reference, manifest.labels)}")
+    if replicates is not None and replicates < 1:
+        raise InputError(f"replicates must be at least 1, not {replicates}")
+    summariser = _Summariser(store, replicates, reference, Trimming(trim, trim_iqr))
+    chosen = range(len(manifest.cells)) if cells is None else cells
+    diagnostics = dict.fromkeys(chain.from_iterable(map(store.diagnostics, manifest.labels)))
+    entries = chain.from_iterable(map(summariser.entries, chosen))
+    cube = build_cube(manifest, cells, diagnostics, entries)
+    trimming = {"trim": trim, "trim_iqr": trim_iqr}
+    cube.attrs = {
+        "name": manifest.name,
+        "description": manifest.description,
+        "level": manifest.level,
+        "reference": reference,
+        "factors": list(manifest.factors),
+        "status": "partial" if (cube["n_pending"].values > 0).any() else "complete",
+        **{name: value for name, value in trimming.items() if value},
+    }
+    return cube
+
+
+@dataclass(frozen=True)
+class _Summariser:
+    store: "Store"
+    stop: int | None
+    reference: str
+    trimming: Trimming
+
+    def entries(self, cell: int) -> Iterator[Entry]:
+        """The measures of each estimator and term that belongs in a cell."""
+        manifest = self.store.manifest
+        done = {label: self._limited(self.store.done(cell, label)) for label in manifest.labels}
+        hold = max(done.values()) <= MOST_HELD
+        references = self._samples(cell, self.reference, hold) if done[self.reference] else {}
+        for label in manifest.labels:
+            requested = self._limited(manifest.cells[cell].requested.get(label, 0))
+            if not (expected := max(requested, done[label])):
+                continue
+            own = references if label == self.reference else {}
+            for term, chunks in (own or self._samples(cell, label, hold)).items():
+                paired = _against(chunks, references.get(term))
+                if hold:
+                    (sample,) = paired()
+                    result = measure(sample, level=manifest.level)
+                else:
+                    result = measure_chunks(paired, level=manifest.level)
+                run = result["n_ok"] + result["n_failed"] + result["n_trimmed"]
+                yield cell, label, term, result | {"n_pending": expected - run}
+
+    def _limited(self, count: int) -> int:
+        return count if self.stop is None else min(count, self.stop)
+
+    def _samples(self, cell: int, label: str, hold: bool) -> dict[str, Chunks]:
+        """Each term's sample: in one piece if it is to be held, and else read anew each time."""
+        manifest = self.store.manifest
+        held = [self.store.read(cell, label, stop=self.stop)] if hold else None
+
+        def chunks(term: str) -> Chunks:
+            truth = manifest.cells[cell].truths.get(term)
+            return lambda: (
+                Sample.of(block, term, truth)
+                for block in held or self.store.blocks(cell, label, stop=self.stop)
+            )
+
+        terms = [term for term in manifest.estimator(label).terms if term in manifest.terms]
+        return {term: self.trimming.apply(chunks(term)) for term in terms}
+
+
+def _against(chunks: Chunks, reference: Chunks | None) -> Chunks:
+    if reference is None:
+        return chunks
+    return lambda: map(Sample.against, chunks(), chain(reference(), repeat(None)))
