@@ -1,0 +1,137 @@
+"""The look of every figure, and how it is saved. Nothing here touches pyplot's global state."""
+
+import io
+import os
+import textwrap
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import seaborn as sns
+from matplotlib.figure import Figure
+
+from simstudy.errors import InputError
+
+PAGE_WIDTH = 7.0
+"""Inches: the width of a journal's two columns."""
+INK, MUTED, FAINT = "#222222", "#666666", "#e8e8e8"
+FORMATS = ("png", "svg", "pdf")
+REFERENCE_LINE: dict[str, Any] = {"color": INK, "linewidth": 0.7, "linestyle": (0, (4, 3))}
+
+# Neighbours in this order also differ in lightness, so a few of them survive a grey print.
+_COLOURS = [sns.color_palette("colorblind").as_hex()[i] for i in (0, 1, 2, 4, 3, 9, 5, 7, 6, 8)]
+# Triangles and crosses are kept for values off the scale and for failures.
+_MARKERS = "osDPphd*8"
+_LONGEST_LABEL = 60
+
+_SETTINGS: dict[Any, Any] = {
+    **sns.axes_style("ticks"),
+    "font.family": ["DejaVu Sans"],
+    "font.size": 8,
+    "axes.titlesize": 8,
+    "axes.labelsize": 9,
+    "xtick.labelsize": 7.5,
+    "ytick.labelsize": 7.5,
+    "legend.fontsize": 8,
+    "legend.frameon": False,
+    "text.color": INK,
+    "axes.edgecolor": MUTED,
+    "axes.linewidth": 0.6,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.prop_cycle": matplotlib.cycler(color=_COLOURS),
+    "axes.formatter.useoffset": False,
+    "grid.color": FAINT,
+    "grid.linewidth": 0.6,
+    "lines.linewidth": 1.3,
+    "lines.markersize": 4,
+    **{f"{axis}tick.major.size": 2.5 for axis in "xy"},
+    **{f"{axis}tick.major.width": 0.6 for axis in "xy"},
+    # A label with dollar signs is text, not mathematics.
+    "text.parse_math": False,
+    "text.usetex": False,
+    "savefig.dpi": 200,
+    # Journals refuse Type 3 fonts.
+    "pdf.fonttype": 42,
+    "svg.hashsalt": "simstudy",
+}
+del _SETTINGS["image.cmap"]
+# Without dates, the same figure is the same file.
+_METADATA: dict[str, dict[str, None]] = {
+    "png": {"Software": None},
+    "svg": dict.fromkeys(("Date", "Creator", "Format", "Type")),
+    "pdf": {"CreationDate": None},
+}
+
+
+def styled() -> AbstractContextManager[None]:
+    """The context in which to build a figure."""
+    return matplotlib.rc_context(_SETTINGS)
+
+
+class StyledFigure(Figure):
+    """A figure that keeps its style when it is drawn later, and shows itself in a notebook."""
+
+    caption = ""
+    """What a reader needs to know about the marks and about what is left out."""
+
+    def draw(self, renderer: Any) -> None:
+        with styled():
+            super().draw(renderer)
+
+    def savefig(self, *args: Any, **options: Any) -> None:
+        with styled():
+            super().savefig(*args, **options)
+
+    def _repr_png_(self) -> bytes:
+        return encode(self, "png", dpi=120)
+
+
+def new_figure(width: float, height: float) -> StyledFigure:
+    """An empty figure of this many inches. Call it, and draw on it, within `styled`."""
+    return StyledFigure(figsize=(width, height), layout="constrained")
+
+
+def colour(position: int) -> str:
+    """The colour of the estimator at this position in its study."""
+    return _COLOURS[position % len(_COLOURS)]
+
+
+def marker(position: int) -> str:
+    return _MARKERS[position % len(_MARKERS)]
+
+
+def fitted(text: object, width: int = _LONGEST_LABEL) -> str:
+    """A user's label in lines of at most ``width`` characters, cut short if it is very long."""
+    line = "".join(each if each.isprintable() else " " for each in str(text))
+    if len(line) > _LONGEST_LABEL:
+        line = f"{line[: _LONGEST_LABEL - 16]}…{line[-15:]}"
+    return textwrap.fill(line, max(width, 4))
+
+
+def file_format(path: str | os.PathLike[str]) -> str:
+    suffix = Path(path).suffix.lower().removeprefix(".")
+    if suffix not in FORMATS:
+        raise InputError(f"{os.fspath(path)}: a figure's name must end in .png, .svg or .pdf")
+    return suffix
+
+
+def encode(figure: Figure, format: str, **options: Any) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=format, metadata=_METADATA[format], **options)
+    return buffer.getvalue()
+
+
+def save(figure: Figure, path: str | os.PathLike[str]) -> None:
+    """Write a figure in the format that its name ends in."""
+    write_file(path, encode(figure, file_format(path)))
+
+
+def write_file(path: str | os.PathLike[str], content: bytes) -> None:
+    file = Path(path).expanduser()
+    try:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_bytes(content)
+    except OSError as error:
+        raise InputError(f"cannot write {os.fspath(path)}: {error.strerror}") from None
