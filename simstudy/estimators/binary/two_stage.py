@@ -1,0 +1,116 @@
+"""Two-stage estimators: least squares for the exposures, then a logit or probit for the outcome.
+
+The first stage splits the endogenous columns X into fitted values X̂ and residuals v. The second
+stage's last columns, X̂ or v, depend on it, and the standard errors allow for that: ``sandwich``
+from the stacked estimating equations of both stages, and ``murphy_topel`` by Murphy and Topel's
+(1985) formula for a normal first stage. ``naive`` is what the second stage alone reports.
+"""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from simstudy.estimators.binary.regression import Link, Regression, regress, report
+from simstudy.estimators.design import Design, Model
+from simstudy.estimators.estimates import Estimates
+from simstudy.estimators.linear.factor import factorise
+from simstudy.estimators.linear.k_class import fixed_kappa
+from simstudy.estimators.method import identified, method
+from simstudy.numerics.arrays import Floats
+from simstudy.numerics.projection import cross, orthonormalise, project
+
+StandardErrors = Literal["sandwich", "murphy_topel", "naive"]
+
+
+class FirstStage(NamedTuple):
+    """An orthonormal basis F of the exogenous columns and the instruments, with X̂ and v."""
+
+    basis: Floats
+    fitted: Floats
+    residuals: Floats
+
+
+def _with_residuals(model: Model) -> tuple[str, ...]:
+    return model.regressors + tuple(f"residual({name})" for name in model.endogenous)
+
+
+@method(identified)
+def predictor_substitution(
+    design: Design, *, link: Link = "logit", se: StandardErrors = "sandwich"
+) -> Estimates:
+    """Two-stage predictor substitution: a logit or probit on the first stage's fitted values."""
+    with np.errstate(all="ignore"):
+        fit = design.shared(_substitute, link)
+        return _report(design, design.model.regressors, fit, 1.0, se)
+
+
+@method(identified, terms=_with_residuals)
+def residual_inclusion(
+    design: Design, *, link: Link = "logit", se: StandardErrors = "sandwich"
+) -> Estimates:
+    """Two-stage residual inclusion: a logit or probit with the first stage's residuals added.
+
+    The coefficient of the term ``residual(X)`` is zero if X is not confounded.
+    """
+    with np.errstate(all="ignore"):
+        fit = design.shared(_include, link)
+        return _report(design, _with_residuals(design.model), fit, -1.0, se)
+
+
+def _first_stage(design: Design) -> FirstStage:
+    basis = orthonormalise(design.exogenous, design.instruments).basis
+    fitted = project(basis, design.endogenous)
+    return FirstStage(basis, fitted, design.endogenous - fitted)
+
+
+def _substitute(design: Design, link: Link) -> Regression:
+    failures = design.shared(fixed_kappa, 1.0).failures
+    return regress(design, [design.shared(_first_stage).fitted], link, failures)
+
+
+def _include(design: Design, link: Link) -> Regression:
+    failures = dict(design.shared(fixed_kappa, 1.0).failures)
+    factor = design.shared(factorise)
+    for index, name in enumerate(design.model.endogenous):
+        reason = f"the first stage leaves '{name}' no residual of its own"
+        failures[reason] = factor.unexplained[:, index, index] == 0
+    columns = [design.endogenous, design.shared(_first_stage).residuals]
+    return regress(design, columns, link, failures)
+
+
+def _report(
+    design: Design, terms: tuple[str, ...], fit: Regression, sign: float, se: StandardErrors
+) -> Estimates:
+    """``sign`` is the change in the second stage's last columns for a unit rise in X̂."""
+    first = design.shared(_first_stage)
+    # The error in the linear predictor that an error of v in X̂ would cause.
+    shift = (sign * fit.estimate[:, None, -len(design.model.endogenous) :]) @ first.residuals
+    covariance = fit.covariance
+    if se == "sandwich":
+        covariance = fit.sandwich(_stacked_meat(first, fit, shift, sign))
+    elif se == "murphy_topel":
+        covariance = covariance + fit.sandwich(_murphy_topel_meat(first, fit, shift))
+    return report(design, terms, fit, covariance, design.shared(fixed_kappa, 1.0).diagnostics)
+
+
+def _stacked_meat(first: FirstStage, fit: Regression, shift: Floats, sign: float) -> Floats:
+    """The products of each subject's own score plus its effect, through X̂, on all the others'."""
+    scores = fit.basis * fit.score
+    scores -= project(first.basis, fit.basis * fit.weight) * shift
+    # X̂ also enters the score as a regressor. This part is zero under exact identification.
+    generated = fit.to_terms[:, -first.residuals.shape[1] :].swapaxes(1, 2)
+    scores += (sign * generated) @ (first.residuals * project(first.basis, fit.score))
+    return cross(scores, scores)
+
+
+def _murphy_topel_meat(first: FirstStage, fit: Regression, shift: Floats) -> Floats:
+    """CV₁C' − RV₁C' − CV₁R', where V₁ is the first stage's maximum-likelihood covariance.
+
+    C sums the second stage's score times its log-likelihood's gradient in the first stage's
+    coefficients, and R sums that score times the first stage's. In the basis F, V₁ reduces to
+    the variance of ``shift``.
+    """
+    scores = fit.basis * fit.score
+    c, r = cross(scores * fit.score, first.basis), cross(scores * shift, first.basis)
+    variance = cross(shift, shift) / shift.shape[2]
+    return variance * cross(c, c) - cross(r, c) - cross(c, r)

@@ -1,0 +1,111 @@
+"""The four estimators, each a choice of index e, instrument model p and outcome model m.
+
+``probability`` is the known chance that the instrument is 1, which replaces its logistic
+regression on the covariates C. ``passes`` stops after that many rounds from the TSLS estimate,
+instead of solving the equation. ``se="naive"`` takes p and m as known, and ``"sandwich"`` allows
+for their estimation.
+"""
+
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from simstudy.estimators.design import Design
+from simstudy.estimators.double_robust.equation import OutcomeModel, StandardErrors, solve
+from simstudy.estimators.double_robust.roles import (
+    one_binary_instrument,
+    one_exposure,
+    sandwich_needs_full_solve,
+)
+from simstudy.estimators.double_robust.working_models import (
+    efficient_index,
+    exposure_by_arm,
+    extend,
+    extended_index,
+    instrument_model,
+    variables,
+)
+from simstudy.estimators.estimates import Estimates
+from simstudy.estimators.method import endogenous_terms, method, one_endogenous
+from simstudy.numerics.projection import orthonormalise
+
+Probability = Annotated[float, Field(gt=0, lt=1)] | None
+Passes = Annotated[int, Field(ge=1, le=1000)] | None
+
+
+@method(one_binary_instrument, one_exposure, sandwich_needs_full_solve, terms=endogenous_terms)
+def loc_eff(
+    design: Design,
+    *,
+    probability: Probability = None,
+    passes: Passes = None,
+    se: StandardErrors = "naive",
+) -> Estimates:
+    """The locally efficient double-robust IV estimator, with optional effect modification.
+
+    e = Cα, where α holds the coefficients of ZC in the regression of X on (C, ZC), and m is the
+    least-squares fit on C.
+    """
+    with np.errstate(all="ignore"):
+        arms = design.shared(exposure_by_arm)
+        instrument = design.shared(instrument_model, probability)
+        outcome = OutcomeModel(design.shared(variables).covariates)
+        return solve(
+            design, arms.index, instrument, outcome, se=se, passes=passes, failures=arms.failures
+        )
+
+
+@method(one_binary_instrument, one_endogenous, sandwich_needs_full_solve, terms=endogenous_terms)
+def eem(
+    design: Design,
+    *,
+    probability: Probability = None,
+    passes: Passes = None,
+    se: StandardErrors = "naive",
+) -> Estimates:
+    """Double-robust IV by empirical efficiency maximisation.
+
+    e = Cα, where α comes from the regression of X on (Z − p)C alone, and m is the fit on C with
+    weights e²(Z − p)².
+    """
+    with np.errstate(all="ignore"):
+        index = design.shared(efficient_index, probability)
+        instrument = design.shared(instrument_model, probability)
+        weights = (index * instrument.residual) ** 2
+        outcome = OutcomeModel(design.shared(variables).covariates, weights)
+        return solve(design, index, instrument, outcome, se=se, passes=passes)
+
+
+@method(one_binary_instrument, one_endogenous, terms=endogenous_terms)
+def br_beta(
+    design: Design, *, probability: Probability = None, se: StandardErrors = "naive"
+) -> Estimates:
+    """Bias-reduced double-robust IV, with an extended outcome model.
+
+    m is the fit on (C, e p(1 − p) C), which makes the estimate insensitive to small errors in p.
+    The index is that of `eem`, fitted again after its products with C have joined the model for p.
+    """
+    with np.errstate(all="ignore"):
+        index, extended = design.shared(extended_index, probability)
+        instrument = design.shared(instrument_model, probability)
+        covariates = design.shared(variables).covariates
+        basis = orthonormalise(covariates, index * instrument.variance * covariates).basis
+        outcome = OutcomeModel(basis)
+        return solve(design, index, instrument, outcome, se=se, failures=extended.failures)
+
+
+@method(one_binary_instrument, one_endogenous, terms=endogenous_terms)
+def br_gamma(
+    design: Design, *, probability: Probability = None, se: StandardErrors = "naive"
+) -> Estimates:
+    """Bias-reduced double-robust IV, with an extended instrument model.
+
+    p is the logistic fit on (C, eC), with the index of `br_beta`. Then Σ e(Z − p)C = 0, so m drops
+    out of the estimate. For the standard error, m is the fit on C with weights p(1 − p).
+    """
+    with np.errstate(all="ignore"):
+        index, extended = design.shared(extended_index, probability)
+        instrument = extend(design, probability, index, extended)
+        outcome = OutcomeModel(design.shared(variables).covariates, instrument.variance)
+        return solve(design, index, instrument, outcome, se=se)
