@@ -1,12 +1,18 @@
 """One estimator's results for consecutive replicates of one cell."""
 
-from collections.abc import Mapping
+import hashlib
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TypeVar
+
+import numpy as np
 
 from simstudy.numerics.arrays import Booleans, Floats
 
 OK, WARNED, FAILED = 0.0, 1.0, 2.0
 QUANTITIES = ("estimate", "se", "lower", "upper", "p_value", "truth")
+
+Key = TypeVar("Key")
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,3 +51,43 @@ class Replicates:
     @property
     def failed(self) -> Booleans:
         return self.status == FAILED
+
+
+def message_id(text: str) -> int:
+    """An id that depends on the text alone, and that a float holds exactly."""
+    digest = hashlib.blake2b(text.encode(errors="replace"), digest_size=6).digest()
+    return int.from_bytes(digest, "little") + 1
+
+
+def concatenate(pieces: Sequence[Replicates]) -> Replicates:
+    """Join consecutive pieces. What only some of them have is NaN in the others."""
+    if len(pieces) == 1:
+        return pieces[0]
+    lengths = [len(piece) for piece in pieces]
+    message = None
+    if any(piece.message is not None for piece in pieces):
+        message = np.concatenate(
+            [np.zeros(len(piece)) if piece.message is None else piece.message for piece in pieces]
+        )
+    return Replicates(
+        pieces[0].first,
+        np.concatenate([piece.status for piece in pieces]),
+        values=join_columns([piece.values for piece in pieces], lengths),
+        diagnostics=join_columns([piece.diagnostics for piece in pieces], lengths),
+        message=message,
+        texts={key: text for piece in pieces for key, text in piece.texts.items()},
+    )
+
+
+def join_columns(
+    pieces: Sequence[Mapping[Key, Floats]], lengths: Sequence[int]
+) -> dict[Key, Floats]:
+    return {
+        key: np.concatenate(
+            [
+                piece[key] if key in piece else np.full(length, np.nan)
+                for piece, length in zip(pieces, lengths, strict=True)
+            ]
+        )
+        for key in dict.fromkeys(key for piece in pieces for key in piece)
+    }

@@ -1,0 +1,78 @@
+"""A store's replicates as a lazy, labelled dataset."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import dask.array
+import numpy as np
+import xarray
+
+from simstudy.numerics.arrays import Floats
+from simstudy.store.reader import Store
+from simstudy.store.replicates import FAILED, OK, QUANTITIES, WARNED, Replicates
+
+Pick = Callable[[Replicates], list[Floats | None]]
+
+
+def lazy_replicates(store: Store) -> xarray.Dataset:
+    """One Dask chunk for each cell and estimator. NaN is not run, not reported or failed."""
+    manifest = store.manifest
+    requested = (count for cell in manifest.cells for count in cell.requested.values())
+    length = max(requested, default=0)
+    cells = {
+        tuple(levels.index(cell.levels[name]) for name, levels in manifest.factors.items()): index
+        for index, cell in enumerate(manifest.cells)
+    }
+    outer = {**manifest.factors, "estimator": manifest.labels}
+
+    def variable(part: str, pick: Pick, *, by_term: bool = False) -> xarray.Variable:
+        inner = (len(manifest.terms), length) if by_term else (length,)
+        array = dask.array.map_blocks(
+            partial(_load_chunk, store, cells, part, pick, inner),
+            chunks=[(1,) * len(levels) for levels in outer.values()] + [(n,) for n in inner],
+            meta=np.empty((0,) * (len(outer) + len(inner))),
+            token=part,
+        )
+        return xarray.Variable([*outer, *["term"] * by_term, "replicate"], array)
+
+    variables = {
+        quantity: variable(quantity, partial(_values, quantity, manifest.terms), by_term=True)
+        for quantity in QUANTITIES
+    }
+    variables["status"] = variable("status", lambda replicates: [replicates.status])
+    variables["status"].attrs = {
+        "flag_values": [OK, WARNED, FAILED],
+        "flag_meanings": "ok warned failed",
+    }
+    for name in dict.fromkeys(n for label in manifest.labels for n in store.diagnostics(label)):
+        variables[name] = variable("diagnostics", partial(_diagnostic, name))
+    coordinates: dict[str, Any] = {**outer, "term": manifest.terms, "replicate": range(length)}
+    return xarray.Dataset(variables, coords=coordinates)
+
+
+def _values(quantity: str, terms: list[str], replicates: Replicates) -> list[Floats | None]:
+    return [replicates.values.get((quantity, term)) for term in terms]
+
+
+def _diagnostic(name: str, replicates: Replicates) -> list[Floats | None]:
+    return [replicates.diagnostics.get(name)]
+
+
+def _load_chunk(
+    store: Store,
+    cells: dict[tuple[int, ...], int],
+    part: str,
+    pick: Pick,
+    inner: tuple[int, ...],
+    block_id: tuple[int, ...],
+) -> Floats:
+    *position, estimator = block_id[: -len(inner)]
+    chunk = np.full((1,) * (len(position) + 1) + inner, np.nan)
+    if (cell := cells.get(tuple(position))) is not None:
+        label = store.manifest.labels[estimator]
+        replicates = store.read(cell, label, stop=inner[-1], only={part})
+        for row, values in zip(chunk.reshape(-1, inner[-1]), pick(replicates), strict=True):
+            if values is not None:
+                row[: len(values)] = values
+    return chunk

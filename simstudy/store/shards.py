@@ -1,0 +1,85 @@
+"""Zarr shards as bytes: one cell's fields for a block of replicates, in one file.
+
+Going through Zarr's array interface costs milliseconds a write and does not promise that the
+file is replaced whole. The bytes are those of its ``sharding_indexed`` codec, so Zarr reads them.
+"""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+from numcodecs import Zstd
+
+from simstudy.errors import StoreError
+from simstudy.numerics.arrays import Floats
+from simstudy.store.layout import BLOCK, MESSAGE_FIELD, STATUS_FIELD
+from simstudy.store.location import Files
+
+_CODEC = Zstd(level=1, checksum=True)
+_ABSENT = 2**64 - 1
+_INDEX_ENTRY_BYTES = 16
+
+Fields = dict[int, Floats]
+
+
+def encode_shard(fields: Mapping[int, Floats], field_count: int) -> bytes:
+    """Fields shorter than a block are padded with NaN; those that are all NaN are left out."""
+    index = np.full((field_count, 2), _ABSENT, dtype="<u8")
+    chunks = []
+    offset = index.nbytes
+    for position, values in sorted(fields.items()):
+        missing = np.isnan(values)
+        if missing.all():
+            continue
+        padded = np.full(BLOCK, np.nan, dtype="<f8")
+        # Copying around the NaNs gives them one bit pattern, so equal results are equal files.
+        np.copyto(padded[: len(values)], values, where=~missing if missing.any() else True)
+        chunks.append(_CODEC.encode(padded))
+        index[position] = offset, len(chunks[-1])
+        offset += len(chunks[-1])
+    return b"".join([index.tobytes(), *chunks])
+
+
+def read_shard(
+    files: Files, key: str, field_count: int, wanted: Collection[int] | None = None
+) -> Fields | None:
+    """The wanted fields that are present, cut to the replicates run; None if there is no shard."""
+    try:
+        if wanted is not None and max(wanted) <= MESSAGE_FIELD:
+            content = _read_bookkeeping(files, key, field_count)
+        else:
+            content = files.read(key)
+        if content is None:
+            return None
+        fields = {
+            position: np.frombuffer(_CODEC.decode(memoryview(content)[start:end]), dtype="<f8")
+            for position, (start, end) in _extents(content, field_count).items()
+            if wanted is None or position in wanted
+        }
+        count = BLOCK - int(np.isnan(fields[STATUS_FIELD]).sum())
+    except (ValueError, RuntimeError, KeyError):
+        raise StoreError(
+            f"{files.location}/{key} is damaged: delete that file and run the study again"
+        ) from None
+    return {position: values[:count] for position, values in fields.items()}
+
+
+def _extents(content: bytes, field_count: int) -> dict[int, tuple[int, int]]:
+    index = np.frombuffer(content, dtype="<u8", count=2 * field_count).reshape(-1, 2)
+    present = np.flatnonzero(index[:, 0] != _ABSENT)
+    return {
+        position: (start, start + length)
+        for position, (start, length) in zip(present.tolist(), index[present].tolist(), strict=True)
+    }
+
+
+def _read_bookkeeping(files: Files, key: str, field_count: int) -> bytes | None:
+    """The start of a shard, which holds statuses and messages and no estimates."""
+    length = field_count * _INDEX_ENTRY_BYTES
+    # A run may replace the shard between two reads, so each read starts again at the index.
+    while (content := files.read(key, length)) is not None:
+        extents = _extents(content, field_count)
+        needed = extents.get(MESSAGE_FIELD, extents[STATUS_FIELD])[1]
+        if needed <= length:
+            break
+        length = needed
+    return content
