@@ -90,11 +90,11 @@ def _measure(pieces: Pieces) -> dict[str, float]:
 def _counts(moments: Mapping[str, Moments]) -> dict[str, float]:
     if "failed" not in moments:
         return dict.fromkeys(("n_ok", "n_failed", "n_warned", "n_trimmed"), 0)
-    failed, trimmed = moments["failed"].total, moments["trimmed"].total
+    failed, trimmed = moments["failed"].events, moments["trimmed"].events
     return {
-        "n_ok": moments["failed"].count - failed - trimmed,
+        "n_ok": moments["failed"].size - failed - trimmed,
         "n_failed": failed,
-        "n_warned": moments["warned"].total,
+        "n_warned": moments["warned"].events,
         "n_trimmed": trimmed,
     }
 
@@ -110,7 +110,7 @@ def _averages(moments: Mapping[str, Moments]) -> Entries:
     for name, series in PROPORTIONS.items():
         if each := moments.get(series):
             share = each.mean
-            yield name, share, math.sqrt(share * (1 - share) / each.count)
+            yield name, share, math.sqrt(share * (1 - share) / each.size)
 
 
 def _location(moments: Mapping[str, Moments], truth: float) -> Entries:
@@ -138,7 +138,7 @@ def _spreads(moments: Mapping[str, Moments]) -> Entries:
 
 def _sd(values: Moments, spread: Moments | None) -> tuple[float, float]:
     """S, and its MCSE from Var(S²) = σ⁴ (kurtosis − (K − 3) / (K − 1)) / K."""
-    sd, count = values.variance**0.5, values.count
+    sd, count = values.variance**0.5, values.size
     if spread is None:
         return sd, 0 * sd
     return sd, sd / 2 * ((_kurtosis(spread) - (count - 3) / (count - 1)) / count) ** 0.5
@@ -146,12 +146,11 @@ def _sd(values: Moments, spread: Moments | None) -> tuple[float, float]:
 
 def _ratios(moments: Mapping[str, Moments]) -> Entries:
     if log_ratio := moments.get("log_precision"):
-        ratio = moments["paired_reference"].variance / moments["paired_error"].variance
+        ratio = moments["paired_reference"].squares / moments["paired_error"].squares
         yield "relative_precision", 100 * (ratio - 1), 100 * ratio * log_ratio.mcse
-    if SPREAD + "error" in moments and (parts := moments.get("log_variance_ratio")):
-        ratio = (moments["variance"].mean / moments["error"].variance) ** 0.5
-        log_mcse = (parts.variance * parts.count) ** 0.5 / 2
-        yield "se_relative_error", 100 * (ratio - 1), 100 * ratio * log_mcse
+    if parts := moments.get("log_variance_ratio"):
+        ratio = math.sqrt(moments["variance"].mean / moments["error"].variance)
+        yield "se_relative_error", 100 * (ratio - 1), 100 * ratio * parts.mcse * parts.size / 2
 
 
 def _robust(pieces: Pieces, moments: Mapping[str, Moments]) -> Entries:
@@ -161,16 +160,16 @@ def _robust(pieces: Pieces, moments: Mapping[str, Moments]) -> Entries:
             yield name, *found[series, 0.5]
     if "error" in moments:
         low, high = (found["error", p] for p in DECILES)
-        correlation = DECILES[0] / DECILES[1]
-        variance = low.mcse**2 + high.mcse**2 - 2 * correlation * low.mcse * high.mcse
-        yield "interdecile_range", high.value - low.value, variance**0.5
+        shared = DECILES[0] / DECILES[1]  # The correlation of the two deciles' errors.
+        mcse = math.hypot(high.mcse - shared * low.mcse, math.sqrt(1 - shared**2) * low.mcse)
+        yield "interdecile_range", high.value - low.value, mcse
 
 
 def sample_quantiles(
     pieces: Pieces, moments: Mapping[str, Moments]
 ) -> dict[tuple[str, float], Quantile]:
     """The quantiles behind the medians and the interdecile range."""
-    counts = {name: moments[name].count for name in ("error", "length") if name in moments}
+    counts = {name: moments[name].size for name in ("error", "length") if name in moments}
     wanted: dict[str, tuple[float, ...]] = {}
     if "length" in moments:
         wanted["length"] = (0.5,)
@@ -189,16 +188,16 @@ def with_abs_error(plain: Series) -> Series:
 def _flags(moments: Mapping[str, Moments]) -> dict[str, float]:
     """Whether a few replicates hold much of the sum of squares, of the estimates or the SEs."""
     spread, variance = moments.get(SPREAD + "error"), moments.get("variance")
-    overflowed = "error" in moments and not math.isfinite(moments["error"].sum_of_squares)
+    overflowed = "error" in moments and not math.isfinite(moments["error"].squares)
     return {
         "unstable": overflowed or (spread is not None and _dominated(spread)),
-        "unstable_se": variance is not None and variance.mean != 0 and _dominated(variance),
+        "unstable_se": variance is not None and _dominated(variance),
     }
 
 
 def _kurtosis(squares: Moments) -> float:
     """mean(x⁴) / mean(x²)², from the moments of x²."""
-    return 1 + squares.sum_of_squares / squares.count / squares.mean**2
+    return 1 + squares.squares / squares.size / squares.mean / squares.mean if squares.mean else 1
 
 
 def _dominated(squares: Moments) -> bool:
@@ -207,4 +206,4 @@ def _dominated(squares: Moments) -> bool:
     Without a variance the kurtosis grows almost as fast as K, and with a fourth moment it
     settles, so a limit that grows as √K parts the two ever more surely.
     """
-    return not _kurtosis(squares) <= 10 + math.sqrt(squares.count) / 2
+    return not _kurtosis(squares) <= 10 + math.sqrt(squares.size) / 2

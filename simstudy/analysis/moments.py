@@ -1,73 +1,52 @@
-"""The mean and variance of a series that arrives in pieces."""
+"""The mean and variance of series that arrive in pieces."""
 
 import math
 from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from simstudy.numerics.arrays import Booleans, Floats
+from simstudy.numerics.jit import summing_kernel
 
 Series = Mapping[str, Floats | Booleans]
 """Named values, one a replicate. NaN is absent."""
 
 
-class Moments:
-    """Running sums about the first value, so that an offset such as 1e9 costs no digits.
+class Moments(NamedTuple):
+    """A series' size, mean and sum of squares about the mean."""
 
-    Results are NumPy floats: too few values give NaN, not an exception.
-    """
-
-    __slots__ = ("_shift", "_squares", "_sum", "count")
-
-    def __init__(self) -> None:
-        self.count = 0
-        self._shift = 0.0
-        self._sum = self._squares = np.float64(0)
-
-    def add(self, values: Floats | Booleans) -> None:
-        if values.dtype.kind == "b":
-            hits = np.count_nonzero(values)
-            self.count += len(values)
-            self._sum += hits - len(values) * self._shift
-            self._squares += hits * (1 - 2 * self._shift) + len(values) * self._shift**2
-        elif len(values):
-            self._add_floats(values)
-
-    def _add_floats(self, values: Floats | Booleans) -> None:
-        if not self.count:
-            self._shift = values[0] if math.isfinite(values[0]) else 0.0
-        shifted = values - self._shift
-        total = np.add.reduce(shifted)
-        if math.isnan(total) and (absent := np.isnan(values)).any():
-            self.add(values[~absent])
-            return
-        self.count += len(values)
-        self._sum += total
-        # Not a BLAS dot product, whose digits depend on the number of threads.
-        self._squares += np.add.reduce(np.square(shifted, out=shifted))
-
-    @property
-    def total(self) -> float:
-        return self._sum + self._shift * self.count
-
-    @property
-    def mean(self) -> float:
-        return self.total / self.count
-
-    @property
-    def sum_of_squares(self) -> float:
-        """About the mean."""
-        return max(self._squares - self._sum * self._sum / self.count, np.float64(0))
+    size: int
+    mean: float
+    squares: float
 
     @property
     def variance(self) -> float:
-        """With the divisor count − 1."""
-        return self.sum_of_squares / (self.count - 1)
+        """With the divisor size − 1."""
+        return self.squares / (self.size - 1) if self.size > 1 else math.nan
 
     @property
     def mcse(self) -> float:
         """The standard error of the mean."""
-        return (self.variance / self.count) ** 0.5
+        return math.sqrt(self.variance / self.size)
+
+    @property
+    def events(self) -> int:
+        """The number of ones in a series of zeros and ones."""
+        return round(self.mean * self.size)
+
+    @property
+    def varies(self) -> bool:
+        return 0 < self.variance < math.inf
+
+    def joined(self, other: "Moments") -> "Moments":
+        """The moments of both series as one, by Chan, Golub and LeVeque's formula."""
+        size, gap = self.size + other.size, other.mean - self.mean
+        if not math.isfinite(gap):
+            return Moments(size, self.mean + other.mean, math.nan)
+        between = gap * gap * (self.size * other.size / size)
+        mean = self.mean + gap * (other.size / size)
+        return Moments(size, mean, self.squares + other.squares + between)
 
 
 def accumulate(pieces: Iterable[Series]) -> dict[str, Moments]:
@@ -75,7 +54,34 @@ def accumulate(pieces: Iterable[Series]) -> dict[str, Moments]:
     moments: dict[str, Moments] = {}
     for piece in pieces:
         for name, values in piece.items():
-            if name not in moments:
-                moments[name] = Moments()
-            moments[name].add(values)
-    return {name: each for name, each in moments.items() if each.count}
+            own = _of_events(values) if values.itemsize == 1 else Moments(*_of_numbers(values))
+            if own.size:
+                moments[name] = moments[name].joined(own) if name in moments else own
+    return moments
+
+
+def _of_events(events: Floats | Booleans) -> Moments:
+    hits = int(np.count_nonzero(events))
+    share = hits / (len(events) or 1)
+    return Moments(len(events), share, hits * (1 - share))
+
+
+@summing_kernel
+def _of_numbers(values: Floats | Booleans) -> tuple[int, float, float]:
+    # Summing about one of the values makes a constant's mean exact, and its variance zero.
+    origin = 0.0
+    for i in range(len(values)):
+        if abs(values[i]) < math.inf:
+            origin = values[i]
+            break
+    size, total = 0, 0.0
+    for i in range(len(values)):
+        present = values[i] == values[i]
+        size += present
+        total += values[i] - origin if present else 0.0
+    mean = origin + total / size
+    squares = 0.0
+    for i in range(len(values)):
+        deviation = values[i] - mean if values[i] == values[i] else 0.0
+        squares += deviation * deviation
+    return size, mean, squares

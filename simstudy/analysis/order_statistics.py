@@ -1,7 +1,7 @@
 """Exact order statistics in bounded memory.
 
-A series short enough to hold is sorted. A longer one is narrowed down by its values' leading
-bits: each pass counts the next 16 bits of the candidates, until few enough are left to sort.
+A series short enough to hold goes through quickselect. A longer one is narrowed down by its
+values' leading bits: each pass counts the candidates' next 16 bits, until few enough are left.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -11,8 +11,9 @@ import numpy as np
 
 from simstudy.analysis.moments import Series
 from simstudy.numerics.arrays import Floats, Integers, Words
+from simstudy.numerics.jit import kernel
 
-MOST_SORTED = 2**20
+MOST_SELECTED = 2**20
 _DIGIT = 16
 _SIGN = np.uint64(2**63)
 
@@ -50,7 +51,7 @@ class _Bucket:
     def add(self, values: Floats) -> None:
         if self.prefix_bits:
             values = values[_keys(values) >> (64 - self.prefix_bits) == self.prefix]
-        if self.size <= MOST_SORTED:
+        if self.size <= MOST_SELECTED:
             self.held.append(values)
             return
         digits = _keys(values[~np.isnan(values)]) >> (64 - _DIGIT - self.prefix_bits)
@@ -61,8 +62,10 @@ class _Bucket:
         """Put what this pass has settled in ``found``, and return what is left to search."""
         if self.held:
             values = np.concatenate(self.held)
-            values.sort()
-            found.update((rank, values[rank - self.below]) for rank in self.ranks)
+            ranks = sorted(set(self.ranks))
+            places = np.array(ranks) - self.below
+            _select(values, places)
+            found.update(zip(ranks, values[places].tolist(), strict=True))
             return []
         ends = self.below + np.cumsum(self.histogram)
         digits = np.searchsorted(ends, self.ranks, side="right")
@@ -76,6 +79,46 @@ class _Bucket:
             else:
                 inner.append(_Bucket(self.name, ends[digit] - below, ranks, below, prefix, bits))
         return inner
+
+
+@kernel
+def _select(values: Floats, ranks: Integers) -> None:
+    """Reorder ``values`` so that each of the ascending ``ranks`` holds what sorting would give.
+
+    It is several times faster than NumPy's sort, or than its partition about many ranks.
+    """
+    size = 0
+    for i in range(len(values)):
+        values[size] = values[i]
+        size += values[i] == values[i]
+    # A fence stands before each position that is known to have nothing larger to its left.
+    fence = np.zeros(size + 1, dtype=np.bool_)
+    fence[size] = True
+    low, draw = 0, 1
+    for rank in ranks:
+        if rank < low:
+            continue
+        high = rank + 1
+        while not fence[high]:
+            high += 1
+        while low <= rank:
+            draw = draw * 48271 % 2147483647
+            pivot = values[low + draw % (high - low)]
+            split = low
+            for i in range(low, high):  # Lomuto's partition, with no branch to mispredict.
+                value = values[np.uint64(i)]
+                values[np.uint64(i)] = values[np.uint64(split)]
+                values[np.uint64(split)] = value
+                split += value < pivot
+            if split > rank:
+                high, fence[split] = split, True
+            elif split > low:
+                low = split
+            else:  # The pivot is the least: settle it and its ties, however many.
+                for i in range(low, high):
+                    if values[i] == pivot:
+                        values[i], values[low] = values[low], values[i]
+                        low += 1
 
 
 def _keys(values: Floats) -> Words:

@@ -92,6 +92,8 @@ class Influences:
         """How many replicates the measure rests on."""
         if math.isnan(self.measures.get(name, math.nan)):
             return 0
+        if name == "sd" or name.endswith("_sd"):
+            name = name.removesuffix("sd") + "mean"
         with np.errstate(all="ignore"):
             return int(np.count_nonzero(~np.isnan(self._shape(name))))
 
@@ -104,6 +106,8 @@ class Influences:
             low, high = (found["error", p] for p in measures.DECILES)
             upper = high.mcse * self._above("error", high.value)
             return upper - low.mcse * self._above("error", low.value)
+        if name == "se_relative_error":
+            return np.where(np.isnan(self._series["error"]), np.nan, self._series[_SERIES[name]])
         if name == "relative_bias" and "truth" not in self._series:
             return self._series["error"] / self._sample.truth
         if name == "mean" and "truth" not in self._series:

@@ -31,31 +31,33 @@ def centred_series(sample: Sample, plain: Series, moments: Mapping[str, Moments]
     def spread(name: str) -> Floats:
         deviation = plain[name] - moments[name].mean
         deviation *= deviation
-        deviation *= moments[name].count / moments[name].sum_of_squares
+        deviation *= moments[name].size / moments[name].squares
         return deviation
 
-    def share(values: Floats, name: str) -> Floats:
-        """Each replicate's part in the relative error of a mean, given ``values`` of mean 1."""
-        part = (values - 1) / moments[name].count
-        return np.nan_to_num(part) if moments[name].count < moments["failed"].count else part
+    def share(values: Floats | Booleans, mean: float, name: str) -> Floats:
+        """Each replicate's part in the relative error of a mean; none where it is absent."""
+        part = values - mean
+        part /= mean * moments[name].size
+        part[np.isnan(values)] = 0
+        return part
 
-    present = [name for name in plain if name in moments]
+    varying = {name for name in plain if name in moments and moments[name].varies}
     spreads = {
         SPREAD + name: spread(name)
-        for name in present
-        if name == "error" or name.startswith(DIAGNOSTIC)
+        for name in plain
+        if name in varying and (name == "error" or name.startswith(DIAGNOSTIC))
     }
     series: dict[str, Floats | Booleans] = dict(spreads)
-    if "paired_error" in present:
+    if {"paired_error", "paired_reference"} <= varying:
         series["log_precision"] = spread("paired_reference") - spread("paired_error")
-    if "error" in present and "variance" in present:
-        variance = plain["variance"] / moments["variance"].mean
-        own = share(spreads[SPREAD + "error"], "error")
-        series["log_variance_ratio"] = share(variance, "variance") - own
+    if "error" in varying and "variance" in plain and "variance" in moments:
+        own = share(spreads[SPREAD + "error"], 1.0, "error")
+        model = share(plain["variance"], moments["variance"].mean, "variance")
+        series["log_variance_ratio"] = model - own
     if "error" in moments and sample.lower is not None and sample.upper is not None:
         centre = sample.origin + moments["error"].mean
         covered = confidence_sets.covers(sample.lower, sample.upper, centre)
-        series["covers_mean"] = _unless(np.isnan(plain["length"] + centre), covered)
+        series["covers_mean"] = _unless(np.isnan(plain["length"]) | np.isnan(centre), covered)
     return series
 
 

@@ -1,6 +1,6 @@
 """From a store's replicates to the cube of measures."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, repeat
 from typing import TYPE_CHECKING
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 MOST_HELD = 2**19
 """A cell with more replicates than this is read in blocks, several times over."""
+_PAIRED = ("estimate", "truth")
 
 
 def summarise(
@@ -77,14 +78,13 @@ class _Summariser:
     def entries(self, cell: int) -> Iterator[Entry]:
         """The measures of each estimator and term that belongs in a cell."""
         manifest = self.store.manifest
-        done = {label: self._limited(self.store.done(cell, label)) for label in manifest.labels}
-        hold = max(done.values()) <= MOST_HELD
-        references = self._samples(cell, self.reference, hold) if done[self.reference] else {}
-        for label in manifest.labels:
-            requested = self._limited(manifest.cells[cell].requested.get(label, 0))
-            if not (expected := max(requested, done[label])):
-                continue
-            own = references if label == self.reference else {}
+        sizes = {label: size for label in manifest.labels if (size := self._size(cell, label))}
+        hold = max(sizes.values(), default=0) <= MOST_HELD
+        references = {}
+        if self.reference in sizes:
+            references = self._samples(cell, self.reference, hold, None if hold else _PAIRED)
+        for label, size in sizes.items():
+            own = references if hold and label == self.reference else {}
             for term, chunks in (own or self._samples(cell, label, hold)).items():
                 paired = _against(chunks, references.get(term))
                 if hold:
@@ -93,21 +93,25 @@ class _Summariser:
                 else:
                     result = measure_chunks(paired, level=manifest.level)
                 run = result["n_ok"] + result["n_failed"] + result["n_trimmed"]
-                yield cell, label, term, result | {"n_pending": expected - run}
+                yield cell, label, term, result | {"n_pending": max(size - run, 0)}
 
-    def _limited(self, count: int) -> int:
-        return count if self.stop is None else min(count, self.stop)
+    def _size(self, cell: int, label: str) -> int:
+        """The number of replicates that there should be."""
+        size = self.store.manifest.cells[cell].requested.get(label) or self.store.done(cell, label)
+        return size if self.stop is None else min(size, self.stop)
 
-    def _samples(self, cell: int, label: str, hold: bool) -> dict[str, Chunks]:
+    def _samples(
+        self, cell: int, label: str, hold: bool, only: Collection[str] | None = None
+    ) -> dict[str, Chunks]:
         """Each term's sample: in one piece if it is to be held, and else read anew each time."""
         manifest = self.store.manifest
-        held = [self.store.read(cell, label, stop=self.stop)] if hold else None
+        held = [self.store.read(cell, label, stop=self.stop, only=only)] if hold else None
 
         def chunks(term: str) -> Chunks:
             truth = manifest.cells[cell].truths.get(term)
             return lambda: (
                 Sample.of(block, term, truth)
-                for block in held or self.store.blocks(cell, label, stop=self.stop)
+                for block in held or self.store.blocks(cell, label, stop=self.stop, only=only)
             )
 
         terms = [term for term in manifest.estimator(label).terms if term in manifest.terms]
