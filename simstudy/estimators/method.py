@@ -3,17 +3,32 @@
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, get_type_hints
+from functools import cached_property, partial
+from typing import Annotated, Any, get_type_hints
 
-from pydantic import TypeAdapter, ValidationError
+from pydantic import AfterValidator, Field, TypeAdapter, ValidationError
+from pydantic_core import PydanticCustomError
 
 from simstudy.errors import InputError, suggest
+from simstudy.estimators.complete_cases import on_complete_cases
 from simstudy.estimators.design import Design, Model
 from simstudy.estimators.estimates import Estimates
 
 Options = Mapping[str, Any]
 Requirement = Callable[[Model, Options], str | None]
+
+
+def _none_or_several(count: int) -> int:
+    if count == 1:
+        raise PydanticCustomError("count", "should be a count of at least 2, or 0 for none")
+    return count
+
+
+# Options that wrap any suitable method: the number of resamples, and of imputations.
+_WRAPPER_TYPES = {
+    "bootstrap": Annotated[int, Field(ge=0, le=100_000), AfterValidator(_none_or_several)],
+    "impute": Annotated[int, Field(ge=0, le=1000), AfterValidator(_none_or_several)],
+}
 
 
 @dataclass(frozen=True)
@@ -28,7 +43,28 @@ class Method:
     impute: bool = True
 
     def __call__(self, design: Design, **options: Any) -> Estimates:
-        return self.function(design, **options)
+        resamples = options.pop("bootstrap", 0) if self.bootstrap else 0
+        imputations = options.pop("impute", 0) if self.impute else 0
+        if not resamples and design.source is None:
+            return self.function(design, **options)
+        return self._wrapped(design, partial(self.function, **options), resamples, imputations)
+
+    def _wrapped(
+        self, design: Design, fit: Callable[[Design], Estimates], resamples: int, imputations: int
+    ) -> Estimates:
+        """Deal with missing values first, so that the bootstrap resamples whole rows."""
+        # Imported here to keep Numba and scikit-learn off the paths that only read options.
+        if resamples:
+            from simstudy.estimators.bootstrap import bootstrapped
+
+            fit = partial(bootstrapped, fit=fit, resamples=resamples)
+        if design.source is None:
+            return fit(design)
+        if imputations:
+            from simstudy.estimators.imputation import pooled_over_imputations
+
+            return pooled_over_imputations(design, fit, self.terms(design.model), imputations)
+        return on_complete_cases(design, fit, self.terms(design.model))
 
     @property
     def name(self) -> str:
@@ -42,11 +78,12 @@ class Method:
     def defaults(self) -> dict[str, Any]:
         """Each option's default, which is `inspect.Parameter.empty` if it must be given."""
         _, *options = inspect.signature(self.function).parameters.values()
-        return {option.name: option.default for option in options}
+        wrappers = {name: 0 for name in _WRAPPER_TYPES if getattr(self, name)}
+        return {option.name: option.default for option in options} | wrappers
 
     @cached_property
     def option_types(self) -> dict[str, TypeAdapter[Any]]:
-        hints = get_type_hints(self.function, include_extras=True)
+        hints = _WRAPPER_TYPES | get_type_hints(self.function, include_extras=True)
         return {name: TypeAdapter(hints[name]) for name in self.defaults}
 
     def read_option(self, name: str, value: Any) -> Any:
@@ -69,6 +106,8 @@ class Method:
         unmet = [requirement(model, settings) for requirement in self.requirements]
         if model.censored and not self.censoring:
             unmet.append("cannot take a censored outcome")
+        if model.censored and self.impute and settings["impute"]:
+            unmet.append("cannot impute in a model with a censored outcome")
         return [f"{self.name} {reason}" for reason in unmet if reason]
 
 
