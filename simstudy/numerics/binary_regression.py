@@ -124,7 +124,7 @@ def _derivatives(
 @summing_kernel
 def _exp(x: float) -> float:
     """exp(x) for |x| < 700. Unlike a call to the C library, it lets a loop vectorise."""
-    twos = np.floor(x / math.log(2) + 0.5)
+    twos = np.floor(x * (1 / math.log(2)) + 0.5)
     rest, series = x - twos * math.log(2), 0.0
     for term in range(13):
         series = series * rest + _EXP_SERIES[term]

@@ -57,6 +57,16 @@ def weighted_fit(basis: Floats, weights: Floats, weighted_targets: Floats) -> Fl
     return coefficients @ basis
 
 
+def inverse_or_nan(matrices: Floats) -> Floats:
+    """Invert a stack of matrices, of which a singular one gives NaN instead of an error."""
+    if matrices.shape[1] == 1:
+        return 1 / np.where(matrices == 0, np.nan, matrices)
+    regular = np.isfinite(np.linalg.slogdet(matrices).logabsdet)
+    inverses = np.full_like(matrices, np.nan)
+    inverses[regular] = np.linalg.inv(matrices[regular])
+    return inverses
+
+
 @summing_kernel
 def dot(left: Floats, right: Floats) -> float:
     total = 0.0

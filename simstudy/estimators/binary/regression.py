@@ -10,11 +10,10 @@ from simstudy.estimators.design import Design
 from simstudy.estimators.estimates import Estimates, wald_limits
 from simstudy.estimators.linear import ols
 from simstudy.estimators.linear.k_class import StandardErrors
-from simstudy.estimators.linear.rows import inverse_or_nan
 from simstudy.estimators.method import method
 from simstudy.numerics.arrays import Booleans, Floats
 from simstudy.numerics.binary_regression import fit_binary
-from simstudy.numerics.projection import cross, orthonormalise
+from simstudy.numerics.projection import cross, inverse_or_nan, orthonormalise
 
 Link = Literal["logit", "probit"]
 

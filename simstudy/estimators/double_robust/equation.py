@@ -17,9 +17,8 @@ from simstudy.estimators.double_robust.working_models import (
     variables,
 )
 from simstudy.estimators.estimates import Estimates, wald_limits
-from simstudy.estimators.linear.rows import inverse_or_nan
 from simstudy.numerics.arrays import Floats
-from simstudy.numerics.projection import cross, project, weighted_fit
+from simstudy.numerics.projection import cross, inverse_or_nan, project, weighted_fit
 
 StandardErrors = Literal["naive", "sandwich"]
 

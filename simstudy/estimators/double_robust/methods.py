@@ -21,8 +21,8 @@ from simstudy.estimators.double_robust.roles import (
 from simstudy.estimators.double_robust.working_models import (
     efficient_index,
     exposure_by_arm,
-    extend,
     extended_index,
+    extended_model,
     instrument_model,
     variables,
 )
@@ -105,7 +105,7 @@ def br_gamma(
     out of the estimate. For the standard error, m is the fit on C with weights p(1 − p).
     """
     with np.errstate(all="ignore"):
-        index, extended = design.shared(extended_index, probability)
-        instrument = extend(design, probability, index, extended)
+        index, _ = design.shared(extended_index, probability)
+        instrument = design.shared(extended_model, probability)
         outcome = OutcomeModel(design.shared(variables).covariates, instrument.variance)
         return solve(design, index, instrument, outcome, se=se)

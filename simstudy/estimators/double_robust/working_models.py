@@ -120,11 +120,20 @@ def efficient_index(design: Design, probability: float | None) -> Floats:
 def extended_index(design: Design, probability: float | None) -> tuple[Floats, InstrumentModel]:
     """The efficient index, fitted again under the instrument model that it extends."""
     first = design.shared(efficient_index, probability)
-    extended = extend(design, probability, first, design.shared(instrument_model, probability))
+    extended = _extend(design, probability, first, design.shared(instrument_model, probability))
     return _index(design.shared(variables), extended), extended
 
 
-def extend(
+def extended_model(design: Design, probability: float | None) -> InstrumentModel:
+    """The instrument model extended by `extended_index`."""
+    index, first = design.shared(extended_index, probability)
+    model = design.model
+    if probability is None and model.has_intercept and len(model.exogenous) <= 2:
+        return first  # With C = (1, V), every index extends the model to (1, V, V²).
+    return _extend(design, probability, index, first)
+
+
+def _extend(
     design: Design, probability: float | None, index: Floats, near: InstrumentModel
 ) -> InstrumentModel:
     """Add eC to the instrument model. The search starts from the nearest point to ``near``."""
