@@ -25,6 +25,8 @@ def inner_kernel(function: Function) -> Function:
 
 
 def _compile(function: Function, **options: Any) -> Function:
+    # An option left unset is inherited from whichever caller compiles the function first.
+    options = {"fastmath": False, "forceinline": False, "_nrt": True} | options
     compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
     # With no writable folder Numba refuses to cache; compiling in each process still works.
     with contextlib.suppress(RuntimeError):

@@ -1,0 +1,130 @@
+"""Checking the names and calls of an expression, before any cell gives them values."""
+
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+
+from simstudy.errors import InputError, suggest
+from simstudy.scenario.compiler import call_problem, label_text, split_column_name
+from simstudy.scenario.distributions import DATA_FUNCTIONS, DISTRIBUTIONS, MATCHED_IN_R, bind
+from simstudy.scenario.functions import CONSTANTS, FUNCTIONS
+from simstudy.scenario.syntax import Call, Name, Node, Operation, Vector, canonical, walk
+
+Labels = Mapping[str, Mapping[str, Node | None]]
+"""For each factor whose levels are labels: each label's expression, if it has one."""
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    """What an expression may refer to at its place in a scenario."""
+
+    known: Collection[str]
+    labels: Labels = field(default_factory=dict)
+    blocks: Collection[str] = ()
+    elsewhere: Mapping[str, str] = field(default_factory=dict)
+    """Names that exist but are out of reach here, each with the reason."""
+    may_draw: bool = False
+    r_stream: bool = False
+    complete: bool = True
+    """False when a broken section hides some names, so that unknown ones prove nothing."""
+
+    def problems(self, node: Node) -> list[str]:
+        return list(dict.fromkeys(self._problems(node)))
+
+    def _problems(self, node: Node) -> Iterator[str]:
+        match node:
+            case Name(name):
+                yield from self._name_problems(name)
+                return
+            case Operation("==" | "!=" | "in", (Name(name), other)) if self._is_label(name, other):
+                yield from self._label_problems(name, other)
+                return
+            case Operation("==" | "!=", (other, Name(name))) if self._is_label(name, other):
+                yield from self._label_problems(name, other)
+                return
+            case Call(function, ()) if function in self.labels:
+                yield from self._level_problems(function)
+            case Call():
+                yield from self._call_problems(node)
+        for operand in getattr(node, "operands", ()):
+            yield from self._problems(operand)
+
+    def _name_problems(self, name: str) -> Iterator[str]:
+        if name in self.labels and name in self.known:
+            if any(node and draws(node) for node in self.labels[name].values()):
+                yield f"{name} is random: write {name}() for a fresh draw"
+            else:
+                yield from self._level_problems(name)
+        elif name in self.known or split_column_name(name)[0] in self.blocks:
+            return
+        elif name in self.elsewhere:
+            yield f"'{name}' {self.elsewhere[name]}"
+        elif name not in CONSTANTS and self.complete:
+            yield f"unknown name '{name}'{suggest(name, self.known)}"
+
+    def _level_problems(self, factor: str) -> Iterator[str]:
+        inner = replace(
+            self,
+            known=set(self.known) - self.labels.keys(),
+            labels={},
+            elsewhere={**self.elsewhere, **dict.fromkeys(self.labels, "has named levels itself")},
+        )
+        for label, node in self.labels[factor].items():
+            if node is None:
+                yield f"{factor} holds labels; compare it, as in {factor} == '{label}'"
+                return
+            yield from (f"in level '{label}' of {factor}: {text}" for text in inner.problems(node))
+
+    def _is_label(self, name: str, other: Node) -> bool:
+        """Whether ``other`` is compared with a factor's labels, rather than with its numbers."""
+        if name not in self.labels:
+            return False
+        choices = other.operands if isinstance(other, Vector) else (other,)
+        only_labels = None in self.labels[name].values()
+        return only_labels or all(label_text(choice, self.known) for choice in choices)
+
+    def _label_problems(self, factor: str, other: Node) -> Iterator[str]:
+        for choice in other.operands if isinstance(other, Vector) else (other,):
+            label = label_text(choice, self.known) or canonical(choice)
+            if label not in self.labels[factor]:
+                yield f"{factor} has no level '{label}'{suggest(label, self.labels[factor])}"
+
+    def _call_problems(self, call: Call) -> Iterator[str]:
+        name = call.function
+        if name in FUNCTIONS:
+            yield from filter(None, [call_problem(call)])
+        elif name not in DISTRIBUTIONS and name not in DATA_FUNCTIONS:
+            if name in self.known:
+                yield f"{name} is not a function; to multiply, write {name}*(...)"
+            elif self.complete:
+                choices = [*FUNCTIONS, *DISTRIBUTIONS, *DATA_FUNCTIONS, *self.labels]
+                yield f"unknown function '{name}'{suggest(name, choices)}"
+        elif not self.may_draw:
+            yield f"{name}() can be used only under data"
+        elif self.r_stream and name not in (*MATCHED_IN_R, "subject", "once"):
+            yield f"rng: r cannot match R's {name}; it matches {', '.join(MATCHED_IN_R)}"
+        elif name in DATA_FUNCTIONS:
+            if call.keywords or len(call.operands) != DATA_FUNCTIONS[name]:
+                yield f"{name} takes {DATA_FUNCTIONS[name]} argument(s), without names"
+        else:
+            try:
+                bind(call)
+            except InputError as error:
+                yield str(error)
+
+
+def draws(node: Node) -> bool:
+    return any(isinstance(part, Call) and part.function in DISTRIBUTIONS for part in walk(node))
+
+
+def used_names(node: Node, labels: Labels) -> set[str]:
+    """Every name that the value may depend on, through any named level too."""
+    used = set()
+    for part in walk(node):
+        if isinstance(part, Name):
+            used.add(part.name)
+        elif isinstance(part, Call) and part.function in labels and not part.operands:
+            used.add(part.function)
+    for factor in used & labels.keys():
+        for expression in filter(None, labels[factor].values()):
+            used |= used_names(expression, {})
+    return used

@@ -1,0 +1,128 @@
+"""Compiled expressions: constants, or recipes for an array.
+
+Shapes broadcast as (column, replicate, subject). A list is (k, 1, 1), a variable is
+(replicate, subject), a block of k columns is (k, replicate, subject) and the mean of a variable
+is (replicate, 1). The number of replicates is not known when compiling; `ROWS` stands for it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from simstudy.errors import InputError
+
+ROWS = 2
+MOST_COLUMNS = 10_000
+
+Shape = tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Value:
+    """``compute(context)`` gives the array; what the context is depends on who compiled it."""
+
+    shape: Shape
+    compute: Callable[[Any], Any]
+    constant: Any = None
+    fresh: bool = False
+    """Each call returns an array of its own, which the caller may overwrite."""
+    labels: tuple[str, ...] = ()
+    """If there are any, the numbers are positions among them."""
+
+    @property
+    def is_constant(self) -> bool:
+        return self.constant is not None
+
+    @property
+    def width(self) -> int | None:
+        """The number of columns of a list or a block."""
+        return self.shape[0] if len(self.shape) > 2 else None
+
+    def equals(self, number: float) -> bool:
+        return self.is_constant and self.shape == () and self.constant == number
+
+
+def constant(value: Any, labels: tuple[str, ...] = ()) -> Value:
+    shape = getattr(value, "shape", ())
+    value = np.asarray(value, dtype=float) if shape else np.float64(value)
+    return Value(shape, lambda context: value, value, labels=labels)
+
+
+def common_shape(*shapes: Shape) -> Shape:
+    if len(set(shapes) - {()}) < 2:
+        return max(shapes, key=len)
+    try:
+        return np.broadcast_shapes(*shapes)
+    except ValueError:
+        widths = " and ".join(dict.fromkeys(str(shape[0]) for shape in shapes if len(shape) > 2))
+        raise InputError(f"lists or blocks of {widths} columns cannot be combined") from None
+
+
+def apply(function: Callable[..., Any], *operands: Value, shape: Shape | None = None) -> Value:
+    """``function`` of the operands, worked out now if they are constant.
+
+    It must return a new array of floats. A ufunc writes over an operand that nothing else holds,
+    which keeps a tile's arithmetic inside the cache.
+    """
+    if shape is None:
+        shape = common_shape(*(operand.shape for operand in operands))
+    if all(operand.is_constant for operand in operands):
+        return constant(_fold(function, [operand.constant for operand in operands]))
+    computes = [operand.compute for operand in operands]
+    spare = next((i for i, o in enumerate(operands) if o.fresh and o.shape == shape), None)
+
+    def compute(context: Any) -> Any:
+        return function(*[compute(context) for compute in computes])
+
+    def compute_in_place(context: Any) -> Any:
+        arrays = [compute(context) for compute in computes]
+        return function(*arrays, out=arrays[spare])  # type: ignore[index]
+
+    in_place = spare is not None and isinstance(function, np.ufunc)
+    return Value(shape, compute_in_place if in_place else compute, fresh=True)
+
+
+def column(block: Value, position: int) -> Value:
+    if block.is_constant:
+        picked = block.constant[position]
+        return constant(picked.item() if picked.shape == (1, 1) else picked)
+    return Value(block.shape[1:], lambda context: block.compute(context)[position])
+
+
+def stack(items: list[Value]) -> Value:
+    shape = common_shape((1, 1), *(item.shape for item in items))
+    if len(shape) > 3 or len(items) * (shape[0] if len(shape) == 3 else 1) > 100 * MOST_COLUMNS:
+        raise InputError("a list may hold numbers or rows of numbers, a million at most")
+
+    def stacked(*arrays: Any) -> Any:
+        return np.stack(np.broadcast_arrays(np.empty((1, 1)), *arrays)[1:])
+
+    return apply(stacked, *items, shape=(len(items), *shape))
+
+
+def whole_number(value: Value, what: str, most: int = MOST_COLUMNS) -> int:
+    if not value.is_constant or value.shape:
+        raise InputError(f"{what} must be one number for the whole cell")
+    if not (1 <= value.constant <= most and abs(value.constant - round(value.constant)) < 1e-9):
+        raise InputError(
+            f"{what} must be a whole number from 1 to {most:,}, not {value.constant:g}"
+        )
+    return round(value.constant)
+
+
+def _fold(function: Callable[..., Any], arguments: list[Any]) -> Any:
+    try:
+        with np.errstate(over="raise", invalid="ignore", divide="ignore", under="ignore"):
+            result = function(*arguments)
+    except FloatingPointError:
+        raise InputError(f"{_describe(function, arguments)} is too large a number") from None
+    if np.isnan(result).any() and not any(np.isnan(argument).any() for argument in arguments):
+        raise InputError(f"{_describe(function, arguments)} is not a number")
+    return result
+
+
+def _describe(function: Callable[..., Any], arguments: list[Any]) -> str:
+    shown = (f"{argument:g}" if argument.shape == () else "[…]" for argument in arguments)
+    return f"{function.__name__.lstrip('_')}({', '.join(shown)})"
