@@ -15,6 +15,8 @@ from simstudy.numerics.linear_algebra import SINGULAR, cholesky, solve_factored
 
 # A column is collinear if less than this share of its sum of squares is its own.
 COLLINEAR = 1e-18
+# Below this share, rounding leaves it leaning on the others, and it is orthogonalised twice.
+_CANCELLED = 1e-4
 
 
 class Orthonormal(NamedTuple):
@@ -98,11 +100,14 @@ def _gram_schmidt(basis: Floats, lower: Floats) -> None:
         for row in range(basis.shape[1]):
             own = basis[replicate, row]
             whole = dot(own, own)
-            for column in range(row):
-                unit = basis[replicate, column]
-                lower[replicate, row, column] = coordinate = dot(own, unit)
-                add_multiple(own, -coordinate, unit)
-            left = dot(own, own)
+            for _ in range(2):
+                for column in range(row):
+                    coordinate = dot(own, basis[replicate, column])
+                    add_multiple(own, -coordinate, basis[replicate, column])
+                    lower[replicate, row, column] += coordinate
+                left = dot(own, own)
+                if not COLLINEAR * whole < left < _CANCELLED * whole:
+                    break
             pivot = 0.0 if left <= COLLINEAR * whole else math.sqrt(left)
             lower[replicate, row, row] = pivot if whole < math.inf else math.nan
             scale = 1 / pivot if pivot > 0 else 0.0
