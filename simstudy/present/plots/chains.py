@@ -1,0 +1,94 @@
+"""Trace, autocorrelation and posterior plots of Markov chains."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from simstudy.errors import InputError, suggest
+from simstudy.numerics.arrays import Floats
+from simstudy.present.plots import style
+
+_MOST_PARAMETERS = 20
+_MOST_TRACED = 2000
+_LAGS = 50
+_BINS = 50
+
+
+def chain_figure(
+    draws: Mapping[str, Floats], parameters: Sequence[str], *, kind: str, level: float
+) -> style.StyledFigure:
+    """A row of panels for each parameter, from its (chain, draw) values."""
+    if kind != "all" and kind not in _PANELS:
+        raise InputError(f"unknown kind of plot '{kind}'{suggest(kind, ['all', *_PANELS])}")
+    for name in parameters:
+        if name not in draws:
+            raise InputError(f"there are no draws of '{name}'{suggest(name, draws)}")
+    if not 0 < len(parameters) <= _MOST_PARAMETERS:
+        raise InputError(f"plot from 1 to {_MOST_PARAMETERS} parameters, not {len(parameters)}")
+    panels = list(_PANELS.items()) if kind == "all" else [(kind, _PANELS[kind])]
+    with style.styled():
+        figure = style.new_figure(style.PAGE_WIDTH, 0.8 + 1.2 * len(parameters))
+        grid = figure.subplots(len(parameters), len(panels), squeeze=False)
+        for row, name in zip(grid, parameters, strict=True):
+            for axes, (_, (draw, _)) in zip(row, panels, strict=True):
+                draw(axes, draws[name], level)
+            row[0].set_ylabel(style.fitted(name, 16))
+        for top, bottom, (title, (_, label)) in zip(grid[0], grid[-1], panels, strict=True):
+            top.set_title(title.capitalize())
+            bottom.set_xlabel(label.format(level=f"{100 * level:g}%"))
+        handles, labels = grid[0, 0].get_legend_handles_labels()
+        if handles:
+            legend = figure.legend(handles, labels, loc="outside upper center", ncols=8)
+            for line in legend.get_lines():
+                line.set(linewidth=1.5, alpha=1)
+    return figure
+
+
+def autocorrelations(chains: Floats, lags: int) -> Floats:
+    """(chain, lag) from lag 0, with the usual divisor n; zero for a chain that never moves."""
+    centred = chains - chains.mean(axis=1, keepdims=True)
+    size = 2 * chains.shape[1]
+    sums = np.fft.irfft(np.abs(np.fft.rfft(centred, size)) ** 2, size)[:, : lags + 1]
+    return sums / np.where(sums[:, :1] > 0, sums[:, :1], np.inf)
+
+
+def _trace(axes: Axes, chains: Floats, level: float) -> None:
+    shown = np.arange(0, chains.shape[1], -(-chains.shape[1] // _MOST_TRACED))
+    for number, chain in enumerate(chains):
+        look = {"color": style.colour(number), "label": f"chain {number + 1}"}
+        axes.plot(shown, chain[shown], linewidth=0.3, alpha=0.6, **look)
+    axes.margins(x=0)
+    axes.xaxis.set_major_locator(MaxNLocator(4))
+
+
+def _autocorrelation(axes: Axes, chains: Floats, level: float) -> None:
+    for number, values in enumerate(autocorrelations(chains, min(_LAGS, chains.shape[1] - 1))):
+        axes.plot(values, color=style.colour(number), linewidth=0.9, label=f"chain {number + 1}")
+    axes.axhline(0, **style.REFERENCE_LINE)
+    axes.set_ylim(min(-0.1, axes.get_ylim()[0]), 1.05)
+    axes.margins(x=0)
+
+
+def _posterior(axes: Axes, chains: Floats, level: float) -> None:
+    values = chains.ravel()
+    edges = np.histogram_bin_edges(values, _BINS)
+    if (values == values.round()).all() and np.ptp(values) <= _BINS:
+        edges = np.arange(values.min() - 0.5, values.max() + 1)
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    density, _ = np.histogram(values, edges, density=True)
+    axes.stairs(density, edges, fill=True, color=style.MUTED, alpha=0.45, linewidth=0)
+    for limit in np.quantile(values, [(1 - level) / 2, (1 + level) / 2]):
+        axes.axvline(limit, **style.REFERENCE_LINE)
+    axes.axvline(values.mean(), color=style.INK, linewidth=1)
+    axes.set_yticks([])
+    axes.spines["left"].set_visible(False)
+
+
+# Each kind's drawing, and the label of its horizontal axis.
+_PANELS: dict[str, tuple[Callable[[Axes, Floats, float], None], str]] = {
+    "trace": (_trace, "Draw"),
+    "autocorrelation": (_autocorrelation, "Lag"),
+    "posterior": (_posterior, "Mean and {level} interval"),
+}

@@ -1,0 +1,159 @@
+"""A measure as a coloured table."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import seaborn as sns
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LogNorm, Normalize
+
+from simstudy.analysis.catalogue import Measure
+from simstudy.present.plots.canvas import LETTER, Canvas
+from simstudy.present.plots.facets import Key, Panel, thinned, wrapped
+from simstudy.present.plots.marks import label_ticks, labels_in
+from simstudy.present.plots.scales import MeasureScale, Range, set_ticks, spanning
+from simstudy.present.plots.selection import Point, Selection, Series
+from simstudy.present.plots.style import INK, MUTED, fitted
+from simstudy.scenario.conditions import show_level
+
+_MOST_ROWS = 60
+_TILES_ACROSS = 12
+_TILE_HEIGHT = 0.24
+
+Tiles = Mapping[tuple[int, int], Point]
+
+
+def heatmap(selection: Selection) -> Canvas:
+    """A panel for each estimator; with one factor or none, a column for each."""
+    points = selection.points()
+    labels = labels_in(selection, points)
+    across = selection.inner_factor(most_levels=_TILES_ACROSS)
+    if len(selection.factors) < 2 and selection.x is None:
+        across = None
+    down = [name for name in selection.factors if name != across]
+    columns = selection.factors[across] if across else labels
+    row_of = {cell: tuple(selection.levels(cell)[name] for name in down) for cell, _ in points}
+    rows = _rows(selection, down, list(row_of.values()))
+    series = [key for key in points if row_of[key[0]] in rows]
+    groups = (
+        [[key for key in series if key[1] == label] for label in labels] if across else [series]
+    )
+    texts = [", ".join(fitted(show_level(level)) for level in row) for row in rows]
+    widest = max(map(len, texts))
+    panels = wrapped(
+        [Panel(group) for group in groups if group],
+        [[group[0][1]] if across else [] for group in groups if group],
+        max((_TILES_ACROSS - widest // 7) // len(columns), 1),
+    )
+    canvas = Canvas(
+        panels, height=max(_TILE_HEIGHT * len(rows), 0.9), wide=len(columns) + widest / 8 > 7
+    )
+    colours = _colours(selection, list(points.values()))
+
+    def tile(key: Series) -> tuple[int, int]:
+        column = selection.levels(key[0])[across] if across else key[1]
+        return rows.index(row_of[key[0]]), columns.index(column)  # type: ignore[arg-type]
+
+    for panel, axes in canvas:
+        tiles = {tile(key): points[key] for key in panel.series}
+        _draw_tiles(axes, tiles, (len(rows), len(columns)), colours)
+        gap = (canvas.panel_width - (0.4 + LETTER * widest) / canvas.columns) / len(columns)
+        label_ticks(
+            canvas, axes, np.arange(len(columns)) + 0.5, list(map(show_level, columns)), gap
+        )
+        axes.set_yticks(np.arange(len(rows)) + 0.5, texts, rotation=0)
+        axes.tick_params(length=0)
+    canvas.label("x", across or "", dict.fromkeys(panels, 0))
+    canvas.label("y", ", ".join(down), dict.fromkeys(panels, 0))
+    _colour_bar(canvas, colours, selection.measure)
+    if any(point.unstable for point in points.values()):
+        canvas.notes.append("* Unstable: a few replicates dominate the value.")
+    if len(series) < len(rows) * len(columns) * len(panels):
+        canvas.notes.append("A dash marks a combination without a value.")
+    return canvas
+
+
+def _rows(selection: Selection, down: Sequence[str], keys: Sequence[Key]) -> list[Key]:
+    def order(key: Key) -> list[int]:
+        return [selection.factors[name].index(v) for name, v in zip(down, key, strict=True)]
+
+    return thinned(sorted(set(keys), key=order), len(down), _MOST_ROWS)
+
+
+def _colours(selection: Selection, points: Sequence[Point]) -> ScalarMappable:
+    """Diverging about an ideal value, or else sequential. Unstable values do not set the range."""
+    stable = spanning(point.value for point in points if not point.unstable)
+    limits = (stable or spanning(point.value for point in points) or Range(0, 1)).padded(1e-3, 1e-3)
+    ideal = selection.measure.reference_value(selection.store.manifest.level)
+    if ideal is not None:
+        reach = max(abs(end - ideal) for end in limits)
+        diverging = sns.color_palette("vlag_r", as_cmap=True)
+        return ScalarMappable(Normalize(ideal - reach, ideal + reach), diverging)
+    steady = [point for point in points if not point.unstable]
+    is_log = stable is not None and MeasureScale.of(selection.measure, steady).log
+    norm = LogNorm(*stable) if stable and is_log else Normalize(*limits)
+    return ScalarMappable(norm, sns.color_palette("mako_r", as_cmap=True))
+
+
+def _draw_tiles(axes: Axes, tiles: Tiles, shape: tuple[int, int], colours: ScalarMappable) -> None:
+    values = np.full(shape, np.nan)
+    for at, point in tiles.items():
+        values[at] = np.clip(point.value, colours.norm.vmin, colours.norm.vmax)
+    sns.heatmap(
+        values,
+        ax=axes,
+        cmap=colours.cmap,
+        norm=colours.norm,
+        vmin=colours.norm.vmin,
+        vmax=colours.norm.vmax,
+        linewidths=0.8,
+        cbar=False,
+        xticklabels=False,
+        yticklabels=False,
+    )
+    axes.set_facecolor("#f4f4f4")
+    for at in np.ndindex(shape):
+        ink = MUTED
+        if not np.isnan(values[at]):
+            shade = sns.utils.relative_luminance(colours.to_rgba(values[at]))
+            ink = INK if shade > 0.25 else "white"
+        text = _tile_text(tiles[at]) if at in tiles else "–"
+        axes.text(
+            at[1] + 0.5, at[0] + 0.5, text, color=ink, size=6.5, ha="center", va="center"
+        ).set_in_layout(False)
+
+
+def _tile_text(point: Point) -> str:
+    """At most three significant digits, and fewer where they would not fit a tile."""
+    if point.failed:
+        return "failed"
+    size = abs(point.value)
+    if math.isinf(size):
+        text = "∞"
+    elif size >= 1e5 or 2 * point.mcse < size < 1e-3:
+        text = f"{point.value:.0e}".replace("e+0", "e").replace("e+", "e").replace("e-0", "e-")
+    else:
+        decimals = 0 if point.value.is_integer() else 3 - min(len(str(int(size)).lstrip("0")), 3)
+        text = f"{point.value:z.{decimals}f}"
+    return text.replace("-", "−") + "*" * point.unstable
+
+
+def _colour_bar(canvas: Canvas, colours: ScalarMappable, measure: Measure) -> None:
+    inches = canvas.panel_height * canvas.rows
+    length = min(inches, 2.5)
+    bar = canvas.figure.colorbar(
+        colours,
+        ax=list(canvas.axes.values()),
+        shrink=length / inches,
+        aspect=length / 0.1,
+        pad=0.02,
+    )
+    bar.set_label(measure.title)
+    bar.ax.spines["outline"].set_visible(False)
+    limits = Range(*bar.ax.get_ylim())
+    if measure.kind == "proportion":
+        limits = Range(max(limits.low, 0), min(limits.high, 1))
+        bar.ax.set_ylim(limits)
+    set_ticks(bar.ax.yaxis, limits, log=isinstance(colours.norm, LogNorm), inches=length)

@@ -1,0 +1,76 @@
+"""The kinds of plot of a study's results, and the notes that they all share."""
+
+from collections.abc import Callable
+
+from simstudy.present.plots import distributions, replicates
+from simstudy.present.plots.canvas import Canvas
+from simstudy.present.plots.facets import phrases
+from simstudy.present.plots.heatmap import heatmap
+from simstudy.present.plots.line import line
+from simstudy.present.plots.lollipop import lollipop
+from simstudy.present.plots.nested_loop import nested_loop
+from simstudy.present.plots.selection import MOST_REPLICATES, Selection
+from simstudy.present.plots.style import StyledFigure, fitted, styled
+from simstudy.present.plots.zipper import zipper
+
+Kind = Callable[[Selection], Canvas]
+
+OF_A_MEASURE: dict[str, Kind] = {
+    "line": line,
+    "lollipop": lollipop,
+    "heatmap": heatmap,
+    "nested-loop": nested_loop,
+}
+OF_REPLICATES: dict[str, Kind] = {
+    "zipper": zipper,
+    "box": distributions.box,
+    "violin": distributions.violin,
+    "ridgeline": distributions.ridgeline,
+    "qq": replicates.qq,
+    "pairs": replicates.pairs,
+    "se": replicates.standard_errors,
+    "length-ratio": replicates.length_ratio,
+}
+KINDS = OF_A_MEASURE | OF_REPLICATES
+_AGAINST_REFERENCE = ("pairs", "length-ratio")
+
+
+def draw(selection: Selection, kind: str, *, caption: bool = True) -> StyledFigure:
+    with styled():
+        canvas = KINDS[kind](selection)
+        canvas.notes = [
+            *_subject(selection, canvas),
+            *canvas.notes,
+            *_omissions(selection, canvas, kind),
+        ]
+        return canvas.finish(caption=caption)
+
+
+def _subject(selection: Selection, canvas: Canvas) -> list[str]:
+    """What is the same throughout the figure."""
+    cells = {cell for panel in canvas.panels for cell, _ in panel.series}
+    levels = {name: selection.levels_of(name, cells) for name in selection.store.manifest.factors}
+    fixed = {name: used[0] for name, used in levels.items() if len(used) == 1}
+    parts = phrases(list(fixed), tuple(fixed.values()))
+    if len(selection.store.manifest.terms) > 1:
+        parts.insert(0, f"term {selection.term}")
+    return [f"For {', '.join(map(fitted, parts))}."] if parts else []
+
+
+def _omissions(selection: Selection, canvas: Canvas, kind: str) -> list[str]:
+    shown = [key for panel in canvas.panels for key in panel.series]
+    cells, labels = {cell for cell, _ in shown}, {label for _, label in shown}
+    if kind in _AGAINST_REFERENCE:
+        labels.add(selection.reference)
+    notes = []
+    if any(len(set(limits.values())) > 1 for limits in canvas.limits.values()):
+        notes.append("The panels' scales differ.")
+    if len(cells) < len(selection.cells):
+        notes.append(f"{len(cells):,} of the {len(selection.cells):,} cells are shown.")
+    if absent := [fitted(label) for label in selection.estimators if label not in labels]:
+        notes.append(f"There is nothing to show for {', '.join(absent)}.")
+    if kind in OF_REPLICATES and selection.is_cut_short:
+        notes.append(f"The first {MOST_REPLICATES:,} replicates are used.")
+    if kind in OF_A_MEASURE and selection.measure.name == "relative_precision":
+        notes.append(f"The reference estimator is {fitted(selection.summary.attrs['reference'])}.")
+    return notes
