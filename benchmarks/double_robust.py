@@ -5,7 +5,7 @@ every common fit between the estimators and solves normal equations. Both must r
 estimates and standard errors that simstudy does.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -151,7 +151,8 @@ def measure() -> list[Row]:
     tiles = [draw_tile(rng) for _ in range(TILES)]
 
     def microseconds(fit):
-        return 1e6 * cpu_seconds(lambda: [fit(tile) for tile in tiles], 5) / (TILE * TILES)
+        """The mean over tiles of each one's least time."""
+        return 1e6 * np.mean([cpu_seconds(partial(fit, tile), 5) for tile in tiles]) / TILE
 
     ours, rows = microseconds(batched), []
     for name, loop, target in [("plain", plain_loop, "25 times"), ("tuned", tuned_loop, "none")]:

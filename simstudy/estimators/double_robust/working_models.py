@@ -138,8 +138,12 @@ def _extend(
 ) -> InstrumentModel:
     """Add eC to the instrument model. The search starts from the nearest point to ``near``."""
     data, plain = design.shared(variables), design.shared(instrument_model, probability)
-    kept = [] if plain.basis is None else [plain.basis]
-    basis = orthonormalise(*kept, index * data.covariates).basis
+    if plain.basis is None:
+        basis = orthonormalise(index * data.covariates).basis
+    else:
+        # The intercept's product is e itself, which C already spans.
+        products = index * data.covariates[:, int(design.model.has_intercept) :]
+        basis = orthonormalise(plain.basis, products).basis
     start = plain.predictor
     if near is not plain:
         start = start + project(basis, near.predictor - start)

@@ -1,0 +1,73 @@
+description: Double-robust linear IV estimators under misspecified working models (Vansteelandt and Didelez)
+aims: >-
+  Compare TSLS with four double-robust estimators when the working models for the exposure
+  (lambda_x), the outcome (lambda_y) and the instrument (lambda_z) omit a quadratic term.
+
+# The paper's own random numbers: set.seed(1) to set.seed(1000) in R, in every cell.
+rng: r
+seed: 1
+replicates: 1000
+
+grid:
+  - {lambda_x: [-1, 0, 1], lambda_y: [-1, 0, 1], lambda_z: [0]}
+  - {lambda_x: [0], lambda_y: [0], lambda_z: [-1, 1]}
+  - {lambda_x: [-1, 1], lambda_y: [-1, 1], lambda_z: [-1, 1]}
+
+parameters:
+  n: 500
+  psi: 1
+
+data:
+  V: normal(0, 1)
+  Z: bernoulli(expit(-1 + V/2 + lambda_z*V^2/3))
+  U: normal(0, 1)
+  X: Z + U + V - Z*V + lambda_x*V^2 + normal(0, 1)
+  Y: psi*X - U - V + lambda_y*V^2 + normal(0, 1)
+
+estimands:
+  X: psi
+
+estimators:
+  tsls:
+    method: tsls
+    formula: Y ~ V + [X ~ Z + Z:V]
+  loc_eff:
+    method: loc_eff
+    formula: Y ~ V + [X ~ Z]
+    passes: 2
+  eem:
+    method: eem
+    formula: Y ~ V + [X ~ Z]
+    passes: 2
+  br_beta:
+    method: br_beta
+    formula: Y ~ V + [X ~ Z]
+  br_gamma:
+    method: br_gamma
+    formula: Y ~ V + [X ~ Z]
+
+published:
+  source: Vansteelandt and Didelez
+  tables:
+    - {file: published/vansteelandt_didelez_table1.csv, title: Table 1}
+    - {file: published/vansteelandt_didelez_table2.csv, title: Table 2}
+  measures:
+    coverage: {scale: 100}
+  stream: {rng: r, seed: 1}
+  # Table 1's superscripts: the replicates with the worst loc_eff leave the whole row.
+  outliers:
+    - {table: Table 1, by: loc_eff, drop: 4, where: lambda_x == 1 and lambda_y <= 0 and lambda_z == 0}
+    - {table: Table 1, by: loc_eff, drop: 2, where: lambda_x == 1 and lambda_y == 1 and lambda_z == 0}
+    - {table: Table 1, by: loc_eff, drop: 2, where: lambda_x == -1 and lambda_z == 1}
+    - {table: Table 1, by: loc_eff, drop: 2, where: lambda_x == 1 and lambda_y == -1 and lambda_z == -1}
+    - {table: Table 1, by: loc_eff, drop: 1, where: lambda_x == 1 and lambda_y == 1 and lambda_z == -1}
+  digits:
+    - {estimator: [loc_eff, eem], measure: sd, where: lambda_x == -1 and lambda_z == 1, significant: 2}
+  # On the paper's random numbers these too must match to the digit.
+  not_comparable:
+    - estimator: loc_eff
+      measure: [bias, sd]
+      where: lambda_x != 0 and lambda_x != lambda_z
+      reason: &heavy_tails The denominator can be near zero, so the estimates behave as if they had no variance.
+    - {estimator: eem, measure: [bias, sd], where: lambda_x * lambda_z == -1, reason: *heavy_tails}
+    - {estimator: tsls, measure: [bias, sd], where: lambda_x == 1 and lambda_z == -1, reason: *heavy_tails}
