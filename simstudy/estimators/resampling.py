@@ -7,6 +7,7 @@ import numpy as np
 from simstudy.estimators.design import Design
 from simstudy.numerics.arrays import Floats, Words
 from simstudy.numerics.jit import kernel
+from simstudy.numerics.memory import keep_freed_memory
 from simstudy.numerics.random import next_word, start_stream, stream_key, uniform
 
 # Resamples are fitted in batches of about this many values, which stay in the processor's cache.
@@ -21,6 +22,7 @@ def over_resamples(
     A resample depends only on its replicate's seed, its number and ``purpose``, so that all
     estimators of one data set see the same ones.
     """
+    keep_freed_memory()
     values = np.concatenate([statistic(batch) for batch in _batches(design, count, purpose)])
     return np.ascontiguousarray(values.reshape(design.replicates, count, -1).swapaxes(1, 2))
 

@@ -5,7 +5,6 @@ factor L satisfies LL' = [W Z X y]'[W Z X y]. Its row j holds column j's coordin
 orthonormal basis that the columns span one after another, so that every projection is a slice.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +13,8 @@ from simstudy.estimators.design import INTERCEPT, Design
 from simstudy.numerics.arrays import Booleans, Floats, Integers
 from simstudy.numerics.jit import kernel, summing_kernel
 from simstudy.numerics.linear_algebra import cholesky
+from simstudy.numerics.projection import orthonormalise
 
-# A column is collinear if less than this share of its sum of squares is its own.
-COLLINEAR = 1e-18
 # Cross-products lose the digits that earlier columns explain. Beyond four, as for a covariate
 # near 1e6, the replicate is orthogonalised row by row instead.
 _WELL_CONDITIONED = 1e-4
@@ -73,7 +71,7 @@ def _refactor(design: Design, lower: Floats, delicate: Integers) -> dict[str, Bo
     """Factor the delicate replicates accurately, and say why any of them cannot be fitted."""
     model = design.model
     predictors = len(model.exogenous) + len(model.instruments)
-    _orthogonalise(design.columns, delicate, lower)
+    lower[delicate] = orthonormalise(design.columns[delicate]).lower
     pivots = np.diagonal(lower, axis1=1, axis2=2)
     finite, collinear = np.isfinite(pivots), pivots[:, :predictors] == 0
     # Endogenous columns and the outcome may be fitted exactly, as under full compliance.
@@ -126,31 +124,3 @@ def _factor_each(matrices: Floats, delicate: Integers) -> int:
             delicate[count] = replicate
             count += 1
     return count
-
-
-@summing_kernel
-def _orthogonalise(columns: Floats, replicates: Integers, lower: Floats) -> None:
-    """Modified Gram–Schmidt. A collinear column gets a zero pivot and spans nothing."""
-    size, n = columns.shape[1:]
-    basis = np.empty((size, n))
-    for replicate in replicates:
-        for row in range(size):
-            own, whole = basis[row], 0.0
-            for subject in range(n):
-                own[subject] = columns[replicate, row, subject]
-                whole += own[subject] * own[subject]
-            for column in range(row):
-                unit, coordinate = basis[column], 0.0
-                for subject in range(n):
-                    coordinate += own[subject] * unit[subject]
-                for subject in range(n):
-                    own[subject] -= coordinate * unit[subject]
-                lower[replicate, row, column] = coordinate
-            left = 0.0
-            for subject in range(n):
-                left += own[subject] * own[subject]
-            pivot = 0.0 if left <= COLLINEAR * whole else math.sqrt(left)
-            lower[replicate, row, row] = pivot if whole < math.inf else math.nan
-            scale = 1 / pivot if pivot > 0 else 0.0
-            for subject in range(n):
-                own[subject] *= scale

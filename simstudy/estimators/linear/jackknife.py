@@ -5,8 +5,9 @@ import numpy as np
 from simstudy.estimators.design import Design
 from simstudy.estimators.estimates import Estimates, wald_limits
 from simstudy.estimators.linear.k_class import StandardErrors, fixed_kappa
-from simstudy.estimators.linear.rows import inverse_or_nan, project, standard_errors
+from simstudy.estimators.linear.rows import project, standard_errors
 from simstudy.estimators.method import identified, method
+from simstudy.numerics.projection import cross, inverse_or_nan
 
 _FULL_LEVERAGE = 1 - 1e-8
 
@@ -25,8 +26,8 @@ def jive(design: Design, *, se: StandardErrors = "classical") -> Estimates:
     with np.errstate(all="ignore"):
         leverage = (rows.basis**2).sum(axis=1, keepdims=True)
         instruments = rows.endogenous - rows.first_stage_residuals / (1 - leverage)
-        instruments -= instruments @ exogenous.swapaxes(1, 2) @ exogenous
-        weights = inverse_or_nan(instruments @ rows.endogenous.swapaxes(1, 2)) @ instruments
+        instruments -= cross(instruments, exogenous) @ exogenous
+        weights = inverse_or_nan(cross(instruments, rows.endogenous)) @ instruments
         effects = weights @ rows.partialled[:, -1, :, None]
         others = rows.slopes[:, :, -1:] - rows.slopes[:, :, :-1] @ effects
         estimate = np.concatenate([others, effects], axis=1)[:, :, 0]

@@ -13,12 +13,13 @@ from pydantic import Field
 
 from simstudy.estimators.design import Design, Model
 from simstudy.estimators.estimates import Estimates, critical_value, wald_limits
-from simstudy.estimators.linear.factor import COLLINEAR, Factor, collinearity, factorise
+from simstudy.estimators.linear.factor import Factor, collinearity, factorise
 from simstudy.estimators.linear.rows import robust_se
 from simstudy.estimators.method import identified, method
 from simstudy.numerics.arrays import Booleans, Floats, Integers
 from simstudy.numerics.jit import inner_kernel, kernel
 from simstudy.numerics.linear_algebra import SINGULAR, cholesky, invert_lower
+from simstudy.numerics.projection import COLLINEAR
 
 StandardErrors = Literal["classical", "robust"]
 

@@ -7,6 +7,7 @@ import numpy as np
 from simstudy.estimators.design import Design
 from simstudy.estimators.linear.factor import factorise
 from simstudy.numerics.arrays import Floats
+from simstudy.numerics.projection import cross, inverse_or_nan
 
 
 class Rows(NamedTuple):
@@ -71,7 +72,7 @@ def robust_se(design: Design, estimate: Floats, kappa: Floats | float) -> Floats
     """HC1 standard errors of a k-class fit, whose scores use the first stage's fitted values."""
     rows = design.shared(project)
     instruments = rows.endogenous - np.reshape(kappa, (-1, 1, 1)) * rows.first_stage_residuals
-    bread = inverse_or_nan(instruments @ rows.endogenous.swapaxes(1, 2))
+    bread = inverse_or_nan(cross(instruments, rows.endogenous))
     weights = rows.weights(bread @ (rows.endogenous - rows.first_stage_residuals))
     return standard_errors(weights, rows.residuals(estimate), robust=True)
 
@@ -81,11 +82,3 @@ def standard_errors(weights: Floats, residuals: Floats, *, robust: bool) -> Floa
     k, n = weights.shape[1:]
     squares = residuals**2 if robust else (residuals**2).mean(axis=2, keepdims=True)
     return np.sqrt((weights**2 * squares).sum(axis=2) * n / (n - k))
-
-
-def inverse_or_nan(matrices: Floats) -> Floats:
-    """Invert a stack of matrices, of which a singular one gives NaN instead of an error."""
-    regular = np.isfinite(np.linalg.slogdet(matrices).logabsdet)
-    inverses = np.full_like(matrices, np.nan)
-    inverses[regular] = np.linalg.inv(matrices[regular])
-    return inverses

@@ -1,0 +1,97 @@
+"""``simstudy fit``."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from simstudy.cli.fit_options import (
+    DataArgument,
+    Formula,
+    Level,
+    MethodOptions,
+    TableFormat,
+    check_outputs,
+    print_report,
+    read_options,
+)
+from simstudy.errors import InputError, suggest
+
+
+def command(
+    data: DataArgument,
+    formula: Formula,
+    method: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--method",
+            "-m",
+            help="One, or several with commas. By default tsls, or ols without instruments.",
+        ),
+    ] = None,
+    option: MethodOptions = None,
+    bootstrap: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="SEs and percentile intervals from N resamples."),
+    ] = None,
+    impute: Annotated[
+        int | None,
+        typer.Option(metavar="M", help="Impute missing values M times instead of dropping rows."),
+    ] = None,
+    level: Level = 0.95,
+    seed: Annotated[int, typer.Option(help="For the bootstrap, imputation and chains.")] = 0,
+    format: TableFormat = "text",
+    plot: Annotated[
+        Path | None,
+        typer.Option(help="Save a Bayesian fit's trace, autocorrelation and posterior plots."),
+    ] = None,
+    draws: Annotated[
+        Path | None,
+        typer.Option(help="Save a Bayesian fit's draws: .csv, or .json as ArviZ reads it."),
+    ] = None,
+) -> None:
+    """Apply one or more estimators to a data file."""
+    from simstudy.api.fit import fit_with
+
+    check_outputs(format, plot)
+    if draws and draws.suffix.lower() not in (".csv", ".json"):
+        raise InputError(f"{draws}: the name of the draws' file must end in .csv or .json")
+    wrappers = {"bootstrap": bootstrap, "impute": impute}
+    flags = [f"{name}={count}" for name, count in wrappers.items() if count is not None]
+    entries, shared = _by_method(method or [], read_options([*(option or []), *flags]))
+    result = fit_with(data, formula, entries or None, shared, level=level, seed=seed)
+    print_report(result.render(format), result.notes, format)
+    if plot:
+        result.plot(out=plot)
+    if draws:
+        _save_draws(result.draws, draws)
+
+
+def _by_method(
+    methods: list[str], options: dict[str, Any]
+) -> tuple[dict[str, dict[str, Any]], dict[str, Any]]:
+    """Each method's own options, and those that all share."""
+    entries: dict[str, dict[str, Any]] = {
+        name: {} for text in methods for name in text.replace(",", " ").split()
+    }
+    shared = {}
+    for key, value in options.items():
+        owner, _, name = key.rpartition(".")
+        if owner and owner not in entries:
+            raise InputError(f"--option {key}: no --method is '{owner}'{suggest(owner, entries)}")
+        (entries[owner] if owner else shared)[name] = value
+    return entries, shared
+
+
+def _save_draws(draws: Any, path: Path) -> None:
+    from simstudy.present.fit_tables import frame_as_csv
+    from simstudy.present.plots.style import write_file
+
+    if path.suffix.lower() == ".csv":
+        text = frame_as_csv(draws.to_dataframe().reset_index())
+    else:
+        text = (
+            json.dumps({"posterior": {name: draws[name].values.tolist() for name in draws}}) + "\n"
+        )
+    write_file(path, text.encode())

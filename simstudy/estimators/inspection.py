@@ -1,0 +1,76 @@
+"""What can be said of one data set before any method is fitted to it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from simstudy.estimators.design import INTERCEPT, Design
+from simstudy.numerics.arrays import Floats
+from simstudy.numerics.projection import orthonormalise
+
+# A column takes part in a linear relation if it supplies more than this share of the result.
+_INVOLVED = 1e-7
+
+
+class FirstStage(NamedTuple):
+    """The excluded instruments' F test and partial R² in one endogenous term's regression."""
+
+    f: float
+    df1: int
+    df2: int
+    partial_r2: float
+
+
+def rank_problem(design: Design, *, instruments: bool) -> str | None:
+    """Why the first data set's columns cannot be told apart, naming those at fault."""
+    model = design.model
+    columns = dict(zip(model.columns, design.columns[0], strict=True))
+    groups = [model.regressors, model.exogenous + model.instruments][: 1 + instruments]
+    if design.n <= (most := max(map(len, groups))):
+        return f"{design.n} complete rows are too few for the formula's {most} columns"
+    if not model.censored and _is_constant(design.outcome[0]):
+        return f"the outcome '{model.outcome[0]}' is constant"
+    for names in filter(None, groups):
+        if problem := _collinearity(names, np.array([columns[name] for name in names])):
+            return problem
+    return None
+
+
+def first_stages(design: Design) -> dict[str, FirstStage]:
+    """By endogenous term, for the first data set; none if the instruments are unusable."""
+    model = design.model
+    exogenous, df1 = len(model.exogenous), len(model.instruments)
+    predictors = exogenous + df1
+    lower = orthonormalise(design.columns[:1, : -len(model.outcome)]).lower[0]
+    df2 = design.n - predictors
+    if not df1 or df2 < 1 or not (lower.diagonal()[:predictors] > 0).all():
+        return {}
+    explained = (lower[predictors:, exogenous:predictors] ** 2).sum(axis=1)
+    unexplained = (lower[predictors:, predictors:] ** 2).sum(axis=1)
+    with np.errstate(all="ignore"):
+        f, share = explained / df1 / (unexplained / df2), explained / (explained + unexplained)
+    return {
+        name: FirstStage(float(f[index]), df1, df2, float(share[index]))
+        for index, name in enumerate(model.endogenous)
+    }
+
+
+def _collinearity(names: tuple[str, ...], columns: Floats) -> str | None:
+    lower = orthonormalise(columns[None]).lower[0]
+    dependent = np.flatnonzero(lower.diagonal() == 0)
+    if not len(dependent):
+        return None
+    first = dependent[0]
+    if _is_constant(columns[first]):
+        return f"'{names[first]}' is constant: it is {columns[first, 0]:g} in every row used"
+    slopes = np.linalg.solve(lower[:first, :first].T, lower[first, :first])
+    shares = np.abs(slopes) * np.linalg.norm(columns[:first], axis=1)
+    partners = [
+        "the intercept" if names[index] == INTERCEPT else f"'{names[index]}'"
+        for index in np.flatnonzero(shares > _INVOLVED * shares.max())
+    ]
+    return f"'{names[first]}' is collinear with {', '.join(partners)}; leave one of them out"
+
+
+def _is_constant(values: Floats) -> bool:
+    return bool((values == values[0]).all())

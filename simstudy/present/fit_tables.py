@@ -1,0 +1,116 @@
+"""Fits to a real data set, as tables."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import pandas as pd
+
+from simstudy.present.digits import rounded
+from simstudy.present.formats import write, write_csv
+from simstudy.present.grid import Grid
+
+# The main table's notes and the first stage's table already give these.
+_SHOWN_ELSEWHERE = ["rows_used", "rows_dropped", "first_stage_f"]
+_UNUSUAL_SETS = {
+    "two rays": "Two rays: the set is everything at or below 'upper' and at or above 'lower'.",
+    "empty": "Empty: the data reject every value, which casts doubt on the instruments.",
+}
+
+
+def fit_report(
+    table: pd.DataFrame,
+    first_stage: pd.DataFrame,
+    diagnostics: pd.DataFrame,
+    *,
+    formulas: Mapping[str, str],
+    notes: Sequence[str],
+    level: float,
+    format: str,
+) -> str:
+    """``table`` and ``first_stage`` are by method and term, and the rest by method."""
+    table = table.assign(set=list(map(_kind_of_set, table["lower"], table["upper"])))
+    if format == "csv":
+        stages = first_stage[["f", "partial_r2"]].rename(columns={"f": "first_stage_f"})
+        others = diagnostics.drop(columns="first_stage_f", errors="ignore")
+        return frame_as_csv(table.join(stages).join(others, on="method").reset_index())
+    one_formula = len(set(formulas.values())) == 1
+    models = [] if one_formula else [f"{label}: {text}" for label, text in formulas.items()]
+    label, formula = next(iter(formulas.items()))
+    title = f"Estimates and {100 * level:g}% intervals"
+    title += f" by {label}" if len(formulas) == 1 else ""
+    title += f": {formula}" if one_formula else ""
+    estimates = _estimates(table, endogenous=set(first_stage.index.get_level_values("term")))
+    grids = [
+        replace(estimates, title=title, notes=[*models, *estimates.notes, *notes]),
+        _first_stages(first_stage.droplevel("method") if one_formula else first_stage),
+        _diagnostics(diagnostics),
+    ]
+    return "\n".join(write(grid, format) for grid in grids if grid.body)
+
+
+def sensitivity_report(
+    table: pd.DataFrame, *, title: str, notes: Sequence[str], level: float, format: str
+) -> str:
+    """``table`` holds ``estimate``, ``lower`` and ``upper`` by bound."""
+    if format == "csv":
+        return frame_as_csv(table.reset_index())
+    spread = (table["upper"] - table["lower"]).min() / 4
+    body = [[f"{bound:g}", *_figures(values, spread)] for bound, *values in table.itertuples()]
+    title = f"{title}, with {100 * level:g}% intervals"
+    return write(Grid([["bound", *table.columns]], body, 1, notes, title), format)
+
+
+def frame_as_csv(frame: pd.DataFrame) -> str:
+    """Every digit, and an empty cell for NaN."""
+    rows = frame.astype(object).where(frame.notna(), "").itertuples(index=False)
+    return write_csv([list(frame.columns), *([str(cell) for cell in row] for row in rows)])
+
+
+def _kind_of_set(lower: float, upper: float) -> str:
+    if lower > upper:
+        return "two rays" if math.isfinite(lower) else "empty"
+    return "interval" if lower <= upper else ""
+
+
+def _figures(values: Sequence[float], se: float) -> list[str]:
+    """Down to the third digit of the standard error."""
+    return [rounded(value, se / 100) for value in values]
+
+
+def _estimates(table: pd.DataFrame, *, endogenous: set[str]) -> Grid:
+    """The endogenous terms first, and each term's methods next to one another."""
+    several = len(table.index.unique("method")) > 1
+    unusual = [kind for kind in _UNUSUAL_SETS if (table["set"] == kind).any()]
+    body = []
+    for term in sorted(table.index.unique("term"), key=lambda term: term not in endogenous):
+        rows = table.xs(term, level="term")
+        se = rows["se"].fillna((rows["upper"] - rows["lower"]).abs() / 4).median()
+        for method, *values, kind in rows.itertuples():
+            figures = _figures(values[:2] if kind == "empty" else values, se)
+            remark = [kind if kind in unusual else ""] if unusual else []
+            body.append([term, *[method] * several, *figures, *[""] * (4 - len(figures)), *remark])
+    header = ["term", *["method"] * several, *table.columns[: 5 if unusual else 4]]
+    return Grid([header], body, 1 + several, [_UNUSUAL_SETS[kind] for kind in unusual])
+
+
+def _first_stages(first_stage: pd.DataFrame) -> Grid:
+    distinct = first_stage[~first_stage.index.duplicated()]
+    labels = distinct.index.nlevels
+    body = [
+        [*names, rounded(f), str(df1), str(df2), rounded(share)]
+        for *names, f, df1, df2, share in distinct.reset_index().itertuples(index=False)
+    ]
+    header = [*map(str, distinct.index.names), "F", "df1", "df2", "partial R²"]
+    return Grid([header], body, labels, title="First stage, in the complete rows")
+
+
+def _diagnostics(diagnostics: pd.DataFrame) -> Grid:
+    alike = diagnostics["rows_used"].nunique() == 1
+    hidden = _SHOWN_ELSEWHERE if alike else _SHOWN_ELSEWHERE[2:]
+    body = [
+        [str(method), str(name), f"{value:.0f}" if value % 1 == 0 else rounded(value)]
+        for method, row in diagnostics.drop(columns=hidden, errors="ignore").iterrows()
+        for name, value in row.dropna().astype(object).items()
+    ]
+    return Grid([["method", "diagnostic", "value"]], body, 2, title="Diagnostics")

@@ -1,0 +1,68 @@
+"""What the engine relies on in every method."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support.iv_data import altered, assert_identical, column, iv_design, reasons, subset
+
+from simstudy.estimators.design import Model
+from simstudy.estimators.registry import METHOD_NAMES, find_method
+
+SMALL = {"bound": 0.5, "chains": 2, "warmup": 20, "draws": 20}
+VARIANTS = [
+    ("tsls", {"se": "robust"}),
+    ("fuller", {"se": "robust"}),
+    ("spsl", {"base": "jive", "resamples": 10}),
+    ("jive", {"bootstrap": 10}),
+]
+CASES = [pytest.param(name, {}, id=name) for name in METHOD_NAMES] + VARIANTS
+
+
+def trial(method):
+    """Data that suit ``method``: a binary instrument, and a binary or censored outcome."""
+    design = iv_design(replicates=7, n=151, instruments=1, strength=1.0)
+    design = altered(design, "Z0", column(design, "Z0") > 0.3)
+    model, outcome = design.model, design.outcome
+    if not method.censoring:
+        noise = np.random.default_rng(1).normal(0, 6, outcome.shape)
+        return altered(design, "Y", outcome + noise > 2)
+    limits = np.stack([np.minimum(outcome, 5), np.where(outcome > 5, np.inf, outcome)], axis=1)
+    columns = np.concatenate([design.columns[:, :-1], limits], axis=1)
+    model = replace(model, outcome=("Y", "upper"))
+    if method.problems(model, {}):
+        model, columns = Model(model.outcome, model.regressors), np.delete(columns, 2, axis=1)
+    return replace(design, model=model, columns=np.ascontiguousarray(columns))
+
+
+def prepared(name, extra):
+    method = find_method(name)
+    options = {key: value for key, value in SMALL.items() if key in method.defaults} | extra
+    design = trial(method)
+    assert method.problems(design.model, options) == []
+    return method, design, options
+
+
+@pytest.mark.parametrize(("name", "extra"), CASES)
+def test_a_replicate_does_not_depend_on_its_batch(name, extra):
+    method, design, options = prepared(name, extra)
+    before = design.columns.copy()
+    whole = method(design, **options)
+    assert whole.terms == method.terms(design.model)
+    assert np.isfinite(whole.estimate).all() if whole.estimate is not None else whole.lower.size
+    np.testing.assert_array_equal(design.columns, before)
+    for replicates in ([3], [6, 1, 2]):
+        assert_identical(method(subset(design, replicates), **options), whole, replicates)
+
+
+@pytest.mark.parametrize(("name", "extra"), CASES)
+def test_a_value_that_is_not_finite_fails_its_replicate_alone(name, extra):
+    method, design, options = prepared(name, extra)
+    others = [0, 2, 4, 6]
+    clean = method(subset(design, others), **options)
+    for replicate, where, value in (1, "Y", np.nan), (3, "W0", np.nan), (5, "X0", np.inf):
+        values = np.r_[column(design, where)[replicate, :-1], value]
+        design = altered(design, where, values, replicate)
+    fit = method(design, **options)
+    assert [reason is not None for reason in reasons(fit, 7)] == [False, True] * 3 + [False]
+    assert_identical(clean, fit, others)
