@@ -7,6 +7,7 @@ where two estimators move together.
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -34,19 +35,31 @@ class Difference(NamedTuple):
     mcse: float
 
 
-class Influence(NamedTuple):
-    """A measure's value, and each replicate's term in its error. Their norm is the MCSE."""
+@dataclass(frozen=True, eq=False)
+class Influence:
+    """A measure's value, and each replicate's term in its error. Subtraction pairs them."""
 
     value: float
     terms: Floats
 
+    @property
+    def mcse(self) -> float:
+        return _norm(self.terms)
+
     def minus(self, other: "Influence") -> Difference:
+        gap = self - other
+        return Difference(gap.value, gap.mcse)
+
+    def __sub__(self, other: "Influence") -> "Influence":
         length = max(len(self.terms), len(other.terms))
         gaps = resized(self.terms, length, 0.0) - resized(other.terms, length, 0.0)
-        return Difference(float(self.value) - float(other.value), _norm(gaps))
+        return Influence(self.value - other.value, gaps)
+
+    def __neg__(self) -> "Influence":
+        return Influence(-self.value, -self.terms)
 
     def __abs__(self) -> "Influence":
-        return Influence(-self.value, -self.terms) if self.value < 0 else self
+        return -self if self.value < 0 else self
 
 
 def difference(first: Sample, second: Sample, name: str, *, level: float = 0.95) -> Difference:

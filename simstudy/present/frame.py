@@ -1,0 +1,72 @@
+"""A summary as data: a DataFrame or CSV, at full precision, with flags as columns."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from simstudy.present.formats import write_csv
+from simstudy.present.pivot import Names, Pivot, Side, chosen_measures, not_all_zero
+from simstudy.scenario.conditions import show_level
+from simstudy.scenario.measure_names import COUNT_NAMES, FLAG_NAMES
+
+
+def cube_frame(
+    cube: xr.Dataset,
+    *,
+    measures: Names = None,
+    rows: Names = None,
+    columns: Names = None,
+    mcse: bool = True,
+) -> pd.DataFrame:
+    """Every measure, or those named; with any count or flag that is not zero throughout."""
+    pivot = Pivot(cube, _variables(cube, measures, mcse), rows, columns, lift=False)
+    values = np.full((len(pivot.rows.keys), len(pivot.columns.keys)), np.nan)
+    values[pivot.rows.place, pivot.columns.place] = list(map(pivot.values, pivot.variables))
+    frame = pd.DataFrame(values, _index(pivot.rows), _index(pivot.columns))
+    if pivot.measure not in pivot.columns.dimensions:
+        return frame
+    kinds = dict.fromkeys(COUNT_NAMES, "Int64") | dict.fromkeys(FLAG_NAMES, "boolean")
+    names = zip(frame.columns, frame.columns.get_level_values(pivot.measure), strict=True)
+    return frame.astype({column: kinds[name] for column, name in names if name in kinds})
+
+
+def frame_csv(frame: pd.DataFrame) -> str:
+    """One header line. Numbers read back exactly, and a missing one is empty."""
+    labels = [name for name in frame.index.names if name is not None]
+    columns = [frame.index.get_level_values(name).tolist() for name in labels]
+    columns += [frame.iloc[:, i].tolist() for i in range(frame.shape[1])]
+    headings = [
+        ", ".join(describe_key(frame.columns.names, key if isinstance(key, tuple) else (key,)))
+        for key in frame.columns
+    ]
+    return write_csv([labels + headings, *zip(*(map(_field, c) for c in columns), strict=True)])
+
+
+def describe_key(dimensions: Sequence[Any], key: Sequence[Any]) -> Iterator[str]:
+    """A column's levels, as headings: a number needs the name of its factor, a label does not."""
+    for name, level in zip(dimensions, key, strict=True):
+        yield level if isinstance(level, str) else f"{name} = {show_level(level)}"
+
+
+def _variables(cube: xr.Dataset, measures: Names, mcse: bool) -> list[str]:
+    names = chosen_measures(cube, measures or "all")
+    suffixes = ("", "_mcse") if mcse else ("",)
+    variables = [name + suffix for name in names for suffix in suffixes if name + suffix in cube]
+    caveats = not_all_zero(cube, [*COUNT_NAMES[1:], *FLAG_NAMES])
+    return list(dict.fromkeys([*variables, *(caveats if measures else FLAG_NAMES)]))
+
+
+def _index(side: Side) -> pd.Index:
+    if len(side.dimensions) > 1:
+        return pd.MultiIndex.from_tuples(side.keys, names=side.dimensions)
+    if side.dimensions:
+        return pd.Index([level for (level,) in side.keys], name=side.dimensions[0])
+    return pd.Index(["value"])
+
+
+def _field(value: Any) -> str:
+    return "" if value is pd.NA or (isinstance(value, float) and math.isnan(value)) else str(value)

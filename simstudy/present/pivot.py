@@ -1,0 +1,136 @@
+"""Which measures a table shows, and where in it each part of the cube goes."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from simstudy.analysis.catalogue import MEASURES, find_measure
+from simstudy.errors import InputError, suggest
+from simstudy.numerics.arrays import Integers
+from simstudy.scenario.measure_names import DIAGNOSTIC_SUFFIXES
+
+MEASURE = "measure"
+Names = str | Sequence[str] | None
+"""Names as a sequence, or with commas between them."""
+
+
+def split_names(names: Names, known: Iterable[object] = ()) -> list[str]:
+    """The names, once each. One that is ``known`` is whole, even if it holds a comma."""
+    whole = set(known)
+    given = [names] if isinstance(names, str) else names or []
+    parts = ([name] if name in whole else map(str.strip, name.split(",")) for name in given)
+    return list(dict.fromkeys(part for each in parts for part in each if part))
+
+
+def chosen_measures(cube: xr.Dataset, names: Names) -> list[str]:
+    """The measures that a user named; ``all`` is every one that has a value."""
+    if (given := split_names(names)) != ["all"]:
+        return [find_measure(name, cube.data_vars).name for name in given]
+    diagnostics = [name for name in map(str, cube.data_vars) if name.endswith(DIAGNOSTIC_SUFFIXES)]
+    return _with_values(cube, [*MEASURES, *diagnostics])
+
+
+def usual_measures(cube: xr.Dataset) -> list[str]:
+    """The few that say most about this study, and a count of whatever went amiss."""
+    names = _with_values(cube, ["bias", "sd", "mean_se", "rmse", "coverage"])
+    if "bias" not in names:
+        names = _with_values(cube, ["mean"]) + names
+    without_estimate = np.isnan(cube["mean"].values) & (cube["n_ok"].values > 0)
+    if without_estimate.any():
+        has_sets = (without_estimate & ~np.isnan(cube["median_ci_length"].values)).any()
+        names.append("median_ci_length" if has_sets else "rejection_rate")
+    return names + not_all_zero(cube, ["n_failed", "n_trimmed"]) or ["n_ok"]
+
+
+def not_all_zero(cube: xr.Dataset, names: Iterable[str]) -> list[str]:
+    """Those counts or flags that are set anywhere in the table."""
+    shown = ~np.isnan(cube["n_ok"].values)
+    return [name for name in names if (cube[name].values[shown] > 0).any()]
+
+
+def _with_values(cube: xr.Dataset, names: Iterable[str]) -> list[str]:
+    shown = ~np.isnan(cube["n_ok"].values)
+    return [name for name in names if not np.isnan(cube[name].values[shown]).all()]
+
+
+@dataclass(frozen=True, eq=False)
+class Side:
+    """The rows, or the columns.
+
+    Attributes
+    ----------
+    keys
+        Each row's levels, in the order of ``dimensions``.
+    place
+        (measure, entry): the row that each value stands in.
+    """
+
+    dimensions: list[str]
+    keys: list[tuple[Any, ...]]
+    place: Integers
+
+
+class Pivot:
+    """The entries of a cube whose ``n_ok`` is not NaN, laid out in rows and columns.
+
+    A dimension that is not named goes to the side for which none is. Otherwise the measure goes
+    to the columns, and the others to the rows. With ``lift``, one with a single level is left out
+    of the table and kept in ``constants``.
+    """
+
+    def __init__(
+        self, cube: xr.Dataset, variables: Sequence[str], rows: Names, columns: Names, lift: bool
+    ) -> None:
+        self.cube, self.variables = cube, variables
+        dimensions = list(map(str, cube["n_ok"].dims))
+        self._entries = np.nonzero(~np.isnan(cube["n_ok"].values))
+        if not len(self._entries[0]):
+            raise InputError("there are no results to show")
+        self._codes = dict(zip(dimensions, self._entries, strict=True))
+        self._levels = {name: cube[name].values.tolist() for name in dimensions}
+        # A factor may itself be called "measure".
+        self.measure = MEASURE + "_" * (MEASURE in dimensions)
+        single = {name: c[0] for name, c in self._codes.items() if lift and (c == c[0]).all()}
+        single.pop("estimator", None)
+        down, across = self._arrange([*dimensions, self.measure], rows, columns, single)
+        self.constants = {
+            name: self._levels[name][code]
+            for name, code in single.items()
+            if name not in down + across
+        }
+        self.rows, self.columns = self._side(down), self._side(across)
+
+    def values(self, variable: str | xr.DataArray) -> Any:
+        """A variable of the cube, by entry."""
+        array = self.cube[variable] if isinstance(variable, str) else variable
+        return array.transpose(*self._codes).values[self._entries]
+
+    def _arrange(
+        self, dimensions: Sequence[str], rows: Names, columns: Names, single: Mapping[str, int]
+    ) -> tuple[list[str], list[str]]:
+        down, across = split_names(rows, dimensions), split_names(columns, dimensions)
+        for name in down + across:
+            if name not in dimensions:
+                raise InputError(f"the table has no dimension '{name}'{suggest(name, dimensions)}")
+            if name in down and name in across:
+                raise InputError(f"'{name}' cannot be in both the rows and the columns")
+        rest = [name for name in dimensions[:-1] if name not in (*down, *across, *single)]
+        down, across = (down, rest) if down and not across else (rest + down, across)
+        return down, across if self.measure in down + across else [self.measure, *across]
+
+    def _side(self, dimensions: list[str]) -> Side:
+        shape = (len(self.variables), len(self._entries[0]))
+        codes = {**self._codes, self.measure: np.arange(shape[0])[:, None]}
+        levels = {**self._levels, self.measure: self.variables}
+        combined = np.zeros((1, 1), dtype=np.int64)
+        for name in dimensions:
+            combined = combined * len(levels[name]) + codes[name]
+        used, place = np.unique(combined, return_inverse=True)
+        sizes = [len(levels[name]) for name in dimensions]
+        indices = zip(dimensions, np.unravel_index(used, sizes) if sizes else (), strict=True)
+        labels = [[levels[name][code] for code in each.tolist()] for name, each in indices]
+        keys = list(zip(*labels, strict=True)) or [()]
+        return Side(dimensions, keys, np.broadcast_to(place.reshape(combined.shape), shape))
