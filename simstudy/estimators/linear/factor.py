@@ -93,26 +93,30 @@ def _refactor(design: Design, lower: Floats, delicate: Integers) -> dict[str, Bo
 
 @summing_kernel
 def _cross_products(columns: Floats, out: Floats) -> None:
-    """Fill each lower triangle, two rows by two columns at a time to halve the loads."""
+    """Fill each lower triangle, three rows at a time: loads cost more than the arithmetic.
+
+    A block that would start before the first column repeats it, which gives the same sums again.
+    """
     replicates, size, n = columns.shape
-    for replicate in range(replicates):
-        for row in range(size - 1, -1, -2):
-            above = max(row - 1, 0)
-            for column in range(row, -1, -2):
-                left = max(column - 1, 0)
-                a, b = columns[replicate, above], columns[replicate, row]
-                c, d = columns[replicate, left], columns[replicate, column]
-                ac = ad = bc = bd = 0.0
-                for subject in range(n):
-                    ac += a[subject] * c[subject]
-                    ad += a[subject] * d[subject]
-                    bc += b[subject] * c[subject]
-                    bd += b[subject] * d[subject]
-                out[replicate, above, left] = ac
-                if column < row:
-                    out[replicate, above, column] = ad
-                out[replicate, row, left] = bc
-                out[replicate, row, column] = bd
+    for r in range(replicates):
+        for k in range(size - 1, -1, -3):
+            i, j = max(k - 2, 0), max(k - 1, 0)
+            a, b, c = columns[r, i], columns[r, j], columns[r, k]
+            aa = ba = bb = ca = cb = cc = 0.0
+            for s in range(n):
+                aa, ba, bb = aa + a[s] * a[s], ba + b[s] * a[s], bb + b[s] * b[s]
+                ca, cb, cc = ca + c[s] * a[s], cb + c[s] * b[s], cc + c[s] * c[s]
+            out[r, i, i], out[r, j, i], out[r, j, j] = aa, ba, bb
+            out[r, k, i], out[r, k, j], out[r, k, k] = ca, cb, cc
+            for q in range(i - 1, -1, -2):
+                p = max(q - 1, 0)
+                d, e = columns[r, p], columns[r, q]
+                ad = bd = cd = ae = be = ce = 0.0
+                for s in range(n):
+                    ad, bd, cd = ad + a[s] * d[s], bd + b[s] * d[s], cd + c[s] * d[s]
+                    ae, be, ce = ae + a[s] * e[s], be + b[s] * e[s], ce + c[s] * e[s]
+                out[r, i, p], out[r, j, p], out[r, k, p] = ad, bd, cd
+                out[r, i, q], out[r, j, q], out[r, k, q] = ae, be, ce
 
 
 @kernel
