@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,7 @@ from simstudy.scenario.formula import Formula, parse_formula
 # Staiger and Stock's rule of thumb.
 _WEAK_F = 10
 
-Data = pd.DataFrame | str | os.PathLike[str]
+Data: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 Methods = str | Sequence[str] | Mapping[str, Mapping[str, Any]] | None
 
 

@@ -75,7 +75,7 @@ def _by_method(
     entries: dict[str, dict[str, Any]] = {
         name: {} for text in methods for name in text.replace(",", " ").split()
     }
-    shared = {}
+    shared: dict[str, Any] = {}
     for key, value in options.items():
         owner, _, name = key.rpartition(".")
         if owner and owner not in entries:

@@ -4,6 +4,8 @@ from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+import numpy as np
+
 from simstudy.numerics.arrays import Floats, Words
 
 INTERCEPT = "Intercept"
@@ -127,3 +129,16 @@ class Design:
         if key not in self._shared:
             self._shared[key] = compute(self, *arguments)
         return self._shared[key]
+
+
+def without_instruments(design: Design) -> Design:
+    """The design in which every regressor is exogenous, for a method that uses no instruments."""
+    model = design.model
+    return design.shared(_regressors_alone) if model.endogenous or model.instruments else design
+
+
+def _regressors_alone(design: Design) -> Design:
+    model = design.model
+    outcome = design.columns[:, -len(model.outcome) :]
+    columns = np.concatenate([design.exogenous, design.endogenous, outcome], axis=1)
+    return Design(Model(model.outcome, model.regressors), columns, design.seeds, design.level)

@@ -59,8 +59,8 @@ def pool(fits: Estimates, level: float, complete_df: int) -> Estimates:
         lower,
         upper,
         diagnostics=diagnostics,
-        failures={reason: mask.any(keepdims=True) for reason, mask in fits.failures.items()},
-        warnings={message: mask.any(keepdims=True) for message, mask in fits.warnings.items()},
+        failures={reason: np.array([mask.any()]) for reason, mask in fits.failures.items()},
+        warnings={message: np.array([mask.any()]) for message, mask in fits.warnings.items()},
     )
 
 

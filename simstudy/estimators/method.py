@@ -25,7 +25,7 @@ def _none_or_several(count: int) -> int:
 
 
 # Options that wrap any suitable method: the number of resamples, and of imputations.
-_WRAPPER_TYPES = {
+_WRAPPER_TYPES: dict[str, Any] = {
     "bootstrap": Annotated[int, Field(ge=0, le=100_000), AfterValidator(_none_or_several)],
     "impute": Annotated[int, Field(ge=0, le=1000), AfterValidator(_none_or_several)],
 }

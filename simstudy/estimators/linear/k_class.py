@@ -11,7 +11,7 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from simstudy.estimators.design import Design, Model
+from simstudy.estimators.design import Design, without_instruments
 from simstudy.estimators.estimates import Estimates, critical_value, wald_limits
 from simstudy.estimators.linear.factor import Factor, collinearity, factorise
 from simstudy.estimators.linear.rows import robust_se
@@ -27,8 +27,7 @@ StandardErrors = Literal["classical", "robust"]
 @method()
 def ols(design: Design, *, se: StandardErrors = "classical") -> Estimates:
     """Ordinary least squares. It ignores any instruments."""
-    if design.model.endogenous or design.model.instruments:
-        design = design.shared(_without_instruments)
+    design = without_instruments(design)
     return _with_errors(design, design.shared(fixed_kappa, 0.0), 0.0, se)
 
 
@@ -64,12 +63,6 @@ def fuller(
 def fixed_kappa(design: Design, kappa: float) -> Estimates:
     """The fit with classical standard errors. Call it through ``design.shared``."""
     return _fit(design, np.full(design.replicates, kappa))
-
-
-def _without_instruments(design: Design) -> Design:
-    model = design.model
-    columns = np.concatenate([design.exogenous, design.endogenous, design.columns[:, -1:]], axis=1)
-    return Design(Model(model.outcome, model.regressors), columns, design.seeds, design.level)
 
 
 def _with_errors(design: Design, fit: Estimates, kappa: Floats | float, se: str) -> Estimates:

@@ -51,9 +51,7 @@ def spsl(
     if base == "tsls":
         consistent = design.shared(fixed_kappa, 1.0)
         estimate, weight = np.empty((design.replicates, len(names))), np.empty(design.replicates)
-        _mix(
-            biased.estimate, biased.se, consistent.estimate, consistent.se, chosen, estimate, weight
-        )
+        _mix(*_with_se(biased), *_with_se(consistent), chosen, estimate, weight)
         failures = consistent.failures
     else:
         consistent = jive(design)
@@ -61,6 +59,12 @@ def spsl(
         failures = {**consistent.failures, "JIVE failed in too many resamples": np.isnan(weight)}
     diagnostics = {**consistent.diagnostics, "ols_weight": weight}
     return Estimates(names, estimate, diagnostics=diagnostics, failures=failures)
+
+
+def _with_se(fit: Estimates) -> tuple[Floats, Floats]:
+    assert fit.estimate is not None
+    assert fit.se is not None
+    return fit.estimate, fit.se
 
 
 @kernel
@@ -95,14 +99,13 @@ def _both(design: Design) -> Floats:
 def _mix_with_jive(
     design: Design, ols: Estimates, base: Estimates, chosen: Booleans, resamples: int
 ) -> tuple[Floats, Floats]:
-    assert ols.se is not None
     k = len(chosen)
-    biased, consistent = usable_estimate(ols), usable_estimate(base)
+    (biased, se), consistent = _with_se(ols), usable_estimate(base)
     draws = over_resamples(design, _both, resamples, purpose="spsl")
     own, other = draws[:, :k] - consistent[:, :, None], draws[:, k:] - biased[:, :, None]
     df = np.isfinite(own[:, :1]).sum(axis=2) - k
     variance, covariance = np.nansum(own**2, axis=2) / df, np.nansum(own * other, axis=2) / df
-    spread = variance - 2 * covariance + ols.se**2 + (biased - consistent) ** 2
+    spread = variance - 2 * covariance + se**2 + (biased - consistent) ** 2
     weight = ((variance - covariance) * chosen).sum(axis=1) / (spread * chosen).sum(axis=1)
     weight[df[:, 0] <= 0] = np.nan
     return consistent + weight[:, None] * (biased - consistent), weight

@@ -57,8 +57,8 @@ def autocorrelations(chains: Floats, lags: int) -> Floats:
 def _trace(axes: Axes, chains: Floats, level: float) -> None:
     shown = np.arange(0, chains.shape[1], -(-chains.shape[1] // _MOST_TRACED))
     for number, chain in enumerate(chains):
-        look = {"color": style.colour(number), "label": f"chain {number + 1}"}
-        axes.plot(shown, chain[shown], linewidth=0.3, alpha=0.6, **look)
+        colour, label = style.colour(number), f"chain {number + 1}"
+        axes.plot(shown, chain[shown], color=colour, linewidth=0.3, alpha=0.6, label=label)
     axes.margins(x=0)
     axes.xaxis.set_major_locator(MaxNLocator(4))
 

@@ -20,8 +20,8 @@ def sensitivity_figure(table: pd.DataFrame, *, term: str, level: float) -> style
         axes = figure.subplots()
         axes.plot(bounds, estimate, color=colour, marker="o", label="Estimate")
         limits = np.clip([lower, upper], bottom, top)
-        band = {"color": colour, "alpha": 0.2, "linewidth": 0}
-        axes.fill_between(bounds, *limits, **band, label=f"{100 * level:g}% interval")
+        label = f"{100 * level:g}% interval"
+        axes.fill_between(bounds, *limits, color=colour, alpha=0.2, linewidth=0, label=label)
         axes.vlines(bounds, *limits, color=colour, linewidth=0.5, alpha=0.6)
         for ends, edge, arrow in (lower, bottom, "v"), (upper, top, "^"):
             if len(open_ended := bounds[np.isinf(ends)]):
