@@ -18,7 +18,7 @@ COVARIATES = "exper + expersq + black + south + smsa + smsa66 + " + " + ".join(
     f"reg66{region}" for region in range(1, 9)
 )
 IV = "y ~ age + [x ~ z]"
-SHORT_CHAINS = {"chains": 2, "warmup": 50, "draws": 100}
+SHORT_CHAINS = {"chains": 2, "warmup": 50, "sweeps": 100, "max_sweeps": 100}
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,7 @@ from support.iv_data import altered, assert_identical, column, iv_design, reason
 from simstudy.estimators.design import Model
 from simstudy.estimators.registry import METHOD_NAMES, find_method
 
-SMALL = {"bound": 0.5, "chains": 2, "warmup": 20, "draws": 20}
+SMALL = {"bound": 0.5, "chains": 2, "warmup": 20, "sweeps": 20, "max_sweeps": 80}
 VARIANTS = [
     ("tsls", {"se": "robust"}),
     ("fuller", {"se": "robust"}),
