@@ -1,0 +1,6 @@
+"""Linear regression for a censored outcome, without instruments."""
+
+from simstudy.estimators.survival.imputed_least_squares import buckley_james
+from simstudy.estimators.survival.parametric import aft
+
+__all__ = ["aft", "buckley_james"]
