@@ -1,0 +1,128 @@
+"""From a batch of data sets to posterior summaries: what both Bayesian methods share."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+
+from simstudy.estimators.bayes.chains import MOST_R_HAT, Draws, Posterior, Schedule, run_chains
+from simstudy.estimators.bayes.priors import StatedPrior
+from simstudy.estimators.bayes.start import Regression, both_stages, censored_first, start_chain
+from simstudy.estimators.bayes.state import EXPOSURE, OUTCOME, Priors
+from simstudy.estimators.bayes.sweep import SLOPES
+from simstudy.estimators.design import Design
+from simstudy.estimators.estimates import Estimates
+from simstudy.estimators.survival.censored_data import CensoredData, censored_data
+from simstudy.numerics.arrays import Floats
+
+_POORLY_MIXED = f"poorly mixed at max_sweeps: an R-hat above {MOST_R_HAT}, or too small an ESS"
+_CONFLICT = "a prior is far from the data: rescale the variables or set the priors"
+_DIVERGED = "the sampler lost its precision: rescale the variables or use firmer priors"
+
+
+@dataclass(frozen=True, eq=False)
+class Sampler(ABC):
+    """A model of the two stages' errors, with its priors and the schedule of its chains."""
+
+    design: Design
+    stated: StatedPrior
+    schedule: Schedule
+
+    reports_intercept: ClassVar[bool]
+    diagnostics: ClassVar[tuple[str, ...]] = ("ess", "r_hat", "sweeps")
+
+    @abstractmethod
+    def priors(self, row: int, stages: tuple[Regression, Regression]) -> Priors:
+        """The priors for one replicate."""
+
+    @abstractmethod
+    def error_draws(self, row: int, records: Floats) -> Draws:
+        """The draws of everything but the slopes, from the kernel's records."""
+
+    def starting_clusters(self, chain: int) -> int:
+        return 1
+
+    def diagnose(self, posterior: Posterior) -> tuple[float, ...]:
+        """The values of ``diagnostics``."""
+        total_sweeps = self.schedule.chains * (self.schedule.warmup + posterior.sweeps)
+        return posterior.ess, posterior.r_hat[self.effect], total_sweeps
+
+    @property
+    def data(self) -> CensoredData:
+        return self.design.shared(censored_data)
+
+    @property
+    def effect(self) -> str:
+        return self.design.model.endogenous[0]
+
+    def slope_records(self, records: Floats) -> Floats:
+        """(stage, column, chain, draw)."""
+        return records[SLOPES:].reshape(2, -1, *records.shape[1:])
+
+    def fit(self) -> Estimates:
+        """Posterior means, SDs and equal-tailed intervals for every replicate."""
+        design = self.design
+        terms = design.model.regressors[0 if self.reports_intercept else 1 :]
+        summaries = np.full((4, design.replicates, len(terms)), np.nan)
+        diagnostics = np.full((len(self.diagnostics), design.replicates), np.nan)
+        unmixed, conflict = np.zeros((2, design.replicates), dtype=bool)
+        posterior = None
+        for row in np.flatnonzero(self.data.usable).tolist():
+            stages = both_stages(self.data, row, len(design.model.exogenous))
+            conflict[row] = self.stated.conflicts(stages, slopes_only=not self.reports_intercept)
+            posterior = self._sample(row, stages)
+            if posterior:
+                summaries[:, row] = _summarise(posterior.draws, terms, design.level)
+                diagnostics[:, row], unmixed[row] = self.diagnose(posterior), not posterior.mixed
+        estimate, se, lower, upper = summaries
+        return Estimates(
+            terms,
+            estimate,
+            se,
+            lower,
+            upper,
+            diagnostics=dict(zip(self.diagnostics, diagnostics, strict=True)),
+            failures={**self.data.failures, _DIVERGED: ~np.isfinite(se).all(axis=1)},
+            warnings={_POORLY_MIXED: unmixed, _CONFLICT: conflict},
+            draws=posterior.draws if posterior and design.replicates == 1 else {},
+        )
+
+    def _sample(self, row: int, stages: tuple[Regression, Regression]) -> Posterior | None:
+        subjects = censored_first(self.data, row, len(self.design.model.exogenous))
+        priors, count = self.priors(row, stages), self.schedule.chains
+        chains = [
+            start_chain(
+                subjects,
+                stages,
+                offset=(2 * chain + 1 - count) / max(count - 1, 1),
+                clusters=self.starting_clusters(chain),
+                most_clusters=len(priors.birth_odds) - 1,
+                seed=int(self.design.seeds[row]) + chain,
+            )
+            for chain in range(count)
+        ]
+        name_draws = partial(self._name_draws, row)
+        with np.errstate(all="ignore"):
+            return run_chains(subjects, priors, chains, self.schedule, name_draws, self.effect)
+
+    def _name_draws(self, row: int, records: Floats) -> Draws:
+        model, slopes = self.design.model, self.slope_records(records)
+        column = {name: j for j, name in enumerate(model.columns)}
+        draws = {name: slopes[OUTCOME, column[name]] for name in model.regressors[1:]}
+        for name in model.exogenous[1:] + model.instruments:
+            draws[f"{self.effect} ~ {name}"] = slopes[EXPOSURE, column[name]]
+        for name, values in self.error_draws(row, records).items():
+            # A column of the user's keeps its name.
+            draws[f"({name})" if name in draws else name] = values
+        return draws
+
+
+def _summarise(draws: Draws, terms: tuple[str, ...], level: float) -> tuple[Floats, ...]:
+    """Mean, SD and limits. The usual quantiles of 1,000 draws would be about 1% too close."""
+    pooled = np.sort([draws[term].ravel() for term in terms])
+    count = pooled.shape[1]
+    median_unbiased = (np.array([1 - level, 1 + level]) / 2) * (count + 1 / 3) - 2 / 3
+    lower, upper = np.transpose([np.interp(median_unbiased, np.arange(count), v) for v in pooled])
+    return pooled.mean(axis=1), pooled.std(axis=1, ddof=1), lower, upper
