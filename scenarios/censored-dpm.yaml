@@ -1,0 +1,76 @@
+description: Dirichlet-process mixture IV under right censoring (Lu 2014, Tables 4.1 and 4.2)
+aims: >-
+  Measure the precision that a mixture for the errors gains over the normal IV model when they are
+  not normal, what it loses when they are, and how many clusters it finds.
+seed: 2016
+replicates: 5000
+
+grid:
+  error_distribution:            # each with mean 0 and variance 1
+    normal: normal(0, 1)
+    exponential: exponential(1) - 1
+    normal_mixture_1: mixture([0.5, 0.5], [normal(-sqrt(8/9), 1/3), normal(sqrt(8/9), 1/3)])
+    normal_mixture_2: mixture([0.8, 0.2], [normal(0, 0.5), normal(0, 2)])
+  n: [100, 300, 500]
+  beta1: [0, -0.5, -1]
+
+parameters:
+  shape_x: 2 + 0.095^2/25        # inverse-gamma priors with the true variances as means, and SD 5
+  shape_y: 2 + 0.5^2/25
+  top: where(n == 100, 5, where(n == 300, 3.3, 2.9))
+
+data:
+  G: normal(0, 1)                # the instrument
+  U: normal(0, 1)                # an unmeasured confounder
+  W: 0.5 + sqrt(0.005)*G + 0.2*U + normal(0, var=0.04)
+  X: W + normal(0, var=0.015)    # the exposure, measured with error
+  M: 5 + beta1*(W - 0.5) - sqrt(0.05)*U
+  Y: M + sqrt(0.45)*error_distribution()
+  C: M + sqrt(0.45)*error_distribution()    # censors half; built on W, not on X as printed
+  time: min(Y, C)
+  event: Y <= C
+
+estimands:
+  X: beta1
+
+estimators:
+  simple:
+    method: aft
+    formula: Surv(time, event) ~ X
+  normal_iv:
+    method: bayes_iv
+    formula: Surv(time, event) ~ [X ~ G]
+    chains: 2
+    warmup: 50
+    sweeps: 500
+    replicates: 2000
+  dpm_iv:
+    method: bayes_iv_dpm
+    formula: Surv(time, event) ~ [X ~ G]
+    # The thesis's mixed priors: a base measure centred on the truth, and vague priors for
+    # established clusters. Leave these five options out for the coherent default.
+    base_mean: [0.5, 5 - 0.5*beta1]
+    base_sd: 10
+    variance_shape: [shape_x, shape_y]
+    variance_scale: [(shape_x - 1)*0.095, (shape_y - 1)*0.5]
+    vague_from: 10
+    concentration_range: [0.01, top]
+    # One chain with the thesis's burn-in, and at most its length.
+    chains: 1
+    warmup: 10000
+    sweeps: where(n == 100, 60000, 15000)
+    max_sweeps: 100000
+    replicates: 200              # the thesis has 2,000
+
+published:
+  source: Lu (2014)
+  tables:
+    - {file: published/lu_2014_table4_1.csv, title: Table 4.1}
+    - {file: published/lu_2014_table4_2.csv, title: Table 4.2}
+  measures:
+    abs_bias: {measure: bias, absolute: true}
+    ci_width: ci_length
+    mean_k: clusters_mean
+    sd_k: clusters_sd
+    mean_nu: concentration_mean
+    sd_nu: concentration_sd
