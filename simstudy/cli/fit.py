@@ -27,6 +27,7 @@ def command(
         typer.Option(
             "--method",
             "-m",
+            metavar="NAME",
             help="One, or several with commas. By default tsls, or ols without instruments.",
         ),
     ] = None,
