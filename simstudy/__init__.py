@@ -14,7 +14,7 @@ _HOMES = {
     "validate": "api.validate",
     "status": "api.status",
     "replay": "api.replay",
-    "batched": "own_code",
+    "batched": "user_code.function",
     "fit": "api.fit",
     "sensitivity": "api.sensitivity",
     "table": "api.table",

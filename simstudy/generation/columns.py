@@ -1,6 +1,6 @@
 """A formula and a batch of variables to the columns that an estimator is given."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import product
 from math import prod
 from operator import itemgetter
@@ -36,6 +36,8 @@ class Layout:
         The width of each variable that is a block of columns, (column, replicate, subject).
     constants
         Numbers that the formula may use by name.
+    known
+        The variables that exist, if the formula has not been checked against them.
     """
 
     def __init__(
@@ -46,10 +48,11 @@ class Layout:
         levels: Mapping[str, Sequence[float]] | None = None,
         blocks: Mapping[str, int] | None = None,
         constants: Mapping[str, Any] | None = None,
+        known: Collection[str] | None = None,
     ) -> None:
         self._levels = levels or {}
         self._compiler = _FormulaCompiler(
-            _scope(formula, categories or {}, blocks or {}, constants or {})
+            _scope(known or formula.variables, categories or {}, blocks or {}, constants or {})
         )
         spanned: set[frozenset[Node]] = set()
         exogenous = self._expand(formula.exogenous, spanned)
@@ -150,7 +153,7 @@ class _FormulaCompiler(Compiler):
 
 
 def _scope(
-    formula: Formula,
+    variables: Collection[str],
     categories: Mapping[str, Sequence[Any]],
     blocks: Mapping[str, int],
     constants: Mapping[str, Any],
@@ -158,7 +161,7 @@ def _scope(
     scope = dict(constants)
     for name, width in blocks.items():
         scope[name] = Value((width, ROWS, _SUBJECTS), itemgetter(name))
-    for name in formula.variables:
+    for name in variables:
         if name not in scope and split_column_name(name)[0] not in blocks:
             labels = tuple(map(show_level, categories.get(name, ())))
             scope[name] = Value((ROWS, _SUBJECTS), itemgetter(name), labels=labels)

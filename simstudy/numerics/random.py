@@ -9,8 +9,12 @@ In a kernel: ``state = new_state(seed)``, then ``uniform(state)``, ``normal(stat
 
 import hashlib
 import math
+from typing import Any
 
 import numpy as np
+from numba import carray, njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from simstudy.numerics.arrays import Floats, Words
 from simstudy.numerics.jit import inner_kernel, kernel
@@ -76,6 +80,20 @@ def new_state(seed: np.uint64) -> Words:
     return state
 
 
+@intrinsic
+def _four_words_on_the_stack(typing_context: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return cgutils.alloca_once(builder, context.get_data_type(types.uint64), size=4)
+
+    return types.CPointer(types.uint64)(), generate
+
+
+@njit(inline="always")
+def local_state() -> Words:
+    """Room for a state that the compiler keeps in registers. It must not outlive its kernel."""
+    return carray(_four_words_on_the_stack(), 4)
+
+
 @inner_kernel
 def next_word(state: Words) -> np.uint64:
     """64 random bits."""
@@ -92,6 +110,14 @@ def next_word(state: Words) -> np.uint64:
 def uniform(state: Words) -> float:
     """Uniform on [0, 1)."""
     return np.int64(next_word(state) >> _U(11)) * 2.0**-53
+
+
+@inner_kernel
+def fill_uniform(state: Words, out: Floats) -> None:
+    """Uniforms on [0, 1), from a SplitMix64 run that one word starts. The loop vectorises."""
+    word = next_word(state)
+    for i in range(len(out)):
+        out[i] = np.int64(_scramble(word + _U(i) * _GOLDEN) >> _U(11)) * 2.0**-53
 
 
 @inner_kernel

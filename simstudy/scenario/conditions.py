@@ -8,7 +8,7 @@ from simstudy.scenario.compiler import NamedLevel, evaluate
 from simstudy.scenario.functions import CONSTANTS
 from simstudy.scenario.names import Vocabulary
 from simstudy.scenario.parser import KEYWORDS, parse_expression
-from simstudy.scenario.syntax import Number, names_in
+from simstudy.scenario.syntax import Node, Number, canonical, names_in
 
 
 class Condition:
@@ -23,10 +23,14 @@ class Condition:
 
     def holds(self, values: Mapping[str, Any]) -> bool:
         scope = {name: _as_entry(values[name]) for name in self.names if name in values}
-        result = evaluate(self.node, scope)
-        if not isinstance(result, float) or result not in (0, 1):
-            raise InputError(f"'{self.text}' is not a condition: it is neither true nor false")
-        return bool(result)
+        return is_true(self.node, scope)
+
+
+def is_true(condition: Node, scope: Mapping[str, Any]) -> bool:
+    result = evaluate(condition, scope)
+    if not isinstance(result, float) or result not in (0, 1):
+        raise InputError(f"'{canonical(condition)}' is not a condition, which is true or false")
+    return bool(result)
 
 
 def describe(levels: Mapping[str, Any]) -> str:

@@ -144,7 +144,7 @@ OPERATORS: dict[str, Callable[..., Value]] = {
     "not": partial(predicate, np.logical_not),
 }
 
-_SAME_IN_NUMPY = "abs sqrt exp log log2 log10 log1p expm1 sign floor ceil sin cos tan tanh".split()
+_SAME_IN_NUMPY = ["abs", "sqrt", "exp", "log", "log2", "log10", "log1p", "expm1", "sign", "floor", "ceil", "sin", "cos", "tan", "tanh"]
 _STATISTICS: dict[str, Callable[..., Any]] = {
     "sum": np.sum,
     "mean": np.mean,

@@ -43,12 +43,17 @@ def write_cube(files: Files, summary: "xarray.Dataset") -> None:
     files.write(layout.METADATA, root)
 
 
+def is_current(root: dict[str, Any] | None) -> bool:
+    """Whether the cube covers every replicate, and this version's formulas made it."""
+    attributes = (root or _NO_ARRAYS)["attributes"]
+    return not attributes.get(_STALE) and attributes.get(_WRITTEN_BY) == __version__
+
+
 def read_cube(files: Files) -> "xarray.Dataset | None":
-    """The cube, unless it is behind the replicates or another version's formulas made it."""
+    """The cube, if it is current."""
     import xarray
 
-    root = layout.read_metadata(files, layout.METADATA) or _NO_ARRAYS
-    if root["attributes"].get(_STALE) or root["attributes"].get(_WRITTEN_BY) != __version__:
+    if not is_current(root := layout.read_metadata(files, layout.METADATA)):
         return None
     location = files.root if isinstance(files, LocalFiles) else files.location
     cube = xarray.open_zarr(location, chunks=None).load().drop_encoding()

@@ -35,16 +35,23 @@ class Store:
         return count_done(self.files, self.manifest.estimator(label), cell)
 
     def blocks(
-        self, cell: int, label: str, *, stop: int | None = None, only: Collection[str] | None = None
+        self,
+        cell: int,
+        label: str,
+        *,
+        start: int = 0,
+        stop: int | None = None,
+        only: Collection[str] | None = None,
     ) -> Iterator[Replicates]:
-        """Replicates from 0 up to ``stop``, `BLOCK` at a time.
+        """Replicates up to ``stop``, `BLOCK` at a time, from the block that holds ``start``.
 
         ``only`` chooses among the quantities, "diagnostics" and "message".
         """
         estimator = self.manifest.estimator(label)
         folder = layout.shard_folder(estimator, cell)
         wanted = None if only is None else _wanted_fields(estimator, only)
-        for first in count(0, BLOCK) if stop is None else range(0, stop, BLOCK):
+        start -= start % BLOCK
+        for first in count(start, BLOCK) if stop is None else range(start, stop, BLOCK):
             key = f"{folder}/{first // BLOCK}"
             fields = read_shard(self.files, key, layout.field_count(estimator), wanted)
             if fields is None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from simstudy.errors import StoreError
 from simstudy.store import layout
-from simstudy.store.cube import mark_stale, write_cube
+from simstudy.store.cube import is_current, mark_stale, write_cube
 from simstudy.store.layout import BLOCK, MESSAGE_FIELD, STATUS_FIELD
 from simstudy.store.location import LocalFiles, Location, open_files
 from simstudy.store.lock import exclusive
@@ -35,7 +35,7 @@ class StoreWriter:
         self._diagnostics: dict[str, list[str]] = {}
         self._lengths: dict[str, int] = {}
         self._messages: set[int] = set()
-        self._cube_is_stale = False
+        self._marked_stale = False
 
     def __enter__(self) -> Self:
         self._refuse_other_files()
@@ -96,9 +96,13 @@ class StoreWriter:
                 shard = join_columns([held, shard], [first - start, len(shard[STATUS_FIELD])])
             self.files.write(key, encode_shard(shard, field_count))
 
+    @property
+    def cube_is_stale(self) -> bool:
+        return not is_current(layout.read_metadata(self.files, layout.METADATA))
+
     def write_summary(self, summary: "xarray.Dataset") -> None:
         write_cube(self.files, summary)
-        self._cube_is_stale = False
+        self._marked_stale = False
 
     def _refuse_other_files(self) -> None:
         is_file = isinstance(self.files, LocalFiles) and self.files.root.is_file()
@@ -110,9 +114,9 @@ class StoreWriter:
             )
 
     def _mark_cube_stale(self) -> None:
-        if not self._cube_is_stale:
+        if not self._marked_stale:
             mark_stale(self.files)
-            self._cube_is_stale = True
+            self._marked_stale = True
 
     def _write_messages(self, replicates: Replicates) -> None:
         for message in replicates.texts.keys() - self._messages:

@@ -1,0 +1,66 @@
+"""`simstudy.generate`."""
+
+import math
+from collections.abc import Mapping
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+from simstudy.api.scenarios import read
+from simstudy.api.selection import read_count
+from simstudy.engine.study import prepare
+from simstudy.errors import InputError, suggest
+from simstudy.generation.kernels import MOST_REPLICATE_NUMBER
+from simstudy.generation.process import ProcessError
+from simstudy.scenario.conditions import show_level
+from simstudy.scenario.grid import Level
+from simstudy.scenario.model import Scenario
+from simstudy.scenario.sources import ScenarioSource
+
+if TYPE_CHECKING:
+    import pandas
+
+
+def generate(scenario: ScenarioSource, /, replicate: int = 0, **levels: Any) -> "pandas.DataFrame":
+    """One data set, exactly as a run sees it.
+
+    Parameters
+    ----------
+    scenario
+        A path, a bundled name or a mapping.
+    replicate
+        Its number, from 0.
+    **levels
+        Each factor's level, unless it has only one. A number need not be on the grid.
+    """
+    number = read_count(replicate, "replicate", MOST_REPLICATE_NUMBER, least=0)
+    loaded, problems = read(scenario)
+    cells = [] if len(problems) else [_cell(loaded, levels)]
+    study = prepare(loaded, problems, cells)
+    try:
+        (batch,) = study.generator.process(study.jobs[0].values).batches(number, 1)
+    except ProcessError as error:
+        raise InputError(problems.places.describe(error.path, error.cause)) from error.__cause__
+    return batch.frames()[0]
+
+
+def _cell(scenario: Scenario, given: Mapping[str, Any]) -> Mapping[str, Level]:
+    for name in given.keys() - scenario.factors.keys():
+        raise InputError(f"there is no factor '{name}'{suggest(name, scenario.factors)}")
+    cell = {}
+    for name, levels in scenario.factors.items():
+        if name not in given and len(levels) > 1:
+            raise InputError(f"give a level of {name}, such as {name}={levels[0]!r}")
+        cell[name] = _level(name, given.get(name, levels[0]), levels)
+    return cell
+
+
+def _level(name: str, value: Any, levels: list[Level]) -> Level:
+    by_text = {show_level(level): level for level in levels}
+    if isinstance(levels[0], str):
+        label = str(value).lower() if isinstance(value, bool) else str(value)
+        if label not in by_text:
+            raise InputError(f"{name} has no level '{label}'{suggest(label, by_text)}")
+        return label
+    if not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a number, not {value!r:.40}")
+    return by_text.get(show_level(float(value)), float(value))

@@ -1,0 +1,73 @@
+"""The ``simstudy`` program: its commands, and how it ends."""
+
+import os
+import signal
+import sys
+from importlib import import_module
+from typing import Annotated, Any
+
+import typer
+
+from simstudy import __version__
+from simstudy.errors import SimstudyError
+
+COMMANDS = (
+    *("new", "list", "validate", "run", "status", "replay"),
+    *("table", "plot", "report", "summarize"),
+    *("reproduce", "check", "diff", "solve", "fit", "sensitivity"),
+)
+BAD_INPUT = 2
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for name in COMMANDS:
+    app.command(name)(import_module(f"simstudy.cli.{name}").command)
+
+
+def _show_version(is_asked: bool) -> None:
+    if is_asked:
+        typer.echo(f"simstudy {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _program(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Monte Carlo simulation studies from one YAML file.
+
+    Exit status: 0 success, 1 a discrepancy was found, 2 bad input, 3 a check was inconclusive.
+    """
+
+
+def main() -> None:
+    # Workers bring the parallelism, and starting BLAS's idle threads costs time.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stream in sys.stdout, sys.stderr:
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    signal.signal(signal.SIGTERM, _terminate)
+    try:
+        app(prog_name="simstudy")
+    except SimstudyError as error:
+        typer.echo(f"error: {_printable(str(error))}", err=True)
+        sys.exit(BAD_INPUT)
+    except MemoryError as error:
+        typer.echo(f"error: there is not enough memory. {error}", err=True)
+        sys.exit(BAD_INPUT)
+
+
+def _terminate(number: int, frame: Any) -> None:
+    """Unwind as for Ctrl-C, so that workers and batch jobs are stopped."""
+    sys.exit(128 + number)
+
+
+def _printable(text: str) -> str:
+    """A message may quote a file, whose control characters must not reach the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)

@@ -1,0 +1,61 @@
+"""``simstudy run``."""
+
+from typing import Annotated, Any
+
+import typer
+
+from simstudy.cli.options import Replicates, ScenarioArgument, Where, Workers
+
+
+def command(
+    scenario: ScenarioArgument,
+    out: Annotated[
+        str | None,
+        typer.Option(metavar="STORE", help="A path or URL; by default NAME.zarr, here."),
+    ] = None,
+    replicates: Replicates = None,
+    where: Where = None,
+    mcse: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="MEASURE=X",
+            help="Give each cell the replicates that this Monte Carlo error needs, "
+            "up to --replicates (by default 100,000).",
+        ),
+    ] = None,
+    recompute: Annotated[
+        list[str] | None,
+        typer.Option(metavar="LABEL", help="Replace this estimator's stored results."),
+    ] = None,
+    workers: Workers = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Use a running Dask scheduler.")
+    ] = None,
+    cluster: Annotated[
+        str | None, typer.Option(metavar="KIND", help="Submit jobs to slurm, pbs, sge or lsf.")
+    ] = None,
+) -> None:
+    """Run, resume or extend a study, and print its table."""
+    from simstudy.api.precision import run_to_precision
+    from simstudy.api.run import run
+    from simstudy.api.scenarios import load
+    from simstudy.api.table import render
+    from simstudy.cli.findings import text_width
+
+    study = load(scenario)
+    out = out or f"{study.name}.zarr"
+    options: dict[str, Any] = {
+        **{"out": out, "where": where, "recompute": recompute or (), "progress": True},
+        **{"workers": workers, "scheduler": scheduler, "cluster": cluster and cluster.lower()},
+    }
+    notes: list[str] = []
+    try:
+        if mcse:
+            results, _, notes = run_to_precision(study, mcse, cap=replicates, **options)
+        else:
+            results = run(study, replicates=replicates, **options)
+    except (KeyboardInterrupt, SystemExit):
+        typer.echo(f"Stopped. {out} keeps the work done; the same command resumes.", err=True)
+        raise
+    typer.echo("\n".join([render(results, width=text_width()).rstrip("\n"), *notes]))
+    typer.echo(f"Stored in {out}", err=True)

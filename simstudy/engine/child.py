@@ -1,0 +1,61 @@
+"""The program that a `Subprocess` runs: tasks in on standard input, outcomes out.
+
+It ends as soon as its input closes, so it cannot outlive the process that started it.
+"""
+
+import mmap
+import os
+import pickle
+import queue
+import struct
+import sys
+import threading
+import time
+import traceback
+from pathlib import Path
+from typing import Any, BinaryIO
+
+PROGRESS = struct.Struct("qqqd")
+"""The position in `Task.fits` being fitted, its first replicate, their count and since when."""
+
+
+def serve(progress_file: str) -> None:
+    requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    # Users' code must find neither pipe, and what it prints is not a result.
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)
+    inbox: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+    with Path(progress_file).open("r+b") as file:
+        progress = mmap.mmap(file.fileno(), PROGRESS.size)
+    threading.Thread(target=_listen, args=(requests, inbox), daemon=True).start()
+    reply: Any = "ready"
+    while True:
+        sys.stdout.flush()
+        pickle.dump(reply, replies, pickle.HIGHEST_PROTOCOL)
+        replies.flush()
+        reply = _answer(inbox.get(), progress)
+
+
+def _listen(requests: BinaryIO, inbox: "queue.SimpleQueue[bytes]") -> None:
+    try:
+        while True:
+            inbox.put(pickle.load(requests))
+    finally:
+        os._exit(0)
+
+
+def _answer(request: bytes, progress: mmap.mmap) -> Any:
+    from simstudy.engine.worker import run_task
+    from simstudy.errors import RunError, SimstudyError
+
+    def announce(cell: int, label: str, first: int, count: int) -> None:
+        PROGRESS.pack_into(progress, 0, positions[cell, label], first, count, time.time())
+
+    try:
+        task = pickle.loads(request)
+        positions = {(cell, fit.label): at for at, (cell, fit) in enumerate(task.fits)}
+        return run_task(task, announce)
+    except SimstudyError as error:
+        return error
+    except Exception:
+        return RunError(f"a worker could not run its task:\n{traceback.format_exc()}")

@@ -1,0 +1,76 @@
+"""Committing outcomes in order, and noticing an estimator that never works."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+
+from simstudy.engine.jobs import Outcome, Piece
+from simstudy.engine.planner import Need
+from simstudy.errors import RunError
+from simstudy.store.replicates import Replicates
+from simstudy.store.writer import StoreWriter
+
+FAILURES_BEFORE_STOPPING = 50
+_FEWEST_FAILURES_A_CELL = 2
+_FEWEST_FAILURES_TO_JUDGE = 5
+
+
+@dataclass
+class _Trial:
+    """An estimator that has yet to succeed: how many more failures each cell is allowed."""
+
+    allowed: dict[int, int] = field(default_factory=dict)
+    failures: int = 0
+    traceback: str | None = None
+
+
+class Collector:
+    """``has_worked`` says whether the store already holds a success of an estimator."""
+
+    def __init__(
+        self,
+        writer: StoreWriter,
+        needs: Iterable[Need],
+        has_worked: Callable[[str], bool],
+        advance: Callable[[int], None],
+    ) -> None:
+        self._writer, self._advance = writer, advance
+        self._next: dict[tuple[int, str], int] = {}
+        self._waiting: dict[tuple[int, str, int], Replicates] = {}
+        trials: dict[str, _Trial] = {}
+        for need in needs:
+            self._next[need.cell, need.fit.label] = need.next
+            trials.setdefault(need.fit.label, _Trial()).allowed[need.cell] = need.target - need.next
+        self._trials = {label: trial for label, trial in trials.items() if not has_worked(label)}
+        for trial in self._trials.values():
+            share = max(-(-FAILURES_BEFORE_STOPPING // len(trial.allowed)), _FEWEST_FAILURES_A_CELL)
+            trial.allowed = {cell: min(count, share) for cell, count in trial.allowed.items()}
+
+    def accept(self, piece: Piece, outcome: Outcome) -> int:
+        """Store what follows on from the store; the count of results that must wait is returned."""
+        for (cell, label), replicates in outcome.replicates.items():
+            self._waiting[cell, label, piece.first] = replicates
+            while ready := self._waiting.pop((cell, label, self._next[cell, label]), None):
+                self._writer.append(cell, label, ready)
+                self._next[cell, label] += len(ready)
+                self._advance(len(ready))
+        for (cell, label), replicates in outcome.replicates.items():
+            if label in self._trials:
+                self._judge(cell, label, replicates, outcome.tracebacks.get(label))
+        return len(self._waiting) // max(len(outcome.replicates), 1)
+
+    def _judge(self, cell: int, label: str, replicates: Replicates, traceback: str | None) -> None:
+        trial = self._trials[label]
+        if replicates.ok.any():
+            del self._trials[label]
+            return
+        trial.failures += len(replicates)
+        trial.traceback = trial.traceback or traceback
+        left = trial.allowed.pop(cell, 0) - len(replicates)
+        if left > 0:
+            trial.allowed[cell] = left
+        if not trial.allowed and trial.failures >= _FEWEST_FAILURES_TO_JUDGE:
+            reason = trial.traceback or "; ".join(list(replicates.texts.values())[:3])
+            raise RunError(
+                f"the run stopped because {label} failed in every cell, on all of its first "
+                f"{trial.failures:,} replicates:\n{reason.rstrip()}"
+            )

@@ -1,0 +1,97 @@
+"""What a store records about a study."""
+
+import hashlib
+import json
+import platform
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from simstudy import __version__
+from simstudy.engine.fits import EstimatorSetup
+from simstudy.engine.jobs import Fit, Job
+from simstudy.engine.study import Study
+from simstudy.generation.generator import describe_values
+from simstudy.generation.streams import stream_fingerprint
+from simstudy.scenario.syntax import canonical
+from simstudy.store.manifest import CellRecord, EstimatorRecord, Manifest
+from simstudy.user_code.fingerprint import fingerprint
+from simstudy.user_code.function import UserFunction
+
+
+def describe_study(study: Study) -> Manifest:
+    """The manifest of a new store, with no replicates requested yet."""
+    scenario, generator = study.scenario, study.generator
+    uses_files = generator.function or generator.populations or scenario.spec.published
+    uses_files = uses_files or any(e.is_own for e in scenario.estimators.values())
+    definition = generator.definition()
+    stream = stream_fingerprint()
+    process = json.dumps([definition, stream], sort_keys=True)
+    return Manifest(
+        name=scenario.name,
+        description=scenario.spec.description,
+        scenario=scenario.text,
+        origin=scenario.origin,
+        folder=str(scenario.folder) if uses_files and not scenario.is_bundled else None,
+        seed=scenario.seed,
+        level=scenario.level,
+        reference=scenario.spec.reference,
+        process=definition,
+        files={p.file: p.file_digest for p in generator.populations.values()},
+        stream=stream,
+        versions=[_versions()],
+        factors=scenario.factors,
+        terms=list(scenario.estimands),
+        estimators=[_estimator_record(setup) for setup in study.estimators.values()],
+        cells=[_cell_record(study, job, process) for job in study.jobs],
+    )
+
+
+def _estimator_record(setup: EstimatorSetup) -> EstimatorRecord:
+    estimator, method = setup.estimator, setup.method
+    return EstimatorRecord(
+        label=estimator.label,
+        terms=setup.terms,
+        method=method.name,
+        formula=estimator.formula.canonical() if estimator.formula else None,
+        options=json.loads(json.dumps(dict(estimator.options), default=_name), parse_constant=str),
+        source=method.digest if isinstance(method, UserFunction) else None,
+    )
+
+
+def _cell_record(study: Study, job: Job, process: str) -> CellRecord:
+    numbers = {name: job.values[name] for name in study.scenario.parameters}
+    return CellRecord(
+        levels=dict(job.levels),
+        parameters={
+            name: value if np.isfinite(value) else None
+            for name, value in numbers.items()
+            if isinstance(value, float)
+        },
+        truths={term: t if isinstance(t, float) else None for term, t in job.truths.items()},
+        data_key=_digest(process, study.generator.used_values(job.values)),
+        settings={fit.label: _settings(fit, job) for fit in job.fits},
+    )
+
+
+def _settings(fit: Fit, job: Job) -> str:
+    """A truth that varies is stored with each replicate, so it counts as the estimator's."""
+    varying = [canonical(t) for term in fit.terms if not isinstance(t := job.truths[term], float)]
+    constants = [] if fit.formula is None else sorted(job.values.keys() & fit.formula.variables)
+    used = describe_values({name: job.values[name] for name in constants})
+    return _digest(json.dumps(fit.options, sort_keys=True, default=_name), used, *varying)
+
+
+def _name(value: Any) -> str:
+    """Text for an option that JSON cannot hold, without the address in a function's repr."""
+    return fingerprint(value) if callable(value) else repr(value)
+
+
+def _digest(*parts: str) -> str:
+    return hashlib.blake2b("\0".join(parts).encode(), digest_size=8).hexdigest()
+
+
+def _versions() -> dict[str, str]:
+    packages = {name: version(name) for name in ("numpy", "scipy", "numba", "dask", "zarr")}
+    return {"simstudy": __version__, "python": platform.python_version(), **packages}

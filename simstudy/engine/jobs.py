@@ -1,0 +1,80 @@
+"""What a worker is sent, and what it sends back. A task needs no file and no other task."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from simstudy.generation.generator import Generator
+from simstudy.scenario.formula import Formula
+from simstudy.scenario.grid import Level
+from simstudy.scenario.syntax import Node
+from simstudy.store.replicates import Replicates
+from simstudy.user_code.function import UserFunction
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """An estimator in one cell, with the values that its options take there."""
+
+    label: str
+    method: str | UserFunction
+    formula: Formula | None
+    options: Mapping[str, Any]
+    terms: tuple[str, ...]
+    """The estimands that it reports."""
+    timeout: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """A cell with all of its values worked out."""
+
+    levels: Mapping[str, Level]
+    values: Mapping[str, Any]
+    truths: Mapping[str, float | Node]
+    """An expression of the data, if it varies by replicate."""
+    fits: tuple[Fit, ...]
+    subjects: int
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """Consecutive replicates of cells that share their random numbers; often just one cell."""
+
+    first: int
+    count: int
+    jobs: Mapping[int, Job]
+    """By the cell's position in the store."""
+
+
+Attempt = tuple[int, str, int]
+"""A cell's position, an estimator's label and a replicate."""
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    generator: Generator
+    level: float
+    pieces: tuple[Piece, ...]
+    excused: Mapping[Attempt, str] = field(default_factory=dict)
+    """Fits that crashed or timed out, with the reason. They are recorded and not tried again."""
+
+    @property
+    def fits(self) -> list[tuple[int, Fit]]:
+        jobs = (item for piece in self.pieces for item in piece.jobs.items())
+        return [(cell, fit) for cell, job in jobs for fit in job.fits]
+
+    @property
+    def runs_user_code(self) -> bool:
+        own_fits = (isinstance(fit.method, UserFunction) for _, fit in self.fits)
+        return self.generator.function is not None or any(own_fits)
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """Of one piece."""
+
+    replicates: Mapping[tuple[int, str], Replicates]
+    seconds: float
+    tracebacks: Mapping[str, str]
+    """By label: the first that a user's estimator raised."""

@@ -1,0 +1,115 @@
+"""Running whatever a store lacks of a study."""
+
+import contextlib
+from collections.abc import Callable, Collection, Hashable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Protocol
+
+from simstudy.engine import clusters
+from simstudy.engine.collector import Collector
+from simstudy.engine.description import describe_study
+from simstudy.engine.dispatch import Dispatcher
+from simstudy.engine.jobs import Job, Task
+from simstudy.engine.planner import Need, Planner
+from simstudy.engine.reconcile import cell_key, has_a_success, merge
+from simstudy.engine.settings import Settings, available_cores
+from simstudy.engine.study import Study
+from simstudy.store.reader import Store
+from simstudy.store.writer import StoreWriter
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+class Progress(Protocol):
+    def start(self, *, done: int, total: int) -> None:
+        """Both are counts of fits."""
+
+    def advance(self, fits: int) -> None: ...
+
+    def say(self, activity: str) -> None:
+        """What the run is waiting for; empty if nothing."""
+
+
+@dataclass(frozen=True)
+class Resources:
+    """Where to compute. With none of these given, on every core of this machine."""
+
+    workers: int | None = None
+    client: "Client | None" = None
+    scheduler: str | None = None
+    cluster: str | None = None
+
+
+def fill_store(
+    study: Study,
+    writer: StoreWriter,
+    *,
+    wanted: Callable[[Job], int],
+    recompute: Collection[str],
+    resources: Resources,
+    settings: Settings,
+    progress: Progress,
+) -> None:
+    """Bring each cell up to ``wanted`` replicates. A refusal leaves the store untouched."""
+    manifest = describe_study(study)
+    before = Store(writer.files.location) if writer.existing else None
+    if before:
+        manifest = merge(before, manifest, recompute)
+    positions = {cell_key(cell.levels): at for at, cell in enumerate(manifest.cells)}
+    targets = []
+    for job in study.jobs:
+        cell, count = positions[cell_key(job.levels)], wanted(job)
+        requested = manifest.cells[cell].requested
+        for fit in job.fits if count else ():
+            target = min(count, study.scenario.estimators[fit.label].replicates or count)
+            requested[fit.label] = max(target, requested.get(fit.label, 0))
+            targets.append(Need(cell, job, fit, 0, target))
+    writer.write_manifest(manifest)
+    for need in targets if before else ():
+        need.next = min(writer.done(need.cell, need.fit.label), need.target)
+    progress.start(done=sum(n.next for n in targets), total=sum(n.target for n in targets))
+    if needs := [need for need in targets if need.next < need.target]:
+        has_worked = partial(has_a_success, Store(writer.files.location)) if before else None
+        collector = Collector(writer, needs, has_worked or (lambda label: False), progress.advance)
+        planner = Planner(
+            _keyed_by_draws(study, needs),
+            task_seconds=settings.task_seconds,
+            most=settings.task_replicates,
+        )
+        make_task = partial(Task, study.generator, study.scenario.level)
+        dispatcher = Dispatcher(planner, make_task, collector.accept, progress.say)
+        with contextlib.closing(dispatcher):
+            _dispatch(dispatcher, planner, resources, settings)
+
+
+def _keyed_by_draws(study: Study, needs: list[Need]) -> Iterator[tuple[Hashable, Need]]:
+    generator = study.generator
+    can_share = generator.function is None and generator.recipe.rng == "default"
+    keys: dict[int, Hashable] = {}
+    for need in needs:
+        if need.cell not in keys:
+            draws = generator.stream_name(need.job.values), need.job.subjects
+            keys[need.cell] = draws if can_share else need.cell
+        yield keys[need.cell], need
+
+
+def _dispatch(
+    dispatcher: Dispatcher, planner: Planner, resources: Resources, settings: Settings
+) -> None:
+    if resources.client is not None:
+        dispatcher.run_on(resources.client, is_embedded=False)
+    elif resources.scheduler is not None:
+        with clusters.connected(resources.scheduler) as client:
+            dispatcher.run_on(client, is_embedded=False)
+    elif resources.cluster is not None:
+        with clusters.on_batch_system(resources.cluster, settings) as (client, most_threads):
+            dispatcher.run_on(client, is_embedded=False, most_threads=most_threads)
+    else:
+        workers = resources.workers or settings.workers or available_cores()
+        if workers == 1 or settings.solo_seconds:
+            dispatcher.run_here(until_seconds_left=settings.solo_seconds if workers > 1 else None)
+        if planner.unplanned:
+            with clusters.embedded(workers) as client:
+                dispatcher.run_on(client, is_embedded=True)

@@ -1,0 +1,154 @@
+"""From a scenario to jobs, finding every cell and estimator that cannot work before any starts."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from simstudy.engine.fits import EstimatorSetup, set_up_estimators
+from simstudy.engine.jobs import Fit, Job
+from simstudy.engine.truths import cell_truth, replicate_truths
+from simstudy.errors import suggest
+from simstudy.generation.batch import Batch
+from simstudy.generation.calibration import Resolver
+from simstudy.generation.generator import Generator, load_generator
+from simstudy.generation.own_process import OwnProcess
+from simstudy.generation.process import Process, ProcessError, blamed_on
+from simstudy.scenario.conditions import describe, is_true
+from simstudy.scenario.grid import Level
+from simstudy.scenario.model import Scenario
+from simstudy.scenario.problems import Path, Problems
+
+MOST_CUBE_ENTRIES = 2_000_000
+_SUBJECTS_TRIED = 20_000
+_MOST_CELLS_NAMED = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """A scenario that is ready to run."""
+
+    scenario: Scenario
+    generator: Generator
+    estimators: Mapping[str, EstimatorSetup]
+    jobs: list[Job]
+
+
+def prepare(
+    scenario: Scenario, problems: Problems, cells: list[Mapping[str, Level]] | None = None
+) -> Study:
+    """Raise an `InputError` with all of ``problems`` and those found here, if there are any."""
+    generator = load_generator(scenario, problems)
+    estimators = set_up_estimators(scenario, problems)
+    _check_cube_size(scenario, problems)
+    jobs = []
+    if not problems.affect("grid", "parameters", "data"):
+        maker = _JobMaker(scenario, generator, estimators)
+        chosen = [cell.levels for cell in scenario.cells] if cells is None else cells
+        jobs = [job for levels in chosen if (job := maker.job(levels))]
+        maker.report(problems, len(chosen))
+        if cells is None and len(jobs) == len(chosen) > 0:
+            _check_coverage(scenario, estimators, problems)
+    problems.raise_if_any()
+    return Study(scenario, generator, estimators, jobs)
+
+
+class _JobMaker:
+    def __init__(
+        self, scenario: Scenario, generator: Generator, estimators: Mapping[str, EstimatorSetup]
+    ) -> None:
+        self._scenario, self._generator, self._estimators = scenario, generator, estimators
+        self._resolver = Resolver(scenario, generator)
+        self._faults: dict[Path, list[tuple[str, Mapping[str, Level]]]] = {}
+        self._own_sample: Batch | None = None
+
+    def job(self, levels: Mapping[str, Level]) -> Job | None:
+        with self._noting(levels):
+            values = self._resolver.values(levels)
+            process = self._generator.process(values)
+            sample = self._sample(process)
+            truths = {}
+            for term, node in self._scenario.estimands.items():
+                with self._noting(levels), blamed_on("estimands", term):
+                    truths[term] = cell_truth(node, values)
+                    if truths[term] is node:
+                        replicate_truths(node, values, sample or process.batches(0, 1)[0])
+            fits = self._fits(levels, values, process, sample)
+            return Job(levels, values, truths, tuple(fits), process.n)
+        return None
+
+    def report(self, problems: Problems, cells: int) -> None:
+        """One line for each faulty entry of the file, however many cells it affects."""
+        for path, faults in self._faults.items():
+            if len(faults) == cells and len({cause for cause, _ in faults}) == 1:
+                problems.add(path, faults[0][0])
+                continue
+            for cause, levels in faults[:_MOST_CELLS_NAMED]:
+                problems.add(path, f"in the cell {describe(levels)}: {cause}")
+            if len(faults) > _MOST_CELLS_NAMED:
+                problems.add(
+                    path, f"and likewise in {len(faults) - _MOST_CELLS_NAMED} more cell(s)"
+                )
+
+    @contextlib.contextmanager
+    def _noting(self, levels: Mapping[str, Level]) -> Iterator[None]:
+        try:
+            yield
+        except ProcessError as error:
+            self._faults.setdefault(error.path, []).append((error.cause, levels))
+
+    def _sample(self, process: Process | OwnProcess) -> Batch | None:
+        """Draw some data, where that is the only way to check the process."""
+        if isinstance(process, OwnProcess):
+            if self._own_sample is None and not self._faults:
+                self._own_sample = process.batches(0, 1)[0]
+            if self._own_sample is None:
+                raise ProcessError(("data",), self._faults[next(iter(self._faults))][0][0])
+            return self._own_sample
+        if process.checks_when_run:
+            subjects = min(_SUBJECTS_TRIED, 100 * _SUBJECTS_TRIED // len(self._scenario.cells))
+            process.batches(0, max(1, min(subjects // process.n, self._scenario.replicates)))
+        return None
+
+    def _fits(
+        self,
+        levels: Mapping[str, Level],
+        values: Mapping[str, Any],
+        process: Process | OwnProcess,
+        sample: Batch | None,
+    ) -> Iterator[Fit]:
+        for label, setup in self._estimators.items():
+            with self._noting(levels), blamed_on("estimators", label):
+                if setup.estimator.where is None or is_true(setup.estimator.where, values):
+                    yield setup.fit(values, process, sample)
+
+
+def _check_cube_size(scenario: Scenario, problems: Problems) -> None:
+    entries = len(scenario.estimators) * len(scenario.estimands)
+    for levels in scenario.factors.values():
+        entries *= len(levels)
+    if entries > MOST_CUBE_ENTRIES and not problems.affect("grid"):
+        message = f"levels × estimators × estimands make {entries:,}"
+        problems.add(("grid",), f"{message}; the limit is {MOST_CUBE_ENTRIES:,}")
+
+
+def _check_coverage(
+    scenario: Scenario,
+    estimators: Mapping[str, EstimatorSetup],
+    problems: Problems,
+) -> None:
+    """Each estimand needs an estimator, and each estimator an estimand and a cell."""
+    if problems.affect("estimators") and len(estimators) < len(scenario.spec.estimators):
+        return
+    offered = dict.fromkeys(term for setup in estimators.values() for term in setup.offered)
+    absent = [term for term in scenario.estimands if term not in offered]
+    for term in absent if offered else ():
+        problems.add(("estimands", term), f"no model has the term '{term}'{suggest(term, offered)}")
+    if absent or problems.affect("estimators", "estimands"):
+        return
+    for label, setup in estimators.items():
+        if not setup.offered:
+            problems.add(("estimators", label, "where"), "it holds in no cell")
+        elif not setup.terms:
+            terms = ", ".join(setup.offered)
+            problems.add(("estimators", label), f"none of its terms ({terms}) is an estimand")

@@ -1,0 +1,143 @@
+"""Running a task: data and fits a tile at a time, so that the arrays stay in the cache."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from simstudy.engine.jobs import Fit, Job, Outcome, Piece, Task
+from simstudy.engine.models import CellModel
+from simstudy.engine.own_estimator import OwnEstimator
+from simstudy.engine.recording import record
+from simstudy.engine.truths import replicate_truths
+from simstudy.errors import InputError
+from simstudy.estimators.design import Design
+from simstudy.estimators.estimates import Estimates
+from simstudy.estimators.registry import find_method
+from simstudy.generation.batch import Batch
+from simstudy.generation.process import ProcessError, blamed_on
+from simstudy.generation.streams import DrawCache
+from simstudy.numerics.arrays import Floats, Words
+from simstudy.numerics.memory import keep_freed_memory
+from simstudy.numerics.random import seeds, stream_key
+from simstudy.scenario.conditions import describe
+from simstudy.scenario.formula import Formula
+from simstudy.store.replicates import Replicates
+
+TILE_SUBJECTS = 64_000
+_TILE_VALUES = 2_000_000
+_MOST_TILE_REPLICATES = 2048
+
+Announce = Callable[[int, str, int, int], None]
+"""Told the cell, label, first replicate and count around each call of a user's estimator."""
+
+
+def run_task(task: Task, announce: Announce = lambda *attempt: None) -> list[Outcome]:
+    keep_freed_memory()
+    return [_run_piece(task, piece, announce) for piece in task.pieces]
+
+
+def _run_piece(task: Task, piece: Piece, announce: Announce) -> Outcome:
+    start = time.perf_counter()
+    shared = len(piece.jobs) > 1
+    cells = [CellRun(task, cell, job, announce, shared=shared) for cell, job in piece.jobs.items()]
+    step, stop = min(cell.tile for cell in cells), piece.first + piece.count
+    for first in range(piece.first, stop, step):
+        cache: DrawCache | None = {} if shared else None
+        for cell in cells:
+            cell.advance(first, min(step, stop - first), cache)
+    replicates = {key: value for cell in cells for key, value in cell.finish(piece.first).items()}
+    tracebacks = {
+        label: own.traceback for cell in cells for label, own in cell.own.items() if own.traceback
+    }
+    return Outcome(replicates, time.perf_counter() - start, tracebacks)
+
+
+class CellRun:
+    def __init__(
+        self, task: Task, cell: int, job: Job, announce: Announce, *, shared: bool = False
+    ) -> None:
+        self._cell, self._job, self._level = cell, job, task.level
+        self._places = task.generator.recipe.places
+        self.process = task.generator.process(job.values, draws_are_shared=shared)
+        subjects = min(TILE_SUBJECTS, _TILE_VALUES // self.process.width)
+        self.tile = min(max(subjects // self.process.n, 1), _MOST_TILE_REPLICATES)
+        self._seed_key = stream_key(task.generator.stream_name(job.values), "estimators")
+        self._is_declared = task.generator.function is None
+        self._models: dict[int, CellModel] = {}
+        # Equal formulas become one object, which is quicker to look up than its tree.
+        formulas: dict[Formula | None, Formula | None] = {}
+        self._formulas = {f.label: formulas.setdefault(f.formula, f.formula) for f in job.fits}
+        self._methods = {
+            f.label: find_method(f.method) for f in job.fits if isinstance(f.method, str)
+        }
+        self.own = {
+            fit.label: OwnEstimator(
+                fit,
+                task.level,
+                {at: why for (*key, at), why in task.excused.items() if key == [cell, fit.label]},
+                partial(announce, cell, fit.label),
+            )
+            for fit in job.fits
+            if fit.label not in self._methods
+        }
+        self._tiles: dict[str, list[Estimates]] = {fit.label: [] for fit in job.fits}
+        self._lengths: list[int] = []
+        self._truths: dict[str, list[Floats]] = {
+            term: [] for term, truth in job.truths.items() if not isinstance(truth, float)
+        }
+
+    def advance(self, first: int, count: int, cache: DrawCache | None = None) -> None:
+        try:
+            for batch in self.process.batches(first, count, cache):
+                self._analyse(batch)
+        except ProcessError as error:
+            if count > 1:  # Go through them singly, to name the one at fault.
+                for replicate in range(first, first + count):
+                    self.advance(replicate, 1)
+            cell = f"in the cell {describe(self._job.levels)}, " if self._job.levels else ""
+            message = f"{cell}replicate {first}: {error.cause}"
+            raise InputError(self._places.describe(error.path, message)) from None
+
+    def finish(self, first: int) -> dict[tuple[int, str], Replicates]:
+        truths = {term: np.concatenate(parts) for term, parts in self._truths.items()}
+        return {
+            (self._cell, fit.label): record(
+                first,
+                self._tiles[fit.label],
+                self._lengths,
+                fit.terms,
+                truths,
+                checked=fit.label in self.own,
+            )
+            for fit in self._job.fits
+        }
+
+    def _analyse(self, batch: Batch) -> None:
+        numbers = seeds(self._seed_key, batch.first, batch.count)
+        designs: dict[int, Design] = {}
+        for fit in self._job.fits:
+            if fit.label in self.own:
+                estimates = self.own[fit.label](batch, numbers)
+            else:
+                estimates = self._built_in(fit, batch, numbers, designs)
+            self._tiles[fit.label].append(estimates)
+        self._lengths.append(batch.count)
+        for term, parts in self._truths.items():
+            with blamed_on("estimands", term):
+                parts.append(replicate_truths(self._job.truths[term], self._job.values, batch))  # type: ignore[arg-type]
+
+    def _built_in(
+        self, fit: Fit, batch: Batch, numbers: Words, designs: dict[int, Design]
+    ) -> Estimates:
+        formula = self._formulas[fit.label]
+        assert formula is not None
+        method, key = self._methods[fit.label], id(formula)
+        if key not in designs:
+            if key not in self._models or not self._is_declared:
+                with blamed_on("estimators", fit.label):
+                    sample = None if self._is_declared else batch
+                    self._models[key] = CellModel(formula, self.process, self._job.values, sample)
+            designs[key] = self._models[key].design(batch, numbers, self._level)
+        return method(designs[key], **fit.options)

@@ -1,0 +1,111 @@
+"""A cell's values: its levels, its parameters, and those parameters that are solved for."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from simstudy.errors import InputError
+from simstudy.generation.generator import Generator, describe_values
+from simstudy.generation.line_compiler import Tile
+from simstudy.generation.process import Process, blamed_on
+from simstudy.generation.streams import DrawCache, KeyedStreams
+from simstudy.scenario.compiler import Compiler, evaluate
+from simstudy.scenario.grid import Level
+from simstudy.scenario.model import Calibration, Line, Scenario
+
+CALIBRATION_SUBJECTS = 2**20
+"""A proportion is then calibrated to within a standard error of 0.0005."""
+_MOST_CALIBRATION_VALUES = 2**23
+_RELATIVE_TOLERANCE = 1e-6
+_EXACT_TOLERANCE = 1e-14
+
+
+class Resolver:
+    """Cells that pose the same equation share its solution."""
+
+    def __init__(self, scenario: Scenario, generator: Generator) -> None:
+        self._scenario, self._generator = scenario, generator
+        self._solutions: dict[tuple[str, str], float] = {}
+
+    def values(self, levels: Mapping[str, Level]) -> dict[str, Any]:
+        values = self._scenario.scope(levels)
+        for name, definition in self._scenario.parameters.items():
+            with blamed_on("parameters", name):
+                if isinstance(definition, Calibration):
+                    values[name] = self._solve(name, definition, values)
+                else:
+                    values[name] = evaluate(definition, values)
+        return values
+
+    def _solve(self, name: str, calibration: Calibration, values: Mapping[str, Any]) -> float:
+        scenario, recipe = self._scenario, self._scenario.recipe
+        lines = self._lines_behind(calibration)
+        names = recipe.names_in(calibration.gap) | recipe.names_used_by(lines)
+        parameters = scenario.parameters_behind(names | ({"n"} if lines else set()))
+        if name not in parameters:
+            raise InputError(f"the equation does not depend on {name}")
+        definitions = (scenario.parameters[parameter] for parameter in parameters)
+        names |= recipe.names_in(*(d for d in definitions if not isinstance(d, Calibration)))
+        low, high = (evaluate(limit, values) for limit in (calibration.low, calibration.high))
+        if not (isinstance(low + high, float) and -np.inf < low < high < np.inf):
+            raise InputError("'between' needs two finite numbers, the lower first")
+        inputs = {key: value for key, value in values.items() if key in names or key == "n"}
+        key = name, f"{describe_values(inputs)}; {low}, {high}"
+        if key not in self._solutions:
+            cache: DrawCache = {}
+
+            def gap(trial: float) -> float:
+                scope = scenario.evaluate(parameters, {**values, name: trial})
+                return self._mean_gap(calibration, lines, scope, cache)
+
+            tolerance = _RELATIVE_TOLERANCE if lines else _EXACT_TOLERANCE
+            self._solutions[key] = _root(gap, low, high, tolerance * (high - low))
+        return self._solutions[key]
+
+    def _lines_behind(self, calibration: Calibration) -> tuple[Line, ...]:
+        recipe = self._scenario.recipe
+        needed, lines = set(recipe.names_in(calibration.gap)), []
+        for line in reversed(recipe.lines):
+            if needed.intersection(line.names):
+                needed |= recipe.names_used_by((line,))
+                lines.append(line)
+        return tuple(reversed(lines))
+
+    def _mean_gap(
+        self,
+        calibration: Calibration,
+        lines: tuple[Line, ...],
+        scope: Mapping[str, Any],
+        cache: DrawCache,
+    ) -> float:
+        """Over data sets of the cell's size, from draws that are the same for every seed."""
+        if not lines:
+            return float(np.mean(evaluate(calibration.gap, scope)))
+        recipe = replace(self._scenario.recipe, lines=lines, rng="default")
+        populations = self._generator.populations
+        process = Process(recipe, scope, "calibration", populations, draws_are_shared=True)
+        subjects = min(CALIBRATION_SUBJECTS, _MOST_CALIBRATION_VALUES // process.width)
+        (batch,) = process.batches(0, -(-subjects // process.n), cache)
+        gap = Compiler(process.scope).compile(calibration.gap)
+        with np.errstate(all="ignore"):
+            tile = Tile(batch.count, KeyedStreams(0), dict(batch.variables))
+            return float(np.mean(gap.compute(tile)))
+
+
+def _root(gap: Any, low: float, high: float, tolerance: float) -> float:
+    from scipy.optimize import brentq
+
+    at_low, at_high = gap(low), gap(high)
+    if not at_low * at_high <= 0 or at_low == at_high:
+        raise InputError(
+            f"no single solution between {low:g} and {high:g}: "
+            f"left minus right is {at_low:.3g} at one end and {at_high:.3g} at the other"
+        )
+    try:
+        return float(brentq(gap, low, high, xtol=tolerance, maxiter=200))
+    except (RuntimeError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError(f"the equation cannot be solved: {error}") from None

@@ -1,0 +1,111 @@
+"""A scenario's data sets: everything that makes them, apart from a cell's values."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from simstudy.generation.own_process import OwnProcess
+from simstudy.generation.process import Process
+from simstudy.generation.resampling import Population, read_population
+from simstudy.scenario.compiler import NamedLevel
+from simstudy.scenario.model import Recipe, Scenario
+from simstudy.scenario.problems import Problems
+from simstudy.scenario.sections import resampled_file
+from simstudy.scenario.syntax import canonical
+from simstudy.user_code.function import UserFunction
+
+_DIGITS_IN_A_KEY = 10
+"""Fewer than a float has, so that the last digits of a calibration cannot change the draws."""
+
+
+@dataclass(frozen=True, eq=False)
+class Generator:
+    recipe: Recipe
+    common_random_numbers: bool
+    function: UserFunction | None = None
+    populations: Mapping[str, Population] = field(default_factory=dict)
+
+    def process(
+        self, values: Mapping[str, Any], *, draws_are_shared: bool = False
+    ) -> Process | OwnProcess:
+        key = self.stream_name(values)
+        if self.function:
+            return OwnProcess(self.function, values, key)
+        return Process(
+            self.recipe, values, key, self.populations, draws_are_shared=draws_are_shared
+        )
+
+    def stream_name(self, values: Mapping[str, Any]) -> str:
+        """Cells with the same name draw the same random numbers."""
+        used = "" if self.common_random_numbers else self.used_values(values)
+        return f"seed {self.recipe.seed}; {used}"
+
+    def used_values(self, values: Mapping[str, Any]) -> str:
+        """The values that the data depend on, as text."""
+        if self.function:
+            names = values.keys() if self.function.takes_any else self.function.arguments
+        else:
+            names = self.recipe.uses_with(values)
+        return describe_values({name: values[name] for name in sorted(values.keys() & names)})
+
+    def definition(self) -> dict[str, str]:
+        """What a store's data sets must share with these, part by part."""
+        parts = {
+            "seed": str(self.recipe.seed),
+            "rng": self.recipe.rng,
+            "common_random_numbers": str(self.common_random_numbers).lower(),
+        }
+        if self.function:
+            return parts | {
+                "data": f"code {self.function.digest}",
+                "NumPy's random numbers": _numpy_fingerprint(),
+            }
+        for line in self.recipe.lines:
+            key = ", ".join(line.names) + (f"[{canonical(line.width)}]" if line.width else "")
+            population = self.populations.get(line.key)
+            text = f"rows {population.digest}" if population else canonical(line.expression)
+            parts[f"data.{key}"] = text
+        if self.recipe.rng == "r":
+            parts["the order of data"] = ", ".join(line.names[0] for line in self.recipe.lines)
+        return parts
+
+
+def load_generator(scenario: Scenario, problems: Problems) -> Generator:
+    """Read the files, or run the module, that the process needs."""
+    spec, function, populations = scenario.spec, None, {}
+    if not scenario.recipe.lines and not problems.affect("data"):
+        from simstudy.user_code.loading import find_function
+
+        with problems.at("data"):
+            function = find_function(spec.data, scenario.folder)
+            known = {"rng", *scenario.factors, *scenario.parameters}
+            for name, required in function.arguments.items():
+                if required and name not in known:
+                    problems.add(("data",), f"its argument '{name}' is no factor or parameter")
+    for line in scenario.recipe.lines:
+        if file := resampled_file(line.expression):
+            with problems.at("data", line.key):
+                populations[line.key] = read_population(scenario.folder / file, line.names)
+    return Generator(scenario.recipe, spec.common_random_numbers, function, populations)
+
+
+def describe_values(values: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name} = {_describe(value)}" for name, value in values.items())
+
+
+def _describe(value: Any) -> str:
+    if isinstance(value, NamedLevel):
+        return repr(value.label) if value.expression is None else canonical(value.expression)
+    if isinstance(value, np.ndarray):
+        return f"[{', '.join(map(_describe, value.ravel().tolist()))}]"
+    if isinstance(value, int) or value.is_integer():
+        return str(int(value))
+    return f"{value:.{_DIGITS_IN_A_KEY}g}"
+
+
+def _numpy_fingerprint() -> str:
+    rng = np.random.default_rng(0)
+    draws = [rng.normal(), rng.gamma(2), rng.binomial(100, 0.5), rng.poisson(50), rng.integers(99)]
+    return f"{sum(draws):.10g}"

@@ -1,0 +1,119 @@
+"""Filling arrays with draws: (column, replicate, subject), one stream for each of their rows.
+
+A row's stream is named by the key, the column and the replicate's number alone, so a data set
+does not depend on which others are drawn with it.
+"""
+
+import math
+
+import numpy as np
+
+from simstudy.numerics import random
+from simstudy.numerics.arrays import Floats, Words
+from simstudy.numerics.jit import inner_kernel, kernel
+
+MOST_REPLICATE_NUMBER = 2**44 - 1
+_COLUMN_STRIDE = 2**44
+_MEAN_FOR_INVERSION = 30
+
+
+@inner_kernel
+def _start_row(state: Words, key: Words, column: int, replicate: int) -> None:
+    random.start_stream(state, key, column * _COLUMN_STRIDE + replicate)
+
+
+@kernel
+def fill_uniform(key: Words, first: int, out: Floats) -> None:
+    state = random.local_state()
+    for column in range(out.shape[0]):
+        for row in range(out.shape[1]):
+            _start_row(state, key, column, first + row)
+            for subject in range(out.shape[2]):
+                out[column, row, subject] = random.uniform(state)
+
+
+@kernel
+def fill_normal(key: Words, first: int, out: Floats) -> None:
+    state = random.local_state()
+    for column in range(out.shape[0]):
+        for row in range(out.shape[1]):
+            _start_row(state, key, column, first + row)
+            for subject in range(out.shape[2]):
+                out[column, row, subject] = random.normal(state)
+
+
+@kernel
+def fill_gamma(key: Words, first: int, out: Floats) -> None:
+    """``out`` holds the shapes on entry."""
+    state = np.empty(4, dtype=np.uint64)
+    for column in range(out.shape[0]):
+        for row in range(out.shape[1]):
+            _start_row(state, key, column, first + row)
+            for subject in range(out.shape[2]):
+                out[column, row, subject] = random.gamma(state, out[column, row, subject])
+
+
+@kernel
+def fill_poisson(key: Words, first: int, out: Floats) -> None:
+    """``out`` holds the means on entry."""
+    state = np.empty(4, dtype=np.uint64)
+    for column in range(out.shape[0]):
+        for row in range(out.shape[1]):
+            _start_row(state, key, column, first + row)
+            for subject in range(out.shape[2]):
+                out[column, row, subject] = _poisson(state, out[column, row, subject])
+
+
+@kernel
+def fill_binomial(key: Words, first: int, out: Floats, p: Floats) -> None:
+    """``out`` holds the numbers of trials on entry."""
+    state = np.empty(4, dtype=np.uint64)
+    for column in range(out.shape[0]):
+        for row in range(out.shape[1]):
+            _start_row(state, key, column, first + row)
+            for subject in range(out.shape[2]):
+                at = column, row, subject
+                out[at] = _binomial(state, out[at], p[at])
+
+
+@kernel
+def _binomial(state: Words, trials: float, p: float) -> float:
+    """Halve the trials at their median order statistic (Knuth 3.4.1), then invert."""
+    if math.isnan(trials + p):
+        return math.nan
+    count = 0.0
+    while trials * min(p, 1 - p) > _MEAN_FOR_INVERSION:
+        rank = 1 + trials // 2
+        below = random.gamma(state, rank)
+        median = below / (below + random.gamma(state, trials + 1 - rank))
+        if median >= p:
+            trials, p = rank - 1, p / median
+        else:
+            count, trials, p = count + rank, trials - rank, (p - median) / (1 - median)
+    rarer = min(p, 1 - p)
+    u, mass, successes = random.uniform(state), math.exp(trials * math.log1p(-rarer)), 0.0
+    while u >= mass > 0 and successes < trials:
+        u -= mass
+        successes += 1
+        mass *= (trials - successes + 1) / successes * rarer / (1 - rarer)
+    return count + (successes if p <= 0.5 else trials - successes)
+
+
+@kernel
+def _poisson(state: Words, mean: float) -> float:
+    """Skip ahead by a gamma arrival time (Knuth 3.4.1), then invert."""
+    if math.isnan(mean):
+        return math.nan
+    count = 0.0
+    while mean > _MEAN_FOR_INVERSION:
+        arrivals = mean * 7 // 8
+        time = random.gamma(state, arrivals)
+        if time >= mean:
+            return count + _binomial(state, arrivals - 1, mean / time)
+        count, mean = count + arrivals, mean - time
+    u, mass, events = random.uniform(state), math.exp(-mean), 0.0
+    while u >= mass > 0:
+        u -= mass
+        events += 1
+        mass *= mean / events
+    return count + events

@@ -1,0 +1,131 @@
+"""Compiling the expressions of ``data``, which may draw random numbers."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from simstudy.errors import InputError
+from simstudy.generation.samplers import SAMPLERS
+from simstudy.generation.streams import Streams
+from simstudy.numerics.arrays import Floats
+from simstudy.numerics.random import stream_key
+from simstudy.scenario.compiler import Compiler, NamedLevel
+from simstudy.scenario.distributions import DISTRIBUTIONS, Argument, bind
+from simstudy.scenario.syntax import Call, Node, Vector, walk
+from simstudy.scenario.values import ROWS, Value, common_shape, constant
+
+MOST_VALUES = 200_000_000
+"""In one data set: 1.6 GB."""
+
+_LISTS = {"categorical": ("p",), "mixture": ("weights",), "mvnormal": ("cov",), "mvt": ("scale",)}
+"""Arguments whose length says nothing about the width of the draw."""
+
+
+@dataclass
+class Tile:
+    """What a compiled line is computed from."""
+
+    count: int
+    streams: Streams
+    variables: dict[str, Floats] = field(default_factory=dict)
+
+
+class LineCompiler(Compiler):
+    """Each draw gets a stream of its own, named by the line and its position in it.
+
+    ``width`` is that of the block being defined. If ``draws_are_shared``, a cache may hold them.
+    """
+
+    def __init__(
+        self,
+        scope: Mapping[str, Any],
+        *,
+        key: tuple[Any, ...],
+        subjects: int,
+        width: int | None,
+        draws_are_shared: bool,
+    ) -> None:
+        super().__init__(scope)
+        self._key, self._subjects, self._width = key, subjects, width
+        self._draws_are_shared = draws_are_shared
+        self._sites = 0
+        self.checks_when_run = False
+
+    def call(self, node: Call) -> Value:
+        if isinstance(self.scope.get(node.function), NamedLevel) and not node.operands:
+            return super().call(node)
+        if node.function == "subject":
+            return constant(np.arange(1.0, self._subjects + 1)[np.newaxis])
+        if node.function == "once":
+            subjects, self._subjects = self._subjects, 1
+            value = self.compile(node.operands[0])
+            self._subjects = subjects
+            return value
+        return self._sample(node) if node.function in DISTRIBUTIONS else super().call(node)
+
+    def draw(self, kind: str, *arguments: Value, width: int | None = None) -> Value:
+        site = stream_key(*self._key, self._sites)
+        self._sites += 1
+        shape = (ROWS, self._subjects) if width is None else (width, ROWS, self._subjects)
+        shape = common_shape(shape, *(argument.shape for argument in arguments))
+        columns, subjects = shape[:-2], shape[-1]
+        if np.prod(columns) * subjects > MOST_VALUES or len(columns) > 1:
+            raise InputError(f"a draw is one block of at most {MOST_VALUES:,} values")
+
+        def compute(tile: Tile) -> Floats:
+            given = [argument.compute(tile) for argument in arguments]
+            return getattr(tile.streams, kind)(site, (*columns, tile.count, subjects), *given)
+
+        return Value(shape, compute, fresh=not self._draws_are_shared)
+
+    def _sample(self, call: Call) -> Value:
+        name, nodes = call.function, bind(call)
+        arguments: dict[str, Any] = {
+            argument.name: self._argument(name, argument, nodes[argument.name])
+            for argument in DISTRIBUTIONS[name]
+            if argument.name in nodes
+        }
+        shaping = (v for key, v in arguments.items() if key not in _LISTS.get(name, ()))
+        widths = [value.width for value in shaping if isinstance(value, Value) and value.width]
+        natural = self._width or max(widths, default=None)
+        if name == "mixture" and _draws_jointly(nodes["components"]):
+            natural = None  # All the columns of a subject come from one component.
+
+        def draw(kind: str, *given: Value, width: int | None | str = "line") -> Value:
+            return self.draw(kind, *given, width=natural if isinstance(width, str) else width)
+
+        return SAMPLERS[name](draw, **arguments)
+
+    def _argument(self, distribution: str, argument: Argument, node: Node) -> Value | list[Value]:
+        if argument.name == "components":
+            if not isinstance(node, Vector):
+                raise InputError("a mixture's components go in a list, as in [normal(0, 1), t(3)]")
+            return [self.compile(component) for component in node.operands]
+        value = self.compile(node)
+        if argument.range is None:
+            return value
+        check = partial(_within_range, distribution, argument)
+        if value.is_constant:
+            check(value.constant)
+            return value
+        self.checks_when_run = True
+        return Value(value.shape, lambda tile: check(value.compute(tile)), fresh=value.fresh)
+
+
+def _within_range(distribution: str, argument: Argument, values: Floats) -> Floats:
+    assert argument.range is not None
+    with np.errstate(invalid="ignore"):
+        outside = argument.range.excludes(values)
+    if outside.any():
+        found = np.asarray(values)[outside].flat[0]
+        name = {"var": "the variance", "p": "the probability"}.get(argument.name, argument.name)
+        raise InputError(f"{name} of {distribution} must be {argument.range.words}, not {found:g}")
+    return values
+
+
+def _draws_jointly(components: Node) -> bool:
+    calls = (node for node in walk(components) if isinstance(node, Call))
+    return any(call.function in ("mvnormal", "mvt") for call in calls)

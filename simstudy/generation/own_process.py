@@ -1,0 +1,126 @@
+"""A data-generating process that is a user's function."""
+
+import random
+from collections.abc import Mapping
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from simstudy.errors import InputError
+from simstudy.generation.batch import Batch
+from simstudy.generation.process import ProcessError
+from simstudy.generation.resampling import coded_columns
+from simstudy.generation.streams import DrawCache
+from simstudy.numerics.random import seeds, stream_key
+from simstudy.scenario.compiler import NamedLevel, evaluate
+from simstudy.scenario.names import draws
+from simstudy.user_code.function import UserFunction
+from simstudy.user_code.origin import describe_exception
+
+_ASSUMED_SUBJECTS = 1000
+
+
+class OwnProcess:
+    """It offers what `Process` does, but its variables are known only once they are made."""
+
+    variables: frozenset[str] = frozenset()
+    categories: Mapping[str, tuple[Any, ...]] = {}
+    blocks: Mapping[str, int] = {}
+    levels: Mapping[str, list[float]] = {}
+    width = 8
+
+    def __init__(self, function: UserFunction, values: Mapping[str, Any], key: str) -> None:
+        self._function, self._key = function, stream_key(key, "own process")
+        self._arguments = {
+            name: as_argument(value, values)
+            for name, value in values.items()
+            if function.takes_any or name in function.arguments
+        }
+        n = self._arguments.get("n")
+        self.n = n if isinstance(n, int) and n > 0 else _ASSUMED_SUBJECTS
+
+    def batches(self, first: int, count: int, cache: DrawCache | None = None) -> list[Batch]:
+        """One for each run of data sets that have the same size, columns and labels."""
+        numbers = seeds(self._key, first, count).tolist()
+        try:
+            if self._function.is_batched:
+                return [self._whole_batch(first, numbers)]
+            singles = [self._single(first + row, seed) for row, seed in enumerate(numbers)]
+        except InputError as error:
+            raise ProcessError(("data",), f"{self._function.name} {error}") from error.__cause__
+        return [_joined(list(alike)) for _, alike in groupby(singles, _kind)]
+
+    def _call(self, rng: Any) -> Any:
+        wants_rng = "rng" in self._function.arguments or self._function.takes_any
+        try:
+            return self._function.function(**self._arguments, **({"rng": rng} if wants_rng else {}))
+        except (Exception, SystemExit) as error:
+            raise InputError(f"raised {describe_exception(error)}") from error
+
+    def _single(self, replicate: int, seed: int) -> Batch:
+        import pandas
+
+        seed_global_generators(seed)
+        made = self._call(np.random.default_rng(seed))
+        try:
+            if not isinstance(made, Mapping | pandas.DataFrame):
+                raise ValueError(f"it is a {type(made).__name__}")
+            frame = pandas.DataFrame(made)
+        except ValueError as error:
+            raise InputError(f"must return a DataFrame or a mapping of columns: {error}") from None
+        if frame.columns.empty or not frame.columns.is_unique:
+            raise InputError("must return columns, each with a name of its own")
+        names, categories = [str(name) for name in frame.columns], {}
+        if all(dtype.kind in "fiub" for dtype in frame.dtypes):
+            columns = frame.to_numpy(dtype=float, na_value=np.nan).T
+        else:
+            columns, categories = coded_columns(frame, names)
+        variables = {name: values[np.newaxis] for name, values in zip(names, columns, strict=True)}
+        return Batch(replicate, 1, variables, categories, bool(np.isnan(columns).any()), [frame])
+
+    def _whole_batch(self, first: int, numbers: list[int]) -> Batch:
+        made = self._call([np.random.default_rng(seed) for seed in numbers])
+        try:
+            variables = {str(name): np.asarray(made[name], dtype=float) for name in made}
+            ((count, _),) = {values.shape for values in variables.values()}
+        except (TypeError, ValueError, IndexError):
+            count = None
+        if count != len(numbers):
+            raise InputError("must return a mapping of numeric (replicate, subject) arrays")
+        incomplete = any(np.isnan(values).any() for values in variables.values())
+        return Batch(first, count, variables, incomplete=incomplete)
+
+
+def as_argument(value: Any, scope: Mapping[str, Any]) -> Any:
+    """A cell's value as Python code expects it: whole numbers as int, labels as text."""
+    if isinstance(value, NamedLevel):
+        if value.expression is None or draws(value.expression):
+            return value.label
+        if value.label in ("true", "false"):
+            return value.label == "true"
+        value = evaluate(value.expression, scope)
+    if isinstance(value, np.ndarray):
+        return value[..., 0, 0].copy()
+    return int(value) if float(value).is_integer() and abs(value) < 2**53 else value
+
+
+def seed_global_generators(seed: int) -> None:
+    """Code that ignores ``rng`` and calls np.random or random directly is then repeatable too."""
+    np.random.seed(seed >> 32)  # noqa: NPY002
+    random.seed(seed)
+
+
+def _kind(batch: Batch) -> Any:
+    shapes = [(name, values.shape) for name, values in batch.variables.items()]
+    return shapes, batch.categories, batch.incomplete
+
+
+def _joined(batches: list[Batch]) -> Batch:
+    head = batches[0]
+    variables = {
+        name: np.concatenate([batch.variables[name] for batch in batches])
+        for name in head.variables
+    }
+    frames = [frame for batch in batches for frame in batch.originals]
+    return Batch(head.first, len(batches), variables, head.categories, head.incomplete, frames)

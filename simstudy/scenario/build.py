@@ -1,0 +1,132 @@
+"""A document's content to a `Scenario`, going on past each problem. No user's code is run."""
+
+import pathlib
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from simstudy.errors import InputError, suggest
+from simstudy.scenario import expect, published
+from simstudy.scenario.conditions import is_true
+from simstudy.scenario.estimators import read_estimators
+from simstudy.scenario.grid import read_grid
+from simstudy.scenario.model import Cell, Recipe, Scenario
+from simstudy.scenario.names import Vocabulary
+from simstudy.scenario.problems import Problems
+from simstudy.scenario.schema import ScenarioSpec, read_spec
+from simstudy.scenario.sections import (
+    BROKEN,
+    checked,
+    declared_names,
+    read_estimands,
+    read_lines,
+    read_parameters,
+)
+
+
+def build_scenario(
+    content: Any,
+    problems: Problems,
+    *,
+    name: str,
+    origin: str | None,
+    folder: pathlib.Path,
+    text: str,
+) -> Scenario:
+    """The scenario is sound only if no problem is recorded."""
+    if not isinstance(content, Mapping):
+        found = "is empty" if content is None else "has no 'key: value' lines"
+        raise InputError(f"{problems.places.file} {found}; `simstudy new` writes a scenario")
+    before = len(problems)
+    spec = read_spec(content, problems)
+    content = {key.lower(): value for key, value in content.items()}
+    lost_section = len(problems) > before and _may_hide_names(content, spec)
+    grid = read_grid(spec.grid, problems)
+    written_data = _data_entries(spec, problems)
+
+    factors = Vocabulary(list(grid.factors), grid.labels, r_stream=spec.rng == "r")
+    factors = replace(factors, complete=not lost_section and bool(grid.factors or not spec.grid))
+    cell = replace(factors, known=[*grid.factors, *spec.parameters])
+    declared = [declared_names(key) for key in written_data]
+    data = replace(
+        cell,
+        known=dict.fromkeys([*cell.known, *(name for names, _ in declared for name in names)]),
+        blocks={names[0] for names, width in declared if width is not None},
+        complete=cell.complete and bool(written_data),
+    )
+    if written_data and cell.complete and "n" not in cell.known:
+        problems.add(("data",), "the sample size, n, must be a factor or a parameter")
+    lines = read_lines(written_data, cell, problems)
+    scenario = Scenario(
+        name=name,
+        origin=origin,
+        folder=folder,
+        text=text,
+        content=content,
+        spec=spec,
+        factors=grid.factors,
+        cells=[Cell(levels) for levels in grid.cells],
+        parameters=read_parameters(spec.parameters, factors, data, problems),
+        recipe=Recipe(lines, grid.labels, spec.seed, spec.rng, problems.places),
+        estimands=read_estimands(spec.estimands, data, problems),
+        estimators=read_estimators(spec.estimators, cell, data, problems),
+    )
+    if spec.reference is not None and spec.reference not in spec.estimators:
+        hint = suggest(spec.reference, spec.estimators)
+        problems.add(("reference",), f"there is no estimator '{spec.reference}'{hint}")
+    scenario = _without_excluded(scenario, problems)
+    if scenario.cells and not problems.affect("parameters", "estimands", "estimators"):
+        for block, module in (spec.expect, expect), (spec.published, published):
+            check = getattr(module, "problems", None)
+            for path, message in check(block, scenario) if block and check else ():
+                key = module.__name__.rpartition(".")[2]
+                problems.add(path if path[:1] == (key,) else (key, *path), message)
+    return scenario
+
+
+def _may_hide_names(content: Mapping[str, Any], spec: ScenarioSpec) -> bool:
+    """Whether a misspelt or malformed section may be where some names are defined."""
+    unknown = content.keys() - ScenarioSpec.model_fields.keys()
+    dropped = content.get("parameters") and not spec.parameters
+    return bool(dropped) or any(isinstance(content[key], Mapping | list) for key in unknown)
+
+
+def _data_entries(spec: ScenarioSpec, problems: Problems) -> Mapping[str, Any]:
+    if isinstance(spec.data, Mapping):
+        if not spec.data and not problems.affect("data"):
+            problems.add(("data",), "it defines no variable")
+        return spec.data
+    if not isinstance(spec.data, str) and not callable(spec.data):
+        problems.add(("data",), "write one 'name: expression' a line, or file.py:function")
+    elif spec.rng == "r":
+        problems.add(("rng",), "R's stream is not available to a process written in Python")
+    return {}
+
+
+def _without_excluded(scenario: Scenario, problems: Problems) -> Scenario:
+    """Conditions may use the parameters that are not calibrated, such as a variance."""
+    given = scenario.spec.exclude
+    if given in (None, []) or not scenario.cells:
+        return scenario
+    cells = scenario.cells
+    for position, text in enumerate(given if isinstance(given, list) else [given]):
+        path = ("exclude", position)
+        condition = checked(text, scenario.vocabulary(), path, problems)
+        if condition is not BROKEN and not problems.affect("parameters"):
+            with problems.at(*path):
+                needed = scenario.parameters_behind(scenario.recipe.names_in(condition))
+                cells = [
+                    cell
+                    for cell in cells
+                    if not is_true(
+                        condition, scenario.evaluate(needed, scenario.scope(cell.levels))
+                    )
+                ]
+    if not cells:
+        problems.add(("exclude",), "it leaves no cell")
+    kept = {name: {cell.levels[name] for cell in cells} for name in scenario.factors}
+    factors = {
+        name: [level for level in levels if level in kept[name]]
+        for name, levels in scenario.factors.items()
+    }
+    return replace(scenario, cells=[] if problems.affect("exclude") else cells, factors=factors)

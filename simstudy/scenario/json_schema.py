@@ -1,0 +1,66 @@
+"""The JSON Schema with which editors complete and check a scenario as it is typed."""
+
+from typing import Any
+
+from simstudy.scenario.schema import ScenarioSpec
+
+_EXPRESSION = {"type": ["number", "string", "boolean", "array"]}
+_LEVEL = {"type": ["number", "string", "boolean"]}
+_LEVELS = {
+    "description": "A list, a range {from, to, step}, or labels with their expressions.",
+    "anyOf": [
+        _LEVEL,
+        {"type": "array", "items": _LEVEL, "minItems": 1, "uniqueItems": True},
+        {"type": "object", "additionalProperties": _EXPRESSION},
+    ],
+}
+_BLOCK = {"type": "object", "additionalProperties": _LEVELS}
+_CALIBRATION = {
+    "type": "object",
+    "properties": {
+        "solve": {"type": "string", "description": "An equation, such as mean(Y > C) == 0.3."},
+        "between": {"type": "array", "minItems": 2, "maxItems": 2},
+    },
+    "required": ["solve", "between"],
+    "additionalProperties": False,
+}
+_ESTIMATOR = {
+    "type": ["object", "string"],
+    "properties": {
+        "method": {"type": "string", "description": "See simstudy list; or file.py:function."},
+        "formula": {"type": "string", "description": "Such as Y ~ C + [X ~ Z]."},
+        "where": {"type": "string", "description": "Run it only in the cells that meet this."},
+        "replicates": {"type": ["number", "string"], "description": "Run it this often at most."},
+        "timeout": {"type": "number", "description": "Seconds a fit, for your own function."},
+    },
+    "required": ["method"],
+}
+_SECTIONS: dict[str, dict[str, Any]] = {
+    # Parsers of YAML 1.1 read 1e5 as text.
+    "replicates": {"type": ["number", "string"], "minimum": 1, "pattern": "^[0-9._eE+]+$"},
+    "grid": {"anyOf": [_BLOCK, {"type": "array", "items": _BLOCK}]},
+    "exclude": {"type": ["string", "array"], "items": {"type": "string"}},
+    "parameters": {
+        "type": "object",
+        "additionalProperties": {"anyOf": [_EXPRESSION, _CALIBRATION]},
+    },
+    "data": {"type": ["object", "string"], "additionalProperties": _EXPRESSION},
+    "estimands": {"type": "object", "additionalProperties": _EXPRESSION, "minProperties": 1},
+    "estimators": {"type": "object", "additionalProperties": _ESTIMATOR, "minProperties": 1},
+}
+_SHORT_FORMS = {"type": ["string", "number", "array"]}
+
+
+def json_schema() -> dict[str, Any]:
+    schema = ScenarioSpec.model_json_schema()
+    for key, section in _SECTIONS.items():
+        schema["properties"][key] = section | {
+            "description": schema["properties"][key]["description"]
+        }
+    # Blocks and lists in `expect` and `published` have short forms, such as a bare value.
+    for name, block in schema["$defs"].items():
+        for key, entry in block.get("properties", {}).items():
+            if entry.get("type") == "array":
+                block["properties"][key] = {"anyOf": [entry, entry["items"]]}
+        schema["$defs"][name] = {"anyOf": [block, _SHORT_FORMS]}
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}

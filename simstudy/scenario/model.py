@@ -1,0 +1,170 @@
+"""A scenario once it has been read: trees and formulas in place of text."""
+
+import copy
+import pathlib
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from simstudy.bundled_files import bundled_path
+from simstudy.errors import InputError
+from simstudy.scenario.compiler import NamedLevel, evaluate, split_column_name
+from simstudy.scenario.formula import Formula
+from simstudy.scenario.grid import Level
+from simstudy.scenario.names import Labels, Vocabulary, used_names
+from simstudy.scenario.problems import Path, Places
+from simstudy.scenario.schema import ScenarioSpec
+from simstudy.scenario.syntax import Node
+
+
+@dataclass(frozen=True)
+class Cell:
+    levels: dict[str, Level]
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """A parameter that is the value between ``low`` and ``high`` at which ``gap`` is zero."""
+
+    gap: Node
+    low: Node
+    high: Node
+
+
+@dataclass(frozen=True)
+class Line:
+    """One entry of ``data``: a variable, several drawn together, or a block of ``width`` columns."""
+
+    key: str
+    names: tuple[str, ...]
+    expression: Node
+    width: Node | None = None
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """``method`` is a built-in's name, or a user's function or a reference to it."""
+
+    label: str
+    method: str | Callable[..., Any]
+    formula: Formula | None
+    options: Mapping[str, Any]
+    where: Node | None = None
+    replicates: int | None = None
+    timeout: float | None = None
+
+    @property
+    def is_own(self) -> bool:
+        return callable(self.method) or ":" in self.method or self.method.startswith("<")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How data sets are made. There are no lines if a user's function makes them."""
+
+    lines: tuple[Line, ...]
+    labels: Labels
+    seed: int
+    rng: str
+    places: Places
+
+    @cached_property
+    def uses(self) -> frozenset[str]:
+        """The names that the lines may read, in any cell, and ``n``."""
+        return self.names_used_by(self.lines) | {"n"}
+
+    def uses_with(self, values: Mapping[str, Any]) -> frozenset[str]:
+        """Those read in one cell: its neighbours' named levels must not affect its draws."""
+        direct = self._direct_uses
+        levels = [values[name] for name in direct & self.labels.keys()]
+        inner = [level.expression for level in levels if level.expression]
+        return direct | self.names_in(*inner) if inner else direct
+
+    @cached_property
+    def _direct_uses(self) -> frozenset[str]:
+        bare = replace(self, labels={factor: {} for factor in self.labels})
+        return bare.uses
+
+    def names_used_by(self, lines: tuple[Line, ...]) -> frozenset[str]:
+        nodes = [node for line in lines for node in (line.expression, line.width) if node]
+        return self.names_in(*nodes)
+
+    def names_in(self, *nodes: Node) -> frozenset[str]:
+        names = {name for node in nodes for name in used_names(node, self.labels)}
+        return frozenset(names | {split_column_name(name)[0] or name for name in names})
+
+    @cached_property
+    def variables(self) -> frozenset[str]:
+        return frozenset(name for line in self.lines for name in line.names)
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    name: str
+    origin: str | None
+    """The bundled name or the path that it was read from."""
+    folder: pathlib.Path
+    """Where its relative paths start."""
+    text: str
+    content: Mapping[str, Any]
+    spec: ScenarioSpec
+    factors: dict[str, list[Level]]
+    cells: list[Cell]
+    parameters: dict[str, Node | Calibration]
+    recipe: Recipe
+    estimands: dict[str, Node]
+    estimators: dict[str, Estimator]
+
+    @property
+    def seed(self) -> int:
+        return self.spec.seed
+
+    @property
+    def replicates(self) -> int:
+        return self.spec.replicates
+
+    @property
+    def level(self) -> float:
+        return self.spec.level
+
+    @property
+    def is_bundled(self) -> bool:
+        return self.folder == bundled_path("scenarios")
+
+    def locate(self, path: Path) -> str:
+        """``file:line`` of the value at ``path``."""
+        return self.recipe.places.locate(path)
+
+    def to_mapping(self) -> dict[str, Any]:
+        return copy.deepcopy(dict(self.content))
+
+    def vocabulary(self) -> Vocabulary:
+        """What an expression of a cell's values may use."""
+        return Vocabulary([*self.factors, *self.parameters], self.recipe.labels)
+
+    def scope(self, levels: Mapping[str, Level]) -> dict[str, Any]:
+        """A cell's levels, as expressions see them."""
+        labels = self.recipe.labels
+        return {
+            name: NamedLevel(level, labels[name][level]) if isinstance(level, str) else level
+            for name, level in levels.items()
+        }
+
+    def parameters_behind(self, names: Collection[str]) -> list[str]:
+        """The parameters that these names are, or depend on, in the order of the file."""
+        needed = set(names)
+        for name, definition in reversed(self.parameters.items()):
+            if name in needed and not isinstance(definition, Calibration):
+                needed |= self.recipe.names_in(definition)
+        return [name for name in self.parameters if name in needed]
+
+    def evaluate(self, parameters: list[str], scope: Mapping[str, Any]) -> dict[str, Any]:
+        """``scope`` with those of these parameters that it lacks."""
+        scope = dict(scope)
+        for name in parameters:
+            if name not in scope:
+                if isinstance(definition := self.parameters[name], Calibration):
+                    raise InputError(f"it depends on {name}, which is not calibrated until later")
+                scope[name] = evaluate(definition, scope)
+        return scope

@@ -1,0 +1,144 @@
+"""The sections that hold expressions: parameters, data, estimands and exclusions."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from simstudy.errors import InputError
+from simstudy.scenario.compiler import split_column_name
+from simstudy.scenario.entries import read_expression, read_name
+from simstudy.scenario.formula import parse_formula, term_name
+from simstudy.scenario.model import Calibration, Line
+from simstudy.scenario.names import Vocabulary
+from simstudy.scenario.problems import Path, Problems
+from simstudy.scenario.schema import known_keys
+from simstudy.scenario.syntax import Call, Name, Node, Operation, Text, walk
+
+BROKEN = Name("missing")
+"""Stands for an expression that could not be read, so that its name is still defined."""
+_LATER = "is used before it is defined"
+_BY_SUBJECT = "is a variable under data, with a value for each subject"
+
+
+def checked(value: Any, vocabulary: Vocabulary, path: Path, problems: Problems) -> Node:
+    with problems.at(*path):
+        node = read_expression(value)
+        problems.add(path, *(found := vocabulary.problems(node)))
+        return BROKEN if found else node
+    return BROKEN
+
+
+def declared_names(key: str) -> tuple[tuple[str, ...], str | None]:
+    """The names in a key of ``data`` (``X``, ``u, v`` or ``Z[k]``), and a block's width."""
+    if block := re.fullmatch(r"([^\[,]*)\[(.*)\]", key):
+        return (block[1].strip(),), block[2]
+    return tuple(name.strip() for name in key.split(",")), None
+
+
+def read_parameters(
+    given: Mapping[str, Any], factors: Vocabulary, data: Vocabulary, problems: Problems
+) -> dict[str, Node | Calibration]:
+    """``factors`` is what the first parameter may use, and ``data`` everything in the file."""
+    parameters: dict[str, Node | Calibration] = {}
+    elsewhere = dict.fromkeys(data.known, _BY_SUBJECT) | dict.fromkeys(given, _LATER)
+    known = dict.fromkeys(factors.known)
+    earlier = replace(factors, known=known, elsewhere=elsewhere)
+    for name, value in given.items():
+        path = ("parameters", name)
+        with problems.at(*path):
+            if read_name(name) in factors.known:
+                raise InputError(f"'{name}' is also a factor")
+        if isinstance(value, Mapping):
+            parameters[name] = _read_calibration(value, earlier, data, path, problems)
+        else:
+            parameters[name] = checked(value, earlier, path, problems)
+        known[name] = None
+    return parameters
+
+
+def _read_calibration(
+    given: Mapping[str, Any], earlier: Vocabulary, data: Vocabulary, path: Path, problems: Problems
+) -> Node | Calibration:
+    keys = known_keys(given, ["solve", "between"], path, problems)
+    limits = keys.get("between")
+    if "solve" not in keys or not isinstance(limits, list) or len(limits) != 2:
+        problems.add(path, "write {solve: left == right, between: [low, high]}")
+        return BROKEN
+    low, high = (checked(limit, earlier, (*path, "between"), problems) for limit in limits)
+    equation = checked(keys["solve"], data, (*path, "solve"), problems)
+    if isinstance(equation, Operation) and equation.symbol == "==":
+        return Calibration(Operation("-", equation.operands), low, high)
+    if equation is not BROKEN:
+        problems.add((*path, "solve"), "write an equation, as in mean(Y > C) == 0.3")
+    return BROKEN
+
+
+def read_lines(given: Mapping[str, Any], cell: Vocabulary, problems: Problems) -> tuple[Line, ...]:
+    lines = []
+    declared = {key: declared_names(key) for key in given}
+    known, blocks = dict.fromkeys(cell.known), set[str]()
+    later = {name: _LATER for names, _ in declared.values() for name in names}
+    earlier = replace(cell, known=known, blocks=blocks, elsewhere=later, may_draw=True)
+    all_blocks = [names[0] for names, width in declared.values() if width is not None]
+    for key, (names, width) in declared.items():
+        path = ("data", key)
+        expression = checked(given[key], earlier, path, problems)
+        with problems.at(*path):
+            _check_resampling(expression, width)
+            _check_new_names(names, known, cell, all_blocks)
+        count = None if width is None else checked(width, cell, path, problems)
+        lines.append(Line(key, names, expression, count))
+        known.update(dict.fromkeys(names))
+        blocks.update(names if width is not None else ())
+    return tuple(lines)
+
+
+def resampled_file(expression: Node) -> str | None:
+    match expression:
+        case Call("resample", (Text(file),)):
+            return file
+    return None
+
+
+def _check_resampling(expression: Node, width: str | None) -> None:
+    calls = [node for node in walk(expression) if isinstance(node, Call)]
+    if any(call.function == "resample" for call in calls) and (
+        resampled_file(expression) is None or width is not None
+    ):
+        raise InputError(
+            "resample stands alone on its line, as in age, sex: resample('cohort.csv')"
+        )
+
+
+def _check_new_names(
+    names: tuple[str, ...], known: Mapping[str, None], cell: Vocabulary, blocks: list[str]
+) -> None:
+    for name in names:
+        if read_name(name) in cell.known:
+            raise InputError(f"'{name}' is also a factor or a parameter")
+        if name in known or names.count(name) > 1:
+            raise InputError(f"'{name}' is defined twice")
+        if (block := split_column_name(name)[0]) in blocks:
+            raise InputError(f"'{name}' is also the name of a column of the block {block}")
+
+
+def read_estimands(
+    given: Mapping[str, Any], data: Vocabulary, problems: Problems
+) -> dict[str, Node]:
+    estimands = {}
+    for key, value in given.items():
+        problems.places.alias(("estimands", key), ("estimands", term := _term(key)))
+        estimands[term] = checked(value, data, ("estimands", key), problems)
+    return estimands
+
+
+def _term(key: str) -> str:
+    """The term as a model names it, whatever the spacing."""
+    if key.strip("()").lower() == "intercept" and key != "intercept":
+        return "Intercept"
+    try:
+        (term,) = parse_formula(f"_ ~ 0 + {key}").exogenous
+    except ValueError:
+        return key
+    return key if "[" in key else term_name(term)
