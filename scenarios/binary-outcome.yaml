@@ -38,3 +38,22 @@ published:
   not_comparable:
     - where: n == 100 and instrument_r2 == 0.1
       reason: Both estimators divide by the first-stage slope, which comes near zero here, so they have no finite mean.
+
+expect:
+  - name: with no effect, both estimators are nearly unbiased in large samples
+    where: beta1 == 0 and n >= 1000
+    bias: {between: [-0.01, 0.01]}
+  - name: with no effect, the sandwich intervals cover
+    where: beta1 == 0 and n >= 1000
+    coverage: {between: [0.935, 0.965]}
+  - name: an effect stays understated in large samples
+    where: beta1 > 0 and n >= 1000
+    bias: {below: -0.03}
+  - name: the simplified model is the less biased
+    estimator: simplified_model
+    where: beta1 > 0 and n >= 1000
+    abs_bias: {below: ad_hoc}
+  - name: the ad hoc estimator's relative bias grows with the effect
+    estimator: ad_hoc
+    where: beta1 > 0 and n >= 1000
+    abs_relative_bias: {increases_with: beta1}

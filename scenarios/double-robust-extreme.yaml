@@ -55,3 +55,11 @@ published:
   not_comparable:
     - estimator: [tsls, loc_eff, eem]
       reason: The denominator can be near zero, so the estimates behave as if they had no variance.
+
+expect:
+  - name: bias reduction brings the estimates closer than TSLS
+    estimator: [br_beta, br_gamma]
+    median_abs_error: {below: tsls}
+  - name: the extended outcome model removes most of the bias
+    estimator: br_beta
+    bias: {between: [-0.1, 0.1]}

@@ -71,3 +71,27 @@ published:
       reason: &heavy_tails The denominator can be near zero, so the estimates behave as if they had no variance.
     - {estimator: eem, measure: [bias, sd], where: lambda_x * lambda_z == -1, reason: *heavy_tails}
     - {estimator: tsls, measure: [bias, sd], where: lambda_x == 1 and lambda_z == -1, reason: *heavy_tails}
+
+expect:
+  - name: every estimator is nearly unbiased when the exposure and outcome models are right
+    where: lambda_x == 0 and lambda_y == 0
+    bias: {between: [-0.03, 0.03]}
+  - name: a wrong outcome model biases TSLS
+    estimator: tsls
+    where: lambda_y != 0 and lambda_z == 0
+    abs_bias: {above: 0.1}
+  - name: a right instrument model protects the double-robust estimators
+    estimator: [loc_eff, eem, br_beta, br_gamma]
+    where: lambda_y != 0 and lambda_z == 0
+    abs_median_bias: {below: tsls}
+  - name: efficiency maximisation pays when the exposure model is wrong
+    estimator: eem
+    where: lambda_x != 0 and lambda_z == 0
+    interdecile_range: {below: loc_eff}
+  - name: bias reduction holds up when all three models are wrong
+    estimator: [br_beta, br_gamma]
+    where: lambda_x != 0 and lambda_z != 0
+    bias: {between: [-0.05, 0.05]}
+  - name: the intervals of br_gamma cover at about the nominal rate or more
+    estimator: br_gamma
+    coverage: {above: 0.92}
