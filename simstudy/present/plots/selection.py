@@ -14,7 +14,6 @@ from simstudy.analysis.cube import is_unstable
 from simstudy.analysis.sample import Sample
 from simstudy.errors import InputError, suggest
 from simstudy.present.plots import style
-from simstudy.scenario.conditions import Condition
 from simstudy.store.manifest import Level
 from simstudy.store.reader import Store
 
@@ -66,7 +65,7 @@ class Selection:
         measure: str = "rmse",
         x: str | None = None,
         columns: str | None = None,
-        where: str | None = None,
+        cells: Sequence[int] | None = None,
         estimators: Sequence[str] | None = None,
         term: str | None = None,
     ) -> "Selection":
@@ -80,13 +79,10 @@ class Selection:
         term = check_name("term", term or manifest.terms[0], manifest.terms)
         labels = [check_name("estimator", label, manifest.labels) for label in estimators or ()]
         labels = labels or [each.label for each in manifest.estimators if term in each.terms]
-        cells = list(range(len(manifest.cells)))
-        if where:
-            condition = Condition(where, manifest.factors)
-            cells = [cell for cell in cells if condition.holds(manifest.cells[cell].levels)]
-            if not cells:
-                raise InputError(f"no cell of {store.location} meets '{where}'")
         labels, reference = list(dict.fromkeys(labels)), summary.attrs["reference"]
+        cells = range(len(manifest.cells)) if cells is None else cells
+        if not (cells := [cell for cell in cells if manifest.cells[cell].requested]):
+            raise InputError(f"{store.location}: none of the chosen cells has been run")
         return cls(store, summary, cells, labels, term, reference, measure, x, columns)
 
     @cached_property

@@ -1,0 +1,194 @@
+"""What a study set out to do, and how to do it again, from its store's manifest alone."""
+
+import math
+import shlex
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+from simstudy.analysis.catalogue import describe_measure
+from simstudy.analysis.frames import counted, span
+from simstudy.present.grid import Grid
+from simstudy.scenario.conditions import as_condition, show_level
+from simstudy.scenario.document import read_document
+from simstudy.store.manifest import EstimatorRecord, Manifest
+
+_MOST_LEVELS_LISTED = 30
+
+
+class Design:
+    """The parts of the report that describe the study. None of this runs a scenario's code."""
+
+    def __init__(self, manifest: Manifest) -> None:
+        self.manifest = manifest
+        self.cells_run = [cell for cell in manifest.cells if cell.requested]
+        self.is_part = len(self.cells_run) < len(manifest.cells)
+
+    @cached_property
+    def sections(self) -> Mapping[str, Any]:
+        """The scenario as it was written; empty for replicates that other software made."""
+        if self.manifest.scenario is None:
+            return {}
+        content, _ = read_document(self.manifest.scenario, self.manifest.name)
+        return {str(key).lower(): value for key, value in content.items()}
+
+    @property
+    def aims(self) -> list[str]:
+        """In paragraphs."""
+        text = str(self.sections.get("aims") or self.manifest.description)
+        return [paragraph for paragraph in text.split("\n\n") if paragraph.strip()]
+
+    @property
+    def replicates(self) -> list[int]:
+        return [count for cell in self.manifest.cells for count in cell.requested.values()] or [0]
+
+    @property
+    def facts(self) -> list[str]:
+        manifest = self.manifest
+        return [
+            f"{len(self.cells_run):,} of " * self.is_part + counted(len(manifest.cells), "cell"),
+            counted(len(manifest.estimators), "estimator"),
+            f"{span(self.replicates)} replicates a cell",
+            *([] if manifest.seed is None else [f"seed {manifest.seed}"]),
+        ]
+
+    @property
+    def crossing(self) -> str:
+        cells, full = len(self.manifest.cells), math.prod(map(len, self.manifest.factors.values()))
+        if cells == 1:
+            return "The design has one cell."
+        if cells == full:
+            return f"Every combination of levels is a cell: {cells:,} in all."
+        return f"The design has {cells:,} of the {full:,} combinations of levels."
+
+    @property
+    def factors(self) -> Grid:
+        grid = self.sections.get("grid") or {}
+        blocks = grid if isinstance(grid, list) else [grid]
+        body = []
+        for name, levels in self.manifest.factors.items():
+            meanings = {
+                str(label): meaning
+                for block in blocks
+                if isinstance(block.get(name), Mapping) and isinstance(levels[0], str)
+                for label, meaning in block[name].items()
+            }
+            texts = [show_level(level) for level in levels]
+            texts = [f"{t}: {_written(meanings[t])}" if t in meanings else t for t in texts]
+            if len(texts) > _MOST_LEVELS_LISTED:
+                texts = [*texts[:3], "…", f"{texts[-1]} ({len(texts):,} levels)"]
+            body.append([name, ("\n" if meanings else ", ").join(texts)])
+        return Grid([["Factor", "Levels"]], body, 2)
+
+    @property
+    def parameters(self) -> Grid:
+        body = [
+            [name, _written(value), _spread(c.parameters.get(name) for c in self.manifest.cells)]
+            for name, value in (self.sections.get("parameters") or {}).items()
+        ]
+        return Grid([["Parameter", "Definition", "Value"]], body, 3)
+
+    @property
+    def variables(self) -> Grid:
+        data = self.sections.get("data") or {}
+        lines = data if isinstance(data, Mapping) else {"all": data}
+        body = [[name, _written(value)] for name, value in lines.items()]
+        return Grid([["Variable", "For each subject, in this order"]], body, 2)
+
+    @property
+    def estimands(self) -> Grid:
+        written = self.sections.get("estimands") or {}
+        body = [
+            [
+                term,
+                _written(written.get(term, self.manifest.process.get("truth", ""))),
+                _spread(cell.truths.get(term) for cell in self.manifest.cells)
+                or "varies by replicate",
+            ]
+            for term in self.manifest.terms
+        ]
+        return Grid([["Term", "Truth", "Value"]], body, 3)
+
+    @property
+    def methods(self) -> Grid:
+        """Without the columns that no estimator fills."""
+        rows = [
+            ["Estimator", "Method", "Formula", "Options"],
+            *(
+                [each.label, each.method or "", each.formula or "", self._options(each)]
+                for each in self.manifest.estimators
+            ),
+        ]
+        filled = [column for column in zip(*rows, strict=True) if any(column[1:])]
+        header, *body = zip(*filled, strict=True)
+        return Grid([header], body, len(header))
+
+    @staticmethod
+    def measures(names: Sequence[str]) -> Grid:
+        body = [[each.title, each.meaning] for each in map(describe_measure, names)]
+        return Grid([["Measure", "Meaning"]], body, 2)
+
+    @property
+    def scenario_file(self) -> str:
+        return f"{self.manifest.name}.yaml"
+
+    @property
+    def commands(self) -> str:
+        store = f"{self.manifest.name}.zarr"
+        first = self._summarize() if self.manifest.scenario is None else self._run()
+        lines = [[*first, "--out", store], ["report", store, "--out", "report.html"]]
+        return "\n".join(shlex.join(["simstudy", *words]) for words in lines)
+
+    @property
+    def versions(self) -> list[str]:
+        return [
+            ", ".join(f"{package} {version}" for package, version in versions.items())
+            for versions in self.manifest.versions
+        ]
+
+    def _options(self, estimator: EstimatorRecord) -> str:
+        entry = (self.sections.get("estimators") or {}).get(estimator.label)
+        options = entry if isinstance(entry, Mapping) else estimator.options
+        return "\n".join(
+            f"{name}: {_written(value)}"
+            for name, value in options.items()
+            if name.lower() not in ("method", "formula")
+        )
+
+    def _run(self) -> list[str]:
+        words = ["run", self.scenario_file, "--replicates", str(max(self.replicates))]
+        return [*words, "--where", self._condition()] if self.is_part else words
+
+    def _condition(self) -> str:
+        """For the cells that were run: by the levels that they share, if that is exact."""
+        first, *others = (cell.levels for cell in self.cells_run)
+        shared = {k: v for k, v in first.items() if all(other[k] == v for other in others)}
+        meeting = [cell for cell in self.manifest.cells if shared.items() <= cell.levels.items()]
+        if len(meeting) == len(self.cells_run):
+            return as_condition(shared)
+        return " or ".join(as_condition(levels) for levels in (first, *others))
+
+    def _summarize(self) -> list[str]:
+        """An import keeps its arguments as its ``process``, the ``by`` columns one a line."""
+        words = ["summarize", self.manifest.origin or "replicates.csv"]
+        for role, given in self.manifest.process.items():
+            for value in given.split("\n"):
+                words += [f"--{role.replace('_', '-')}", value]
+        return words
+
+
+def _written(value: Any) -> str:
+    """A part of the scenario on one line, much as YAML has it."""
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{key}: {_written(each)}" for key, each in value.items()) + "}"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_written, value)) + "]"
+    return str(value).lower() if isinstance(value, bool) else str(value).strip()
+
+
+def _spread(values: Iterable[float | None]) -> str:
+    known = [value for value in values if value is not None]
+    ends = (min(known), max(known)) if known else ()
+    return " to ".join(
+        dict.fromkeys(f"{end:.4g}" if abs(end) < 1e4 else f"{end:,.0f}" for end in ends)
+    )
