@@ -1,0 +1,110 @@
+description: IV estimators corrected for systematic measurement error (Vansteelandt et al. 2009)
+aims: >
+  Weigh the bias that a systematic error in the recorded dose causes in a placebo-controlled trial
+  against the precision lost in correcting for it, with and without a prior bound on the error.
+seed: 2009
+replicates: 5000
+
+grid:                            # the data do not use `bound`, so its levels share their data sets
+  bound: [0.5, 0.25, 0.05]
+  n: [105, 1000]
+  psi: [-7.5, 0]
+  delta: [0.15, 0]
+exclude:
+  - psi == 0 and delta == 0.15
+
+data:
+  T: normal(0.83, 0.14)          # predicts the dose, and does not modify its effect
+  R: bernoulli(0.5)
+  Z: T + normal(0, 0.32)         # the true dose, if assigned to treatment
+  Y: -4.4 + 6.8*Z - 7.3*T + psi*R*Z + normal(0, 7.3)
+  W: (Z + normal(delta, 0.1)) * R
+
+estimands:
+  W: psi
+
+estimators:
+  std:
+    method: smm
+    formula: Y ~ T + [W ~ R]
+    probability: 0.5
+  iv1:
+    method: smm_adjusted
+    formula: Y ~ T + [W ~ R]
+    probability: 0.5
+  iv2:
+    method: smm_bounded
+    formula: Y ~ T + [W ~ R]
+    probability: 0.5
+    bound: bound
+  iv3:
+    method: smm_improved
+    formula: Y ~ T + [W ~ R]
+    probability: 0.5
+    bound: bound
+  ui:
+    method: smm_uniform
+    formula: Y ~ T + [W ~ R]
+    probability: 0.5
+    bound: bound
+
+published:
+  source: Vansteelandt, Babanezhad and Goetghebeur (2009)
+  tables:
+    - {file: published/vansteelandt_2009_table1.csv, title: Table 1}
+  measures:
+    coverage: {scale: 100}
+    ci_length: {finite: true}
+
+  not_comparable:
+    - estimator: iv1
+      measure: [bias, ci_length]
+      where: n == 105
+      reason: &no_mean No finite mean, as it divides by a slope only 3 SEs from zero.
+    - {estimator: iv2, measure: ci_length, where: n == 105, reason: *no_mean}
+
+  known_differences:
+    - estimator: [iv1, iv2]
+      measure: ci_length
+      where: n == 1000
+      up_to: 0.02
+      reason: Printed 1 to 2% longer. Cause unknown; a rounded SD of T would explain it.
+
+    - estimator: iv3
+      measure: ci_length
+      where: bound == 0.5 and (psi == 0 or n == 105 and delta == 0 or n == 1000 and delta == 0.15)
+      reason: &misprint Suspected misprint, as the row resembles a run with bound 0.25.
+    - estimator: iv3
+      measure: [bias, coverage]
+      where: bound == 0.5 and psi == -7.5 and (n == 105 and delta == 0 or n == 1000 and delta == 0.15)
+      reason: *misprint
+
+    - estimator: iv3
+      measure: ci_length
+      where: bound == 0.5 and n == 1000 and psi == -7.5 and delta == 0
+      reason: &split The set can be in pieces; the paper probably kept an outer piece at times.
+    - estimator: iv3
+      measure: [coverage, ci_length]
+      where: bound == 0.25 and n == 1000 and delta == 0.15
+      reason: *split
+
+    - estimator: ui
+      measure: coverage
+      where: bound == 0.5 and psi == 0
+      reason: Cause unknown. At psi = 0 it is the same test as iv3, yet is printed otherwise.
+    - estimator: iv2
+      measure: [bias, coverage]
+      where: bound == 0.5 and n == 105 and delta == 0.15
+      reason: &unknown Cause unknown.
+    - estimator: ui
+      measure: ci_length
+      where: bound == 0.5 and (n == 1000 or delta == 0)
+      reason: *unknown
+    - estimator: ui
+      measure: coverage
+      where: bound == 0.5 and n == 105 and delta == 0.15
+      reason: *unknown
+    - estimator: ui
+      measure: [coverage, ci_length]
+      where: bound == 0.25 and n == 1000 and psi == -7.5 and delta == 0
+      reason: *unknown

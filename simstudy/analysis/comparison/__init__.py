@@ -1,0 +1,1 @@
+"""A run against the tables that a paper printed."""

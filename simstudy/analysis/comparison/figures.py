@@ -1,0 +1,97 @@
+"""A scenario's printed figures, each with all that its ``published`` block says about it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from simstudy.analysis.comparison.printed import Printed
+from simstudy.analysis.comparison.tables import Figure, read_printed_table
+from simstudy.errors import InputError, suggest
+from simstudy.scenario.conditions import Condition
+from simstudy.scenario.model import Scenario
+from simstudy.scenario.published import PublishedSpec, Selection
+
+_RULES = ("outliers", "digits", "known_differences", "not_comparable")
+
+
+@dataclass(frozen=True)
+class Paper:
+    """What a paper printed. ``blank`` counts the rows that have no value."""
+
+    spec: PublishedSpec
+    figures: list[Figure]
+    blank: int
+    same_stream: bool
+
+
+def read_paper(scenario: Scenario, *, fallback: Path | None = None) -> Paper:
+    """Read and check the tables, which lie beside the scenario or else in ``fallback``."""
+    spec = scenario.spec.published
+    if spec is None:
+        raise InputError(
+            f"{scenario.name} has no printed table to compare with; "
+            "name one in the scenario, as in `published: table.csv`"
+        )
+    figures: list[Figure] = []
+    for index, table in enumerate(spec.tables):
+        path = Path(scenario.folder or "") / table.file
+        if fallback and not path.exists() and (fallback / table.file).exists():
+            path = fallback / table.file
+        figures += read_printed_table(scenario, spec, index, path)
+    problems = [*_unused_measures(scenario, spec, figures), *_attach_rules(scenario, spec, figures)]
+    if problems:
+        raise InputError("\n".join(problems))
+    legible = [figure for figure in figures if figure.printed.text]
+    stream = spec.stream and (spec.stream.rng, spec.stream.seed)
+    same_stream = stream == (scenario.spec.rng, scenario.seed)
+    return Paper(spec, legible, len(figures) - len(legible), same_stream)
+
+
+def _unused_measures(
+    scenario: Scenario, spec: PublishedSpec, figures: Sequence[Figure]
+) -> Iterator[str]:
+    printed = dict.fromkeys(figure.measure for figure in figures)
+    for name in spec.measures:
+        if name not in printed:
+            place = scenario.locate(("published", "measures", name))
+            yield f"{place}: no table prints the measure '{name}'{suggest(name, printed)}"
+
+
+def _attach_rules(scenario: Scenario, spec: PublishedSpec, figures: list[Figure]) -> list[str]:
+    """Give each figure the first rule of each kind that selects it. Returns the problems."""
+    problems = []
+    for kind in _RULES:
+        for index, rule in reversed(list(enumerate(getattr(spec, kind)))):
+            try:
+                selected = _select(rule, figures, scenario)
+            except InputError as error:
+                problems.append(f"{scenario.locate(('published', kind, index))}: {error}")
+                continue
+            for position in selected:
+                figure = figures[position]
+                if kind != "digits":
+                    figures[position] = replace(figure, **{kind: rule})
+                elif printed := Printed.parse(figure.printed.text, significant=rule.significant):
+                    figures[position] = replace(figure, printed=printed)
+    return problems
+
+
+def _select(rule: Selection, figures: Sequence[Figure], scenario: Scenario) -> list[int]:
+    by = getattr(rule, "by", None)
+    if by is not None and by not in scenario.estimators:
+        raise InputError(f"unknown estimator '{by}'{suggest(by, scenario.estimators)}")
+    chosen = list(range(len(figures)))
+    for key in ("table", "estimator", "measure"):
+        printed = dict.fromkeys(getattr(figure, key) for figure in figures)
+        for name in (names := getattr(rule, key)):
+            if name not in printed:
+                raise InputError(
+                    f"no printed figure has the {key} '{name}'{suggest(name, printed)}"
+                )
+        chosen = [at for at in chosen if not names or getattr(figures[at], key) in names]
+    if rule.where is not None:
+        condition = Condition(rule.where, scenario.factors)
+        chosen = [at for at in chosen if condition.holds(figures[at].cells[0])]
+    if not chosen:
+        raise InputError("this entry selects no printed figure")
+    return chosen

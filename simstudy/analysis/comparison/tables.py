@@ -1,0 +1,215 @@
+"""One file of printed figures, matched to a scenario's cells, estimators and measures."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+from simstudy.analysis.catalogue import MEASURES, Measure, find_measure
+from simstudy.analysis.comparison.printed import Printed
+from simstudy.errors import InputError, suggest
+from simstudy.files.columns import matching_columns, place
+from simstudy.files.tables import read_table
+from simstudy.scenario.conditions import Condition, describe
+from simstudy.scenario.model import Scenario
+from simstudy.scenario.published import (
+    KnownDifference,
+    NotComparable,
+    Outliers,
+    PrintedMeasure,
+    PublishedSpec,
+)
+from simstudy.store.manifest import Level
+
+_MOST_PROBLEMS = 8
+_MOST_FIGURES = 100_000
+_BLANK = Printed("", math.nan, math.nan, math.nan)
+_OTHER_DESIGN = "if the row belongs to another design, leave it out with `rows`"
+
+Levels = Mapping[str, Level]
+
+
+@dataclass(frozen=True)
+class Figure:
+    """One printed number.
+
+    Attributes
+    ----------
+    cells
+        The levels of each cell that it may stand for: several, if it ignores a factor.
+    measure, ours
+        The paper's name for the measure, and the summary's measure.
+    replicates
+        The paper's.
+    """
+
+    table: str
+    place: str
+    cells: Sequence[Levels]
+    estimator: str
+    term: str
+    measure: str
+    ours: Measure
+    reading: PrintedMeasure
+    printed: Printed
+    replicates: int
+    outliers: Outliers | None = None
+    known_differences: KnownDifference | None = None
+    not_comparable: NotComparable | None = None
+
+
+def read_printed_table(
+    scenario: Scenario, spec: PublishedSpec, index: int, path: Path
+) -> list[Figure]:
+    """The figures of ``spec.tables[index]``, or an `InputError` that lists the bad rows."""
+    table = spec.tables[index]
+    try:
+        frame = _chosen_rows(read_table(path, as_text=True), table.rows)
+        rows = _needed_columns(frame, scenario, table.fixed)
+    except InputError as error:
+        raise InputError(f"{scenario.locate(('published', 'tables', index))}: {error}") from None
+    reader = _RowReader(scenario, spec, table.title or path.stem)
+    figures, problems = [], {}
+    for position, row in enumerate(rows):
+        try:
+            figures.append(reader.figure(row, place(frame, position)))
+        except InputError as error:
+            problems.setdefault(str(error), f"{place(frame, position)}: {error}")
+            if len(problems) == _MOST_PROBLEMS:
+                break
+    if problems:
+        raise InputError("\n".join(problems.values()))
+    return figures
+
+
+def _chosen_rows(frame: pd.DataFrame, rows: str | None) -> pd.DataFrame:
+    if len(frame) > _MOST_FIGURES:
+        raise InputError(f"a printed table has at most {_MOST_FIGURES:,} rows, not {len(frame):,}")
+    if rows is None:
+        return frame
+    condition = Condition(rows, list(map(str, frame.columns)))
+    typed = pd.DataFrame({name: _typed(cells) for name, cells in frame.items()})
+    chosen = frame[[condition.holds(row) for row in typed.to_dict("records")]]
+    if chosen.empty:
+        raise InputError(f"no row meets the condition {rows}")
+    return chosen
+
+
+def _typed(cells: pd.Series) -> pd.Series:
+    numbers = pd.to_numeric(cells, errors="coerce")
+    return numbers if (numbers.notna() | (cells == "")).all() else cells
+
+
+def _needed_columns(
+    frame: pd.DataFrame, scenario: Scenario, fixed: Mapping[str, Level]
+) -> list[dict[str, str]]:
+    """Each row's text by column. A column that could hold only one value may be absent."""
+    choices: dict[str, Sequence[Level]] = {
+        **scenario.factors,
+        "estimator": list(scenario.estimators),
+        "term": list(scenario.estimands),
+        "replicates": [scenario.replicates],
+        "measure": [],
+        "value": [],
+    }
+    for name in fixed:
+        if name not in choices:
+            raise InputError(f"`fixed` names '{name}', which is not read{suggest(name, choices)}")
+    columns = {}
+    for name, possible in choices.items():
+        found = matching_columns(frame, name)
+        if found and name in fixed:
+            raise InputError(f"'{name}' is both a column and `fixed`; choose rows with `rows`")
+        if found:
+            columns[name] = [cell.strip() for cell in frame[found[0]]]
+        elif name in fixed or len(possible) == 1:
+            columns[name] = [str(fixed[name] if name in fixed else possible[0])] * len(frame)
+        else:
+            raise InputError(
+                f"the table has no column '{name}', only {', '.join(map(str, frame.columns))}; "
+                f"add it, or give its one value as in `fixed: {{{name}: ...}}`"
+            )
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+class _RowReader:
+    def __init__(self, scenario: Scenario, spec: PublishedSpec, title: str) -> None:
+        self.scenario, self.spec, self.title = scenario, spec, title
+        self._cells: dict[tuple[str, ...], list[Levels]] = {}
+
+    def figure(self, row: Mapping[str, str], where: str) -> Figure:
+        scenario = self.scenario
+        reading = self.spec.measures.get(row["measure"], PrintedMeasure())
+        measure = _measure(reading.measure or row["measure"])
+        return Figure(
+            self.title,
+            where,
+            self._matching_cells(tuple(row[factor] for factor in scenario.factors)),
+            _one_of("estimator", row["estimator"], list(scenario.estimators)),
+            _one_of("term", row["term"], list(scenario.estimands)),
+            row["measure"],
+            measure,
+            reading,
+            _value(row, measure, reading),
+            _count(row["replicates"] or str(scenario.replicates)),
+        )
+
+    def _matching_cells(self, texts: tuple[str, ...]) -> list[Levels]:
+        if texts not in self._cells:
+            pairs = zip(self.scenario.factors.items(), texts, strict=True)
+            wanted = {name: _level(name, text, levels) for (name, levels), text in pairs if text}
+            every = (cell.levels for cell in self.scenario.cells)
+            cells: list[Levels] = [levels for levels in every if wanted.items() <= levels.items()]
+            if not cells:
+                raise InputError(f"the scenario has no cell {describe(wanted)}; {_OTHER_DESIGN}")
+            self._cells[texts] = cells
+        return self._cells[texts]
+
+
+def _level(factor: str, text: str, levels: Sequence[Level]) -> Level:
+    number = Printed.parse(text)
+    for level in levels:
+        if isinstance(level, str):
+            if level == text:
+                return level
+        elif number and math.isclose(level, number.value, rel_tol=1e-9):
+            return level
+    shown = ", ".join(map(str, levels[:12]))
+    raise InputError(f"{factor} has no level '{text}', only {shown}; {_OTHER_DESIGN}")
+
+
+def _one_of(what: str, name: str, valid: Sequence[str]) -> str:
+    if name not in valid:
+        raise InputError(f"the scenario has no {what} '{name}'{suggest(name, valid)}")
+    return name
+
+
+def _measure(name: str) -> Measure:
+    """Whether a diagnostic exists is known only once the estimator has run."""
+    measure = find_measure(name, [name])
+    if measure.kind in ("count", "constant"):
+        usable = [name for name, each in MEASURES.items() if each.kind != measure.kind]
+        raise InputError(f"'{name}' has no Monte Carlo error to judge it by{suggest(name, usable)}")
+    return measure
+
+
+def _value(row: Mapping[str, str], measure: Measure, reading: PrintedMeasure) -> Printed:
+    if not (text := row["value"]):
+        return _BLANK
+    if not (printed := Printed.parse(text)):
+        raise InputError(f"'{text}' is not a number; leave the value blank if it is illegible")
+    if measure.kind == "proportion" and not 0 <= printed.value <= reading.scale:
+        raise InputError(
+            f"{row['measure']} is not a proportion here; "
+            f"if it is in percent, declare `measures: {{{row['measure']}: {{scale: 100}}}}`"
+        )
+    return printed
+
+
+def _count(text: str) -> int:
+    number = Printed.parse(text)
+    if not (number and number.value.is_integer() and 2 <= number.value <= 1e9):
+        raise InputError(f"replicates should be a whole number from 2 to 1e9, not '{text}'")
+    return int(number.value)

@@ -1,0 +1,94 @@
+"""What a search is asked for, and what it answers."""
+
+import math
+import re
+from dataclasses import dataclass
+from typing import Any, Self
+
+import pandas as pd
+
+from simstudy.analysis.catalogue import Measure, find_measure
+from simstudy.analysis.search import Crossing
+from simstudy.errors import InputError
+
+_GOAL = re.compile(
+    r"(?P<name>abs\s*\(\s*(?P<signless>\w+)\s*\)|\w+)\s*(?P<relation>[<>=]=?|[≤≥])\s*"
+    r"(?P<target>[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,2})?)"
+)
+_SIDES = {">": 1, "≥": 1, "<": -1, "≤": -1, "=": 0}
+_ANSWER = ("value", "lower", "upper", "holds", "reason")
+
+
+@dataclass(frozen=True)
+class Goal:
+    """``name`` is the measure as the user wrote it."""
+
+    name: str
+    measure: Measure
+    absolute: bool
+    relation: str
+    target: float
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        """Read ``power >= 0.8`` or ``abs(bias) < 0.01``. Power is the rejection rate."""
+        if not (match := _GOAL.fullmatch(text.strip()[:200])):
+            raise InputError(
+                f"until: write a measure and its target, as in 'power >= 0.8', not {text!r:.60}"
+            )
+        name = match["signless"] or match["name"]
+        measure = find_measure("rejection_rate" if name == "power" else name, [name])
+        target, absolute = float(match["target"]), bool(match["signless"])
+        if measure.kind in ("count", "constant") or name == "relative_precision":
+            raise InputError(f"until: {name} is not a measure that can be solved for")
+        if measure.kind == "proportion" and not 0 < target < 1:
+            raise InputError(f"until: a target for {name} lies between 0 and 1, as 0.8 does")
+        if (measure.kind == "positive" or absolute) and target <= 0:
+            raise InputError(f"until: a target for {match['name']} must be positive")
+        return cls(match["name"], measure, absolute, match["relation"], target)
+
+    def __str__(self) -> str:
+        return f"{self.name} {self.relation} {self.target:g}"
+
+    def answer(self, crossing: Crossing, step: float | None) -> dict[str, Any]:
+        """On steps, each value moves to the nearest at which the goal is met."""
+        side = _SIDES[self.relation[0]] * (1 if crossing.rising else -1)
+        values = list(crossing[:3])
+        if step:
+            moves = (
+                [math.ceil if side > 0 else math.floor] * 3
+                if side
+                else [round, math.floor, math.ceil]
+            )
+            values = [
+                float(f"{move(x / step) * step:.12g}")
+                for move, x in zip(moves, values, strict=True)
+            ]
+        holds = {1: "or more", -1: "or less", 0: "about"}[side]
+        return dict(zip(_ANSWER, [*values, holds, ""], strict=True))
+
+    @staticmethod
+    def no_answer(reason: str) -> dict[str, Any]:
+        return dict(zip(_ANSWER, [math.nan, math.nan, math.nan, "", reason], strict=True))
+
+
+@dataclass(frozen=True, eq=False)
+class Solutions:
+    """The values of ``factor`` at which ``goal`` is reached.
+
+    Attributes
+    ----------
+    table
+        The other factors, ``estimator``, ``term``, the ``value`` with its 95% Monte Carlo interval
+        (``lower``, ``upper``), on which side of it the goal ``holds``, the ``reason`` where there
+        is no value, and all the ``replicates`` that the search used.
+    """
+
+    factor: str
+    goal: str
+    factors: tuple[str, ...]
+    table: pd.DataFrame
+
+    @property
+    def solved(self) -> bool:
+        return bool(self.table["value"].notna().all())

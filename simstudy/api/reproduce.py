@@ -1,0 +1,109 @@
+"""Run a paper's scenario, and compare it with the tables that the paper printed."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from simstudy.analysis.comparison.compare import compare_with_paper
+from simstudy.analysis.comparison.figures import Paper, read_paper
+from simstudy.analysis.comparison.result import Comparison
+from simstudy.api.results import Results, as_results
+from simstudy.api.run import run
+from simstudy.api.scenarios import load_study, stored_scenario
+from simstudy.api.selection import chosen_jobs, read_count
+from simstudy.bundled_files import bundled_path
+from simstudy.errors import InputError
+from simstudy.scenario.model import Scenario
+from simstudy.scenario.sources import ScenarioSource
+from simstudy.store.location import Location
+
+
+def reproduce(
+    scenario: ScenarioSource,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    replicates: int | None = None,
+    where: str | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    progress: bool | None = None,
+) -> Comparison:
+    """Run a scenario, and judge each figure of its ``published`` tables.
+
+    Parameters
+    ----------
+    scenario
+        A path, a bundled name or a mapping.
+    out
+        A folder for ``store.zarr``, ``comparison.csv``, ``comparison.md`` and ``report.html``.
+        Replicates that the store already holds are not run again.
+    replicates, where
+        Use so many replicates of the cells that meet this condition, whatever the store holds.
+    workers, client, progress
+        As for `simstudy.run`.
+
+    Returns
+    -------
+    Comparison
+        Its ``figures`` has a row and a verdict for each printed figure, and ``passed`` says that
+        none differs. A difference raises nothing.
+    """
+    study = load_study(scenario)
+    paper = _paper(study.scenario)
+    count = study.scenario.replicates if replicates is None else replicates
+    count = read_count(count, "replicates", least=2)
+    cells = {frozenset(job.levels.items()) for job in chosen_jobs(study, where)}
+
+    def chosen(levels: Mapping[str, Any]) -> bool:
+        return frozenset(levels.items()) in cells
+
+    if not any(any(map(chosen, figure.cells)) for figure in paper.figures):
+        raise InputError(f"no printed figure{f' meets {where!r}' if where else ' has a value'}")
+    folder = None if out is None else _folder(out)
+    results = run(
+        study.scenario,
+        out=folder and folder / "store.zarr",
+        replicates=count,
+        where=where,
+        workers=workers,
+        client=client,
+        progress=progress,
+    )
+    comparison = compare_with_paper(results.store, paper, replicates=count, chosen=chosen)
+    if comparison is None:
+        raise InputError("the scenario runs no estimator in a cell where the paper prints it")
+    if folder:
+        _save(results, comparison, folder)
+    return comparison
+
+
+def compare(results: Results | Location) -> Comparison | None:
+    """All that a store holds against its scenario's printed tables; None if there are none."""
+    store = as_results(results).store
+    study = stored_scenario(store)
+    if study is None or study.spec.published is None:
+        return None
+    return compare_with_paper(store, _paper(study))
+
+
+def _paper(study: Scenario) -> Paper:
+    # So that an edited copy of a bundled scenario finds its tables from any folder.
+    return read_paper(study, fallback=bundled_path("scenarios"))
+
+
+def _folder(out: str | os.PathLike[str]) -> Path:
+    folder = Path(out).expanduser()
+    if "://" in os.fspath(out) or folder.is_file() or (folder / "zarr.json").is_file():
+        raise InputError(f"{os.fspath(out)}: name a local folder, to hold the store and reports")
+    return folder
+
+
+def _save(results: Results, comparison: Comparison, folder: Path) -> None:
+    from simstudy.api.report import report
+    from simstudy.present.comparison import comparison_report
+    from simstudy.present.plots.style import write_file
+
+    for name, format in (("comparison.csv", "csv"), ("comparison.md", "markdown")):
+        write_file(folder / name, comparison_report(comparison, format, every=True).encode())
+    report(results, folder / "report.html", comparison=comparison)

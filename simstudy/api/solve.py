@@ -1,0 +1,210 @@
+"""Find the sample size, or another factor's value, at which a measure reaches a target."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import product
+from typing import Any
+
+from simstudy.analysis.frames import with_factors
+from simstudy.analysis.goals import Goal, Solutions
+from simstudy.analysis.paired import Influences
+from simstudy.analysis.sample import read_sample
+from simstudy.analysis.search import NoCrossing, Reading, Search
+from simstudy.api.run import run
+from simstudy.api.scenarios import load, load_study
+from simstudy.api.selection import chosen_jobs, read_count
+from simstudy.errors import InputError, RunError, SimstudyError, suggest
+from simstudy.scenario.model import Scenario
+from simstudy.scenario.sources import ScenarioSource
+
+_FEWEST_REPLICATES, _MOST_SEARCHES = 100, 100
+_SAMPLE_SIZES = (2.0, 200_000.0)
+
+
+def solve(
+    scenario: ScenarioSource,
+    *,
+    factor: str = "n",
+    until: str,
+    estimator: str | Sequence[str] | None = None,
+    term: str | None = None,
+    where: str | None = None,
+    between: tuple[float, float] | None = None,
+    step: float | None = None,
+    replicates: int = 10_000,
+    workers: int | None = None,
+    client: Any = None,
+) -> Solutions:
+    """Search by simulation, for each estimator and each combination of the other factors.
+
+    Parameters
+    ----------
+    scenario
+        A path, a bundled name or a mapping.
+    factor
+        A numeric factor, or a parameter that is a plain number. Its values start the search.
+    until
+        A measure and its target, as in ``power >= 0.8`` or ``ci_length <= 0.5``.
+    estimator, term, where
+        Search only for these estimators, this term, and the cells that meet this condition.
+    between
+        The range to search. By default the search widens by up to twelve doublings.
+    step
+        The answer is a multiple of it. It is 1 for a factor that must be whole.
+    replicates
+        In each of the three final runs of a search. They set the width of the interval.
+    workers, client
+        As for `simstudy.run`.
+
+    Returns
+    -------
+    Solutions
+        Its ``table`` gives each answer with a 95% Monte Carlo interval, or why there is none.
+    """
+    study, goal = load(scenario), Goal.parse(until)
+    _check_range(between, step)
+    replicates = read_count(replicates, "replicates", least=_FEWEST_REPLICATES)
+    levels = _levels(study, factor)
+    cases = _cases(study, factor, estimator, term, where)
+    limits = between or _limits(factor, levels)
+    rows = []
+    for others, label, own_term in cases:
+        options = {"workers": workers, "client": client, "progress": False}
+        trials = _Trials(study, factor, others, label, own_term, goal, options)
+        own_step = step or (1.0 if trials.must_be_whole(levels) else None)
+        search = Search(trials.read, goal.measure.kind, goal.target, replicates, limits, own_step)
+        try:
+            answer = goal.answer(search.run(*_start(levels, limits)), own_step)
+        except NoCrossing as reason:
+            if not search.readings:
+                raise trials.error or InputError(f"{label}'s {goal.name} {reason}") from None
+            answer = goal.no_answer(f"{goal.name} {reason}")
+        rows.append({"estimator": label, "term": own_term, **answer, "replicates": trials.used})
+    table, factors = with_factors(rows, [others for others, _, _ in cases])
+    return Solutions(factor, str(goal), factors, table)
+
+
+@dataclass
+class _Trials:
+    """Runs of one estimator in one cell, at values of ``factor``."""
+
+    study: Scenario
+    factor: str
+    others: Mapping[str, Any]
+    label: str
+    term: str
+    goal: Goal
+    options: Mapping[str, Any]
+    used: int = field(default=0, init=False)
+    error: SimstudyError | None = field(default=None, init=False)
+
+    def read(self, x: float, replicates: int) -> Reading | None:
+        try:
+            study = load(self._content(x), folder=self.study.folder)
+            results = run(study, replicates=replicates, **self.options)
+        except (InputError, RunError) as error:
+            self.error = self.error or error
+            return None
+        self.used += replicates
+        sample = read_sample(results.store, 0, self.label, self.term)
+        influences, name = Influences(sample, level=study.level), self.goal.measure.name
+        if not (count := influences.count(name)):
+            return None
+        value, mcse = influences.measures[name], influences.measures[name + "_mcse"]
+        return Reading(float(abs(value) if self.goal.absolute else value), float(mcse), count)
+
+    def must_be_whole(self, levels: Sequence[float]) -> bool:
+        """Whether the scenario refuses a fraction, as it does for a count of anything."""
+        if self.factor == "n" or any(level % 1 for level in levels):
+            return self.factor == "n"
+        middle = (min(levels) + max(levels)) // 2
+        self.read(middle + 0.37, 2)
+        refused, self.error = isinstance(self.error, InputError), None
+        return refused
+
+    def _content(self, x: float) -> dict[str, Any]:
+        content = self.study.to_mapping()
+        for key in ("expect", "published", "reference"):
+            content.pop(key, None)
+        parameters = content.get("parameters") or {}
+        estimator = content["estimators"][self.label]
+        return content | {
+            # Fresh data sets for every trial, even on R's stream, where seeds count replicates.
+            "seed": self.study.seed + self.used,
+            "grid": {name: self._written(name) for name in self.others} | {self.factor: [x]},
+            "parameters": {name: text for name, text in parameters.items() if name != self.factor},
+            "estimators": {self.label: estimator},
+        }
+
+    def _written(self, factor: str) -> Any:
+        """A factor's one level. A label keeps its expression."""
+        level, grid = self.others[factor], self.study.content["grid"]
+        for block in grid if isinstance(grid, list) else [grid]:
+            if (
+                isinstance(level, str)
+                and isinstance(block[factor], dict)
+                and level in block[factor]
+            ):
+                return {level: block[factor][level]}
+        return [{"true": True, "false": False}.get(level, level)]
+
+
+def _check_range(between: tuple[float, float] | None, step: float | None) -> None:
+    if between and not -math.inf < between[0] < between[1] < math.inf:
+        raise InputError(f"between takes a low and a high value, not {between[0]:g} {between[1]:g}")
+    if step is not None and not 0 < step < math.inf:
+        raise InputError(f"the step must be positive, not {step:g}")
+
+
+def _levels(study: Scenario, factor: str) -> list[float]:
+    known = {name: [value] for name, value in study.spec.parameters.items()} | study.factors
+    if factor not in known:
+        raise InputError(f"there is no factor or parameter '{factor}'{suggest(factor, known)}")
+    if not all(isinstance(level, int | float) for level in known[factor]):
+        raise InputError(f"'{factor}' is not a plain number, so it cannot be solved for")
+    return list(map(float, known[factor]))
+
+
+def _cases(
+    study: Scenario,
+    factor: str,
+    estimator: str | Sequence[str] | None,
+    term: str | None,
+    where: str | None,
+) -> list[tuple[dict[str, Any], str, str]]:
+    """The other factors' levels, the estimator and the term of each search."""
+    labels = [estimator] if isinstance(estimator, str) else list(estimator or study.estimators)
+    terms = [term] if term else list(study.estimands)
+    for kind, names, valid in (
+        ("estimator", labels, study.estimators),
+        ("term", terms, study.estimands),
+    ):
+        for name in names:
+            if name not in valid:
+                raise InputError(f"unknown {kind} '{name}'{suggest(name, valid)}")
+    others = dict.fromkeys(
+        tuple(item for item in job.levels.items() if item[0] != factor)
+        for job in chosen_jobs(load_study(study), where)
+    )
+    if (count := len(others) * len(labels) * len(terms)) > _MOST_SEARCHES:
+        raise InputError(
+            f"that is {count:,} searches, and the limit is {_MOST_SEARCHES}; "
+            "choose cells with --where, or an --estimator"
+        )
+    return list(product(map(dict, others), labels, terms))
+
+
+def _limits(factor: str, levels: Sequence[float]) -> tuple[float, float]:
+    if factor == "n":
+        return _SAMPLE_SIZES[0], max(_SAMPLE_SIZES[1], *levels)
+    return 0.0 if min(levels) >= 0 else -math.inf, math.inf
+
+
+def _start(levels: Sequence[float], limits: tuple[float, float]) -> tuple[float, float]:
+    """Two different values within the limits."""
+    low, high = (min(max(level, limits[0]), limits[1]) for level in (min(levels), max(levels)))
+    if low < high:
+        return low, high
+    reach = abs(low) / 2 or 1.0
+    return max(low - reach, limits[0]), min(high + reach, limits[1])
