@@ -37,3 +37,37 @@ estimators:
   SPSL:
     method: spsl
     formula: Y ~ 0 + B + [S ~ R + R:B]
+
+expect:
+  replicates: 10000
+  that:
+    - name: without confounding, OLS is unbiased and its intervals cover
+      estimator: OLS
+      where: eta == 0
+      bias: 0
+      coverage: 0.95
+    - name: without confounding, OLS beats SPSL
+      estimator: OLS
+      where: eta == 0
+      rmse: {below: SPSL}
+    - name: confounding biases OLS
+      estimator: OLS
+      where: kappa == 0.5
+      bias: {increases_with: eta}
+    - name: with strong instruments, TSLS intervals cover
+      estimator: TSLS
+      where: kappa == 0.5 and n == 500
+      coverage: {between: [0.93, 0.97]}
+    - name: SPSL beats TSLS in 25 of the 27 cells
+      estimator: SPSL
+      where: not (kappa == 0.5 and eta == 0.5 and n >= 300)
+      rmse: {below: TSLS}
+    - name: TSLS beats SPSL in the other two, against the paper's claim
+      estimator: SPSL
+      where: kappa == 0.5 and eta == 0.5 and n >= 300
+      rmse: {above: TSLS}
+    - name: with strong instruments and confounding, SPSL moves towards TSLS as n grows
+      estimator: SPSL
+      where: kappa == 0.5 and eta == 0.5
+      ols_weight_mean: {decreases_with: n}
+      abs_bias: {below: OLS, decreases_with: n}

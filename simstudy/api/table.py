@@ -9,12 +9,12 @@ import xarray as xr
 
 from simstudy.analysis.summary import summarise
 from simstudy.api.results import Results, as_results
+from simstudy.api.selection import chosen_cells, read_count
 from simstudy.errors import InputError, suggest
 from simstudy.present.formats import WIDTH, check_format
 from simstudy.present.frame import cube_frame
 from simstudy.present.pivot import Names, split_names
 from simstudy.present.table import render_cube
-from simstudy.scenario.conditions import Condition
 from simstudy.store.location import Location
 from simstudy.store.manifest import Manifest
 
@@ -46,7 +46,7 @@ def table(
         Factors, ``estimator``, ``term`` and ``measure``, outermost first. If only one side is
         given, the rest go to the other; the measure goes to the columns unless it is named.
     where
-        A condition on the factors, such as ``"n == 100 and kappa > 0.1"``.
+        A condition on factors and parameters, such as ``"n == 100 and kappa > 0.1"``.
     estimators, terms
         Show only these.
     mcse
@@ -126,7 +126,9 @@ def _chosen_cube(
         "estimator": _chosen("estimator", estimators, manifest.labels),
         "term": _chosen("term", terms, manifest.terms),
     }
-    cells = None if where is None else _matching_cells(manifest, where)
+    cells = None if where is None else chosen_cells(manifest, where)
+    if options.get("replicates") is not None:
+        options["replicates"] = read_count(options["replicates"], "replicates")
     if any(value is not None for value in options.values()):
         cube = summarise(results.store, cells=cells, **options)
     else:
@@ -143,17 +145,6 @@ def _chosen(kind: str, names: Names, known: Sequence[str]) -> list[str]:
         if name not in known:
             raise InputError(f"unknown {kind} '{name}'{suggest(name, known)}")
     return chosen
-
-
-def _matching_cells(manifest: Manifest, where: str) -> list[int]:
-    try:
-        condition = Condition(where, manifest.factors)
-        cells = [i for i, cell in enumerate(manifest.cells) if condition.holds(cell.levels)]
-    except InputError as error:
-        raise InputError(f"where: {error}") from None
-    if not cells:
-        raise InputError(f"no cell meets the condition '{where}'")
-    return cells
 
 
 def _only(cube: xr.Dataset, manifest: Manifest, cells: Sequence[int]) -> xr.Dataset:

@@ -1,16 +1,17 @@
 """The ``expect`` block: claims about measures, which `simstudy.check` judges."""
 
 from collections.abc import Iterator, Mapping
+from difflib import get_close_matches
 from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from simstudy.errors import InputError, suggest
-from simstudy.scenario.conditions import Condition, show_level
+from simstudy.scenario.conditions import is_true, show_level
 from simstudy.scenario.measure_names import DIAGNOSTIC_SUFFIXES, MEASURE_NAMES
-from simstudy.scenario.names import Vocabulary
 from simstudy.scenario.parser import parse_expression
 from simstudy.scenario.problems import Path
+from simstudy.scenario.syntax import Node
 
 if TYPE_CHECKING:
     from simstudy.scenario.model import Scenario
@@ -87,7 +88,7 @@ class Expectation(_Strict):
     term: Labels | None = None
     """By default, every estimand."""
     where: str | None = None
-    """A condition on the factors; by default, every cell."""
+    """A condition on factors and parameters; by default, every cell."""
     max_failure_rate: Share | None = None
     """In place of the block's."""
 
@@ -109,8 +110,13 @@ class Expectation(_Strict):
 
     def cells(self, scenario: "Scenario") -> list[Levels]:
         """The levels of each cell that it concerns."""
-        condition = Condition("true" if self.where is None else self.where, scenario.factors)
-        return [cell.levels for cell in scenario.cells if condition.holds(cell.levels)]
+        condition = _checked("true" if self.where is None else self.where, scenario)
+        needed = scenario.parameters_behind(scenario.recipe.names_in(condition))
+        return [
+            cell.levels
+            for cell in scenario.cells
+            if is_true(condition, scenario.evaluate(needed, scenario.scope(cell.levels)))
+        ]
 
 
 class ExpectSpec(_Strict):
@@ -189,6 +195,13 @@ def _expectation_problems(
             yield from (((key, relation), message) for message in messages)
 
 
+def _checked(text: str, scenario: "Scenario") -> Node:
+    node = parse_expression(text)
+    if found := scenario.vocabulary().problems(node):
+        raise InputError("; ".join(found))
+    return node
+
+
 def _trend_problems(factor: str, cells: list[Levels], scenario: "Scenario") -> Iterator[str]:
     if factor not in scenario.factors:
         yield f"unknown factor '{factor}'{suggest(factor, scenario.factors)}"
@@ -202,7 +215,6 @@ def _target_problems(
     match targets:
         case (float(low), float(high)) if low >= high:
             yield "the first limit must be below the second"
-    known = [*scenario.factors, *scenario.parameters]
     for target in targets:
         if isinstance(target, float):
             continue
@@ -213,11 +225,9 @@ def _target_problems(
                 yield f"{target} cannot be compared with itself"
             continue
         try:
-            found = Vocabulary(known, scenario.recipe.labels).problems(parse_expression(target))
+            _checked(target, scenario)
         except InputError as error:
-            found = [str(error)]
-        hint = suggest(target, scenario.estimators)
-        if found and (target.isidentifier() or hint.startswith("; did")):
-            choices = suggest(target, [*scenario.estimators, *known])
-            found = [f"'{target}' is not an estimator, a factor or a parameter{choices}"]
-        yield from found
+            hint = suggest(target, [*scenario.estimators, *scenario.vocabulary().known])
+            is_word = target.isidentifier() or get_close_matches(target, scenario.estimators)
+            unknown = f"'{target}' is not an estimator, a factor or a parameter{hint}"
+            yield unknown if is_word else str(error)

@@ -1,0 +1,1 @@
+"""Judging a scenario's ``expect`` block: claims, the evidence on each, and verdicts."""

@@ -1,0 +1,145 @@
+"""Confidence limits for a measure, or for the gap between two, at any error rate.
+
+A file's false-alarm rate is shared among its comparisons, so limits lie far out in the tails,
+where a normal approximation is poor. Proportions get exact limits. Other measures get Student's,
+with the degrees of freedom of their MCSE, and widened on the side of their skew.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+from itertools import product
+
+import numpy as np
+
+from simstudy.analysis import measures
+from simstudy.analysis.catalogue import describe_measure
+from simstudy.analysis.paired import Influence, Influences
+from simstudy.analysis.proportions import exact_limits
+from simstudy.analysis.sample import Sample, resized
+from simstudy.analysis.significance import degrees_of_freedom
+
+Limits = Callable[[float], tuple[float, float]]
+"""From the chance that either limit may be wrong, to the lower and the upper limit."""
+
+_RISE_WITH_OUTLIERS = ("sd", "mse", "rmse")
+_LEAST = {"positive": 0.0, "percent": -100.0}
+_LARGEST_EXPONENT = 700
+
+
+class Measured:
+    """One estimator's measures in one cell."""
+
+    def __init__(self, sample: Sample, level: float) -> None:
+        self.sample, self.level = sample, level
+        self.influences = Influences(sample, level=level)
+        self.values = self.influences.measures
+
+    def is_unstable(self, name: str) -> bool:
+        return any(self.values[flag] for flag in describe_measure(name).flags)
+
+    def floor(self, name: str) -> Influence:
+        """A measure that is no larger, and that a few replicates do not dominate.
+
+        One wild estimate makes an RMSE twice its MCSE however large it is, which would hide that
+        it is large. Clipping the largest errors can only lower it.
+        """
+        tamed = name in _RISE_WITH_OUTLIERS and self.is_unstable(name)
+        return (self._clipped if tamed else self.influences)[name]
+
+    @cached_property
+    def _clipped(self) -> Influences:
+        errors = np.asarray(self.sample.errors())
+        share = 1 - 1 / math.sqrt(self.values["n_ok"])
+        cap = np.nanquantile(np.abs(errors), share, method="lower")
+        estimate = self.sample.origin + np.clip(errors, -cap, cap)
+        return Influences(replace(self.sample, estimate=estimate), level=self.level)
+
+
+def own_limits(measured: Measured, name: str, *, absolute: bool = False) -> Limits:
+    """For one measure, or for its size."""
+    count = measured.influences.count(name)
+    if name in measures.PROPORTIONS and count:
+        return partial(exact_limits, round(measured.values[name] * count), count)
+    kind, value = describe_measure(name).kind, measured.influences[name].value
+    floor = _student(measured.floor(name), name, count)
+    plain = _student(measured.influences[name], name, count)
+
+    def limits(tail: float) -> tuple[float, float]:
+        low, high = floor(tail)[0], plain(tail)[1]
+        if kind in _LEAST and 0 < (size := value - _LEAST[kind]) < math.inf:
+            # A spread or a ratio that came out low has too low an MCSE; its logarithm does not.
+            high = value + size * math.expm1(min((high - value) / size, _LARGEST_EXPONENT))
+        return max(low, _LEAST.get(kind, -math.inf)), high
+
+    def folded(tail: float) -> tuple[float, float]:
+        low, high = limits(tail / 2)
+        return max(low, -high, 0), max(-low, high)
+
+    return folded if absolute else limits
+
+
+def gap_limits(first: Measured, second: Measured, name: str, *, absolute: bool = False) -> Limits:
+    """For the first's measure minus the second's, paired by replicate."""
+    count = min(first.influences.count(name), second.influences.count(name))
+    one, other = first.influences[name], second.influences[name]
+    if name in measures.PROPORTIONS and count:
+        return _newcombe(own_limits(first, name), own_limits(second, name), one, other)
+    if absolute and describe_measure(name).kind != "positive":
+        return _sizes_gap(one, other, name, count)
+    lower = _student(first.floor(name) - other, name, count)
+    upper = _student(one - second.floor(name), name, count)
+    return lambda tail: (lower(tail)[0], upper(tail)[1])
+
+
+def _student(influence: Influence, name: str, count: int) -> Limits:
+    from scipy.special import stdtrit
+
+    value, mcse = influence.value, influence.mcse
+    if math.isinf(value) and name not in measures.MEDIANS:
+        return lambda tail: (value, value)
+    if count < 2 or not math.isfinite(value + mcse):
+        return lambda tail: (-math.inf, math.inf)
+    degrees = degrees_of_freedom(influence.terms, count)
+    if name in measures.MEDIANS or name == "interdecile_range":
+        # The MCSE of a quantile rests on the replicates near it alone.
+        degrees = min(degrees, count ** (2 / 3))
+    skew = float(np.sum((influence.terms / mcse) ** 3)) if mcse else 0.0
+
+    def limits(tail: float) -> tuple[float, float]:
+        reach = -stdtrit(degrees, tail)
+        lean = skew * (2 * reach**2 + 1) / 6  # Cornish and Fisher's term, for a studentised mean.
+        return value - mcse * (reach + max(-lean, 0)), value + mcse * (reach + max(lean, 0))
+
+    return limits
+
+
+def _sizes_gap(one: Influence, other: Influence, name: str, count: int) -> Limits:
+    """|a| − |b| is the most over ± of the least over ± of ±a ± b, and also the reverse."""
+    pairs = product((one, -one), (other, -other))
+    gaps = [_student(own - rival, name, count) for own, rival in pairs]
+
+    def limits(tail: float) -> tuple[float, float]:
+        low, high = np.reshape([gap(tail / 2) for gap in gaps], (2, 2, 2)).transpose(2, 0, 1)
+        return float(low.min(axis=1).max()), float(high.max(axis=0).min())
+
+    return limits
+
+
+def _newcombe(first: Limits, second: Limits, one: Influence, other: Influence) -> Limits:
+    """Newcombe's (1998) limits for paired proportions, from each one's own limits."""
+    p, q, scale = one.value, other.value, one.mcse * other.mcse
+    # One replicate's worth is taken off, so that full agreement is not taken as certain.
+    shared = np.sum(one.terms * resized(other.terms, len(one.terms), 0.0))
+    shared = min(shared, max(shared - 1 / len(one.terms) / len(other.terms), 0))
+    correlation = float(shared / scale) if scale else 0.0
+
+    def reach(own: float, rival: float) -> float:
+        return math.sqrt(max(own * own + rival * rival - 2 * correlation * own * rival, 0))
+
+    def limits(tail: float) -> tuple[float, float]:
+        (p_low, p_high), (q_low, q_high) = first(tail), second(tail)
+        return p - q - reach(p - p_low, q_high - q), p - q + reach(p_high - p, q - q_low)
+
+    return limits
