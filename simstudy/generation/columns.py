@@ -81,7 +81,7 @@ class Layout:
         return columns
 
     def _expand(self, terms: tuple[Term, ...], spanned: set[frozenset[Node]]) -> Columns:
-        """R's coding: a categorical factor drops its first level if the rest of its term is there."""
+        """As in R, a categorical drops its first level if the rest of its term is there."""
         columns: Columns = {}
         spanned.update(map(frozenset, terms))
         for term in terms:

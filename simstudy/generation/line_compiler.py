@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,7 @@ class LineCompiler(Compiler):
         super().__init__(scope)
         self._key, self._subjects, self._width = key, subjects, width
         self._draws_are_shared = draws_are_shared
-        self._sites = 0
+        self._calls = count()
         self.checks_when_run = False
 
     def call(self, node: Call) -> Value:
@@ -66,9 +67,10 @@ class LineCompiler(Compiler):
             return value
         return self._sample(node) if node.function in DISTRIBUTIONS else super().call(node)
 
-    def draw(self, kind: str, *arguments: Value, width: int | None = None) -> Value:
-        site = stream_key(*self._key, self._sites)
-        self._sites += 1
+    def draw(
+        self, kind: str, *arguments: Value, width: int | None = None, place: tuple[int, ...] = ()
+    ) -> Value:
+        site = stream_key(*self._key, place)
         shape = (ROWS, self._subjects) if width is None else (width, ROWS, self._subjects)
         shape = common_shape(shape, *(argument.shape for argument in arguments))
         columns, subjects = shape[:-2], shape[-1]
@@ -83,6 +85,7 @@ class LineCompiler(Compiler):
 
     def _sample(self, call: Call) -> Value:
         name, nodes = call.function, bind(call)
+        position, parts = next(self._calls), count()
         arguments: dict[str, Any] = {
             argument.name: self._argument(name, argument, nodes[argument.name])
             for argument in DISTRIBUTIONS[name]
@@ -94,8 +97,9 @@ class LineCompiler(Compiler):
         if name == "mixture" and _draws_jointly(nodes["components"]):
             natural = None  # All the columns of a subject come from one component.
 
-        def draw(kind: str, *given: Value, width: int | None | str = "line") -> Value:
-            return self.draw(kind, *given, width=natural if isinstance(width, str) else width)
+        def draw(kind: str, *given: Value, columns: int | None = None) -> Value:
+            width = natural if columns is None else columns or None
+            return self.draw(kind, *given, width=width, place=(position, next(parts)))
 
         return SAMPLERS[name](draw, **arguments)
 

@@ -161,4 +161,4 @@ class Process:
             case _:
                 return
         if len(levels) <= _MOST_LEVELS:
-            self.levels.update(dict.fromkeys(line.names, list(map(float, levels))))
+            self.levels.update({name: list(map(float, levels)) for name in line.names})

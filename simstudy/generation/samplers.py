@@ -14,8 +14,11 @@ _TOLERANCE = 1e-8
 
 
 class Draw(Protocol):
-    def __call__(self, kind: str, *arguments: Value, width: int | None | str = "line") -> Value:
-        """A new array from the `Streams` method ``kind``; by default as wide as the whole draw."""
+    def __call__(self, kind: str, *arguments: Value, columns: int | None = None) -> Value:
+        """From the stream method ``kind``: as wide as the whole draw, or a block of ``columns``.
+
+        With no columns, it is one value a subject.
+        """
 
 
 def normal(draw: Draw, mean: Value, sd: Value | None = None, var: Value | None = None) -> Value:
@@ -52,8 +55,8 @@ def beta(draw: Draw, a: Value, b: Value) -> Value:
     return apply(lambda x, y: x / (x + y), draw("gamma", a), draw("gamma", b))
 
 
-def chisq(draw: Draw, df: Value, width: int | None | str = "line") -> Value:
-    return multiply(constant(2), draw("gamma", multiply(df, constant(0.5)), width=width))
+def chisq(draw: Draw, df: Value, columns: int | None = None) -> Value:
+    return multiply(constant(2), draw("gamma", multiply(df, constant(0.5)), columns=columns))
 
 
 def t(draw: Draw, df: Value) -> Value:
@@ -96,11 +99,11 @@ def mvnormal(draw: Draw, mean: Value, cov: Value) -> Value:
             out[row] += root[row, position] * z[position]
         return out
 
-    return add(mean, apply(correlate, draw("normal", width=len(root))))
+    return add(mean, apply(correlate, draw("normal", columns=len(root))))
 
 
 def mvt(draw: Draw, mean: Value, scale: Value, df: Value) -> Value:
-    stretch = apply(lambda x, df: np.sqrt(df / x), chisq(draw, df, width=None), df)
+    stretch = apply(lambda x, df: np.sqrt(df / x), chisq(draw, df, columns=0), df)
     return add(mean, multiply(mvnormal(draw, constant(0), scale), stretch))
 
 

@@ -69,7 +69,8 @@ def _explain(error: YAMLError, text: str, file: str) -> str:
     shown = [*text.split("\n"), ""][mark.line].strip()[:100]
     hint = "put a value in quotes if it starts with a bracket, or holds ': ' or stands in {} or []"
     cause = " ".join(filter(None, [context, getattr(error, "problem", "")]))
-    return f"{file}:{mark.line + 1}: this is not YAML ({cause}): {shown}\nCheck the indentation; {hint}."
+    place = f"{file}:{mark.line + 1}"
+    return f"{place}: this is not YAML ({cause}): {shown}\nCheck the indentation; {hint}."
 
 
 class _Builder:

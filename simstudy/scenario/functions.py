@@ -144,7 +144,10 @@ OPERATORS: dict[str, Callable[..., Value]] = {
     "not": partial(predicate, np.logical_not),
 }
 
-_SAME_IN_NUMPY = ["abs", "sqrt", "exp", "log", "log2", "log10", "log1p", "expm1", "sign", "floor", "ceil", "sin", "cos", "tan", "tanh"]
+_SAME_IN_NUMPY = (
+    *("abs", "sign", "floor", "ceil", "sqrt", "sin", "cos", "tan", "tanh"),
+    *("exp", "expm1", "log", "log2", "log10", "log1p"),
+)
 _STATISTICS: dict[str, Callable[..., Any]] = {
     "sum": np.sum,
     "mean": np.mean,

@@ -34,7 +34,7 @@ class Calibration:
 
 @dataclass(frozen=True)
 class Line:
-    """One entry of ``data``: a variable, several drawn together, or a block of ``width`` columns."""
+    """An entry of ``data``: one variable, several, or a block of ``width`` columns."""
 
     key: str
     names: tuple[str, ...]

@@ -1,4 +1,4 @@
-"""The expression language as trees. Nothing but these nodes can be written, so nothing else runs."""
+"""The expression language as trees. Only these nodes can be written, so nothing else runs."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

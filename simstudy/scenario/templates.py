@@ -13,7 +13,7 @@ SCHEMA_FILE = "simstudy.schema.json"
 
 
 def write_template(path: Path, like: str) -> None:
-    """Copy the scenario with any printed tables that it names. No file of the user's is replaced."""
+    """Copy the scenario with the printed tables that it names, replacing no file of the user's."""
     bundled = bundled_scenarios()
     if like not in bundled:
         raise InputError(f"there is no bundled scenario '{like}'{suggest(like, bundled)}")
