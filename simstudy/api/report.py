@@ -6,9 +6,7 @@ from pathlib import Path
 
 from simstudy.analysis.comparison.result import Comparison
 from simstudy.analysis.expectations.verdicts import judge
-from simstudy.api.reproduce import compare
 from simstudy.api.results import Results, as_results
-from simstudy.api.scenarios import stored_scenario
 from simstudy.api.status import status
 from simstudy.errors import InputError, SimstudyError
 from simstudy.present.plots.style import write_file
@@ -41,10 +39,14 @@ def report(
     sections = Design(store.manifest).sections
 
     def expectations() -> Finding | None:
+        from simstudy.api.scenarios import stored_scenario
+
         scenario = stored_scenario(store)
         return scenario and check_finding(judge(store, scenario))
 
     def published() -> Finding | None:
+        from simstudy.api.reproduce import compare
+
         made = comparison or compare(results)
         return made and comparison_finding(made, store.manifest.labels)
 

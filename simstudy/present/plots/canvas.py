@@ -42,7 +42,8 @@ class Canvas:
         self.width = PAGE_WIDTH if wide or self.columns > 1 else _SINGLE_WIDTH
         self.panel_width = (self.width - 0.9) / self.columns - 0.15
         tallest = min(2.7, _PAGE_HEIGHT / self.rows)
-        self.panel_height = height or max(min(self.panel_width * aspect, tallest), 1.1)
+        shortest = 1.9 if self.rows == 1 else 1.1
+        self.panel_height = height or max(min(self.panel_width * aspect, tallest), shortest)
         self.figure = new_figure(self.width, self.panel_height * self.rows)
         grid = self.figure.add_gridspec(self.rows, self.columns)
         self.axes = {p: self.figure.add_subplot(grid[p.row, p.column]) for p in panels}
@@ -92,8 +93,10 @@ class Canvas:
             if outer in at and len(set(line)) == 1:
                 axes.tick_params(**{"labelbottom" if direction == "x" else "labelleft": False})
 
-    def key(self, label: str, **look: Any) -> None:
-        """Add an entry to the legend, once."""
+    def key(self, label: str, note: str = "", **look: Any) -> None:
+        """Add an entry to the legend, and any ``note`` on it to the caption, once."""
+        if note and note not in self.notes:
+            self.notes.append(note)
         self._keys.setdefault(label, {"linestyle": "", "color": INK, **look})
 
     def remark(self, panel: Panel, *phrases: str) -> None:
@@ -125,7 +128,9 @@ class Canvas:
         height = above + body + under + below
         figure.set_size_inches(self.width, height)
         box = (left / self.width, (below + under) / height, 1 - left / self.width, body / height)
-        figure.set_layout_engine(ConstrainedLayoutEngine(rect=box, hspace=0.03, wspace=0.03))
+        figure.set_layout_engine(
+            ConstrainedLayoutEngine(rect=box, h_pad=0.06, hspace=0, wspace=0.03)
+        )
         self._name_axes(is_alone, box, below / height)
         if self._keys:
             figure.legend(

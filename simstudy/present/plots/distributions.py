@@ -31,7 +31,7 @@ Shape = Callable[[Axes, Slots, Series, Floats, Range], None]
 
 
 def box(selection: Selection) -> Canvas:
-    canvas = _distributions(selection, _draw_box, "y", inches_each=0.15)
+    canvas = _distributions(selection, _draw_box, "y", inches_each=0.135)
     canvas.notes.append(
         "Boxes span the quartiles, and whiskers up to 1.5 times as far again; "
         f"at most {_MOST_OUTLIERS} of the points beyond each whisker are drawn."

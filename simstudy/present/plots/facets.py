@@ -5,8 +5,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
-from simstudy.present.plots.selection import Selection, Series
-from simstudy.scenario.conditions import show_level
+from simstudy.present.plots.selection import Selection, Series, level_label
 from simstudy.store.manifest import Level
 
 _ESTIMATOR = "estimator"
@@ -86,7 +85,7 @@ def wrapped(panels: list[Panel], titles: Sequence[list[str]], most_columns: int)
 
 def phrases(names: Sequence[str], key: Key) -> list[str]:
     return [
-        str(level) if name == _ESTIMATOR else f"{name} = {show_level(level)}"
+        str(level) if name == _ESTIMATOR else f"{name} = {level_label(level)}"
         for name, level in zip(names, key, strict=True)
     ]
 

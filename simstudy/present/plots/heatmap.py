@@ -14,9 +14,8 @@ from simstudy.present.plots.canvas import LETTER, Canvas
 from simstudy.present.plots.facets import Key, Panel, thinned, wrapped
 from simstudy.present.plots.marks import label_ticks, labels_in
 from simstudy.present.plots.scales import MeasureScale, Range, set_ticks, spanning
-from simstudy.present.plots.selection import Point, Selection, Series
+from simstudy.present.plots.selection import Point, Selection, Series, level_label
 from simstudy.present.plots.style import INK, MUTED, fitted
-from simstudy.scenario.conditions import show_level
 
 _MOST_ROWS = 60
 _TILES_ACROSS = 12
@@ -40,7 +39,7 @@ def heatmap(selection: Selection) -> Canvas:
     groups = (
         [[key for key in series if key[1] == label] for label in labels] if across else [series]
     )
-    texts = [", ".join(fitted(show_level(level)) for level in row) for row in rows]
+    texts = [", ".join(fitted(level_label(level)) for level in row) for row in rows]
     widest = max(map(len, texts))
     panels = wrapped(
         [Panel(group) for group in groups if group],
@@ -58,10 +57,10 @@ def heatmap(selection: Selection) -> Canvas:
 
     for panel, axes in canvas:
         tiles = {tile(key): points[key] for key in panel.series}
-        _draw_tiles(axes, tiles, (len(rows), len(columns)), colours)
+        _draw_tiles(axes, tiles, (len(rows), len(columns)), colours, selection.measure.kind)
         gap = (canvas.panel_width - (0.4 + LETTER * widest) / canvas.columns) / len(columns)
         label_ticks(
-            canvas, axes, np.arange(len(columns)) + 0.5, list(map(show_level, columns)), gap
+            canvas, axes, np.arange(len(columns)) + 0.5, list(map(level_label, columns)), gap
         )
         axes.set_yticks(np.arange(len(rows)) + 0.5, texts, rotation=0)
         axes.tick_params(length=0)
@@ -97,7 +96,9 @@ def _colours(selection: Selection, points: Sequence[Point]) -> ScalarMappable:
     return ScalarMappable(norm, sns.color_palette("mako_r", as_cmap=True))
 
 
-def _draw_tiles(axes: Axes, tiles: Tiles, shape: tuple[int, int], colours: ScalarMappable) -> None:
+def _draw_tiles(
+    axes: Axes, tiles: Tiles, shape: tuple[int, int], colours: ScalarMappable, kind: str
+) -> None:
     values = np.full(shape, np.nan)
     for at, point in tiles.items():
         values[at] = np.clip(point.value, colours.norm.vmin, colours.norm.vmax)
@@ -119,19 +120,21 @@ def _draw_tiles(axes: Axes, tiles: Tiles, shape: tuple[int, int], colours: Scala
         if not np.isnan(values[at]):
             shade = sns.utils.relative_luminance(colours.to_rgba(values[at]))
             ink = INK if shade > 0.25 else "white"
-        text = _tile_text(tiles[at]) if at in tiles else "–"
+        text = _tile_text(tiles[at], kind) if at in tiles else "–"
         axes.text(
             at[1] + 0.5, at[0] + 0.5, text, color=ink, size=6.5, ha="center", va="center"
         ).set_in_layout(False)
 
 
-def _tile_text(point: Point) -> str:
+def _tile_text(point: Point, kind: str) -> str:
     """At most three significant digits, and fewer where they would not fit a tile."""
     if point.failed:
         return "failed"
     size = abs(point.value)
     if math.isinf(size):
         text = "∞"
+    elif kind == "proportion":
+        text = f"{point.value:.3f}"
     elif size >= 1e5 or 2 * point.mcse < size < 1e-3:
         text = f"{point.value:.0e}".replace("e+0", "e").replace("e+", "e").replace("e-0", "e-")
     else:

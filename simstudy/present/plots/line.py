@@ -11,9 +11,8 @@ from simstudy.present.plots.facets import arrange
 from simstudy.present.plots.lollipop import lollipop
 from simstudy.present.plots.marks import BARS_NOTE, draw_points, key_estimators, off_scale
 from simstudy.present.plots.scales import MeasureScale, Range, set_ticks
-from simstudy.present.plots.selection import Point, Selection, is_numeric
+from simstudy.present.plots.selection import Point, Selection, is_numeric, level_label
 from simstudy.present.plots.style import REFERENCE_LINE
-from simstudy.scenario.conditions import show_level
 from simstudy.store.manifest import Level
 
 _MOST_MARKED = 15
@@ -39,21 +38,23 @@ def line(selection: Selection) -> Canvas:
         for cell, label in panel.series:
             at = position[selection.levels(cell)[factor]]
             by_label.setdefault(label, []).append((at, points[cell, label]))
+        # Crosses at one level would hide each other, and so would points that no line joins.
+        is_one_level = len({at for placed in by_label.values() for at, _ in placed}) == 1
+        step = min(0.045, 0.15 / max(len(by_label) - 1, 1)) * np.ptp(list(position.values()))
         for order, (label, placed) in enumerate(by_label.items()):
-            placed.sort(key=lambda pair: pair[0])
-            _draw_curve(axes, placed, limits, selection.colour(label))
-            # Crosses at one level would hide each other.
-            shift = (order - (len(by_label) - 1) / 2) * 0.035 * np.ptp(list(position.values()))
+            shift = (order - (len(by_label) - 1) / 2) * step
+            placed = [(at + shift * (is_one_level or p.failed), p) for at, p in sorted(placed)]
+            colour, shape = selection.colour(label), selection.marker(label)
+            _draw_curve(axes, placed, limits, colour)
             marked = [
-                (at + shift * point.failed, point)
+                (at, point)
                 for at, point in placed
                 if len(placed) <= _MOST_MARKED or point.unstable or not math.isfinite(point.value)
             ]
-            look = {"color": selection.colour(label), "marker": selection.marker(label)}
-            draw_points(canvas, axes, marked, limits, **look)  # type: ignore[arg-type]
+            draw_points(canvas, axes, marked, limits, color=colour, marker=shape)
         _draw_ideal(axes, [pair for placed in by_label.values() for pair in placed])
         canvas.remark(panel, off_scale((points[key] for key in panel.series), limits))
-    canvas.notes.append(f"Bands are {BARS_NOTE}.")
+    canvas.notes.insert(0, f"Bands are {BARS_NOTE}.")
     return canvas
 
 
@@ -67,7 +68,7 @@ def _factor_axis(canvas: Canvas, factor: str, levels: Sequence[Level]) -> Mappin
     name, at = next(
         (name, at) for name, at in options.items() if np.diff(at).min() > 0.3 * np.diff(at).mean()
     )
-    limits, texts = Range(at[0], at[-1]).padded(0.08, 0.08), [show_level(v) for v in levels]
+    limits, texts = Range(at[0], at[-1]).padded(0.1, 0.1), [level_label(v) for v in levels]
     inches = (at - at[0]) / limits.span * canvas.panel_width
     shown = [0]
     for i in range(1, len(at)):
@@ -78,7 +79,7 @@ def _factor_axis(canvas: Canvas, factor: str, levels: Sequence[Level]) -> Mappin
         if len(shown) < len(at) and name == factor:
             set_ticks(axes.xaxis, limits, log=False, inches=canvas.panel_width)
         else:
-            axes.set_xticks(at[shown], [texts[i].replace("-", "−") for i in shown])
+            axes.set_xticks(at[shown], [texts[i] for i in shown])
     canvas.label("x", name, dict.fromkeys(canvas.panels, 0))
     return dict(zip(levels, at, strict=True))
 

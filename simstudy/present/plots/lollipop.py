@@ -59,5 +59,5 @@ def lollipop(selection: Selection) -> Canvas:
             groups = np.array(list(ideal))
             axes.vlines(list(ideal.values()), groups - 0.5, groups + 0.5, **REFERENCE_LINE)
         canvas.remark(panel, off_scale((points[key] for key in panel.series), limits))
-    canvas.notes.append(f"Bars are {BARS_NOTE}.")
+    canvas.notes.insert(0, f"Bars are {BARS_NOTE}.")
     return canvas

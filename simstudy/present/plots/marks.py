@@ -11,9 +11,8 @@ from simstudy.numerics.arrays import Floats
 from simstudy.present.plots.canvas import LETTER, Canvas, Direction
 from simstudy.present.plots.facets import Panel
 from simstudy.present.plots.scales import Range
-from simstudy.present.plots.selection import Point, Selection, Series
+from simstudy.present.plots.selection import Point, Selection, Series, level_label
 from simstudy.present.plots.style import FAINT, fitted
-from simstudy.scenario.conditions import show_level
 
 BARS_NOTE = "95% Monte Carlo intervals"
 _ARROWS = {"x": "<>", "y": "v^"}
@@ -51,7 +50,8 @@ def draw_points(
             shape = _ARROWS[direction][value == limits.high]
             canvas.key("Off the scale", marker=_ARROWS[direction][1])
         if point.unstable:
-            canvas.key("Unstable", marker="o", markerfacecolor="white")
+            note = "A few replicates dominate an unstable value."
+            canvas.key("Unstable", note, marker="o", markerfacecolor="white")
         groups.setdefault((shape, point.unstable), []).append((position, value))
     for (shape, is_hollow), pairs in groups.items():
         if shape:
@@ -121,7 +121,7 @@ class Slots:
         return int(np.clip(6.2 // (self.count * inches_each), 1, 4))
 
     def draw_axis(self, canvas: Canvas, direction: Direction, *, dividers: bool = True) -> None:
-        texts = [show_level(level) for level in self.levels]
+        texts = [level_label(level) for level in self.levels]
         count = len(texts)
         for _, axes in canvas:
             if direction == "x":

@@ -12,9 +12,8 @@ from simstudy.present.plots.facets import Panel
 from simstudy.present.plots.lollipop import lollipop
 from simstudy.present.plots.marks import draw_points, key_estimators, labels_in, off_scale
 from simstudy.present.plots.scales import MeasureScale
-from simstudy.present.plots.selection import Selection
+from simstudy.present.plots.selection import Selection, level_label
 from simstudy.present.plots.style import MUTED, REFERENCE_LINE, fitted
-from simstudy.scenario.conditions import show_level
 
 _BAND = 0.2
 """Inches: the height of one factor's band."""
@@ -56,7 +55,7 @@ def nested_loop(selection: Selection) -> Canvas:
     axes.set(xlim=(0, len(cells)), xticks=[])
     axes.grid(axis="y")
     canvas.remark(panel, off_scale(points.values(), limits))
-    canvas.notes.append("Each step is one cell; the bands below give its levels.")
+    canvas.notes.insert(0, "Each step is one cell; the bands below give its levels.")
     _draw_factors(canvas, axes, selection, factors, cells)
     return canvas
 
@@ -81,12 +80,12 @@ def _draw_factors(
         spans = list(zip(starts, lengths, strict=True))
         bands.broken_barh(spans, (row + 0.06, 0.88), facecolors=shades, linewidth=0)
         room = lengths / len(cells) * canvas.panel_width / (0.82 * LETTER)
-        texts = [fitted(show_level(level)) for level, _ in runs]
+        texts = [fitted(level_label(level)) for level, _ in runs]
         if all(len(text) <= fits for text, fits in zip(texts, room, strict=True)):
             for text, middle in zip(texts, starts + lengths / 2, strict=True):
                 bands.text(middle, row + 0.53, text, size=6.5, ha="center", va="center")
         else:
-            listed = ", ".join(fitted(show_level(level)) for level in levels)
+            listed = ", ".join(fitted(level_label(level)) for level in levels)
             canvas.notes.append(f"From light to dark, {factor} is {listed}.")
         if row == 0:
             for start in starts[1:]:

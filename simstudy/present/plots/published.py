@@ -6,6 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from simstudy.analysis.comparison.result import (
+    DIFFERS,
+    KNOWN_DIFFERENCE,
+    NOT_COMPARABLE,
+    SAME_DIGITS,
+)
 from simstudy.errors import InputError
 from simstudy.present.plots import style
 from simstudy.present.plots.canvas import Canvas
@@ -13,11 +19,10 @@ from simstudy.present.plots.facets import Panel, wrapped
 from simstudy.present.plots.marks import outside
 from simstudy.present.plots.scales import Range, set_ticks, spanning
 
-_NOT_COMPARABLE = "not comparable"
 _MARKS: dict[str, dict[str, Any]] = {
-    "known difference": {"marker": "D", "markerfacecolor": "white", "markersize": 4},
-    _NOT_COMPARABLE: {"marker": "o", "markerfacecolor": "white", "markersize": 3.5},
-    "differs": {"marker": "X", "markeredgecolor": style.INK, "markersize": 7, "zorder": 6},
+    KNOWN_DIFFERENCE: {"marker": "D", "markerfacecolor": "white", "markersize": 4},
+    NOT_COMPARABLE: {"marker": "o", "markerfacecolor": "white", "markersize": 3.5},
+    DIFFERS: {"marker": "X", "markeredgecolor": style.INK, "markersize": 7, "zorder": 6},
 }
 _AGREES = {"marker": "o", "markersize": 3.5, "markeredgewidth": 0, "alpha": 0.85}
 
@@ -49,7 +54,7 @@ def _draw(figures: pd.DataFrame, labels: Sequence[str]) -> Canvas:
         inside = limits.holds(rows["value"].to_numpy()) & limits.holds(rows["ours"].to_numpy())
         for (label, verdict), own in rows[inside].groupby(["estimator", "verdict"], sort=False):
             colour = style.colour(labels.index(str(label)))
-            if verdict != _NOT_COMPARABLE:
+            if verdict not in (NOT_COMPARABLE, SAME_DIGITS):
                 margin = 1.96 * own["se"].where(np.isfinite(own["se"]), 0)
                 low, high = np.clip([own["ours"] - margin, own["ours"] + margin], *limits)
                 axes.vlines(own["value"], low, high, colour, linewidth=0.7, alpha=0.5)
@@ -61,7 +66,7 @@ def _draw(figures: pd.DataFrame, labels: Sequence[str]) -> Canvas:
     canvas.label("y", "Reproduced", each_its_own)
     canvas.notes.append(
         "Each point is one printed figure; on the dashed line the two are equal. "
-        "Bars reach 1.96 standard errors of the difference."
+        "Bars reach 1.96 standard errors of the difference, unless the digits are the same."
     )
     return canvas
 
@@ -69,7 +74,7 @@ def _draw(figures: pd.DataFrame, labels: Sequence[str]) -> Canvas:
 def _scale(canvas: Canvas, panel: Panel, rows: pd.DataFrame) -> Range:
     """The same scale both ways: logarithmic, away from zero, if sizes differ widely."""
     axes = canvas.axes[panel]
-    compared = rows[rows["verdict"] != _NOT_COMPARABLE]
+    compared = rows[rows["verdict"] != NOT_COMPARABLE]
     values = (compared if len(compared) else rows)[["value", "ours"]].to_numpy(dtype=float).ravel()
     values = values[np.isfinite(values)]
     limits = spanning(values) or Range(0, 1)

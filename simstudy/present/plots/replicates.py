@@ -65,7 +65,9 @@ def pairs(selection: Selection) -> Canvas:
         cell, label = panel.series[0]
         both = (selection.sample(cell, each, "estimate") for each in (selection.reference, label))
         points[panel] = _paired(*(sample.estimate for sample in both))
-    _scatter(canvas, selection, points, f"Estimate by {fitted(selection.reference)}", "Estimate")
+    _scatter(
+        canvas, selection, points, f"Estimate by {fitted(selection.reference)}", "Estimate", {}
+    )
     for panel, axes in canvas:
         if len(points[panel][0]):
             ends = canvas.limits["x"][panel]
@@ -79,10 +81,13 @@ def standard_errors(selection: Selection) -> Canvas:
     canvas = Canvas(arrange(selection, series, per_estimator=True), aspect=0.85)
     samples = {p: selection.sample(*p.series[0], "estimate", "se") for p in canvas.panels}
     points = {panel: _paired(sample.estimate, sample.se) for panel, sample in samples.items()}
-    _scatter(canvas, selection, points, "Estimate", "Standard error")
-    for panel, axes in canvas:
-        if len(points[panel][0]):
-            axes.axvline(float(np.nanmean(samples[panel].truth)), **REFERENCE_LINE)
+    truths = {p: finite(np.atleast_1d(sample.truth)) for p, sample in samples.items()}
+    marks = {
+        p: [float(each.mean())] for p, each in truths.items() if len(each) and len(points[p][0])
+    }
+    _scatter(canvas, selection, points, "Estimate", "Standard error", marks)
+    for panel, (truth,) in marks.items():
+        canvas.axes[panel].axvline(truth, **REFERENCE_LINE)
     canvas.notes.insert(0, "Each point is one replicate; the dashed line is the truth.")
     return canvas
 
@@ -149,9 +154,16 @@ def _paired(first: Floats | None, second: Floats | None) -> Pair:
 
 
 def _scatter(
-    canvas: Canvas, selection: Selection, points: Mapping[Panel, Pair], x_name: str, y_name: str
+    canvas: Canvas,
+    selection: Selection,
+    points: Mapping[Panel, Pair],
+    x_name: str,
+    y_name: str,
+    marks: Mapping[Panel, list[float]],
 ) -> None:
-    canvas.scale("x", {panel: bulk([x], reach=2.5) for panel, (x, _) in points.items()}, x_name)
+    """``marks`` are values that each panel's x axis must reach."""
+    needs = {p: bulk([x], include=marks.get(p, ()), reach=2.5) for p, (x, _) in points.items()}
+    canvas.scale("x", needs, x_name)
     needs = {panel: bulk([y], reach=2.5) for panel, (_, y) in points.items()}
     canvas.scale("y", needs, y_name)
     for panel, axes in canvas:

@@ -102,7 +102,7 @@ def set_ticks(axis: Axis, limits: Range, *, log: bool, inches: float) -> None:
     """As many ticks as fit, with plain numbers for labels."""
     is_x = axis.axis_name == "x"  # type: ignore[attr-defined]
     digits = max(len(_tick_text(float(f"{end:.2g}"))) for end in limits) + 1
-    count = int(np.clip(inches / (0.085 * digits + 0.08 if is_x else 0.3), 2, 7))
+    count = int(np.clip(inches / (0.085 * digits + 0.08 if is_x else 0.25), 2, 7))
     locator = MaxNLocator(count, steps=[1, 2, 5, 10])
     axis.set_major_locator(locator)
     if log and (decades := math.log10(limits.high / limits.low)) > 0.8:

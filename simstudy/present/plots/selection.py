@@ -14,6 +14,7 @@ from simstudy.analysis.cube import is_unstable
 from simstudy.analysis.sample import Sample
 from simstudy.errors import InputError, suggest
 from simstudy.present.plots import style
+from simstudy.scenario.conditions import show_level
 from simstudy.store.manifest import Level
 from simstudy.store.reader import Store
 
@@ -200,6 +201,10 @@ class Selection:
 
 def is_numeric(levels: Iterable[Level]) -> bool:
     return not any(isinstance(level, str) or not math.isfinite(level) for level in levels)
+
+
+def level_label(level: Level) -> str:
+    return level if isinstance(level, str) else show_level(level).replace("-", "−")
 
 
 def check_name(kind: str, name: str, valid: Iterable[str]) -> str:

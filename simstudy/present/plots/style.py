@@ -51,7 +51,10 @@ _SETTINGS: dict[Any, Any] = {
     # A label with dollar signs is text, not mathematics.
     "text.parse_math": False,
     "text.usetex": False,
+    "figure.autolayout": False,
+    "figure.constrained_layout.use": False,
     "savefig.dpi": 200,
+    "savefig.bbox": "standard",
     # Journals refuse Type 3 fonts.
     "pdf.fonttype": 42,
     "svg.hashsalt": "simstudy",

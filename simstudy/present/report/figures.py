@@ -8,7 +8,7 @@ import xarray as xr
 
 from simstudy.present.plots.kinds import draw
 from simstudy.present.plots.selection import Selection
-from simstudy.present.plots.style import StyledFigure, encode
+from simstudy.present.plots.style import StyledFigure, encode, styled
 from simstudy.store.reader import Store
 
 MOST_TERMS = 3
@@ -28,6 +28,11 @@ class Image:
 
     @classmethod
     def of(cls, figure: StyledFigure, title: str) -> "Image":
+        # Left in place, the layout engine would have the whole figure drawn twice.
+        with styled():
+            if engine := figure.get_layout_engine():
+                engine.execute(figure)
+            figure.set_layout_engine(None)
         data = base64.b64encode(encode(figure, "svg")).decode()
         width, height = (round(_PIXELS_AN_INCH * side) for side in figure.get_size_inches())
         return cls(title, figure.caption, f"data:image/svg+xml;base64,{data}", width, height)
