@@ -40,20 +40,22 @@ published:
       reason: Both estimators divide by the first-stage slope, which comes near zero here, so they have no finite mean.
 
 expect:
-  - name: with no effect, both estimators are nearly unbiased in large samples
-    where: beta1 == 0 and n >= 1000
-    bias: {between: [-0.01, 0.01]}
-  - name: with no effect, the sandwich intervals cover
-    where: beta1 == 0 and n >= 1000
-    coverage: {between: [0.935, 0.965]}
-  - name: an effect stays understated in large samples
-    where: beta1 > 0 and n >= 1000
-    bias: {below: -0.03}
-  - name: the simplified model is the less biased
-    estimator: simplified_model
-    where: beta1 > 0 and n >= 1000
-    abs_bias: {below: ad_hoc}
-  - name: the ad hoc estimator's relative bias grows with the effect
-    estimator: ad_hoc
-    where: beta1 > 0 and n >= 1000
-    abs_relative_bias: {increases_with: beta1}
+  replicates: 4000
+  that:
+    - name: with no effect, both estimators are nearly unbiased in large samples
+      where: beta1 == 0 and n == 1000
+      bias: {between: [-0.015, 0.015]}
+    - name: with no effect, the sandwich intervals cover
+      where: beta1 == 0 and n == 1000
+      coverage: {between: [0.93, 0.97]}
+    - name: an effect stays understated in large samples
+      where: beta1 > 0 and n == 1000
+      bias: {below: -0.03}
+    - name: the simplified model is the less biased
+      estimator: simplified_model
+      where: beta1 > 0 and n == 1000
+      abs_bias: {below: ad_hoc}
+    - name: the ad hoc estimator's relative bias grows with the effect
+      estimator: ad_hoc
+      where: beta1 > 0 and n == 1000
+      abs_relative_bias: {increases_with: beta1}

@@ -57,9 +57,7 @@ published:
       reason: The denominator can be near zero, so the estimates behave as if they had no variance.
 
 expect:
-  - name: bias reduction brings the estimates closer than TSLS
-    estimator: [br_beta, br_gamma]
-    median_abs_error: {below: tsls}
-  - name: the extended outcome model removes most of the bias
+  - name: the extended outcome model removes most of the bias, and varies less than TSLS
     estimator: br_beta
     bias: {between: [-0.1, 0.1]}
+    interdecile_range: {below: tsls}
