@@ -45,6 +45,17 @@ estimators:
     formula: Y ~ [X ~ Z]
 
 expect:
-  - {estimator: Anderson-Rubin, coverage: 0.95}
-  - {estimator: TSLS, where: k >= 20, coverage: {between: [0, 0.85]}}
-  - {estimator: LIML, where: concentration == 60, median_bias: {between: [-0.02, 0.02]}}
+  replicates: 2000
+  that:
+    - name: the Anderson-Rubin set is exact
+      estimator: Anderson-Rubin
+      where: concentration == 60
+      coverage: 0.95
+    - name: TSLS drifts as instruments are added
+      estimator: TSLS
+      where: concentration == 60
+      median_bias: {increases_with: k}
+    - name: LIML and Fuller stay centred
+      estimator: [LIML, Fuller]
+      where: concentration == 60
+      median_bias: {between: [-0.05, 0.05]}

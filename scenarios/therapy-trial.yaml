@@ -52,4 +52,9 @@ estimators:
     impute: 20
 
 expect:
-  - {estimator: TSLS imputed, where: n == 2000, coverage: 0.95}
+  replicates: 50                 # a quick guard; `simstudy run` measures the coverage closely
+  that:
+    - name: TSLS with imputation covers at the nominal rate in a large trial
+      estimator: TSLS imputed
+      where: n == 2000
+      coverage: 0.95

@@ -65,7 +65,18 @@ def observe(frame: pd.DataFrame, formula: Formula, *, level: float, seed: int) -
         for side, rows in zip(("lower", "upper"), opened, strict=False)
         if (rows & kept).any()
     ]
+    notes += [
+        f"Only one row has {name} = '{labels[name][code]}'; check its spelling."
+        for name in labels
+        for code in _lone_codes(variables[name][0])
+    ]
     return Observed(whole, complete, kept, missing, notes)
+
+
+def _lone_codes(codes: Floats) -> list[int]:
+    """The first few categories that occur once."""
+    counts = np.bincount(codes[~np.isnan(codes)].astype(int))
+    return np.flatnonzero(counts == 1)[:3].tolist()
 
 
 def _read_variables(

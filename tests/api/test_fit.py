@@ -189,6 +189,11 @@ def test_a_bad_option_is_named(trial, options, message):
         simstudy.fit(trial, IV, ["tsls", "eem"], **options)
 
 
+def test_a_category_of_one_row_is_pointed_out(trial):
+    trial.loc[0, "site"] = "wset"
+    assert "Only one row has site = 'wset'" in simstudy.fit(trial, "y ~ site").notes[-1]
+
+
 def test_ols_is_untroubled_by_a_useless_instrument(trial):
     fit = simstudy.fit(trial.assign(z=1), IV, "ols")
     assert_frame_equal(fit.table, simstudy.fit(trial, "y ~ age + x").table)
