@@ -26,6 +26,7 @@ def suggest(name: str, valid: Iterable[str]) -> str:
     """The end of a message about an unknown name: the nearest valid one, or else the choices."""
     choices = list(valid)
     by_folded = {choice.casefold(): choice for choice in choices}
+    by_folded |= {choice.casefold(): choice for choice in choices if choice[:1] == name[:1]}
     nearest = difflib.get_close_matches(name.casefold(), by_folded, n=1)
     if nearest:
         return f"; did you mean '{by_folded[nearest[0]]}'?"

@@ -2,6 +2,7 @@
 
 import shutil
 import tempfile
+import warnings
 import weakref
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
@@ -12,7 +13,7 @@ from simstudy.api.scenarios import load_study
 from simstudy.api.selection import chosen_jobs, read_count
 from simstudy.engine.jobs import Job
 from simstudy.engine.runner import Resources, fill_store
-from simstudy.engine.settings import configured
+from simstudy.engine.settings import Configuration
 from simstudy.engine.study import Study
 from simstudy.errors import InputError
 from simstudy.present.progress import progress_display
@@ -34,6 +35,7 @@ def run(
     *,
     replicates: Replicates = None,
     where: str | None = None,
+    mcse: Mapping[str, float] | None = None,
     recompute: str | Collection[str] = (),
     workers: int | None = None,
     client: "Client | None" = None,
@@ -54,6 +56,9 @@ def run(
         In place of the scenario's number; or a function from a cell's levels to its number.
     where
         A condition that chooses cells, such as ``"n == 100"``.
+    mcse
+        Monte Carlo errors to reach, such as ``{"coverage": 0.002}``. Each cell then gets the
+        replicates that it needs, up to ``replicates``; a warning names those that hit that cap.
     recompute
         Labels of estimators whose stored results are to be replaced.
     workers, client, scheduler, cluster
@@ -72,14 +77,17 @@ def run(
         If an estimator fails on all of its first replicates, or the workers cannot be used.
     """
     resources = _resources(workers, client, scheduler, cluster)
+    if mcse is not None:
+        options = {"out": out, "where": where, "recompute": recompute, "progress": progress}
+        return _run_to_precision(scenario, mcse, replicates, options | vars(resources))
     study = load_study(scenario)
     wanted = _wanted(study, replicates, where)
+    configuration = Configuration(study.scenario.folder)
     temporary = Path(tempfile.mkdtemp(prefix="simstudy-")) if out is None else None
     location = temporary / "study.zarr" if temporary else out
     assert location is not None
     try:
         with (
-            configured(study.scenario.folder) as settings,
             StoreWriter(location) as writer,
             progress_display(study.scenario.name, progress) as display,
         ):
@@ -89,12 +97,12 @@ def run(
                 wanted=wanted,
                 recompute=[recompute] if isinstance(recompute, str) else recompute,
                 resources=resources,
-                settings=settings,
+                configuration=configuration,
                 progress=display,
             )
             display.say("summarising")
             results = Results(location)
-            if writer.cube_is_stale:
+            if writer.cube_is_stale and not temporary:
                 writer.write_summary(results.summary)
     except BaseException:
         if temporary:
@@ -102,6 +110,18 @@ def run(
         raise
     if temporary:  # Lazy replicates hold the store, and may outlive the results.
         weakref.finalize(results.store, shutil.rmtree, temporary, ignore_errors=True)
+    return results
+
+
+def _run_to_precision(
+    scenario: ScenarioSource, mcse: Mapping[str, float], cap: Replicates, options: dict[str, Any]
+) -> Results:
+    from simstudy.api.precision import run_to_precision  # It calls `run`, round by round.
+
+    most = None if cap is None else read_count(cap, "replicates")
+    results, met, notes = run_to_precision(scenario, mcse, cap=most, **options)
+    if not met:
+        warnings.warn("\n".join(notes), stacklevel=3)
     return results
 
 

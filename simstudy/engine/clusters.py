@@ -7,7 +7,9 @@ import shutil
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
-from simstudy.engine.settings import FILE_NAME, Settings
+import dask.config
+
+from simstudy.engine.settings import FILE_NAME, Configuration
 from simstudy.errors import InputError, RunError, suggest
 
 if TYPE_CHECKING:
@@ -23,11 +25,15 @@ _CONNECTION_SECONDS = 10
 
 
 @contextlib.contextmanager
-def embedded(workers: int) -> Iterator["Client"]:
+def embedded(workers: int, configuration: Configuration) -> Iterator["Client"]:
     """A scheduler in this process, reached without a socket. Each thread drives a subprocess."""
     from distributed import Client, LocalCluster
+    from distributed.comm import inproc
 
+    # This only labels the addresses. Dask would find it by asking for a route to a public host.
+    inproc.global_manager._ip = inproc.global_manager._ip or "127.0.0.1"
     with (
+        configuration.in_force(),
         LocalCluster(
             n_workers=1,
             threads_per_worker=workers,
@@ -44,11 +50,12 @@ def embedded(workers: int) -> Iterator["Client"]:
 
 
 @contextlib.contextmanager
-def connected(address: str) -> Iterator["Client"]:
+def connected(address: str, configuration: Configuration) -> Iterator["Client"]:
     from distributed import Client
 
     try:
-        client = Client(address, timeout=_CONNECTION_SECONDS, set_as_default=False)
+        with configuration.in_force():
+            client = Client(address, timeout=_CONNECTION_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None
     with client:
@@ -56,11 +63,12 @@ def connected(address: str) -> Iterator["Client"]:
 
 
 @contextlib.contextmanager
-def on_batch_system(kind: str, settings: Settings) -> Iterator[tuple["Client", int]]:
+def on_batch_system(kind: str, configuration: Configuration) -> Iterator[tuple["Client", int]]:
     """A client whose jobs come and go with the work, and the most threads that it may get."""
     from distributed import Client
 
-    with batch_cluster(kind) as cluster:
+    settings = configuration.settings
+    with batch_cluster(kind, configuration) as cluster:
         submit = cluster.job_cls.submit_command.split()[0]
         if not shutil.which(submit):
             raise InputError(f"--cluster {kind} needs {submit}, which is not on the PATH")
@@ -70,7 +78,8 @@ def on_batch_system(kind: str, settings: Settings) -> Iterator[tuple["Client", i
             yield client, settings.maximum_jobs * _configured(kind)["cores"]
 
 
-def batch_cluster(kind: str) -> Any:
+@contextlib.contextmanager
+def batch_cluster(kind: str, configuration: Configuration) -> Iterator[Any]:
     """A dask-jobqueue cluster with no jobs yet."""
     if kind not in BATCH_SYSTEMS:
         raise InputError(f"unknown kind of cluster '{kind}'{suggest(kind, BATCH_SYSTEMS)}")
@@ -78,6 +87,17 @@ def batch_cluster(kind: str) -> Any:
         import dask_jobqueue
     except ImportError:
         raise InputError("--cluster needs dask-jobqueue: install simstudy[cluster]") from None
+    with configuration.in_force():
+        options = _scheduler_options(kind)
+        try:
+            cluster = getattr(dask_jobqueue, BATCH_SYSTEMS[kind])(scheduler_options=options)
+        except (ValueError, TypeError, RuntimeError, OSError) as error:
+            raise InputError(f"jobqueue.{kind} in {FILE_NAME}: {error}") from None
+        with cluster:
+            yield cluster
+
+
+def _scheduler_options(kind: str) -> dict[str, Any]:
     section = _configured(kind)
     for key in "cores", "memory":
         if not section.get(key):
@@ -88,16 +108,10 @@ def batch_cluster(kind: str) -> Any:
             raise InputError(f"jobqueue.{kind}.{key} has a space or a character that a shell reads")
     # The dashboard would otherwise listen on every interface.
     options = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    options |= section.get("scheduler-options") or {}
-    try:
-        return getattr(dask_jobqueue, BATCH_SYSTEMS[kind])(scheduler_options=options)
-    except (ValueError, TypeError, RuntimeError) as error:
-        raise InputError(f"jobqueue.{kind} in {FILE_NAME}: {error}") from None
+    return options | (section.get("scheduler-options") or {})
 
 
 def _configured(kind: str) -> dict[str, Any]:
-    import dask.config
-
     return {k.replace("_", "-"): v for k, v in dask.config.get(f"jobqueue.{kind}", {}).items()}
 
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import pickle
+import platform
 import threading
 from functools import cache
 from pathlib import Path
@@ -26,6 +27,7 @@ def identity() -> dict[str, str]:
         digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
     return {
         "simstudy version": simstudy.__version__,
+        "Python": ".".join(platform.python_version_tuple()[:2]),  # Users' code travels as bytecode.
         "simstudy source": digest.hexdigest()[:12],
         "random stream": stream_fingerprint(),
     }

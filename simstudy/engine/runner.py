@@ -13,7 +13,7 @@ from simstudy.engine.dispatch import Dispatcher
 from simstudy.engine.jobs import Job, Task
 from simstudy.engine.planner import Need, Planner
 from simstudy.engine.reconcile import cell_key, has_a_success, merge
-from simstudy.engine.settings import Settings, available_cores
+from simstudy.engine.settings import Configuration, available_cores
 from simstudy.engine.study import Study
 from simstudy.store.reader import Store
 from simstudy.store.writer import StoreWriter
@@ -49,7 +49,7 @@ def fill_store(
     wanted: Callable[[Job], int],
     recompute: Collection[str],
     resources: Resources,
-    settings: Settings,
+    configuration: Configuration,
     progress: Progress,
 ) -> None:
     """Bring each cell up to ``wanted`` replicates. A refusal leaves the store untouched."""
@@ -75,13 +75,13 @@ def fill_store(
         collector = Collector(writer, needs, has_worked or (lambda label: False), progress.advance)
         planner = Planner(
             _keyed_by_draws(study, needs),
-            task_seconds=settings.task_seconds,
-            most=settings.task_replicates,
+            task_seconds=configuration.settings.task_seconds,
+            most=configuration.settings.task_replicates,
         )
         make_task = partial(Task, study.generator, study.scenario.level)
         dispatcher = Dispatcher(planner, make_task, collector.accept, progress.say)
         with contextlib.closing(dispatcher):
-            _dispatch(dispatcher, planner, resources, settings)
+            _dispatch(dispatcher, planner, resources, configuration)
 
 
 def _keyed_by_draws(study: Study, needs: list[Need]) -> Iterator[tuple[Hashable, Need]]:
@@ -96,20 +96,21 @@ def _keyed_by_draws(study: Study, needs: list[Need]) -> Iterator[tuple[Hashable,
 
 
 def _dispatch(
-    dispatcher: Dispatcher, planner: Planner, resources: Resources, settings: Settings
+    dispatcher: Dispatcher, planner: Planner, resources: Resources, configuration: Configuration
 ) -> None:
+    settings = configuration.settings
     if resources.client is not None:
         dispatcher.run_on(resources.client, is_embedded=False)
     elif resources.scheduler is not None:
-        with clusters.connected(resources.scheduler) as client:
+        with clusters.connected(resources.scheduler, configuration) as client:
             dispatcher.run_on(client, is_embedded=False)
     elif resources.cluster is not None:
-        with clusters.on_batch_system(resources.cluster, settings) as (client, most_threads):
+        with clusters.on_batch_system(resources.cluster, configuration) as (client, most_threads):
             dispatcher.run_on(client, is_embedded=False, most_threads=most_threads)
     else:
         workers = resources.workers or settings.workers or available_cores()
         if workers == 1 or settings.solo_seconds:
             dispatcher.run_here(until_seconds_left=settings.solo_seconds if workers > 1 else None)
         if planner.unplanned:
-            with clusters.embedded(workers) as client:
+            with clusters.embedded(workers, configuration) as client:
                 dispatcher.run_on(client, is_embedded=True)

@@ -1,11 +1,11 @@
-"""``dask_config.yaml``: the packaged defaults, under Dask's own files, under the user's."""
+"""``dask_config.yaml``: the packaged defaults, under Dask's own configuration, under the user's."""
 
 import contextlib
-import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
+import dask.config
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from simstudy.bundled_files import bundled_path
@@ -19,7 +19,7 @@ Count = Annotated[int, Field(ge=1)]
 
 
 class Settings(BaseModel):
-    """The file's ``simstudy`` section. Its other sections are Dask's and dask-jobqueue's."""
+    """The file's ``simstudy`` section."""
 
     model_config = ConfigDict(extra="forbid", alias_generator=lambda name: name.replace("_", "-"))
 
@@ -31,58 +31,69 @@ class Settings(BaseModel):
     maximum_jobs: Count
 
 
-@contextlib.contextmanager
-def configured(scenario_folder: Path) -> Iterator[Settings]:
-    """Put the configuration in force. The file is sought here, and then beside the scenario."""
-    import dask.config
+class Configuration:
+    """A file in the current folder overrides one beside the scenario."""
 
-    packaged = bundled_path(FILE_NAME)
-    candidates = (folder / FILE_NAME for folder in (Path.cwd(), scenario_folder))
-    own = next((path for path in candidates if path.is_file()), packaged)
-    unset = {key: value for key, value in _entries(packaged).items() if _is_unset(key, dask.config)}
-    chosen = {} if own.samefile(packaged) else _entries(own)
-    with dask.config.set(unset), dask.config.set(chosen):
-        yield _validated(dask.config.get("simstudy"), own)
+    def __init__(self, scenario_folder: Path) -> None:
+        packaged = bundled_path(FILE_NAME)
+        self._defaults, self._chosen = _entries(packaged), {}
+        source = "Dask's configuration"
+        for path in scenario_folder / FILE_NAME, Path.cwd() / FILE_NAME:
+            if path.is_file() and not path.samefile(packaged):
+                self._chosen |= _entries(path)
+                source = str(path)
+        with self.in_force():
+            self.settings = _validated(dask.config.get("simstudy"), source)
+
+    def in_force(self) -> contextlib.AbstractContextManager[Any]:
+        """Import Dask's packages first: defaults that they add inside are lost on leaving."""
+        unset = {key: value for key, value in self._defaults.items() if _is_unset(key)}
+        return dask.config.set(unset | self._chosen)
 
 
 def available_cores() -> int:
     """Those that this process may use, within any container's or batch job's limits."""
     from dask.system import CPU_COUNT
 
-    return CPU_COUNT or os.cpu_count() or 1
+    return CPU_COUNT or 1
 
 
 def _entries(path: Path) -> dict[str, Any]:
-    content, problems = read_document(decode(path.read_bytes(), str(path)), str(path))
+    try:
+        content, problems = read_document(decode(path.read_bytes(), str(path)), str(path))
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    sections = {} if content is None else content
+    if not isinstance(sections, dict) or not all(
+        isinstance(s, dict | None) for s in sections.values()
+    ):
+        problems.add((), "it should hold sections, such as 'simstudy:' and 'jobqueue:'")
     problems.raise_if_any()
-    if not isinstance(content or {}, dict):
-        raise InputError(f"{path} should hold sections, such as 'simstudy:' and 'jobqueue:'")
-    return dict(_flattened(content or {}))
+    return dict(_flattened({name: section or {} for name, section in sections.items()}))
 
 
-def _flattened(content: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def _flattened(content: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in content.items():
         if isinstance(value, dict):
             yield from _flattened(value, f"{prefix}{key}.")
-        elif value is not None or prefix:
+        else:
             yield prefix + key, value
 
 
-def _is_unset(key: str, config: Any) -> bool:
+def _is_unset(key: str) -> bool:
     """Whether nobody has chosen a value, in Dask's own files, the environment or code."""
     absent = object()
-    defaults = (config.get(key, absent, config=layer) for layer in config.defaults)
-    return config.get(key, absent) in (absent, *defaults)
+    defaults = (dask.config.get(key, absent, config=layer) for layer in dask.config.defaults)
+    return dask.config.get(key, absent) in (absent, *defaults)
 
 
-def _validated(section: dict[str, Any], path: Path) -> Settings:
+def _validated(section: Mapping[str, Any], source: str) -> Settings:
     try:
         return Settings.model_validate({k.replace("_", "-"): v for k, v in section.items()})
     except ValidationError as error:
         detail = error.errors()[0]
         key, cause = str(detail["loc"][0]), detail["msg"].removeprefix("Input ")
         if detail["type"] == "extra_forbidden":
-            cause = "is unknown" + suggest(
-                key, (n.replace("_", "-") for n in Settings.model_fields)
-            )
-        raise InputError(f"{path}: simstudy.{key} {cause}") from None
+            names = (name.replace("_", "-") for name in Settings.model_fields)
+            cause = f"is unknown{suggest(key, names)}"
+        raise InputError(f"{source}: simstudy.{key} {cause}") from None

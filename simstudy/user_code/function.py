@@ -1,8 +1,9 @@
 """A user's function, in a form that reaches workers without their files."""
 
 import inspect
+import linecache
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 from typing import Any, TypeVar
@@ -30,9 +31,13 @@ class UserFunction:
     name: str
     digest: str
     pickled: bytes
+    sources: Mapping[str, list[str]]
+    """The lines of its files, so that a traceback shows them on any machine."""
 
     @property
     def function(self) -> Callable[..., Any]:
+        for file, lines in self.sources.items():
+            linecache.cache.setdefault(file, (0, None, lines, file))
         return _unpickle(self.pickled)
 
     @property

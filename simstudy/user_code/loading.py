@@ -2,12 +2,17 @@
 
 import importlib
 import inspect
+import io
+import linecache
+import marshal
 import sys
 import types
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
+
+import cloudpickle
 
 from simstudy.errors import InputError, suggest
 from simstudy.user_code.fingerprint import fingerprint
@@ -65,8 +70,6 @@ def _run_file(path: Path) -> types.ModuleType:
 
 
 def _package(function: Callable[..., Any], name: str) -> UserFunction:
-    import cloudpickle
-
     registered = cloudpickle.list_registry_pickle_by_value()
     with ExitStack() as undo:
         for key, module in list(sys.modules.items()):
@@ -74,7 +77,23 @@ def _package(function: Callable[..., Any], name: str) -> UserFunction:
                 cloudpickle.register_pickle_by_value(module)
                 undo.callback(cloudpickle.unregister_pickle_by_value, module)
         try:
-            pickled = cloudpickle.dumps(function)
+            pickler = _Pickler(pickled := io.BytesIO())
+            pickler.dump(function)
         except Exception as error:
             raise InputError(f"{name} cannot be sent to a worker: {error}") from None
-    return UserFunction(name, fingerprint(function), pickled)
+    sources = {file: linecache.getlines(file) for file in pickler.files}
+    return UserFunction(name, fingerprint(function), pickled.getvalue(), sources)
+
+
+class _Pickler(cloudpickle.Pickler):
+    """Keeps the file name of each piece of code, which cloudpickle drops, for tracebacks."""
+
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self.files: set[str] = set()
+
+    def reducer_override(self, value: Any) -> Any:
+        if not isinstance(value, types.CodeType):
+            return super().reducer_override(value)
+        self.files.add(value.co_filename)
+        return marshal.loads, (marshal.dumps(value),)
