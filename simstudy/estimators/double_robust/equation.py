@@ -74,7 +74,7 @@ def solve(
         scores = outcome.adjust(g) * residual - _instrument_scores(instrument, index * residual)
         errors = _standard_errors(inverse_or_nan(moments[:, :, :-1]), scores)
     estimate = effects[:, :, 0]
-    unsolved = ~np.isfinite(estimate + errors).all(axis=1)
+    unsolved = ~np.isfinite((estimate + errors).sum(axis=1))
     failures[f"instrument '{data.instrument_name}' does not identify the effect"] = unsolved
     limits = wald_limits(estimate, errors, design.level)
     return Estimates(design.model.endogenous, estimate, errors, *limits, failures=failures)

@@ -52,7 +52,7 @@ def loc_eff(
         instrument = design.shared(instrument_model, probability)
         outcome = OutcomeModel(design.shared(variables).covariates)
         return solve(
-            design, arms.index, instrument, outcome, se=se, passes=passes, failures=arms.failures
+            design, arms.effect, instrument, outcome, se=se, passes=passes, failures=arms.failures
         )
 
 

@@ -30,6 +30,8 @@ class Variables(NamedTuple):
         An orthonormal basis of C.
     modifiers
         An orthonormal basis of 1 and the effect modifiers, or None if there are none.
+    exposure
+        The position of X in ``responses``.
     responses
         The endogenous columns, then the outcome.
     """
@@ -38,7 +40,7 @@ class Variables(NamedTuple):
     modifiers: Floats | None
     instrument: Floats
     instrument_name: str
-    exposure: Floats
+    exposure: int
     responses: Floats
     failures: Failures
 
@@ -54,9 +56,12 @@ class InstrumentModel(NamedTuple):
 
 
 class Arms(NamedTuple):
-    """The regression of X on (C, ZC), which is one regression on C for each value of Z."""
+    """The regression of X on (C, ZC), which is one regression on C for each value of Z.
 
-    index: Floats
+    ``effect`` is the gap between the two fits of the exposure: Cα, for the coefficients α of ZC.
+    """
+
+    effect: Floats
     fitted: Floats
     failures: Failures
 
@@ -78,9 +83,9 @@ def variables(design: Design) -> Variables:
         modifiers,
         instrument,
         name,
-        design.endogenous[:, exposures.base, None],
+        exposures.base,
         design.columns[:, -len(model.endogenous) - 1 :],
-        design.shared(fixed_kappa, 0.0).failures | not_binary("instrument", name, instrument),
+        {**design.shared(fixed_kappa, 0.0).failures, **not_binary("instrument", name, instrument)},
     )
 
 
@@ -89,11 +94,9 @@ def exposure_by_arm(design: Design) -> Arms:
     z, x = data.instrument, data.responses[:, :-1]
     on, off = (weighted_fit(data.covariates, arm, arm * x) for arm in (z, 1 - z))
     effects = on - off
-    exposures = as_products(design.model.endogenous, design.model.exogenous)
-    assert exposures is not None
     reason = f"a covariate is constant or collinear at one value of '{data.instrument_name}'"
     singular = np.isnan(effects[:, 0, 0])
-    return Arms(effects[:, exposures.base, None], off + z * effects, {reason: singular})
+    return Arms(effects[:, data.exposure, None], off + z * effects, {reason: singular})
 
 
 def two_stage_moments(design: Design) -> Floats:
@@ -152,7 +155,8 @@ def _extend(
 
 def _index(data: Variables, model: InstrumentModel) -> Floats:
     """Cα, with α from the regression of X on (Z − p)C alone."""
-    return weighted_fit(data.covariates, model.residual**2, model.residual * data.exposure)
+    x = data.responses[:, data.exposure, None]
+    return weighted_fit(data.covariates, model.residual**2, model.residual * x)
 
 
 def _logistic(
