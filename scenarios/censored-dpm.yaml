@@ -74,3 +74,12 @@ published:
     sd_k: clusters_sd
     mean_nu: concentration_mean
     sd_nu: concentration_sd
+
+expect:
+  replicates: 20
+  that:
+    - name: With bimodal errors the mixture finds two clusters, and gives shorter intervals
+      estimator: dpm_iv
+      where: error_distribution == "normal_mixture_1" and n == 500 and beta1 == 0
+      clusters_mean: {between: [1.8, 2.3]}
+      ci_length: {below: normal_iv}

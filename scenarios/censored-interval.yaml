@@ -62,3 +62,12 @@ published:
     sd_k: clusters_sd
     mean_nu: concentration_mean
     sd_nu: concentration_sd
+
+expect:
+  replicates: 40
+  that:
+    - name: With normal errors and no time seen exactly, the bias is small and one cluster suffices
+      estimator: dpm_iv
+      where: error_distribution == "normal" and n == 500 and beta1 == 0
+      bias: {between: [-0.45, 0.45]}
+      clusters_mean: {below: 1.2}

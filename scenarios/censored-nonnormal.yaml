@@ -41,3 +41,12 @@ published:
     - {file: published/lu_2014_table3_2.csv, title: Table 3.2}
   measures:
     abs_bias: {measure: bias, absolute: true}
+
+expect:
+  replicates: 300
+  that:
+    - name: The normal model keeps a small bias and its coverage under skewed or bimodal errors
+      estimator: normal_iv
+      where: error_distribution != "normal" and n == 500 and beta1 == 0
+      bias: {between: [-0.2, 0.2]}
+      coverage: {above: 0.88}

@@ -47,3 +47,22 @@ published:
     - {file: published/lu_2014_table3_1.csv, title: Table 3.1}
   measures:
     abs_bias: {measure: bias, absolute: true}
+
+expect:
+  replicates: 300
+  that:
+    - name: Without the instrument the bias is about -0.45, and intervals seldom cover
+      estimator: simple
+      where: n == 500 and censoring_rate == 0.5 and beta1 == 0 and instrument_r2 == 0.05
+      bias: {between: [-0.5, -0.4]}
+      coverage: {below: 0.15}
+    - name: The IV model removes most of the bias and covers, at the price of a larger SD
+      estimator: normal_iv
+      where: n == 500 and censoring_rate == 0.5 and beta1 == 0 and instrument_r2 == 0.05
+      bias: {between: [-0.2, 0.2]}
+      coverage: {above: 0.88}
+      sd: {above: simple}
+    - name: A stronger instrument shortens its intervals
+      estimator: normal_iv
+      where: n == 500 and censoring_rate == 0.5 and beta1 == 0
+      median_ci_length: {decreases_with: instrument_r2}
