@@ -1,0 +1,1 @@
+"""Other people's algorithms, written out so that they can be timed."""
