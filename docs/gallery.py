@@ -18,7 +18,7 @@ STUDIES = {
     "double-robust": {},
     "measurement-error": {"replicates": 2_000, "where": "bound == 0.5 and psi == -7.5"},
     "censored-dpm": {
-        "replicates": 200,
+        "replicates": 60,
         "where": "n == 500 and beta1 == 0 "
         "and (error_distribution == normal or error_distribution == normal_mixture_2)",
     },

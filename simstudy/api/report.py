@@ -42,13 +42,13 @@ def report(
         from simstudy.api.scenarios import stored_scenario
 
         scenario = stored_scenario(store)
-        return scenario and check_finding(judge(store, scenario))
+        return None if scenario is None else check_finding(judge(store, scenario))
 
     def published() -> Finding | None:
         from simstudy.api.reproduce import compare
 
         made = comparison or compare(results)
-        return made and comparison_finding(made, store.manifest.labels)
+        return None if made is None else comparison_finding(made, store.manifest.labels)
 
     text = page(
         store,

@@ -11,6 +11,7 @@ from matplotlib.text import Text
 from support.awkward_studies import HOSTILE, bring_in, replicates, tables
 
 import simstudy
+from simstudy.api.reproduce import compare
 from simstudy.errors import InputError
 from simstudy.present.plots.kinds import KINDS
 
@@ -122,6 +123,22 @@ def test_a_varying_truth_is_subtracted():
     (axes,) = simstudy.plot(bring_in(table, [], truth="true"), "box").axes
     assert axes.get_ylabel() == "Estimate minus truth"
     assert axes.get_ylim()[1] < 2
+
+
+def test_a_first_estimator_without_intervals_is_not_the_reference_for_their_lengths():
+    table = replicates({})
+    table.loc[table["method"] == "OLS", "se"] = np.nan
+    (axes,) = simstudy.plot(bring_in(table, []), "length-ratio").axes
+    assert (axes.get_title(), axes.get_xlabel()) == ("TSLS", "Interval length over that of SPSL")
+
+
+def test_printed_figures_stand_against_ours():
+    results = simstudy.run("double-robust", where="lambda_z == 0", replicates=20, workers=1)
+    figure = simstudy.plot(results, "published", where="lambda_x == 0", estimators="tsls")
+    printed = compare(results).figures.query("lambda_x == 0 and estimator == 'tsls'")
+    for axes, (_, rows) in zip(figure.axes, printed.groupby("measure", sort=False), strict=True):
+        drawn = np.concatenate([line.get_xydata() for line in axes.lines[1:]])
+        assert sorted(map(tuple, drawn)) == sorted(zip(rows["value"], rows["ours"], strict=True))
 
 
 def test_what_is_left_out_is_said():

@@ -85,7 +85,8 @@ def test_the_sections_come_in_order(page):
 def test_it_reports_failures_verdicts_and_differences(folder, page):
     failed = int(simstudy.open(folder / "s.zarr").summary["n_failed"].sum())
     assert re.search(rf'is too large[^<]*</td><td class="number">{failed}<', page)
-    assert 'passed">Expectations: 1 pass' in page
+    assert 'failed">Expectations: 1 fail' in page
+    assert "max_failure_rate allows 1%" in page
     assert 'failed">1 of 2 figures differs' in page
     assert "2 of 3 cells" in page
 

@@ -1,6 +1,7 @@
 """The kinds of plot of a study's results, and the notes that they all share."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from simstudy.present.plots import distributions, replicates
 from simstudy.present.plots.canvas import Canvas
@@ -32,10 +33,13 @@ OF_REPLICATES: dict[str, Kind] = {
     "length-ratio": replicates.length_ratio,
 }
 KINDS = OF_A_MEASURE | OF_REPLICATES
-_AGAINST_REFERENCE = ("pairs", "length-ratio")
+# Each with a measure that only an estimator fit to be its reference has.
+_AGAINST_REFERENCE = {"pairs": "mean", "length-ratio": "median_ci_length"}
 
 
 def draw(selection: Selection, kind: str, *, caption: bool = True) -> StyledFigure:
+    if kind in _AGAINST_REFERENCE:
+        selection = _with_usable_reference(selection, _AGAINST_REFERENCE[kind])
     with styled():
         canvas = KINDS[kind](selection)
         canvas.notes = [
@@ -44,6 +48,17 @@ def draw(selection: Selection, kind: str, *, caption: bool = True) -> StyledFigu
             *_omissions(selection, canvas, kind),
         ]
         return canvas.finish(caption=caption)
+
+
+def _with_usable_reference(selection: Selection, measure: str) -> Selection:
+    """The study's own reference gives way, if it lacks what is compared, to one that has it."""
+    manifest = selection.store.manifest
+    if selection.reference != (manifest.reference or manifest.labels[0]):
+        return selection
+    values = selection.summary[measure].sel(term=selection.term)
+    labels = [selection.reference, *selection.estimators]
+    usable = (label for label in labels if values.sel(estimator=label).notnull().any())
+    return replace(selection, reference=next(usable, selection.reference))
 
 
 def _subject(selection: Selection, canvas: Canvas) -> list[str]:

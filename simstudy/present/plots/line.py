@@ -38,12 +38,15 @@ def line(selection: Selection) -> Canvas:
         for cell, label in panel.series:
             at = position[selection.levels(cell)[factor]]
             by_label.setdefault(label, []).append((at, points[cell, label]))
-        # Crosses at one level would hide each other, and so would points that no line joins.
+        # Marks at an edge would hide each other, and so would points that no line joins.
         is_one_level = len({at for placed in by_label.values() for at, _ in placed}) == 1
         step = min(0.045, 0.15 / max(len(by_label) - 1, 1)) * np.ptp(list(position.values()))
         for order, (label, placed) in enumerate(by_label.items()):
             shift = (order - (len(by_label) - 1) / 2) * step
-            placed = [(at + shift * (is_one_level or p.failed), p) for at, p in sorted(placed)]
+            placed = [
+                (at + shift * (is_one_level or not limits.low <= point.value <= limits.high), point)
+                for at, point in sorted(placed)
+            ]
             colour, shape = selection.colour(label), selection.marker(label)
             _draw_curve(axes, placed, limits, colour)
             marked = [

@@ -15,6 +15,7 @@ from simstudy.present.plots.scales import MeasureScale
 from simstudy.present.plots.selection import Selection, level_label
 from simstudy.present.plots.style import MUTED, REFERENCE_LINE, fitted
 
+_MOST_LISTED = 12
 _BAND = 0.2
 """Inches: the height of one factor's band."""
 
@@ -44,7 +45,7 @@ def nested_loop(selection: Selection) -> Canvas:
         colour = selection.colour(label)
         axes.stairs(values, edges, baseline=None, color=colour, linewidth=1.2)
         odd = [
-            (at + ((order + 1) / (len(labels) + 1) if point.failed else 0.5), point)
+            (at + ((order + 1) / (len(labels) + 1) if point.value != values[at] else 0.5), point)
             for at, point in enumerate(own)
             if point and (point.unstable or not math.isfinite(point.value))
         ]
@@ -85,8 +86,11 @@ def _draw_factors(
             for text, middle in zip(texts, starts + lengths / 2, strict=True):
                 bands.text(middle, row + 0.53, text, size=6.5, ha="center", va="center")
         else:
-            listed = ", ".join(fitted(level_label(level)) for level in levels)
+            names = [fitted(level_label(level)) for level in levels]
+            listed = ", ".join(
+                names if len(names) <= _MOST_LISTED else [*names[:2], "…", names[-1]]
+            )
             canvas.notes.append(f"From light to dark, {factor} is {listed}.")
-        if row == 0:
+        if row == 0 and len(runs) <= _MOST_LISTED:
             for start in starts[1:]:
                 axes.axvline(start, color=MUTED, linewidth=0.4, alpha=0.5, zorder=0)

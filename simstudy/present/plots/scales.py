@@ -31,7 +31,7 @@ class Range(NamedTuple):
 
     def padded(self, below: float = 0.07, above: float = 0.07) -> "Range":
         size = max(abs(self.low), abs(self.high))
-        span = self.span if self.span > 1e-9 * size else size or 1.0
+        span = self.span if self.span > 1e-12 * size else size or 1.0
         return Range(self.low - below * span, self.high + above * span)
 
 
@@ -114,5 +114,5 @@ def set_ticks(axis: Axis, limits: Range, *, log: bool, inches: float) -> None:
 
 
 def _tick_text(value: float) -> str:
-    text = f"{value:.10g}" if abs(value) < 1e7 else f"{value:.4g}"
+    text = f"{value:.13g}" if abs(value) < 1e7 else f"{value:.4g}"
     return text.replace("e+0", "e").replace("e+", "e").replace("e-0", "e-").replace("-", "−")
