@@ -106,7 +106,7 @@ class ExpectationItem(pytest.Item):
 
     def reportinfo(self) -> tuple[Path, int, str]:
         line = self.file.scenario.recipe.places.line(("expect", "that", self.position))
-        return self.path, max(line - 1, 0), self.name
+        return self.path, max(line - 1, 0), f"expect: {self.name}"
 
 
 def pytest_configure(config: pytest.Config) -> None:

@@ -34,11 +34,12 @@ def build_cube(
 
     positions = [{level: i for i, level in enumerate(levels)} for levels in axes.values()]
     values = np.full((len(names), *shape), np.nan)
+    by_entry = np.moveaxis(values, 0, -1)
     for cell, label, term, measures in entries:
         levels = manifest.cells[cell].levels
         key = (*(levels[factor] for factor in manifest.factors), label, term)
-        index = (position[level] for position, level in zip(positions, key, strict=True))
-        values[:, *index] = [measures.get(name, math.nan) for name in names]
+        index = tuple(position[level] for position, level in zip(positions, key, strict=True))
+        by_entry[index] = [measures.get(name, math.nan) for name in names]
 
     variables = {
         name: (tuple(axes), array == 1 if name in FLAG_NAMES else array, _attributes(name))

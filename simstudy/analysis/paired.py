@@ -8,7 +8,6 @@ where two estimators move together.
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -30,14 +29,13 @@ _SERIES = {
 """The series whose mean each measure rises with."""
 
 
-class Difference(NamedTuple):
-    value: float
-    mcse: float
-
-
 @dataclass(frozen=True, eq=False)
 class Influence:
-    """A measure's value, and each replicate's term in its error. Subtraction pairs them."""
+    """A measure's value, and each replicate's term in its error.
+
+    Subtraction pairs the terms by position. Each value uses all of its own sample, so the two may
+    differ in length and in failures.
+    """
 
     value: float
     terms: Floats
@@ -45,10 +43,6 @@ class Influence:
     @property
     def mcse(self) -> float:
         return _norm(self.terms)
-
-    def minus(self, other: "Influence") -> Difference:
-        gap = self - other
-        return Difference(gap.value, gap.mcse)
 
     def __sub__(self, other: "Influence") -> "Influence":
         length = max(len(self.terms), len(other.terms))
@@ -60,19 +54,6 @@ class Influence:
 
     def __abs__(self) -> "Influence":
         return -self if self.value < 0 else self
-
-
-def difference(first: Sample, second: Sample, name: str, *, level: float = 0.95) -> Difference:
-    """The measure ``name`` of ``first`` minus that of ``second``, paired by position.
-
-    Each value uses all of its own sample, so the two may differ in length and in failures.
-    """
-    return Influences(first, level=level)[name].minus(Influences(second, level=level)[name])
-
-
-def influence(sample: Sample, name: str, *, level: float = 0.95) -> Floats:
-    """Each replicate's term in the Monte Carlo error of the measure ``name``."""
-    return Influences(sample, level=level)[name].terms
 
 
 class Influences:

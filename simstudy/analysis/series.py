@@ -29,14 +29,14 @@ def centred_series(sample: Sample, plain: Series, moments: Mapping[str, Moments]
     """The series that also need the ``moments`` of the whole sample's plain series."""
 
     def spread(name: str) -> Floats:
-        deviation = plain[name] - moments[name].mean
+        deviation = np.subtract(plain[name], moments[name].mean)
         deviation *= deviation
         deviation *= moments[name].size / moments[name].squares
         return deviation
 
     def share(values: Floats | Booleans, mean: float, name: str) -> Floats:
         """Each replicate's part in the relative error of a mean; none where it is absent."""
-        part = values - mean
+        part = np.subtract(values, mean)
         part /= mean * moments[name].size
         part[np.isnan(values)] = 0
         return part

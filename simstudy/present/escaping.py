@@ -65,7 +65,8 @@ def _latex_character(character: str) -> str:
         letter = unicodedata.name(character, "").rpartition(" ")[2].replace("LAMDA", "LAMBDA")
         if letter:
             return f"$\\{letter.lower() if character.islower() else letter.title()}$"
-    base, *accents = unicodedata.normalize("NFD", character)
-    if base.isascii() and base.isalpha() and len(accents) == 1 and accents[0] in _ACCENTS:
-        return f"\\{_ACCENTS[accents[0]]}{{{base}}}"
+    parts = unicodedata.normalize("NFD", character)
+    base, accent = parts[0], parts[1:]
+    if base.isascii() and base.isalpha() and accent in _ACCENTS:
+        return f"\\{_ACCENTS[accent]}{{{base}}}"
     return " " if character.isspace() else f"(U+{ord(character):04X})"

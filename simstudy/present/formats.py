@@ -76,6 +76,7 @@ def _latex(grid: Grid) -> Iterator[str]:
         yield r"\end{tabular}\par\medskip"
     for note in grid.notes:
         yield rf"{{\footnotesize\noindent {latex(note)}\par}}"
+    yield r"\medskip"
 
 
 def _latex_header(grid: Grid, row: int) -> Iterator[str]:
@@ -92,17 +93,20 @@ def _latex_header(grid: Grid, row: int) -> Iterator[str]:
 
 
 def _latex_cell(cell: Figure | str) -> str:
-    def phantom(count: int) -> str:
-        return rf"\phantom{{{'0' * count}}}" if count else ""
+    def phantom(after: str, missing: int, spare: int = 0) -> str:
+        filler = (
+            "0" * missing if "." in after else ".".ljust(missing, "0")[:missing]
+        ) + "0" * spare
+        return rf"\phantom{{{filler}}}" if filler else ""
 
     if isinstance(cell, str):
         # A rule would take an opening parenthesis for its own argument.
         return "{}" + latex(cell) if cell.startswith("(") else latex(cell)
-    number = latex(cell.number).replace("inf", r"$\infty$")
+    number = "--" if cell.number == "-" else latex(cell.number).replace("inf", r"$\infty$")
     marks = rf"\rlap{{$^{{{cell.marks}}}$}}" if cell.marks else ""
     room = len(cell.marks) + cell.marks_gap if cell.bracket or cell.bracket_gap else 0
-    gap = phantom(cell.number_gap + room)
-    return number + marks + gap + latex(cell.bracket) + phantom(cell.bracket_gap)
+    gap = phantom(cell.number, cell.number_gap, room)
+    return number + marks + gap + latex(cell.bracket) + phantom(cell.bracket, cell.bracket_gap)
 
 
 def _html(grid: Grid) -> Iterator[str]:

@@ -150,7 +150,8 @@ def _notes(pivot: Pivot, mcse: bool, has_unstable: bool) -> Iterator[str]:
     if (pending := pivot.values("n_pending")).any():
         done = math.floor(1000 * run.sum() / (run.sum() + pending.sum())) / 10
         yield f"{_MARKS['n_pending']} Partial: the run is unfinished, at {done:g}% of its fits."
+    trimmed = f"Trimmed: {pivot.values('n_trimmed').sum():,.0f} of {run.sum():,.0f} estimates"
     if "trim" in attrs:
-        yield f"Trimmed: {100 * attrs['trim']:g}% of the estimates are left out from each tail."
+        yield f"{trimmed}, {100 * attrs['trim']:g}% from each tail."
     if "trim_iqr" in attrs:
-        yield f"Trimmed: estimates over {attrs['trim_iqr']:g} IQRs from the median are left out."
+        yield f"{trimmed}, those over {attrs['trim_iqr']:g} IQRs from the median."

@@ -73,7 +73,7 @@ def _scope(result: CheckResult) -> str:
 
 
 def _conclusion(result: CheckResult) -> str:
-    counts = Counter(outcome.verdict for outcome in result.outcomes)
+    counts = Counter[str](outcome.verdict for outcome in result.outcomes)
     words = {"pass": "passed", "fail": "failed", "inconclusive": "inconclusive"}
     text = ", ".join(f"{counts[key]} {word}" for key, word in words.items() if counts[key]) + "."
     needed = [f.needed for outcome in result.outcomes for f in outcome.findings if f.needed]
@@ -107,5 +107,5 @@ def _sentence(finding: Finding) -> str:
     if finding.needed:
         text += f" About {finding.needed:,} replicates would settle it."
     elif finding.verdict == "inconclusive":
-        text += " It is too soon to say how many replicates would settle it."
+        text += " The replicates that would settle it cannot be estimated."
     return text + " A few replicates dominate this measure." * bool(comparison.unstable)

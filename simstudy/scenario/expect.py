@@ -148,7 +148,8 @@ def steps(cells: list[Levels], factor: str, scenario: "Scenario") -> list[tuple[
     levels = scenario.factors[factor]
     ordered = levels if isinstance(levels[0], str) else sorted(levels)
     position = {level: i for i, level in enumerate(ordered)}
-    pairs, last = [], {}
+    pairs = []
+    last: dict[tuple[Any, ...], Levels] = {}
     for cell in sorted(cells, key=lambda cell: position[cell[factor]]):
         others = tuple(level for name, level in cell.items() if name != factor)
         if others in last:

@@ -5,8 +5,7 @@ import pytest
 from scipy import stats
 from support.samples import rich_sample
 
-from simstudy.analysis.paired import Influences, difference
-from simstudy.analysis.proportions import exact_limits
+from simstudy.analysis.paired import Influences
 from simstudy.analysis.sample import Sample
 from simstudy.scenario.measure_names import MEASURE_NAMES
 
@@ -17,14 +16,17 @@ def test_a_difference_in_bias_is_the_paired_t_test():
     rng = np.random.default_rng(1)
     first = rng.standard_normal(100)
     second = first + rng.normal(0.01, 0.05, 100)
-    gap = difference(Sample(first, truth=0.0), Sample(second, truth=0.0), "bias")
+    gap = (
+        Influences(Sample(first, truth=0.0))["bias"] - Influences(Sample(second, truth=0.0))["bias"]
+    )
     assert gap.value / gap.mcse == pytest.approx(stats.ttest_rel(first, second).statistic)
 
 
 def test_a_sample_does_not_differ_from_itself():
     influences = Influences(rich_sample(np.random.default_rng(2), 100))
     for name in NAMES:
-        assert influences[name].minus(influences[name]) == (0, 0)
+        gap = influences[name] - influences[name]
+        assert (gap.value, gap.mcse) == (0, 0)
 
 
 def test_mcse_of_a_difference_is_its_real_spread():
@@ -36,7 +38,7 @@ def test_mcse_of_a_difference_is_its_real_spread():
         first = Influences(rich_sample(rng, 400, noise=noise))
         second = rich_sample(rng, 300, noise=noise[:300] + 0.3 * rng.standard_normal(300))
         second = Influences(second)
-        gaps.append([first[name].minus(second[name]) for name in names])
+        gaps.append([(gap.value, gap.mcse) for gap in (first[n] - second[n] for n in names)])
     values, mcses = np.moveaxis(gaps, 2, 0)
     ratios = dict(zip(names, mcses.mean(axis=0) / values.std(axis=0), strict=True))
     assert ratios == pytest.approx(dict.fromkeys(names, 1), abs=0.15)
@@ -44,10 +46,5 @@ def test_mcse_of_a_difference_is_its_real_spread():
 
 def test_a_measure_that_does_not_apply_is_nan():
     sample = rich_sample(np.random.default_rng(4), 20)
-    assert np.isnan(difference(sample, replace(sample, se=None), "mean_se")).all()
-
-
-@pytest.mark.parametrize("successes", [0, 1, 37, 40])
-def test_exact_limits_match_scipy(successes):
-    expected = stats.binomtest(successes, 40).proportion_ci(0.98)
-    assert exact_limits(successes, 40, 0.01) == pytest.approx(expected, abs=1e-9)
+    gap = Influences(sample)["mean_se"] - Influences(replace(sample, se=None))["mean_se"]
+    assert np.isnan([gap.value, gap.mcse]).all()

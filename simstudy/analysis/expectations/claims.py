@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from itertools import product
 
-from simstudy.analysis.catalogue import find_measure
+from simstudy.analysis.catalogue import describe_measure, find_measure
 from simstudy.analysis.expectations.evidence import Limits, Measured, gap_limits, own_limits
 from simstudy.analysis.sample import Sample, read_sample
 from simstudy.errors import InputError
@@ -133,12 +133,14 @@ class Claims:
                 return f"{party.estimator} has no {name}" + (f" at {levels}" if levels else "")
         sides = [each.influences[name] for each in parties.values()]
         sides = list(map(abs, sides)) if absolute else sides
+        numbers: tuple[float, ...]
         if rival:
             limits = gap_limits(parties[subject], parties[rival], name, absolute=absolute)
             numbers, mcse = (sides[1].value,), (sides[0] - sides[1]).mcse
         else:
             limits = own_limits(parties[subject], name, absolute=absolute)
             numbers, mcse = tuple(self._number(each, subject) for each in targets), sides[0].mcse
+            _check_targets(name, numbers)
         cells = [self.manifest.cells[i].levels for i in dict.fromkeys(p.cell for p in parties)]
         against = f"{targets[0]} = {show_level(cells[1][str(targets[0])])}" if cells[1:] else None
         return Comparison(
@@ -191,3 +193,10 @@ class Claims:
         if not isinstance(number, float) or math.isnan(number):
             raise InputError(f"the target '{target}' is not a number at {describe(cell.levels)}")
         return number
+
+
+def _check_targets(name: str, numbers: Sequence[float]) -> None:
+    if len(numbers) == 2 and numbers[0] >= numbers[1]:
+        raise InputError(f"the first limit, {numbers[0]:g}, must be below the second")
+    if describe_measure(name).kind == "proportion" and (numbers[0] > 1 or numbers[-1] < 0):
+        raise InputError(f"{name} is a proportion, from 0 to 1, so it cannot be {numbers[0]:g}")

@@ -16,7 +16,6 @@ import numpy as np
 from simstudy.analysis import measures
 from simstudy.analysis.catalogue import describe_measure
 from simstudy.analysis.paired import Influence, Influences
-from simstudy.analysis.proportions import exact_limits
 from simstudy.analysis.sample import Sample, resized
 from simstudy.analysis.significance import degrees_of_freedom
 
@@ -63,6 +62,9 @@ def own_limits(measured: Measured, name: str, *, absolute: bool = False) -> Limi
     if name in measures.PROPORTIONS and count:
         return partial(exact_limits, round(measured.values[name] * count), count)
     kind, value = describe_measure(name).kind, measured.influences[name].value
+    if name == "median_ci_length" and value == math.inf:
+        unbounded = own_limits(measured, "unbounded_rate")
+        return lambda tail: (math.inf if unbounded(tail)[0] > 0.5 else 0.0, math.inf)
     floor = _student(measured.floor(name), name, count)
     plain = _student(measured.influences[name], name, count)
 
@@ -86,6 +88,8 @@ def gap_limits(first: Measured, second: Measured, name: str, *, absolute: bool =
     one, other = first.influences[name], second.influences[name]
     if name in measures.PROPORTIONS and count:
         return _newcombe(own_limits(first, name), own_limits(second, name), one, other)
+    if math.inf in (one.value, other.value):
+        return _unpaired(own_limits(first, name), own_limits(second, name))
     if absolute and describe_measure(name).kind != "positive":
         return _sizes_gap(one, other, name, count)
     lower = _student(first.floor(name) - other, name, count)
@@ -93,11 +97,21 @@ def gap_limits(first: Measured, second: Measured, name: str, *, absolute: bool =
     return lambda tail: (lower(tail)[0], upper(tail)[1])
 
 
+def exact_limits(successes: float, trials: float, tail: float) -> tuple[float, float]:
+    """Clopper and Pearson's limits: each is wrong with a chance of at most ``tail``."""
+    from scipy.special import betaincinv
+
+    failures = trials - successes
+    low = betaincinv(successes, failures + 1, tail) if successes > 0 else 0.0
+    high = 1 - betaincinv(failures, successes + 1, tail) if failures > 0 else 1.0
+    return float(low), float(high)
+
+
 def _student(influence: Influence, name: str, count: int) -> Limits:
     from scipy.special import stdtrit
 
     value, mcse = influence.value, influence.mcse
-    if math.isinf(value) and name not in measures.MEDIANS:
+    if math.isinf(value):
         return lambda tail: (value, value)
     if count < 2 or not math.isfinite(value + mcse):
         return lambda tail: (-math.inf, math.inf)
@@ -111,6 +125,16 @@ def _student(influence: Influence, name: str, count: int) -> Limits:
         reach = -stdtrit(degrees, tail)
         lean = skew * (2 * reach**2 + 1) / 6  # Cornish and Fisher's term, for a studentised mean.
         return value - mcse * (reach + max(-lean, 0)), value + mcse * (reach + max(lean, 0))
+
+    return limits
+
+
+def _unpaired(first: Limits, second: Limits) -> Limits:
+    """For an infinite length, which has no error to pair. NaN if both may be infinite."""
+
+    def limits(tail: float) -> tuple[float, float]:
+        (low, high), (other_low, other_high) = first(tail / 2), second(tail / 2)
+        return float(low) - float(other_high), float(high) - float(other_low)
 
     return limits
 
@@ -131,9 +155,9 @@ def _newcombe(first: Limits, second: Limits, one: Influence, other: Influence) -
     """Newcombe's (1998) limits for paired proportions, from each one's own limits."""
     p, q, scale = one.value, other.value, one.mcse * other.mcse
     # One replicate's worth is taken off, so that full agreement is not taken as certain.
-    shared = np.sum(one.terms * resized(other.terms, len(one.terms), 0.0))
+    shared = float(np.sum(one.terms * resized(other.terms, len(one.terms), 0.0)))
     shared = min(shared, max(shared - 1 / len(one.terms) / len(other.terms), 0))
-    correlation = float(shared / scale) if scale else 0.0
+    correlation = shared / scale if scale else 0.0
 
     def reach(own: float, rival: float) -> float:
         return math.sqrt(max(own * own + rival * rival - 2 * correlation * own * rival, 0))

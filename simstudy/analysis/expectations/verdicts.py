@@ -18,6 +18,7 @@ from simstudy.analysis.frames import with_factors
 from simstudy.errors import InputError
 from simstudy.scenario.expect import ExpectSpec
 from simstudy.scenario.model import Scenario
+from simstudy.scenario.schema import MOST_REPLICATES
 from simstudy.store.reader import Store
 
 Verdict = Literal["pass", "inconclusive", "fail"]
@@ -36,7 +37,7 @@ class Finding:
         The limits that decided it: of the value, or of its gap from a rival's.
     needed
         If it is inconclusive, the replicates that would settle it nine times in ten, were the
-        value exact. None if no number would.
+        value exact. None if no run could be so large.
     excess_failures
         The share of failed fits that was allowed, if more than that failed.
     """
@@ -188,6 +189,8 @@ def _needed(comparison: Comparison, tail: float) -> int | None:
     )
     room = 1 - NormalDist().inv_cdf(_POWER) / NormalDist().inv_cdf(tail)
     needed = max(comparison.replicates * min(overshoot * room, 1e9) ** 2, comparison.replicates + 1)
+    if needed > MOST_REPLICATES:
+        return None
     unit = 10 ** max(math.floor(math.log10(needed)) - 1, 0)
     return math.ceil(needed / unit) * unit
 
