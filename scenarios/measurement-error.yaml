@@ -48,6 +48,39 @@ estimators:
     probability: 0.5
     bound: bound
 
+expect:
+  replicates: 2000
+  that:
+    - name: systematic error biases the standard estimator, and ruins its coverage
+      estimator: std
+      where: bound == 0.25 and n == 1000 and delta == 0.15
+      bias: {between: [1, 1.25]}
+      coverage: {below: 0.5}
+    - name: adjusting removes that bias, at a great cost in precision
+      estimator: iv1
+      where: bound == 0.25 and n == 1000 and delta == 0.15
+      abs_median_bias: {below: std}
+      coverage: {between: [0.92, 0.98]}
+      median_ci_length: {above: 10}
+    - name: a bound that holds recovers precision and keeps coverage
+      estimator: iv3
+      where: bound == 0.25
+      interdecile_range: {below: iv1}
+      coverage: {above: 0.92}
+    - name: the improved estimator is biased where the standard one is not
+      estimator: iv3
+      where: bound == 0.25 and n == 1000 and psi == -7.5 and delta == 0
+      bias: {below: 0}
+    - name: uniform intervals are conservative, and longer
+      estimator: ui
+      where: bound == 0.25 and psi == -7.5
+      coverage: {above: 0.97}
+      median_ci_length: {above: iv3}
+    - name: a bound that is too tight loses coverage
+      estimator: [iv3, ui]
+      where: bound == 0.05 and n == 1000 and delta == 0.15
+      coverage: {below: 0.85}
+
 published:
   source: Vansteelandt, Babanezhad and Goetghebeur (2009)
   tables:

@@ -55,15 +55,12 @@ class Goal:
         side = _SIDES[self.relation[0]] * (1 if crossing.rising else -1)
         values = list(crossing[:3])
         if step:
-            moves = (
-                [math.ceil if side > 0 else math.floor] * 3
-                if side
-                else [round, math.floor, math.ceil]
-            )
-            values = [
-                float(f"{move(x / step) * step:.12g}")
-                for move, x in zip(moves, values, strict=True)
-            ]
+            x, lower, upper = (value / step for value in values)
+            if side:
+                steps = [side * math.ceil(side * value) for value in (x, lower, upper)]
+            else:
+                steps = [round(x), math.floor(lower), math.ceil(upper)]
+            values = [float(f"{count * step:.12g}") for count in steps]
         holds = {1: "or more", -1: "or less", 0: "about"}[side]
         return dict(zip(_ANSWER, [*values, holds, ""], strict=True))
 

@@ -29,7 +29,8 @@ class Achieved(NamedTuple):
     @property
     def needed(self) -> float:
         """The replicates at which it would meet its target."""
-        return self.replicates * (self.mcse / self.target) ** 2
+        excess = self.mcse / self.target
+        return self.replicates * excess * excess
 
 
 def achieved(

@@ -22,11 +22,11 @@ _WINDOW = 6
 
 
 class Reading(NamedTuple):
-    """A measure from ``count`` replicates."""
+    """A measure from ``used`` replicates."""
 
     value: float
     mcse: float
-    count: int
+    used: int
 
 
 class Point(NamedTuple):

@@ -71,7 +71,11 @@ def run_to_precision(
         weakref.finalize(results.store, id, first.store)
     short = {key: [each for each in latest[key] if not each.mcse <= each.target] for key in sizes}
     short = {key: misses for key, misses in short.items() if misses}
-    return Precision(results, not short, _notes(wanted, sizes, short))
+    notes = _notes(wanted, sizes, short)
+    records = results.store.manifest.cells
+    if any(max(records[cells[key]].requested.values(), default=0) > sizes[key] for key in sizes):
+        notes.append("The store already held more replicates than that, and its summary uses all.")
+    return Precision(results, not short, notes)
 
 
 def _key(levels: Mapping[str, Any]) -> Key:
@@ -134,7 +138,7 @@ def _notes(
         if math.isfinite(worst.mcse):
             notes.append(
                 f"Hit the cap of {worst.replicates:,}{cell}: {subject} has MCSE {worst.mcse:.2g}, "
-                f"and needs about {float(f'{worst.needed:.2g}'):,.0f} replicates."
+                f"and needs about {float(f'{worst.needed:.2g}'):,.10g} replicates."
             )
         else:
             notes.append(f"No finite MCSE for {subject}{cell}.")

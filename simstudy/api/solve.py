@@ -68,20 +68,12 @@ def solve(
     levels = _levels(study, factor)
     cases = _cases(study, factor, estimator, term, where)
     limits = between or _limits(factor, levels)
-    rows = []
-    for others, label, own_term in cases:
-        options = {"workers": workers, "client": client, "progress": False}
-        trials = _Trials(study, factor, others, label, own_term, goal, options)
-        own_step = step or (1.0 if trials.must_be_whole(levels) else None)
-        search = Search(trials.read, goal.measure.kind, goal.target, replicates, limits, own_step)
-        try:
-            answer = goal.answer(search.run(*_start(levels, limits)), own_step)
-        except NoCrossing as reason:
-            if not search.readings:
-                raise trials.error or InputError(f"{label}'s {goal.name} {reason}") from None
-            answer = goal.no_answer(f"{goal.name} {reason}")
-        rows.append({"estimator": label, "term": own_term, **answer, "replicates": trials.used})
-    table, factors = with_factors(rows, [others for others, _, _ in cases])
+    options = {"workers": workers, "client": client}
+    searches = [_Trials(study, factor, *case, goal, options) for case in cases]
+    rows = [trials.search(levels, limits, step, replicates) for trials in searches]
+    if not any(trials.measured for trials in searches):
+        raise searches[0].error or InputError(f"no estimator gives the measure '{goal.name}'")
+    table, factors = with_factors(rows, [trials.others for trials in searches])
     return Solutions(factor, str(goal), factors, table)
 
 
@@ -98,8 +90,27 @@ class _Trials:
     options: Mapping[str, Any]
     used: int = field(default=0, init=False)
     error: SimstudyError | None = field(default=None, init=False)
+    measured: bool = field(default=False, init=False)
 
-    def read(self, x: float, replicates: int) -> Reading | None:
+    def search(
+        self,
+        levels: Sequence[float],
+        limits: tuple[float, float],
+        step: float | None,
+        replicates: int,
+    ) -> dict[str, Any]:
+        """One row of the answer."""
+        goal, step = self.goal, step or (1.0 if self._must_be_whole(levels) else None)
+        search = Search(self._read, goal.measure.kind, goal.target, replicates, limits, step)
+        try:
+            answer = goal.answer(search.run(*_start(levels, limits)), step)
+        except NoCrossing as reason:
+            refusal = f" (some values could not be run: {self.error})" if self.error else ""
+            answer = goal.no_answer(f"{goal.name} {reason}{refusal}")
+        self.measured = bool(search.readings)
+        return {"estimator": self.label, "term": self.term, **answer, "replicates": self.used}
+
+    def _read(self, x: float, replicates: int) -> Reading | None:
         try:
             study = load(self._content(x), folder=self.study.folder)
             results = run(study, replicates=replicates, **self.options)
@@ -114,12 +125,12 @@ class _Trials:
         value, mcse = influences.measures[name], influences.measures[name + "_mcse"]
         return Reading(float(abs(value) if self.goal.absolute else value), float(mcse), count)
 
-    def must_be_whole(self, levels: Sequence[float]) -> bool:
+    def _must_be_whole(self, levels: Sequence[float]) -> bool:
         """Whether the scenario refuses a fraction, as it does for a count of anything."""
         if self.factor == "n" or any(level % 1 for level in levels):
             return self.factor == "n"
         middle = (min(levels) + max(levels)) // 2
-        self.read(middle + 0.37, 2)
+        self._read(middle + 0.37, 2)
         refused, self.error = isinstance(self.error, InputError), None
         return refused
 
@@ -129,11 +140,13 @@ class _Trials:
             content.pop(key, None)
         parameters = content.get("parameters") or {}
         estimator = content["estimators"][self.label]
+        truths = dict(zip(self.study.estimands, content["estimands"].values(), strict=True))
         return content | {
             # Fresh data sets for every trial, even on R's stream, where seeds count replicates.
             "seed": self.study.seed + self.used,
             "grid": {name: self._written(name) for name in self.others} | {self.factor: [x]},
             "parameters": {name: text for name, text in parameters.items() if name != self.factor},
+            "estimands": {self.term: truths[self.term]},
             "estimators": {self.label: estimator},
         }
 

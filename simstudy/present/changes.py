@@ -22,8 +22,8 @@ def changes_report(
         rows = rows.nsmallest(MOST_LISTED, "p_value").sort_index()
         title = f"The {MOST_LISTED} clearest changes (--all lists every result)"
     listing = _listing(changes, rows, title, compact=format == "text")
-    parts = [tally(table, ["estimator"], VERDICTS), listing, changes.notes, changes.headline]
-    return document(parts, format, width)
+    counts = tally(table, ["estimator"], VERDICTS)
+    return document([counts, listing, changes.notes, changes.headline], format, width)
 
 
 def _listing(changes: Changes, rows: pd.DataFrame, title: str, *, compact: bool) -> Grid:

@@ -89,8 +89,9 @@ def _listing(comparison: Comparison, title: str, rows: pd.DataFrame, compact: bo
     values = {
         "printed": list(rows["printed"]),
         "ours": list(map(_like, rows["ours"], rows["printed"], rows["mcse"])),
-        "z": ["" if math.isnan(z) else f"{z:z.1f}" for z in rows["z"]],
     }
+    if not title or rows["z"].any():
+        values["z"] = ["" if math.isnan(z) else f"{z:z.1f}" for z in rows["z"]]
     if rows["dropped"].any():
         values["left out"] = [f"{count:,}" if count else "" for count in rows["dropped"]]
     if not (compact and title):
@@ -106,7 +107,9 @@ def _like(ours: float, printed: str, mcse: float) -> str:
     if not abs(ours) < 1e6:
         return rounded(ours, mcse)
     number = Decimal(printed.lstrip("<>=≤≥ +-−–").rstrip("% "))
-    return f"{ours:z.{min(max(-int(number.as_tuple().exponent), 0) + 1, 12)}f}"
+    places = min(max(-int(number.as_tuple().exponent), 0) + 1, 12)
+    # A final 5 would leave open which way it rounds.
+    return f"{ours:z.{places + f'{ours:.{places}f}'.endswith('5')}f}"
 
 
 def _reasons(figures: pd.DataFrame) -> list[str]:

@@ -108,4 +108,4 @@ def _rank_z(first: Floats, second: Floats) -> float:
     if len(first) < 3 or np.ptp(first) == 0 or np.ptp(second) == 0:
         return 0.0
     ranks = [np.searchsorted(np.sort(values), values) for values in (first, second)]
-    return float(np.corrcoef(*ranks)[0, 1] * math.sqrt(len(first) - 1))
+    return float(np.corrcoef(ranks[0], ranks[1])[0, 1] * math.sqrt(len(first) - 1))

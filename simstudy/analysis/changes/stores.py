@@ -162,7 +162,7 @@ def _check_measures(store: Store, measures: Sequence[str]) -> None:
 
 def _pairing(paired: Sequence[bool]) -> str:
     if all(paired):
-        return "Paired: both stores saw the same data sets, and are compared on those they share."
+        return "Paired: compared on the data sets that both stores saw."
     if any(paired):
         return f"Paired in {sum(paired):,} of {len(paired):,} results; other data sets differ."
     return "Not paired: the stores saw different data sets, so only larger changes can be seen."

@@ -12,6 +12,8 @@ from simstudy.analysis.frames import counted, span, with_factors
 from simstudy.analysis.significance import holm_cutoff
 from simstudy.store.reader import Store
 
+_FEWEST_TRUSTED = 100
+
 
 def compare_with_paper(
     store: Store,
@@ -93,7 +95,7 @@ def _method_notes(paper: Paper, pairs: Sequence[Pair], tests: int, cutoff: float
     ours = span([pair.ours.replicates for pair in pairs])
     theirs = span([pair.figure.replicates for pair in pairs])
     if all(pair.exact for pair in pairs):
-        yield f"{ours} replicates a cell on the paper's own random numbers: every digit must match."
+        yield f"{ours} replicates a cell on the paper's own random numbers: digits must match."
     elif any(pair.ours.replicates < pair.figure.replicates for pair in pairs):
         yield (
             f"Fewer replicates than the paper ({ours} a cell against {theirs}): "
@@ -101,6 +103,8 @@ def _method_notes(paper: Paper, pairs: Sequence[Pair], tests: int, cutoff: float
         )
     else:
         yield f"{ours} replicates a cell against the paper's {theirs}."
+    if tests and min(pair.ours.replicates for pair in pairs) < _FEWEST_TRUSTED:
+        yield f"Below {_FEWEST_TRUSTED} replicates MCSEs are rough, and false alarms likelier."
     if tests:
         yield (
             f"z is the gap beyond rounding, in both studies' Monte Carlo SEs. Over "

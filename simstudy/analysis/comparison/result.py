@@ -61,10 +61,12 @@ class Comparison:
         known, apart = counts[KNOWN_DIFFERENCE], counts[NOT_COMPARABLE]
         parts = [f"{agree:,} of {figures} agree{'s' * (agree == 1)}"]
         if known:
-            parts.append(counted(known, KNOWN_DIFFERENCE))
+            parts.append(
+                "1 is a known difference" if known == 1 else f"{known:,} are known differences"
+            )
         if apart:
-            parts.append(f"{apart:,} not comparable")
-        return "; ".join(parts) + "; no new difference."
+            parts.append(f"{apart:,} {'is' if apart == 1 else 'are'} not comparable")
+        return ", ".join(parts) + "."
 
     def __repr__(self) -> str:
         return f"<Comparison of {self.name}: {self.headline}>"

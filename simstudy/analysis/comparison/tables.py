@@ -71,7 +71,8 @@ def read_printed_table(
     except InputError as error:
         raise InputError(f"{scenario.locate(('published', 'tables', index))}: {error}") from None
     reader = _RowReader(scenario, spec, table.title or path.stem)
-    figures, problems = [], {}
+    figures: list[Figure] = []
+    problems: dict[str, str] = {}
     for position, row in enumerate(rows):
         try:
             figures.append(reader.figure(row, place(frame, position)))

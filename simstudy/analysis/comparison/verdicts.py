@@ -94,7 +94,7 @@ class Pair:
         if settled := self.untested():
             return settled
         if self.p_value(self.allowance) <= cutoff:
-            return DIFFERS, ""
+            return DIFFERS, "The data sets are the paper's, yet the digits are not." * self.exact
         if (known := self.figure.known_differences) and self.p_value(0.0) <= cutoff:
             return KNOWN_DIFFERENCE, known.reason
         if not self.exact and (self.ours.unstable or not math.isfinite(self.se)):

@@ -27,7 +27,7 @@ def inverted_fits(moments: Floats, bound: float, alpha: float, test: int) -> Flo
     """
     fits = np.empty((5, len(moments)))
     # Plain integers, so that Numba compiles `_edge` once and not for each literal.
-    root, pieces = np.int64(_ROOT), np.int64(_ROOT_STEPS)
+    root, pieces = np.int64(_ROOT).item(), np.int64(_ROOT_STEPS).item()
     for replicate in range(len(moments)):
         own = moments[replicate]
         standard, slope = solve(own, 0.0)

@@ -1,0 +1,81 @@
+import json
+import math
+
+import pytest
+from statsmodels.stats.power import TTestIndPower
+from support.regression_study import regression_study
+from typer.testing import CliRunner
+
+import simstudy
+from simstudy.errors import InputError
+from simstudy.present.solutions import solutions_report
+
+T_TEST = {
+    "grid": {"n": [20, 40], "effect": [0.5, 0.8]},
+    "data": {"G": "subject() % 2", "Y": "effect*G + normal(0, 1)"},
+    "estimands": {"G": "effect"},
+    "estimators": {"t": {"method": "ols", "formula": "Y ~ G"}},
+}
+
+
+def test_finds_the_sample_size_of_the_noncentral_t():
+    solutions = simstudy.solve(T_TEST, until="power >= 0.8", step=2)
+    for row in solutions.table.itertuples():
+        exact = 2 * math.ceil(TTestIndPower().solve_power(row.effect, alpha=0.05, power=0.8))
+        assert row.lower <= exact <= row.upper <= 1.1 * row.lower
+        assert (row.value % 2, row.holds) == (0, "or more")
+    assert "n at which power >= 0.8" in solutions_report(solutions)
+
+
+def test_solves_for_a_parameter_that_need_not_be_whole():
+    study = T_TEST | {"grid": {"n": [40]}, "parameters": {"effect": 1}}
+    (row,) = simstudy.solve(study, factor="effect", until="power = 0.9").table.itertuples()
+    exact = TTestIndPower().solve_power(nobs1=20, alpha=0.05, power=0.9)
+    # Twice the 95% half-width is about four standard errors.
+    assert abs(row.value - exact) <= row.upper - row.lower < 0.03
+
+
+def test_a_falling_measure_with_a_named_level():
+    grid = {"n": [20], "errors": {"wide": "normal(0, 2)"}}
+    study = regression_study(noise="errors()", grid=grid)
+    (row,) = simstudy.solve(study, until="sd <= 0.25", replicates=4000).table.itertuples()
+    assert abs(row.value - (3 + 8**2)) <= row.upper - row.lower < 8
+    assert (row.errors, row.holds) == ("wide", "or more")
+
+
+def test_an_estimator_without_an_answer_leaves_the_others_theirs():
+    estimators = T_TEST["estimators"] | {
+        "rare": T_TEST["estimators"]["t"] | {"where": "effect < 0.6"}
+    }
+    study = T_TEST | {"estimators": estimators}
+    found = simstudy.solve(study, until="power > 0.8", where="effect == 0.8", replicates=500)
+    assert list(found.table["value"].notna()) == [True, False]
+    assert not found.solved
+
+
+def test_a_target_out_of_reach_exits_3(tmp_path):
+    from simstudy.cli.app import app
+
+    (tmp_path / "t.yaml").write_text(json.dumps(T_TEST))
+    options = ["--until", "power >= 0.8", "--between", "10", "30", "--where", "effect == 0.5"]
+    outcome = CliRunner().invoke(app, ["solve", str(tmp_path / "t.yaml"), *options])
+    assert outcome.exit_code == 3
+    assert "does not cross 0.8" in outcome.stdout
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"until": "power"}, "a measure and its target"),
+        ({"until": "power >= 80"}, "between 0 and 1"),
+        ({"until": "covrage > 0.9"}, "did you mean 'coverage'"),
+        ({"until": "weight_mean > 0.9"}, "no estimator gives"),
+        ({"factor": "efect"}, "did you mean 'effect'"),
+        ({"estimator": "T"}, "did you mean 't'"),
+        ({"between": (50, 10)}, "a low and a high"),
+        ({"replicates": 5}, "from 100 to"),
+    ],
+)
+def test_mistakes_are_named(options, message):
+    with pytest.raises(InputError, match=message):
+        simstudy.solve(T_TEST, **{"until": "power >= 0.8", **options})
