@@ -12,7 +12,7 @@ import pandas as pd
 
 from simstudy.errors import InputError, suggest
 from simstudy.files.spelling import AMBIGUOUS, NUMBER, TEXT, lacks_label, lacks_number
-from simstudy.numerics.arrays import Floats
+from simstudy.numerics.arrays import Floats, Integers
 
 SOURCE, VALUE_LABELS = "source", "value_labels"
 
@@ -96,7 +96,27 @@ def categorical_column(frame: pd.DataFrame, name: str) -> tuple[Floats, list[int
     codes, found = pd.factorize(values, sort=True)
     named = frame.attrs.get(VALUE_LABELS, {}).get(column, {})
     labels = [named.get(label, label) for label in map(_plain, np.asarray(found))]
+    _refuse_respelling(frame, column, codes, labels)
     return np.where(codes < 0, np.nan, codes), labels
+
+
+def _refuse_respelling(
+    frame: pd.DataFrame, column: Hashable, codes: Integers, labels: list[int | float | str]
+) -> None:
+    """A label used once is a slip if it is a commoner one but for case or a full stop.
+
+    Case alone does not show a slip: AA and Aa are two genotypes.
+    """
+    counts = np.bincount(codes[codes >= 0], minlength=len(labels))
+    folds = [unicodedata.normalize("NFKC", str(label)).casefold().rstrip(".") for label in labels]
+    common = {fold: labels[code] for code, fold in enumerate(folds) if counts[code] > 1}
+    for code in np.flatnonzero(counts == 1):
+        if folds[code] in common:
+            raise InputError(
+                f"{place(frame, int(np.argmax(codes == code)))}: column '{column}' holds "
+                f"'{labels[code]}' here and '{common[folds[code]]}' elsewhere; spell them alike, "
+                "or rename one if they do differ"
+            )
 
 
 def _trimmed(name: str) -> str:

@@ -10,7 +10,14 @@ import numpy as np
 import pandas as pd
 
 from simstudy.errors import InputError
-from simstudy.files.columns import categorical_column, find_column, place, source_of
+from simstudy.files.columns import (
+    categorical_column,
+    find_column,
+    is_numeric,
+    numeric_column,
+    place,
+    source_of,
+)
 from simstudy.numerics.arrays import Floats, Integers
 from simstudy.scenario.measure_names import SUMMARY_NAMES
 from simstudy.store.manifest import CellRecord, EstimatorRecord, Level
@@ -40,6 +47,10 @@ class Key:
         codes, labels = categorical_column(frame, column)
         if len(missing := np.flatnonzero(np.isnan(codes))):
             raise InputError(f"{place(frame, missing[0])}: column '{column}' has no value")
+        counts = np.bincount(codes.astype(np.int64))
+        if 2 * counts.min() <= np.median(counts) and is_numeric(frame, column):
+            # A word may be a level beside numbers, as in 1, 5, all; a rare one is a slip.
+            numeric_column(frame.iloc[counts[codes.astype(np.int64)] == counts.min()], column)
         if any(isinstance(label, str) or math.isinf(label) for label in labels):
             labels = [str(label) for label in labels]
         if len(set(labels)) < len(labels):

@@ -110,6 +110,19 @@ def test_factors_get_names_that_conditions_can_use(table):
     }
 
 
+@pytest.mark.parametrize("column", ["n", "rep"])
+def test_a_stray_word_is_not_a_new_level_or_replicate(table, column):
+    table[column] = table[column].astype(object)
+    table.loc[7, column] = "about 7"
+    with pytest.raises(InputError, match=f"row 7: column '{column}' holds 'about 7'"):
+        bring_in(table, "n")
+
+
+def test_a_word_may_be_a_level_beside_numbers(table):
+    table["n"] = table["n"].map({50: 50, 200: "all"})
+    assert bring_in(table, "n").store.manifest.factors == {"n": ["50", "all"]}
+
+
 def test_a_store_is_replaced_only_on_request(table, tmp_path):
     out = tmp_path / "s.zarr"
     bring_in(table, "n", out=out)

@@ -130,6 +130,12 @@ def test_what_is_ambiguous_or_broken_names_its_cause(read, text, cause):
         numeric_column(read(text), "x")
 
 
+@pytest.mark.parametrize("slip", ["bern", "Bern.", "Ｂern"])
+def test_a_label_spelled_otherwise_once_is_not_a_new_category(read, slip):
+    with pytest.raises(InputError, match=f"row 5: column 'site' holds '{slip}' here and 'Bern'"):
+        categorical_column(read(f"{CLEAN}{slip},1,1\n"), "site")
+
+
 def test_as_text_keeps_printed_digits(read):
     frame = read("n;bias\n100;0,050\n200;\n", as_text=True)
     assert frame.to_dict("list") == {"n": ["100", "200"], "bias": ["0.050", ""]}
