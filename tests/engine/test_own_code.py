@@ -16,7 +16,8 @@ from helpers import slope
 
 def generate(n, rho, rng):
     x = rng.normal(size=n + rng.integers(2))
-    return {"X": x, "Y": 2 * x + np.random.normal(size=len(x)), "arm": rng.choice(["a", "b"], len(x))}
+    y = 2 * x + np.random.normal(size=len(x))
+    return {"X": x, "Y": y, "arm": rng.choice(["a", "b"], len(x))}
 
 
 def fit(data, shift=0):

@@ -1,0 +1,75 @@
+"""A whole replicate (drawing, fitting, storing, summarising) against only drawing it in NumPy."""
+
+import numpy as np
+
+import simstudy
+from benchmarks.harness import Row, cpu_seconds, scratch, show
+from benchmarks.peers.stein_loops import linearmodels_loop, numpy_loop
+from simstudy.api.scenarios import load
+
+N, REPLICATES = 300, 100_000
+_ROWS_DRAWN_AT_ONCE = 50
+
+UNRELATED = {
+    "grid": {"n": N, "strength": [0.2, 0.4, 0.6], "confounding": [0, 0.5, 1]},
+    "data": {
+        "age, U": "normal(0, 1)",
+        "Z": "uniform(-1, 1)",
+        "X": "1 + strength*Z + 0.1*age^2 + confounding*U + normal(0, 1)",
+        "Y": "X/2 - 0.3*age + U + normal(0, 2)",
+    },
+    "estimands": {"X": 0.5},
+    "estimators": {
+        method: {"method": method, "formula": "Y ~ age + [X ~ Z]"}
+        for method in ("ols", "tsls", "fuller")
+    },
+}
+
+
+def microseconds(work, count):
+    return cpu_seconds(work, repeats=2) / count * 1e6
+
+
+def ours(scenario):
+    def run():
+        with scratch() as folder:
+            simstudy.run(scenario, folder, replicates=REPLICATES, where=f"n == {N}", workers=1)
+
+    return microseconds(run, 9 * REPLICATES)
+
+
+def only_drawing():
+    """At NumPy's best: in batches that stay in the cache, into an array that exists."""
+    rng, out = np.random.default_rng(1), np.empty((_ROWS_DRAWN_AT_ONCE, N))
+
+    def draw():
+        for _ in range(REPLICATES // _ROWS_DRAWN_AT_ONCE):
+            for _ in range(4):
+                rng.standard_normal(out=out)
+            rng.random(out=out)
+
+    return microseconds(draw, REPLICATES)
+
+
+def measure() -> list[Row]:
+    stein, drawing, unrelated = ours("stein"), only_drawing(), ours(UNRELATED)
+    shared = ours(load("stein").to_mapping() | {"common_random_numbers": True})
+    loop = microseconds(lambda: numpy_loop(N, 5000), 5000)
+    library = microseconds(lambda: linearmodels_loop(N, 50), 50)
+
+    def row(what, own, peer, theirs, target):
+        speed = f"{theirs / own:,.{2 if theirs < 10 * own else 0}f} times as fast"
+        return Row(what, f"{own:.1f} µs", f"{peer}: {theirs:,.1f} µs", speed, target)
+
+    whole = f"A whole Stein replicate, n = {N}"
+    return [
+        row(whole, stein, "NumPy, only its five draws", drawing, "1"),
+        row(whole, stein, "A NumPy loop", loop, "8"),
+        row(whole, stein, "A loop over linearmodels", library, ""),
+        row("The same with common random numbers", shared, "Independent cells", stein, "1.5"),
+        row("Another linear study with five draws", unrelated, "NumPy, only those", drawing, "1"),
+    ]
+
+
+if __name__ == "__main__":
+    show(measure())
