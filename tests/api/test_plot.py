@@ -129,7 +129,7 @@ def test_a_first_estimator_without_intervals_is_not_the_reference_for_their_leng
     table = replicates({})
     table.loc[table["method"] == "OLS", "se"] = np.nan
     (axes,) = simstudy.plot(bring_in(table, []), "length-ratio").axes
-    assert (axes.get_title(), axes.get_xlabel()) == ("TSLS", "Interval length over that of SPSL")
+    assert axes.get_xlabel() == "Interval length of TSLS over that of SPSL"
 
 
 def test_printed_figures_stand_against_ours():

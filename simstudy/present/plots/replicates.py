@@ -66,7 +66,12 @@ def pairs(selection: Selection) -> Canvas:
         both = (selection.sample(cell, each, "estimate") for each in (selection.reference, label))
         points[panel] = _paired(*(sample.estimate for sample in both))
     _scatter(
-        canvas, selection, points, f"Estimate by {fitted(selection.reference)}", "Estimate", {}
+        canvas,
+        selection,
+        points,
+        f"Estimate of {fitted(selection.reference)}",
+        _subject(canvas, "Estimate"),
+        {},
     )
     for panel, axes in canvas:
         if len(points[panel][0]):
@@ -104,7 +109,8 @@ def length_ratio(selection: Selection) -> Canvas:
         with np.errstate(all="ignore"):
             ratios[panel] = np.nan_to_num(above / below, nan=np.inf, posinf=np.inf)
     needs = {panel: bulk([each], include=[1], reach=3) for panel, each in ratios.items()}
-    canvas.scale("x", needs, f"Interval length over that of {fitted(selection.reference)}")
+    subject = _subject(canvas, "Interval length")
+    canvas.scale("x", needs, f"{subject} over that of {fitted(selection.reference)}")
     heights: dict[Panel, Range | None] = dict.fromkeys(canvas.panels)
     for panel, axes in canvas:
         if not (count := len(each := ratios[panel])):
@@ -136,6 +142,18 @@ def _against_reference(selection: Selection, measure: str, what: str) -> Canvas:
             f"{reference}, and from another in the same cell"
         )
     return Canvas(arrange(selection, compared, per_estimator=True), aspect=0.85)
+
+
+def _subject(canvas: Canvas, quantity: str) -> str:
+    """An axis's name. The only estimator's label moves there from the panels' titles."""
+    labels = {panel.series[0][1] for panel in canvas.panels}
+    if len(labels) > 1:
+        return quantity
+    label = labels.pop()
+    for panel in canvas.panels:
+        for phrases in (panel.title, panel.side):
+            phrases[:] = [phrase for phrase in phrases if phrase != label]
+    return f"{quantity} of {fitted(label)}"
 
 
 def _lengths(selection: Selection, cell: int, label: str) -> Floats | None:
