@@ -1,4 +1,5 @@
 import hashlib
+from pathlib import Path
 
 import numpy as np
 import pandas
@@ -150,3 +151,16 @@ def test_plasmode_resamples_whole_rows_and_records_the_file(tmp_path, monkeypatc
     cohort.assign(age=cohort.age + 1).to_csv("cohort.csv", index=False)
     with pytest.raises(simstudy.StoreError, match=r"data\.age, site was"):
         simstudy.run(scenario, out="study.zarr")
+
+
+def test_a_process_on_rs_stream_gives_what_r_prints():
+    lines = {
+        "a": "lognormal(1, 0.5) + logistic(1, 2)",
+        "none": "normal(3, 0)",
+        "b": "weibull(1.5, a^2) - exponential(4)",
+        "Z[2]": "uniform(-1, 2)",
+        "d": "bernoulli(expit(b)) + normal(normal(), 2)",
+    }
+    printed = pandas.read_csv(Path(__file__).parent / "fixtures/r_process.csv")
+    ours = simstudy.generate(with_data(lines, n=4, rng="r", seed=10), replicate=2)
+    np.testing.assert_allclose(ours[printed.columns], printed, rtol=1e-12)
