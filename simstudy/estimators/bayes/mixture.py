@@ -28,8 +28,14 @@ _MEAN_SD = 6.0
 _VARIANCE_SCALE = 0.01
 
 _Concentration = Annotated[float, Field(ge=1e-6, le=10)]
-_ClusterCount = Annotated[int, Field(ge=1, le=MOST_CLUSTERS)]
-_ClusterCounts = _ClusterCount | Annotated[tuple[_ClusterCount, ...], Field(min_length=1)]
+_Range = Annotated[
+    tuple[_Concentration, _Concentration], options.should_be("a pair of numbers from 1e-6 to 10")
+]
+_Count = Annotated[int, Field(ge=1, le=MOST_CLUSTERS)]
+_ClusterCounts = Annotated[
+    _Count | Annotated[tuple[_Count, ...], Field(min_length=1)],
+    options.should_be(f"a whole number from 1 to {MOST_CLUSTERS}, or a list of them"),
+]
 
 
 def _consistent(model: Model, settings: Options) -> str | None:
@@ -64,7 +70,7 @@ def bayes_iv_dpm(
     variance_shape: options.Positives = 0.1,
     variance_scale: options.Positives | None = None,
     correlation_shapes: options.Positives = 1.0,
-    concentration_range: tuple[_Concentration, _Concentration] | None = None,
+    concentration_range: _Range | None = None,
     concentration_power: Annotated[float, Field(ge=0, le=1000)] = 0.8,
     vague_from: Annotated[int, Field(ge=2)] | None = None,
     starting_clusters: _ClusterCounts = (4, 1),

@@ -2,21 +2,41 @@
 
 from typing import Annotated
 
-from pydantic import Field
+from pydantic import Field, ValidationError, ValidatorFunctionWrapHandler, WrapValidator
+from pydantic_core import PydanticCustomError
 
 from simstudy.errors import suggest
 from simstudy.estimators.design import Model
 from simstudy.estimators.method import Options
 
+
+def should_be(description: str) -> WrapValidator:
+    """One message for a union, in place of a complaint about its first form alone."""
+
+    def validate(value: object, handler: ValidatorFunctionWrapHandler) -> object:
+        try:
+            return handler(value)
+        except ValidationError:
+            raise PydanticCustomError("form", "should be {form}", {"form": description}) from None
+
+    return WrapValidator(validate)
+
+
 # The limits keep squares and their reciprocals finite.
-Number = Annotated[float, Field(ge=-1e100, le=1e100)]
-Positive = Annotated[float, Field(gt=0, ge=1e-100, le=1e100)]
+_Number = Annotated[float, Field(ge=-1e100, le=1e100)]
+_Positive = Annotated[float, Field(ge=1e-100, le=1e100)]
+_NUMBER, _POSITIVE = "a number within ±1e100", "a positive number (1e-100 to 1e100)"
+
 # One value for both stages, or the exposure's and then the outcome's.
-Numbers = Number | tuple[Number, Number]
-Positives = Positive | tuple[Positive, Positive]
+Numbers = Annotated[_Number | tuple[_Number, _Number], should_be(f"{_NUMBER}, or a pair of them")]
+Positives = Annotated[
+    _Positive | tuple[_Positive, _Positive], should_be(f"{_POSITIVE}, or a pair of them")
+]
 # One value for every coefficient of a stage, or values by name.
-Means = Number | dict[str, Number]
-SDs = Positive | dict[str, Positive]
+Means = Annotated[_Number | dict[str, _Number], should_be(f"{_NUMBER}, or one for each term named")]
+SDs = Annotated[
+    _Positive | dict[str, _Positive], should_be(f"{_POSITIVE}, or one for each term named")
+]
 
 Chains = Annotated[int, Field(ge=1, le=64)]
 Warmup = Annotated[int, Field(ge=0, le=10_000_000)]
