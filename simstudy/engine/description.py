@@ -23,8 +23,8 @@ from simstudy.user_code.function import UserFunction
 def describe_study(study: Study) -> Manifest:
     """The manifest of a new store, with no replicates requested yet."""
     scenario, generator = study.scenario, study.generator
-    uses_files = generator.function or generator.populations or scenario.spec.published
-    uses_files = uses_files or any(e.is_own for e in scenario.estimators.values())
+    own = [estimator for estimator in scenario.estimators.values() if estimator.is_own]
+    uses_files = any([own, generator.function, generator.populations, scenario.spec.published])
     definition = generator.definition()
     stream = stream_fingerprint()
     process = json.dumps([definition, stream], sort_keys=True)

@@ -36,7 +36,8 @@ class Configuration:
 
     def __init__(self, scenario_folder: Path) -> None:
         packaged = bundled_path(FILE_NAME)
-        self._defaults, self._chosen = _entries(packaged), {}
+        self._defaults = _entries(packaged)
+        self._chosen: dict[str, Any] = {}
         source = "Dask's configuration"
         for path in scenario_folder / FILE_NAME, Path.cwd() / FILE_NAME:
             if path.is_file() and not path.samefile(packaged):
@@ -83,7 +84,7 @@ def _flattened(content: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[s
 def _is_unset(key: str) -> bool:
     """Whether nobody has chosen a value, in Dask's own files, the environment or code."""
     absent = object()
-    defaults = (dask.config.get(key, absent, config=layer) for layer in dask.config.defaults)
+    defaults = (dask.config.get(key, absent, config=dict(layer)) for layer in dask.config.defaults)
     return dask.config.get(key, absent) in (absent, *defaults)
 
 

@@ -16,8 +16,8 @@ from simstudy.estimators.design import Design
 from simstudy.estimators.estimates import Estimates
 from simstudy.estimators.registry import find_method
 from simstudy.generation.batch import Batch
+from simstudy.generation.line_compiler import DrawCache
 from simstudy.generation.process import ProcessError, blamed_on
-from simstudy.generation.streams import DrawCache
 from simstudy.numerics.arrays import Floats, Words
 from simstudy.numerics.memory import keep_freed_memory
 from simstudy.numerics.random import seeds, stream_key
@@ -40,11 +40,11 @@ def run_task(task: Task, announce: Announce = lambda *attempt: None) -> list[Out
 
 def _run_piece(task: Task, piece: Piece, announce: Announce) -> Outcome:
     start = time.perf_counter()
-    shared = len(piece.jobs) > 1
-    cells = [CellRun(task, cell, job, announce, shared=shared) for cell, job in piece.jobs.items()]
+    varying = _varying(list(piece.jobs.values()))
+    cells = [CellRun(task, cell, job, announce, varying) for cell, job in piece.jobs.items()]
     step, stop = min(cell.tile for cell in cells), piece.first + piece.count
     for first in range(piece.first, stop, step):
-        cache: DrawCache | None = {} if shared else None
+        cache: DrawCache = {}
         for cell in cells:
             cell.advance(first, min(step, stop - first), cache)
     replicates = {key: value for cell in cells for key, value in cell.finish(piece.first).items()}
@@ -54,13 +54,22 @@ def _run_piece(task: Task, piece: Piece, announce: Announce) -> Outcome:
     return Outcome(replicates, time.perf_counter() - start, tracebacks)
 
 
+def _varying(jobs: list[Job]) -> set[str] | None:
+    """The names whose values differ between the cells; None if there is one cell."""
+    first, *others = (job.values for job in jobs)
+    differing = {
+        name for name in first for other in others if not np.array_equal(first[name], other[name])
+    }
+    return differing if others else None
+
+
 class CellRun:
     def __init__(
-        self, task: Task, cell: int, job: Job, announce: Announce, *, shared: bool = False
+        self, task: Task, cell: int, job: Job, announce: Announce, varying: set[str] | None
     ) -> None:
         self._cell, self._job, self._level = cell, job, task.level
         self._places = task.generator.recipe.places
-        self.process = task.generator.process(job.values, draws_are_shared=shared)
+        self.process = task.generator.process(job.values, varying=varying)
         subjects = min(TILE_SUBJECTS, _TILE_VALUES // self.process.width)
         self.tile = min(max(subjects // self.process.n, 1), _MOST_TILE_REPLICATES)
         self._seed_key = stream_key(task.generator.stream_name(job.values), "estimators")

@@ -1,6 +1,6 @@
 """A cell's values: its levels, its parameters, and those parameters that are solved for."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,9 +8,9 @@ import numpy as np
 
 from simstudy.errors import InputError
 from simstudy.generation.generator import Generator, describe_values
-from simstudy.generation.line_compiler import Tile
+from simstudy.generation.line_compiler import DrawCache, Tile
 from simstudy.generation.process import Process, blamed_on
-from simstudy.generation.streams import DrawCache, KeyedStreams
+from simstudy.generation.streams import KeyedStreams
 from simstudy.scenario.compiler import Compiler, evaluate
 from simstudy.scenario.grid import Level
 from simstudy.scenario.model import Calibration, Line, Scenario
@@ -58,7 +58,7 @@ class Resolver:
 
             def gap(trial: float) -> float:
                 scope = scenario.evaluate(parameters, {**values, name: trial})
-                return self._mean_gap(calibration, lines, scope, cache)
+                return self._mean_gap(calibration, lines, scope, scope.keys() - values, cache)
 
             tolerance = _RELATIVE_TOLERANCE if lines else _EXACT_TOLERANCE
             self._solutions[key] = _root(gap, low, high, tolerance * (high - low))
@@ -78,6 +78,7 @@ class Resolver:
         calibration: Calibration,
         lines: tuple[Line, ...],
         scope: Mapping[str, Any],
+        varying: Collection[str],
         cache: DrawCache,
     ) -> float:
         """Over data sets of the cell's size, from draws that are the same for every seed."""
@@ -85,12 +86,12 @@ class Resolver:
             return float(np.mean(evaluate(calibration.gap, scope)))
         recipe = replace(self._scenario.recipe, lines=lines, rng="default")
         populations = self._generator.populations
-        process = Process(recipe, scope, "calibration", populations, draws_are_shared=True)
+        process = Process(recipe, scope, "calibration", populations, varying=varying)
         subjects = min(CALIBRATION_SUBJECTS, _MOST_CALIBRATION_VALUES // process.width)
         (batch,) = process.batches(0, -(-subjects // process.n), cache)
         gap = Compiler(process.scope).compile(calibration.gap)
         with np.errstate(all="ignore"):
-            tile = Tile(batch.count, KeyedStreams(0), dict(batch.variables))
+            tile = Tile(batch.count, KeyedStreams(0), variables=dict(batch.variables))
             return float(np.mean(gap.compute(tile)))
 
 

@@ -1,6 +1,6 @@
 """A scenario's data sets: everything that makes them, apart from a cell's values."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -28,14 +28,12 @@ class Generator:
     populations: Mapping[str, Population] = field(default_factory=dict)
 
     def process(
-        self, values: Mapping[str, Any], *, draws_are_shared: bool = False
+        self, values: Mapping[str, Any], *, varying: Collection[str] | None = None
     ) -> Process | OwnProcess:
         key = self.stream_name(values)
         if self.function:
             return OwnProcess(self.function, values, key)
-        return Process(
-            self.recipe, values, key, self.populations, draws_are_shared=draws_are_shared
-        )
+        return Process(self.recipe, values, key, self.populations, varying=varying)
 
     def stream_name(self, values: Mapping[str, Any]) -> str:
         """Cells with the same name draw the same random numbers."""
@@ -44,6 +42,7 @@ class Generator:
 
     def used_values(self, values: Mapping[str, Any]) -> str:
         """The values that the data depend on, as text."""
+        names: Collection[str]
         if self.function:
             names = values.keys() if self.function.takes_any else self.function.arguments
         else:
@@ -108,4 +107,4 @@ def _describe(value: Any) -> str:
 def _numpy_fingerprint() -> str:
     rng = np.random.default_rng(0)
     draws = [rng.normal(), rng.gamma(2), rng.binomial(100, 0.5), rng.poisson(50), rng.integers(99)]
-    return f"{sum(draws):.10g}"
+    return f"{np.array(draws).sum():.10g}"

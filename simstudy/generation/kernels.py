@@ -24,22 +24,20 @@ def _start_row(state: Words, key: Words, column: int, replicate: int) -> None:
 
 @kernel
 def fill_uniform(key: Words, first: int, out: Floats) -> None:
-    state = random.local_state()
+    state = np.empty(4, dtype=np.uint64)
     for column in range(out.shape[0]):
         for row in range(out.shape[1]):
             _start_row(state, key, column, first + row)
-            for subject in range(out.shape[2]):
-                out[column, row, subject] = random.uniform(state)
+            random.uniforms(state, out[column, row])
 
 
 @kernel
 def fill_normal(key: Words, first: int, out: Floats) -> None:
-    state = random.local_state()
+    state = np.empty(4, dtype=np.uint64)
     for column in range(out.shape[0]):
         for row in range(out.shape[1]):
             _start_row(state, key, column, first + row)
-            for subject in range(out.shape[2]):
-                out[column, row, subject] = random.normal(state)
+            random.normals(state, out[column, row])
 
 
 @kernel

@@ -1,6 +1,6 @@
 """Compiling the expressions of ``data``, which may draw random numbers."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import count
@@ -15,8 +15,8 @@ from simstudy.numerics.arrays import Floats
 from simstudy.numerics.random import stream_key
 from simstudy.scenario.compiler import Compiler, NamedLevel
 from simstudy.scenario.distributions import DISTRIBUTIONS, Argument, bind
-from simstudy.scenario.syntax import Call, Node, Vector, walk
-from simstudy.scenario.values import ROWS, Value, common_shape, constant
+from simstudy.scenario.syntax import Call, Node, Operation, Vector, walk
+from simstudy.scenario.values import ROWS, Shape, Value, common_shape, constant
 
 MOST_VALUES = 200_000_000
 """In one data set: 1.6 GB."""
@@ -25,19 +25,25 @@ _LISTS = {"categorical": ("p",), "mixture": ("weights",), "mvnormal": ("cov",), 
 """Arguments whose length says nothing about the width of the draw."""
 
 
+DrawCache = dict[Hashable, Floats]
+"""What cells with common random numbers share, for one run of replicates."""
+
+
 @dataclass
 class Tile:
     """What a compiled line is computed from."""
 
     count: int
     streams: Streams
+    cache: DrawCache = field(default_factory=dict)
     variables: dict[str, Floats] = field(default_factory=dict)
 
 
 class LineCompiler(Compiler):
     """Each draw gets a stream of its own, named by the line and its position in it.
 
-    ``width`` is that of the block being defined. If ``draws_are_shared``, a cache may hold them.
+    ``width`` is that of the block being defined. ``is_common`` is given where several cells use
+    one cache, and says whether an expression is the same in all of them.
     """
 
     def __init__(
@@ -47,13 +53,24 @@ class LineCompiler(Compiler):
         key: tuple[Any, ...],
         subjects: int,
         width: int | None,
-        draws_are_shared: bool,
+        is_common: Callable[[Node], bool] | None,
     ) -> None:
         super().__init__(scope)
         self._key, self._subjects, self._width = key, subjects, width
-        self._draws_are_shared = draws_are_shared
-        self._calls = count()
+        self._is_common = is_common
+        self._calls = 0
         self.checks_when_run = False
+
+    def compile(self, node: Node) -> Value:
+        is_common = self._is_common
+        if not is_common or not isinstance(node, Call | Operation) or not is_common(node):
+            return super().compile(node)
+        key = repr((self._key, self._calls, self._subjects, node))
+        self._is_common = None  # Only the whole is kept, so its parts may be overwritten.
+        value = super().compile(node)
+        self._is_common = is_common
+
+        return value if value.is_constant else _cached(value, key)
 
     def call(self, node: Call) -> Value:
         if isinstance(self.scope.get(node.function), NamedLevel) and not node.operands:
@@ -71,7 +88,7 @@ class LineCompiler(Compiler):
         self, kind: str, *arguments: Value, width: int | None = None, place: tuple[int, ...] = ()
     ) -> Value:
         site = stream_key(*self._key, place)
-        shape = (ROWS, self._subjects) if width is None else (width, ROWS, self._subjects)
+        shape: Shape = (ROWS, self._subjects) if width is None else (width, ROWS, self._subjects)
         shape = common_shape(shape, *(argument.shape for argument in arguments))
         columns, subjects = shape[:-2], shape[-1]
         if np.prod(columns) * subjects > MOST_VALUES or len(columns) > 1:
@@ -81,11 +98,15 @@ class LineCompiler(Compiler):
             given = [argument.compute(tile) for argument in arguments]
             return getattr(tile.streams, kind)(site, (*columns, tile.count, subjects), *given)
 
-        return Value(shape, compute, fresh=not self._draws_are_shared)
+        value = Value(shape, compute, fresh=True)
+        if self._is_common and not arguments:
+            return _cached(value, (site.tobytes(), kind, shape))
+        return value
 
     def _sample(self, call: Call) -> Value:
         name, nodes = call.function, bind(call)
-        position, parts = next(self._calls), count()
+        position, parts = self._calls, count()
+        self._calls += 1
         arguments: dict[str, Any] = {
             argument.name: self._argument(name, argument, nodes[argument.name])
             for argument in DISTRIBUTIONS[name]
@@ -117,6 +138,15 @@ class LineCompiler(Compiler):
             return value
         self.checks_when_run = True
         return Value(value.shape, lambda tile: check(value.compute(tile)), fresh=value.fresh)
+
+
+def _cached(value: Value, key: Hashable) -> Value:
+    def compute(tile: Tile) -> Floats:
+        if key not in tile.cache:
+            tile.cache[key] = value.compute(tile)
+        return tile.cache[key]
+
+    return Value(value.shape, compute)
 
 
 def _within_range(distribution: str, argument: Argument, values: Floats) -> Floats:

@@ -9,9 +9,9 @@ import numpy as np
 
 from simstudy.errors import InputError
 from simstudy.generation.batch import Batch
+from simstudy.generation.line_compiler import DrawCache
 from simstudy.generation.process import ProcessError
 from simstudy.generation.resampling import coded_columns
-from simstudy.generation.streams import DrawCache
 from simstudy.numerics.random import seeds, stream_key
 from simstudy.scenario.compiler import NamedLevel, evaluate
 from simstudy.scenario.names import draws
@@ -71,7 +71,8 @@ class OwnProcess:
             raise InputError(f"must return a DataFrame or a mapping of columns: {error}") from None
         if frame.columns.empty or not frame.columns.is_unique:
             raise InputError("must return columns, each with a name of its own")
-        names, categories = [str(name) for name in frame.columns], {}
+        names = [str(name) for name in frame.columns]
+        categories: dict[str, tuple[Any, ...]] = {}
         if all(dtype.kind in "fiub" for dtype in frame.dtypes):
             columns = frame.to_numpy(dtype=float, na_value=np.nan).T
         else:

@@ -1,6 +1,6 @@
 """A cell's data-generating process, compiled from the lines of ``data``."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -9,15 +9,15 @@ import numpy as np
 
 from simstudy.errors import InputError
 from simstudy.generation.batch import Batch
-from simstudy.generation.line_compiler import MOST_VALUES, LineCompiler, Tile
+from simstudy.generation.line_compiler import MOST_VALUES, DrawCache, LineCompiler, Tile
 from simstudy.generation.resampling import Population
-from simstudy.generation.streams import DrawCache, KeyedStreams, RStreamsInOrder, Streams
+from simstudy.generation.streams import KeyedStreams, RStreamsInOrder, Streams
 from simstudy.scenario.compiler import Compiler
 from simstudy.scenario.conditions import show_level
 from simstudy.scenario.distributions import bind
 from simstudy.scenario.model import Line, Recipe
 from simstudy.scenario.problems import Path
-from simstudy.scenario.syntax import Call
+from simstudy.scenario.syntax import Call, Node
 from simstudy.scenario.values import ROWS, Value, apply, common_shape, whole_number
 
 MOST_SUBJECTS = 50_000_000
@@ -52,6 +52,9 @@ class _Step:
 class Process:
     """``values`` are the cell's, and ``key`` names its streams.
 
+    Processes with one key and sample size may share a cache, if each is told the names whose
+    values are ``varying`` between them. Whatever depends on none of those is computed once.
+
     Attributes
     ----------
     variables, blocks, categories, levels
@@ -67,10 +70,10 @@ class Process:
         key: str,
         populations: Mapping[str, Population],
         *,
-        draws_are_shared: bool = False,
+        varying: Collection[str] | None = None,
     ) -> None:
         self._recipe, self._key, self._populations = recipe, key, populations
-        self._draws_are_shared = draws_are_shared
+        self._varying = None if varying is None else set(varying)
         with blamed_on("data"):
             self.n = whole_number(Compiler(values).look_up("n"), "n", MOST_SUBJECTS)
         self.variables = recipe.variables
@@ -89,10 +92,10 @@ class Process:
             raise ProcessError(("data",), f"a data set may hold {MOST_VALUES:,} values at most")
 
     def batches(self, first: int, count: int, cache: DrawCache | None = None) -> list[Batch]:
-        streams: Streams = KeyedStreams(first, cache)
+        streams: Streams = KeyedStreams(first)
         if self._recipe.rng == "r":
             streams = RStreamsInOrder(self._recipe.seed, first, count)
-        tile = Tile(count, streams)
+        tile = Tile(count, streams, {} if cache is None else cache)
         with np.errstate(all="ignore"):
             for step in self._steps:
                 try:
@@ -116,7 +119,7 @@ class Process:
             key=(self._key, line.names),
             subjects=self.n,
             width=width,
-            draws_are_shared=self._draws_are_shared,
+            is_common=self._commonness(line),
         )
         columns = () if width is None else (width,)
         if line.key in self._populations:
@@ -136,6 +139,18 @@ class Process:
                 labels=tuple(map(show_level, self.categories.get(name, ()))),
             )
         return _Step(line, value.compute, columns)
+
+    def _commonness(self, line: Line) -> Callable[[Node], bool] | None:
+        if (varying := self._varying) is None:
+            return None
+        widths = [line.width] if line.width else []
+
+        def is_common(node: Node) -> bool:
+            return varying.isdisjoint(self._recipe.names_in(node, *widths))
+
+        if not is_common(line.expression):
+            varying.update(line.names)
+        return is_common
 
     def _resample(self, line: Line, uniforms: Value, columns: tuple[int, ...]) -> Value:
         population = self._populations[line.key]

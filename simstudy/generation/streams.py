@@ -1,7 +1,7 @@
 """Standard draws for a run of replicates, from simstudy's streams or from R's."""
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -9,8 +9,6 @@ from simstudy.generation import kernels
 from simstudy.numerics.arrays import Floats, Words
 from simstudy.numerics.random import stream_key
 from simstudy.scenario.values import Shape
-
-DrawCache = dict[tuple[Any, ...], Floats]
 
 
 class Streams(Protocol):
@@ -23,11 +21,10 @@ class Streams(Protocol):
 
 
 class KeyedStreams:
-    """A stream for each site. With a cache, processes that have the same key draw only once."""
+    """A stream for each site and replicate."""
 
-    def __init__(self, first: int, cache: DrawCache | None = None) -> None:
+    def __init__(self, first: int) -> None:
         self.first = first
-        self._cache = cache
 
     def uniform(self, site: Words, shape: Shape) -> Floats:
         return self._standard(kernels.fill_uniform, site, shape)
@@ -40,7 +37,7 @@ class KeyedStreams:
 
     def bernoulli(self, site: Words, shape: Shape, p: Floats) -> Floats:
         u = self.uniform(site, shape)
-        drawn = np.less(u, p, out=u if self._cache is None else np.empty(shape))
+        drawn = np.less(u, p, out=u)
         absent = np.isnan(p)
         return np.where(absent, np.nan, drawn) if absent.any() else drawn
 
@@ -54,13 +51,8 @@ class KeyedStreams:
         return self._transform(kernels.fill_binomial, site, shape, trials, p)
 
     def _standard(self, fill: Callable[..., None], site: Words, shape: Shape) -> Floats:
-        key = (fill, site.tobytes(), shape, self.first)
-        if self._cache is not None and key in self._cache:
-            return self._cache[key]
         out = np.empty(shape)
         fill(site, self.first, out.reshape(-1, *shape[-2:]))
-        if self._cache is not None:
-            self._cache[key] = out
         return out
 
     def _transform(

@@ -9,12 +9,8 @@ In a kernel: ``state = new_state(seed)``, then ``uniform(state)``, ``normal(stat
 
 import hashlib
 import math
-from typing import Any
 
 import numpy as np
-from numba import carray, njit, types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from simstudy.numerics.arrays import Floats, Words
 from simstudy.numerics.jit import inner_kernel, kernel
@@ -24,6 +20,9 @@ _GOLDEN = _U(0x9E3779B97F4A7C15)
 _LAYERS = 256
 _TAIL_START = 3.6541528853610088
 _MANTISSA = 2.0**52
+
+Registers = tuple[np.uint64, np.uint64, np.uint64, np.uint64]
+"""A state as plain values, which a loop keeps out of memory."""
 
 
 def _ziggurat() -> tuple[Words, Floats, Floats]:
@@ -80,29 +79,19 @@ def new_state(seed: np.uint64) -> Words:
     return state
 
 
-@intrinsic
-def _four_words_on_the_stack(typing_context: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return cgutils.alloca_once(builder, context.get_data_type(types.uint64), size=4)
-
-    return types.CPointer(types.uint64)(), generate
-
-
-@njit(inline="always")
-def local_state() -> Words:
-    """Room for a state that the compiler keeps in registers. It must not outlive its kernel."""
-    return carray(_four_words_on_the_stack(), 4)
+@inner_kernel
+def _step(state: Registers) -> tuple[np.uint64, Registers]:
+    a, b, c, counter = state
+    word = a + b + counter
+    rotated = (c << _U(24)) | (c >> _U(40))
+    return word, (b ^ (b >> _U(11)), c + (c << _U(3)), rotated + word, counter + _U(1))
 
 
 @inner_kernel
 def next_word(state: Words) -> np.uint64:
     """64 random bits."""
-    a, b, c, counter = state[0], state[1], state[2], state[3]
-    word = a + b + counter
-    state[0] = b ^ (b >> _U(11))
-    state[1] = c + (c << _U(3))
-    state[2] = ((c << _U(24)) | (c >> _U(40))) + word
-    state[3] = counter + _U(1)
+    word, after = _step((state[0], state[1], state[2], state[3]))
+    state[0], state[1], state[2], state[3] = after
     return word
 
 
@@ -144,6 +133,35 @@ def normal(state: Words) -> float:
         above, below = _HEIGHTS[layer - _U(1)], _HEIGHTS[layer]
         if below + (above - below) * uniform(state) < math.exp(-x * x / 2):
             return x
+
+
+@inner_kernel
+def uniforms(state: Words, out: Floats) -> None:
+    """What a loop over `uniform` gives."""
+    now = state[0], state[1], state[2], state[3]
+    for at in range(len(out)):
+        word, now = _step(now)
+        out[at] = np.int64(word >> _U(11)) * 2.0**-53
+    state[0], state[1], state[2], state[3] = now
+
+
+@inner_kernel
+def normals(state: Words, out: Floats) -> None:
+    """What a loop over `normal` gives, in half the time: 99% of draws stay in the inner loop."""
+    at = 0
+    while at < len(out):
+        now = state[0], state[1], state[2], state[3]
+        while at < len(out):
+            word, after = _step(now)
+            mantissa = (word >> _U(9)) & _U(2**52 - 1)
+            if mantissa >= _LIMITS[word & _U(255)]:
+                break
+            out[_U(at)] = np.int64(mantissa) * _SIGNED_WIDTHS[word & _U(511)]
+            now, at = after, at + 1
+        state[0], state[1], state[2], state[3] = now
+        if at < len(out):
+            out[at] = normal(state)
+            at += 1
 
 
 @inner_kernel

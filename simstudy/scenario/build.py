@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from simstudy.errors import InputError, suggest
-from simstudy.scenario import expect, published
+from simstudy.scenario import expect
 from simstudy.scenario.conditions import is_true
 from simstudy.scenario.estimators import read_estimators
 from simstudy.scenario.grid import read_grid
@@ -76,11 +76,8 @@ def build_scenario(
         problems.add(("reference",), f"there is no estimator '{spec.reference}'{hint}")
     scenario = _without_excluded(scenario, problems)
     if scenario.cells and not problems.affect("parameters", "estimands", "estimators"):
-        for block, module in (spec.expect, expect), (spec.published, published):
-            check = getattr(module, "problems", None)
-            for path, message in check(block, scenario) if block and check else ():
-                key = module.__name__.rpartition(".")[2]
-                problems.add(path if path[:1] == (key,) else (key, *path), message)
+        for path, message in expect.problems(spec.expect, scenario) if spec.expect else ():
+            problems.add(path, message)
     return scenario
 
 

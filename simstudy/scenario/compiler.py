@@ -28,8 +28,8 @@ class Compiler:
 
     def compile(self, node: Node) -> Value:
         match node:
-            case Number(value):
-                return constant(value)
+            case Number(number):
+                return constant(number)
             case Text(text):
                 raise InputError(f"the text '{text}' stands where a number is needed")
             case Name(name):
@@ -48,7 +48,7 @@ class Compiler:
             if name in CONSTANTS:
                 return constant(CONSTANTS[name])
             block, position = split_column_name(name)
-            if block in self.scope:
+            if block and block in self.scope:
                 return self._operation(Operation("[]", (Name(block), Number(position))))
             raise InputError(f"unknown name '{name}'{suggest(name, self.scope)}")
         entry = self.scope[name]
@@ -120,10 +120,10 @@ def label_text(node: Node, known: Any) -> str | None:
     return None
 
 
-def split_column_name(name: str) -> tuple[str | None, int]:
-    """``Z12`` is column 12 of the block ``Z``."""
+def split_column_name(name: str) -> tuple[str, int]:
+    """``Z12`` is column 12 of the block ``Z``. A name that is no column's has the block ""."""
     match = re.fullmatch(r"(.*\D)([1-9][0-9]{0,5})", name)
-    return (match[1], int(match[2])) if match else (None, 0)
+    return (match[1], int(match[2])) if match else ("", 0)
 
 
 def call_problem(node: Call) -> str | None:

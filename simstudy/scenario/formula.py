@@ -77,7 +77,8 @@ class _FormulaParser(Parser):
         while self.accept("|"):
             parts.append(self._sum([()]))
         self.finish()
-        formula = Formula(outcome, *map(tuple, self._roles(parts)), text=self.text)  # type: ignore[call-arg,arg-type]
+        exogenous, endogenous, instruments = map(tuple, self._roles(parts))
+        formula = Formula(outcome, exogenous, endogenous, instruments, self.text)
         _check(formula)
         return formula
 

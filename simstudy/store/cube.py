@@ -80,5 +80,5 @@ def _encode(summary: "xarray.Dataset") -> dict[str, bytes]:
     with warnings.catch_warnings():
         # Consolidated metadata is an extension of format 3; without it xarray warns its readers.
         warnings.filterwarnings("ignore", message="Consolidated metadata")
-        cube.to_zarr(MemoryStore(buffers), zarr_format=3, consolidated=True)  # type: ignore[call-overload]
+        cube.to_zarr(MemoryStore(buffers), zarr_format=3, consolidated=True)
     return {key: buffer.to_bytes() for key, buffer in buffers.items()}

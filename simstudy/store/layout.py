@@ -19,6 +19,8 @@ MESSAGES = f"{GROUP}/messages"
 LOCK = ".lock"
 
 STATUS_FIELD, MESSAGE_FIELD = 0, 1
+COMPRESSION: dict[str, Any] = {"level": -1, "checksum": True}
+"""Estimates hardly compress; this level only squeezes out padding and repeats."""
 _LITTLE_ENDIAN = {"name": "bytes", "configuration": {"endian": "little"}}
 
 
@@ -60,7 +62,7 @@ def array_metadata(
         "chunk_shape": [1, 1, BLOCK],
         "codecs": [
             _LITTLE_ENDIAN,
-            {"name": "zstd", "configuration": {"level": 1, "checksum": True}},
+            {"name": "zstd", "configuration": COMPRESSION},
         ],
         "index_codecs": [_LITTLE_ENDIAN],
         "index_location": "start",

@@ -24,7 +24,7 @@ def lazy_replicates(store: Store) -> xarray.Dataset:
         tuple(levels.index(cell.levels[name]) for name, levels in manifest.factors.items()): index
         for index, cell in enumerate(manifest.cells)
     }
-    outer = {**manifest.factors, "estimator": manifest.labels}
+    outer: dict[str, list[Any]] = {**manifest.factors, "estimator": manifest.labels}
 
     def variable(part: str, pick: Pick, *, by_term: bool = False) -> xarray.Variable:
         inner = (len(manifest.terms), length) if by_term else (length,)

@@ -11,10 +11,10 @@ from numcodecs import Zstd
 
 from simstudy.errors import StoreError
 from simstudy.numerics.arrays import Floats
-from simstudy.store.layout import BLOCK, MESSAGE_FIELD, STATUS_FIELD
+from simstudy.store.layout import BLOCK, COMPRESSION, MESSAGE_FIELD, STATUS_FIELD
 from simstudy.store.location import Files
 
-_CODEC = Zstd(level=1, checksum=True)
+_CODEC = Zstd(**COMPRESSION)
 _ABSENT = 2**64 - 1
 _INDEX_ENTRY_BYTES = 16
 

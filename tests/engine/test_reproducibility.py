@@ -7,6 +7,7 @@ from support.studies import assert_same_replicates, files_of, small
 
 import simstudy
 from simstudy.engine import worker
+from simstudy.scenario.conditions import as_condition
 
 RANDOMISED = {
     "SPSL": {"method": "spsl", "formula": "Y ~ [X ~ Z]", "bootstrap": 5},
@@ -46,8 +47,18 @@ def test_a_reordered_larger_study_with_other_estimators(plain):
 
 
 def test_shared_draws_equal_draws_made_alone():
-    scenario = small(common_random_numbers=True)
-    assert_same_replicates(run(scenario=scenario, where="rho == 0.5"), run(scenario=scenario))
+    data = {
+        "Z[k]": "2*normal() + 1",
+        "A": "-normal()*3 + where(rho > 0, normal(), 0) + -normal()*3",
+        "B": "bernoulli(0.3 + rho) + e() + exp(sum(Z)/9) + once(normal())",
+        "X": "A*rho + B + Z1*2 + gamma(1 + rho)",
+        "Y": "X + (A + 1)*2 + normal(0, rho)",
+    }
+    grid = {"n": 30, "rho": [0, 0.5], "k": [1, 3], "e": {"a": "normal()", "b": "normal(0, 2)"}}
+    scenario = small(common_random_numbers=True, data=data, grid=grid, replicates=5)
+    together = run(scenario=scenario)
+    for cell in together.store.manifest.cells:
+        assert_same_replicates(run(scenario=scenario, where=as_condition(cell.levels)), together)
 
 
 def test_any_tile_size_for_every_kind_of_line(monkeypatch):
