@@ -18,7 +18,7 @@ from simstudy.engine.study import Study, prepare
 from simstudy.engine.worker import run_task
 from simstudy.errors import InputError, StoreError, suggest
 from simstudy.generation.kernels import MOST_REPLICATE_NUMBER
-from simstudy.scenario.conditions import as_condition
+from simstudy.scenario.conditions import as_condition, describe
 from simstudy.scenario.grid import Level
 from simstudy.scenario.sources import ScenarioSource
 from simstudy.store.location import Location
@@ -103,10 +103,8 @@ def _study_of(store: Store, cell: int, source: ScenarioSource | None) -> Study:
         raise InputError(f"{store.location} holds other software's replicates, not their data")
     scenario, problems = read(source)
     record = store.manifest.cells[cell]
-    for name, level in record.levels.items():
-        known = scenario.factors.get(name)
-        if known is None or (isinstance(level, str) and level not in known):
-            raise InputError(f"this scenario has no {name} = {level}; give the one that made it")
+    if not len(problems) and not scenario.has(record.levels):
+        raise InputError(f"the scenario lacks {describe(record.levels)}; give the one that made it")
     study = prepare(scenario, problems, [record.levels])
     if describe_study(study).cells[0].data_key != record.data_key:
         raise StoreError(f"the process has changed since it made the data of {store.location}")

@@ -80,6 +80,8 @@ def run(
     if mcse is not None:
         options = {"out": out, "where": where, "recompute": recompute, "progress": progress}
         return _run_to_precision(scenario, mcse, replicates, options | vars(resources))
+    if recompute and where is not None:
+        raise InputError("recompute replaces an estimator in every cell, so it takes no where")
     study = load_study(scenario)
     wanted = _wanted(study, replicates, where)
     configuration = Configuration(study.scenario.folder)

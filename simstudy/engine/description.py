@@ -54,7 +54,7 @@ def _estimator_record(setup: EstimatorSetup) -> EstimatorRecord:
         label=estimator.label,
         terms=setup.terms,
         method=method.name,
-        formula=estimator.formula.canonical() if estimator.formula else None,
+        formula=estimator.formula.canonical() if estimator.formula else estimator.own_formula,
         options=json.loads(json.dumps(dict(estimator.options), default=_name), parse_constant=str),
         source=method.digest if isinstance(method, UserFunction) else None,
     )
@@ -80,7 +80,7 @@ def _settings(fit: Fit, job: Job) -> str:
     varying = [canonical(t) for term in fit.terms if not isinstance(t := job.truths[term], float)]
     constants = [] if fit.formula is None else sorted(job.values.keys() & fit.formula.variables)
     used = describe_values({name: job.values[name] for name in constants})
-    return _digest(json.dumps(fit.options, sort_keys=True, default=_name), used, *varying)
+    return _digest(json.dumps(fit.options, sort_keys=True, default=_name), used, *sorted(varying))
 
 
 def _name(value: Any) -> str:

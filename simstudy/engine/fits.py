@@ -1,5 +1,6 @@
 """Matching each estimator of a scenario with its method, and checking it cell by cell."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -64,6 +65,7 @@ class EstimatorSetup:
             options = {name: self.method.read_option(name, v) for name, v in options.items()}
             if problems := self.method.problems(model, options):
                 raise InputError("; ".join(problems))
+            options = {name: v for name, v in options.items() if v != self.method.defaults[name]}
             method, offered = self.method.name, self.method.terms(model)
         else:
             method = self.method
@@ -83,8 +85,7 @@ def set_up_estimators(scenario: Scenario, problems: Problems) -> dict[str, Estim
             for name, written in estimator.options.items():
                 with problems.at(*path, name):
                     name = _option_name(name, method)
-                    built_in = method if isinstance(method, Method) else None
-                    options[name] = read_option(name, written, built_in, scenario.vocabulary())
+                    options[name] = read_option(name, written, method, scenario.vocabulary())
             if isinstance(method, UserFunction):
                 options |= _own_arguments(method, estimator)
             if len(problems) == before and (estimator.formula or estimator.is_own):
@@ -99,7 +100,14 @@ def _find(estimator: Estimator, scenario: Scenario) -> Method | UserFunction:
         return find_method(str(estimator.method).lower())
     from simstudy.user_code.loading import find_function
 
-    return find_function(estimator.method, scenario.folder)
+    function = find_function(estimator.method, scenario.folder)
+    if function.holds_a_generator:
+        warnings.warn(
+            f"{estimator.label} uses a random generator of its own, which every worker starts "
+            "afresh, so its draws repeat across replicates; take an argument named rng",
+            stacklevel=2,
+        )
+    return function
 
 
 def _option_name(name: str, method: Method | UserFunction) -> str:
@@ -113,7 +121,7 @@ def _option_name(name: str, method: Method | UserFunction) -> str:
 
 def _own_arguments(function: UserFunction, estimator: Estimator) -> dict[str, Any]:
     """The formula's text, if there is one and the function can take it."""
-    given = {"formula": estimator.formula.text} if estimator.formula else {}
+    given = {"formula": estimator.own_formula} if estimator.own_formula else {}
     if "formula" not in function.arguments and not function.takes_any:
         given = {}
     for name, required in list(function.arguments.items())[1:]:

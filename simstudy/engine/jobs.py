@@ -35,6 +35,8 @@ class Job:
     """An expression of the data, if it varies by replicate."""
     fits: tuple[Fit, ...]
     subjects: int
+    categories: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
+    """The labels that a user's process is known to make; each first one is a reference level."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,6 @@
 """An estimator's options, which may be expressions in a cell's factors and parameters."""
 
-import contextlib
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +13,11 @@ from simstudy.generation.own_process import as_argument
 from simstudy.scenario.compiler import evaluate
 from simstudy.scenario.names import Vocabulary
 from simstudy.scenario.parser import parse_expression
-from simstudy.scenario.syntax import Name, Node, names_in
+from simstudy.scenario.syntax import Name, Node, Text
+from simstudy.user_code.function import UserFunction
+
+_LITERAL = re.compile(r"[\d.]+(-[\d.]+)*|\d+/\d+/\d+")
+"""A quoted number, a span such as 18-24, or a date."""
 
 
 @dataclass(frozen=True)
@@ -21,25 +25,34 @@ class Expression:
     node: Node
 
 
-def read_option(name: str, written: Any, method: Method | None, vocabulary: Vocabulary) -> Any:
+def read_option(
+    name: str, written: Any, method: Method | UserFunction, vocabulary: Vocabulary
+) -> Any:
     """The value, with an `Expression` for each text that is one.
 
-    Text that the method accepts as it stands is text, so ``se: robust`` is not captured by a
-    factor of that name. For a user's function, an expression must name a factor or a parameter.
+    Text that a built-in method accepts as it stands is text, so ``se: robust`` is not captured by
+    a factor of that name.
     """
-    if method is None:
-        return _with_expressions(written, vocabulary, needs_a_name=True)
+    value = _with_expressions(written, vocabulary)
+    if isinstance(method, UserFunction):
+        if type(method.defaults.get(name)) in (int, float):
+            _explain_expression(value, vocabulary)
+        return value
     try:
         method.read_option(name, written)
     except InputError as error:
-        value = _with_expressions(written, vocabulary, needs_a_name=False)
         if name in method.defaults and varies(value):
             return value
-        with contextlib.suppress(InputError):
-            if name in method.defaults and "number" in str(error) and isinstance(written, str):
-                error.args = (*vocabulary.problems(parse_expression(written)), str(error))[:1]
+        if "valid number" in str(error) or "valid integer" in str(error):
+            _explain_expression(value, vocabulary)
         raise
     return written
+
+
+def _explain_expression(value: Any, vocabulary: Vocabulary) -> None:
+    """Text where a number belongs was meant as an expression."""
+    if isinstance(value, str) and (problems := vocabulary.problems(parse_expression(value))):
+        raise InputError(problems[0]) from None
 
 
 def varies(value: Any) -> bool:
@@ -63,15 +76,12 @@ def option_value(value: Any, scope: Mapping[str, Any]) -> Any:
     return result.tolist() if isinstance(result, np.ndarray) else result
 
 
-def _with_expressions(value: Any, vocabulary: Vocabulary, *, needs_a_name: bool) -> Any:
-    def convert(item: Any) -> Any:
-        return _with_expressions(item, vocabulary, needs_a_name=needs_a_name)
-
+def _with_expressions(value: Any, vocabulary: Vocabulary) -> Any:
     if isinstance(value, list):
-        return list(map(convert, value))
+        return [_with_expressions(item, vocabulary) for item in value]
     if isinstance(value, Mapping):
-        return {key: convert(item) for key, item in value.items()}
-    if not isinstance(value, str):
+        return {key: _with_expressions(item, vocabulary) for key, item in value.items()}
+    if not isinstance(value, str) or _LITERAL.fullmatch(value):
         return value
     if value in vocabulary.known:
         return Expression(Name(value))
@@ -79,7 +89,5 @@ def _with_expressions(value: Any, vocabulary: Vocabulary, *, needs_a_name: bool)
         node = parse_expression(value)
     except InputError:
         return value
-    is_named = any(name in vocabulary.known for name in names_in(node))
-    if vocabulary.problems(node) or (needs_a_name and not is_named):
-        return value
-    return Expression(node)
+    is_text = isinstance(node, Text | Name) and value != "inf"
+    return value if is_text or vocabulary.problems(node) else Expression(node)

@@ -1,7 +1,9 @@
 """Reading what a user's estimator returned."""
 
 import math
+import re
 from collections.abc import Mapping
+from functools import cache
 from numbers import Real
 from typing import Any
 
@@ -10,13 +12,18 @@ import numpy as np
 from simstudy.engine.recording import REPORTED
 from simstudy.errors import suggest
 from simstudy.estimators.estimates import critical_value
-from simstudy.scenario.measure_names import SUMMARY_NAMES
 from simstudy.store.layout import MOST_DIAGNOSTICS
 
 Answer = dict[tuple[str, str] | str, Any]
 """Numbers by (quantity, term), and diagnostics by name. For a batch, each is an array."""
 
-_TAKEN = frozenset(["status", "replicate", *SUMMARY_NAMES]) - {"mean", "sd"}
+_MEANT = {
+    **{name.replace("_", ""): name for name in REPORTED},
+    **dict.fromkeys(["stderr", "stderror", "standarderror"], "se"),
+    **{"pval": "p_value", "cilower": "lower", "ciupper": "upper"},
+    **{"conflow": "lower", "confhigh": "upper"},
+}
+"""Keys that would otherwise pass for diagnostics, and leave a measure silently empty."""
 _INTERCEPTS = {"const": "Intercept", "(Intercept)": "Intercept"}
 
 
@@ -35,10 +42,10 @@ def read_answer(result: Any, terms: tuple[str, ...], level: float, count: int | 
         if key in REPORTED:
             for term, number in _by_term(key, value, terms).items():
                 answer[key, term] = _number(key, number, count)
-        elif isinstance(key, str) and key.isidentifier() and key not in _TAKEN:
-            answer[key] = _number(key, value, count)
         else:
-            raise MalformedError(f"{key!r} cannot name a diagnostic")
+            if (meant := _check_diagnostic(key)) and meant not in result:
+                raise MalformedError(f"'{key}' should be spelt '{meant}'")
+            answer[key] = _number(key, value, count)
     if (
         len(answer) > MOST_DIAGNOSTICS + len(REPORTED) * len(terms)
         or len(result) > MOST_DIAGNOSTICS
@@ -63,6 +70,14 @@ def problem_with(answer: Answer) -> str | None:
         if quantity == "lower" and math.inf > value > answer["upper", key[1]]:
             return "malformed result: lower is above upper"
     return None
+
+
+@cache
+def _check_diagnostic(key: Any) -> str | None:
+    """The quantity that the name resembles, if any."""
+    if not isinstance(key, str) or not re.fullmatch(r"\w[\w .%-]{0,99}", key):
+        raise MalformedError(f"{key!r:.60} cannot name a diagnostic")
+    return _MEANT.get(re.sub(r"[ ._-]", "", key.lower()))
 
 
 def _as_mapping(result: Any, level: float) -> Mapping[str, Any]:

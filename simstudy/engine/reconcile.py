@@ -2,9 +2,13 @@
 
 import shlex
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
+from simstudy.engine.description import describe_study
+from simstudy.engine.study import Study
 from simstudy.errors import InputError, StoreError, suggest
+from simstudy.estimators.registry import find_method
 from simstudy.scenario.conditions import describe
 from simstudy.store.manifest import CellRecord, EstimatorRecord, Manifest
 from simstudy.store.reader import Store
@@ -15,10 +19,21 @@ Pairs = list[tuple[CellRecord | None, CellRecord]]
 """Each cell of the scenario, after its record in the store if it has one."""
 
 
-def merge(store: Store, new: Manifest, recompute: Collection[str]) -> Manifest:
-    """The store's manifest with the new study's cells and estimators. Nothing is dropped."""
+def merge(store: Store, study: Study, recompute: Collection[str]) -> Manifest:
+    """The store's manifest with the study's cells and estimators. Nothing is dropped.
+
+    The study is also worked out at the stored cells that it no longer lists, since a change
+    there would otherwise leave two studies in one table.
+    """
     old = store.manifest
     known = {cell_key(cell.levels): cell for cell in old.cells}
+    listed = {cell_key(job.levels) for job in study.jobs}
+    unlisted = study.jobs_at(cell.levels for key, cell in known.items() if key not in listed)
+    new = describe_study(replace(study, jobs=study.jobs + unlisted))
+    for record in new.estimators:
+        stored = old.estimator(record.label).terms if record.label in old.labels else []
+        if set(record.terms) <= set(stored) and record.label not in recompute:
+            record.terms = stored
     pairs = [(known.get(cell_key(cell.levels)), cell) for cell in new.cells]
     if changes := _process_changes(old, new, pairs):
         listed = "".join(f"\n  {change}" for change in changes[:_MOST_CHANGES_LISTED])
@@ -35,7 +50,8 @@ def merge(store: Store, new: Manifest, recompute: Collection[str]) -> Manifest:
     positions = {key: position for position, key in enumerate(known)}
     for cell in cells:
         for label in fresh:
-            cell.requested.pop(label, None)
+            if label not in recompute:  # What a user replaces stays pending until it is redone.
+                cell.requested.pop(label, None)
             cell.settings.pop(label, None)
     for before, cell in pairs:
         if before is None:
@@ -125,7 +141,12 @@ def _estimators_to_recompute(
 def _essentials(record: EstimatorRecord) -> dict[str, Any]:
     """A user's function is known by its code, so its file may move."""
     method = {"code": record.source} if record.source else {"method": record.method}
-    options = {f"option {name}": value for name, value in record.options.items()}
+    defaults = {} if record.source else find_method(str(record.method)).defaults
+    options = {
+        f"option {name}": value
+        for name, value in record.options.items()
+        if name not in defaults or value != defaults[name]
+    }
     return method | options | {"formula": record.formula, "terms": ", ".join(record.terms)}
 
 

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Collection, Hashable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Protocol
 
@@ -10,11 +10,12 @@ from simstudy.engine import clusters
 from simstudy.engine.collector import Collector
 from simstudy.engine.description import describe_study
 from simstudy.engine.dispatch import Dispatcher
-from simstudy.engine.jobs import Job, Task
+from simstudy.engine.jobs import Fit, Job, Task
 from simstudy.engine.planner import Need, Planner
 from simstudy.engine.reconcile import cell_key, has_a_success, merge
 from simstudy.engine.settings import Configuration, available_cores
 from simstudy.engine.study import Study
+from simstudy.store.manifest import Manifest
 from simstudy.store.reader import Store
 from simstudy.store.writer import StoreWriter
 
@@ -53,10 +54,8 @@ def fill_store(
     progress: Progress,
 ) -> None:
     """Bring each cell up to ``wanted`` replicates. A refusal leaves the store untouched."""
-    manifest = describe_study(study)
     before = Store(writer.files.location) if writer.existing else None
-    if before:
-        manifest = merge(before, manifest, recompute)
+    manifest = merge(before, study, recompute) if before else describe_study(study)
     positions = {cell_key(cell.levels): at for at, cell in enumerate(manifest.cells)}
     targets = []
     for job in study.jobs:
@@ -65,7 +64,7 @@ def fill_store(
         for fit in job.fits if count else ():
             target = min(count, study.scenario.estimators[fit.label].replicates or count)
             requested[fit.label] = max(target, requested.get(fit.label, 0))
-            targets.append(Need(cell, job, fit, 0, target))
+            targets.append(Need(cell, job, _with_stored_terms(fit, manifest), 0, target))
     writer.write_manifest(manifest)
     for need in targets if before else ():
         need.next = min(writer.done(need.cell, need.fit.label), need.target)
@@ -82,6 +81,12 @@ def fill_store(
         dispatcher = Dispatcher(planner, make_task, collector.accept, progress.say)
         with contextlib.closing(dispatcher):
             _dispatch(dispatcher, planner, resources, configuration)
+
+
+def _with_stored_terms(fit: Fit, manifest: Manifest) -> Fit:
+    """An estimand that the scenario has dropped is still in the store, and must not get gaps."""
+    terms = tuple(manifest.estimator(fit.label).terms)
+    return fit if set(terms) == set(fit.terms) else replace(fit, terms=terms)
 
 
 def _keyed_by_draws(study: Study, needs: list[Need]) -> Iterator[tuple[Hashable, Need]]:

@@ -1,7 +1,7 @@
 """From a scenario to jobs, finding every cell and estimator that cannot work before any starts."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,6 +32,11 @@ class Study:
     generator: Generator
     estimators: Mapping[str, EstimatorSetup]
     jobs: list[Job]
+
+    def jobs_at(self, cells: Iterable[Mapping[str, Level]]) -> list[Job]:
+        """For cells beyond the grid, leaving out those to which the scenario gives no meaning."""
+        maker = _JobMaker(self.scenario, self.generator, self.estimators)
+        return [job for levels in cells if self.scenario.has(levels) and (job := maker.job(levels))]
 
 
 def prepare(
@@ -74,7 +79,8 @@ class _JobMaker:
                     if truths[term] is node:
                         replicate_truths(node, values, sample or process.batches(0, 1)[0])
             fits = self._fits(levels, values, process, sample)
-            return Job(levels, values, truths, tuple(fits), process.n)
+            categories = sample.categories if sample else {}
+            return Job(levels, values, truths, tuple(fits), process.n, categories)
         return None
 
     def report(self, problems: Problems, cells: int) -> None:
@@ -101,7 +107,7 @@ class _JobMaker:
         """Draw some data, where that is the only way to check the process."""
         if isinstance(process, OwnProcess):
             if self._own_sample is None and not self._faults:
-                self._own_sample = process.batches(0, 1)[0]
+                self._own_sample = process.sample()
             if self._own_sample is None:
                 raise ProcessError(("data",), self._faults[next(iter(self._faults))][0][0])
             return self._own_sample

@@ -137,12 +137,22 @@ class CellRun:
             with blamed_on("estimands", term):
                 parts.append(replicate_truths(self._job.truths[term], self._job.values, batch))  # type: ignore[arg-type]
 
+    def _other_reference(self, formula: Formula, batch: Batch) -> str | None:
+        """Against another first level, a term of the same name would mean something else."""
+        for name in batch.categories.keys() & self._job.categories.keys() & {*formula.variables}:
+            usual, present = self._job.categories[name], batch.categories[name]
+            if present[0] != usual[0] and set(present) & set(usual):
+                return f"the first level of {name} is '{present[0]}' here, and not '{usual[0]}'"
+        return None
+
     def _built_in(
         self, fit: Fit, batch: Batch, numbers: Words, designs: dict[int, Design]
     ) -> Estimates:
         formula = self._formulas[fit.label]
         assert formula is not None
         method, key = self._methods[fit.label], id(formula)
+        if self._job.categories and (reason := self._other_reference(formula, batch)):
+            return Estimates((), None, failures={reason: np.ones(batch.count, dtype=bool)})
         if key not in designs:
             if key not in self._models or not self._is_declared:
                 with blamed_on("estimators", fit.label):

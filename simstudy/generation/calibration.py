@@ -1,6 +1,6 @@
 """A cell's values: its levels, its parameters, and those parameters that are solved for."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +11,7 @@ from simstudy.generation.generator import Generator, describe_values
 from simstudy.generation.line_compiler import DrawCache, Tile
 from simstudy.generation.process import Process, blamed_on
 from simstudy.generation.streams import KeyedStreams
+from simstudy.numerics.arrays import Floats
 from simstudy.scenario.compiler import Compiler, evaluate
 from simstudy.scenario.grid import Level
 from simstudy.scenario.model import Calibration, Line, Scenario
@@ -18,8 +19,8 @@ from simstudy.scenario.model import Calibration, Line, Scenario
 CALIBRATION_SUBJECTS = 2**20
 """A proportion is then calibrated to within a standard error of 0.0005."""
 _MOST_CALIBRATION_VALUES = 2**23
-_RELATIVE_TOLERANCE = 1e-6
-_EXACT_TOLERANCE = 1e-14
+_ROUGH_TOLERANCE = 1e-6
+_FEWEST_DATA_SETS = 4
 
 
 class Resolver:
@@ -56,12 +57,11 @@ class Resolver:
         if key not in self._solutions:
             cache: DrawCache = {}
 
-            def gap(trial: float) -> float:
+            def gap(trial: float) -> Floats:
                 scope = scenario.evaluate(parameters, {**values, name: trial})
-                return self._mean_gap(calibration, lines, scope, scope.keys() - values, cache)
+                return self._gaps(calibration, lines, scope, scope.keys() - values, cache)
 
-            tolerance = _RELATIVE_TOLERANCE if lines else _EXACT_TOLERANCE
-            self._solutions[key] = _root(gap, low, high, tolerance * (high - low))
+            self._solutions[key] = _root(gap, low, high, is_exact=not lines)
         return self._solutions[key]
 
     def _lines_behind(self, calibration: Calibration) -> tuple[Line, ...]:
@@ -73,40 +73,48 @@ class Resolver:
                 lines.append(line)
         return tuple(reversed(lines))
 
-    def _mean_gap(
+    def _gaps(
         self,
         calibration: Calibration,
         lines: tuple[Line, ...],
         scope: Mapping[str, Any],
         varying: Collection[str],
         cache: DrawCache,
-    ) -> float:
+    ) -> Floats:
         """Over data sets of the cell's size, from draws that are the same for every seed."""
         if not lines:
-            return float(np.mean(evaluate(calibration.gap, scope)))
+            return np.asarray(evaluate(calibration.gap, scope))
         recipe = replace(self._scenario.recipe, lines=lines, rng="default")
         populations = self._generator.populations
         process = Process(recipe, scope, "calibration", populations, varying=varying)
         subjects = min(CALIBRATION_SUBJECTS, _MOST_CALIBRATION_VALUES // process.width)
-        (batch,) = process.batches(0, -(-subjects // process.n), cache)
+        (batch,) = process.batches(0, max(-(-subjects // process.n), _FEWEST_DATA_SETS), cache)
         gap = Compiler(process.scope).compile(calibration.gap)
         with np.errstate(all="ignore"):
             tile = Tile(batch.count, KeyedStreams(0), variables=dict(batch.variables))
-            return float(np.mean(gap.compute(tile)))
+            return np.asarray(gap.compute(tile))
 
 
-def _root(gap: Any, low: float, high: float, tolerance: float) -> float:
+def _root(gap: Callable[[float], Floats], low: float, high: float, *, is_exact: bool) -> float:
+    """``gap`` gives left minus right for each data set."""
     from scipy.optimize import brentq
 
-    at_low, at_high = gap(low), gap(high)
+    def mean_gap(trial: float) -> float:
+        if np.isnan(mean := float(np.mean(gap(trial)))):
+            raise InputError(f"the equation is not a number at {trial:g}")
+        return mean
+
+    at_low, at_high = mean_gap(low), mean_gap(high)
     if not at_low * at_high <= 0 or at_low == at_high:
         raise InputError(
             f"no single solution between {low:g} and {high:g}: "
             f"left minus right is {at_low:.3g} at one end and {at_high:.3g} at the other"
         )
-    try:
-        return float(brentq(gap, low, high, xtol=tolerance, maxiter=200))
-    except (RuntimeError, ValueError) as error:
-        if isinstance(error, InputError):
-            raise
-        raise InputError(f"the equation cannot be solved: {error}") from None
+    # A rough search is enough unless the limits are far apart, or the equation jumps past zero.
+    for tolerance in [1e-300] if is_exact else [_ROUGH_TOLERANCE * (high - low), 1e-12]:
+        root = float(brentq(mean_gap, low, high, xtol=tolerance, maxiter=200, disp=False))
+        gaps = np.ravel(gap(root))
+        rounding = 1e-9 * min(abs(at_low), abs(at_high), 1e3)
+        if abs(gaps.mean()) <= max(gaps.std() / np.sqrt(len(gaps)), rounding) < np.inf:
+            return root
+    raise InputError(f"no value solves it: left minus right jumps past zero at {root:.6g}")

@@ -1,7 +1,9 @@
 """A data-generating process that is a user's function."""
 
 import random
+import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import groupby
 from typing import Any
 
@@ -19,6 +21,7 @@ from simstudy.user_code.function import UserFunction
 from simstudy.user_code.origin import describe_exception
 
 _ASSUMED_SUBJECTS = 1000
+_TRIED_FOR_LABELS = 30
 
 
 class OwnProcess:
@@ -50,6 +53,22 @@ class OwnProcess:
         except InputError as error:
             raise ProcessError(("data",), f"{self._function.name} {error}") from error.__cause__
         return [_joined(list(alike)) for _, alike in groupby(singles, _kind)]
+
+    def sample(self) -> Batch:
+        """Replicate 0, checked to be repeatable, with every label that the first few show."""
+        first, again = (self.batches(0, 1)[0] for _ in range(2))
+        if not first.frames()[0].equals(again.frames()[0]):
+            cause = "gave two different data sets for one replicate; draw from the argument rng"
+            raise ProcessError(("data",), f"{self._function.name} {cause}")
+        others = self.batches(1, _TRIED_FOR_LABELS if first.categories else 1)
+        if first.frames()[0].equals(others[0].frames()[0]):
+            warnings.warn(f"{self._function.name} gave the same data set twice", stacklevel=2)
+        categories = dict(first.categories)
+        for batch in others:
+            for name in categories.keys() & batch.categories.keys():
+                if not set(batch.categories[name]) <= set(categories[name]):
+                    categories[name] = tuple(sorted({*categories[name], *batch.categories[name]}))
+        return replace(first, categories=categories)
 
     def _call(self, rng: Any) -> Any:
         wants_rng = "rng" in self._function.arguments or self._function.takes_any

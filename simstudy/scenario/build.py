@@ -77,7 +77,7 @@ def build_scenario(
     scenario = _without_excluded(scenario, problems)
     if scenario.cells and not problems.affect("parameters", "estimands", "estimators"):
         for path, message in expect.problems(spec.expect, scenario) if spec.expect else ():
-            problems.add(path, message)
+            problems.add(("expect", *path), message)
     return scenario
 
 

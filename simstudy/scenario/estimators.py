@@ -55,7 +55,9 @@ def _read_estimator(
         others = f"; it has {', '.join(options)}" if options else ""
         raise InputError(f"it needs the key 'method', with a name or file.py:function{others}")
     estimator = Estimator(label, method, None, options)
-    if keys.get("formula") is not None:
+    if keys.get("formula") is not None and estimator.is_own:  # It may be in another grammar.
+        estimator = replace(estimator, own_formula=str(keys["formula"]))
+    elif keys.get("formula") is not None:
         formula = _read_formula(keys["formula"], data, (*path, "formula"), problems)
         estimator = replace(estimator, formula=formula)
     elif not estimator.is_own:

@@ -28,6 +28,12 @@ def multiply(left: Value, right: Value) -> Value:
     return right if left.equals(1) else left if right.equals(1) else apply(np.multiply, left, right)
 
 
+def _divide(numerator: Value, denominator: Value) -> Value:
+    if denominator.equals(0):
+        raise InputError("this divides by zero")
+    return apply(np.divide, numerator, denominator)
+
+
 def power(base: Value, exponent: Value) -> Value:
     if not base.is_constant and exponent.equals(2):
         return apply(np.square, base)
@@ -129,7 +135,7 @@ OPERATORS: dict[str, Callable[..., Value]] = {
     "+": add,
     "-": partial(apply, np.subtract),
     "*": multiply,
-    "/": partial(apply, np.divide),
+    "/": _divide,
     "%": partial(apply, np.mod),
     "^": power,
     "negate": partial(apply, np.negative),

@@ -1,6 +1,7 @@
 """The factors, their levels and the cells that they make."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from decimal import Decimal
@@ -23,6 +24,7 @@ MOST_FACTORS = 20
 
 _STORE_NAMES = ("replicate", "replicates", "status", "estimate", "se", "lower", "upper", "p_value")
 _RANGE_KEYS = {"from", "to", "step"}
+_RANGE_WORDS = {*_RANGE_KEYS, "start", "stop", "by"}
 
 Level = int | float | str
 
@@ -82,6 +84,8 @@ def _read_block(given: Any, path: Path, grid: Grid, problems: Problems) -> dict[
 def _read_levels(given: Any, name: str, grid: Grid) -> list[Level]:
     if isinstance(given, Mapping) and {"from", "to"} <= {key.lower() for key in given}:
         return _read_range({key.lower(): value for key, value in given.items()})
+    if isinstance(given, Mapping) and len(given.keys() & _RANGE_WORDS) > 1:
+        raise InputError("write a range as {from: 0, to: 1, step: 0.1}")
     if given is None or given in ([], {}):
         raise InputError("a factor needs at least one level")
     if isinstance(given, Mapping):
@@ -106,9 +110,9 @@ def _numbers(items: list[Any]) -> list[Level]:
         return []
     if not all(isinstance(item, str) for item in items):
         return [_number(item) for item in items]
-    if len(items) == 1 and "," in items[0] and "(" not in items[0]:
-        raise InputError(f"put the levels in brackets, as in [{items[0]}]")
-    if any({"-", "+"} & set(item[1:]) for item in items):  # Such as the age group 18-24.
+    if len(items) == 1 and re.search(r"[,:]", items[0]):
+        raise InputError("write levels in brackets, [1, 2], or as a range, {from: 1, to: 5}")
+    if any(re.fullmatch(r"[\d.]+(-[\d.]+)+", item) for item in items):  # Such as the ages 18-24.
         return []
     try:
         return [_number(item) for item in items]
@@ -126,6 +130,8 @@ def _number(item: Any) -> int | float:
         raise InputError(f"the level {item!r:.60} is not a number: {error}") from None
     if not isinstance(number, float) or not math.isfinite(number):
         raise InputError(f"a level must be finite; give this one a name, as in {{none: {item}}}")
+    if (tidy := float(f"{number:.12g}")) and abs(tidy - number) < 1e-15 * abs(number):
+        number = tidy  # As NumPy's ranges leave them: 0.30000000000000004.
     return int(number) if number.is_integer() and abs(number) < 2**53 else number
 
 

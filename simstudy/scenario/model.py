@@ -53,6 +53,7 @@ class Estimator:
     where: Node | None = None
     replicates: int | None = None
     timeout: float | None = None
+    own_formula: str | None = None
 
     @property
     def is_own(self) -> bool:
@@ -142,6 +143,14 @@ class Scenario:
     def vocabulary(self) -> Vocabulary:
         """What an expression of a cell's values may use."""
         return Vocabulary([*self.factors, *self.parameters], self.recipe.labels)
+
+    def has(self, levels: Mapping[str, Level]) -> bool:
+        """Whether these are its factors, with labels that it defines; numbers may be any."""
+        labels = self.recipe.labels
+        return levels.keys() == self.factors.keys() and all(
+            level in labels[name] if name in labels else not isinstance(level, str)
+            for name, level in levels.items()
+        )
 
     def scope(self, levels: Mapping[str, Level]) -> dict[str, Any]:
         """A cell's levels, as expressions see them."""

@@ -7,6 +7,7 @@ from simstudy.errors import InputError, suggest
 from simstudy.scenario.compiler import call_problem, label_text, split_column_name
 from simstudy.scenario.distributions import DATA_FUNCTIONS, DISTRIBUTIONS, MATCHED_IN_R, bind
 from simstudy.scenario.functions import CONSTANTS, FUNCTIONS
+from simstudy.scenario.habits import suggest_function, suggest_name
 from simstudy.scenario.syntax import Call, Name, Node, Operation, Vector, canonical, walk
 
 Labels = Mapping[str, Mapping[str, Node | None]]
@@ -59,7 +60,7 @@ class Vocabulary:
         elif name in self.elsewhere:
             yield f"'{name}' {self.elsewhere[name]}"
         elif name not in CONSTANTS and self.complete:
-            yield f"unknown name '{name}'{suggest(name, self.known)}"
+            yield f"unknown name '{name}'{suggest_name(name, self.known)}"
 
     def _level_problems(self, factor: str) -> Iterator[str]:
         inner = replace(
@@ -97,7 +98,7 @@ class Vocabulary:
                 yield f"{name} is not a function; to multiply, write {name}*(...)"
             elif self.complete:
                 choices = [*FUNCTIONS, *DISTRIBUTIONS, *DATA_FUNCTIONS, *self.labels]
-                yield f"unknown function '{name}'{suggest(name, choices)}"
+                yield f"unknown function '{name}'{suggest_function(name, choices)}"
         elif not self.may_draw:
             yield f"{name}() can be used only under data"
         elif self.r_stream and name not in (*MATCHED_IN_R, "subject", "once"):

@@ -30,6 +30,11 @@ _SPELLINGS = {
     **{"**": "^", "−": "-", "–": "-", "×": "*", "·": "*"},
     **{"≤": "<=", "≥": ">=", "≠": "!=", "&&": "&", "||": "|"},
 }
+_HINTS = {
+    "=": "; compare with ==",
+    ".": "; attribute access is not allowed",
+    "if": "; write where(condition, a, b)",
+}
 _LOGIC = {"&": "and", "|": "or"}
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=", "in")
 KEYWORDS = ("and", "or", "not", "in")
@@ -91,7 +96,7 @@ class Parser:
     def error(self, expected: str) -> InputError:
         token = self.next
         found = "the end" if token.kind == "end" else f"'{token.text}'"
-        hint = {"=": "; compare with ==", ".": "; attribute access is not allowed"}.get(token.text)
+        hint = _HINTS.get(token.text)
         if token.kind == "end" and self.text.count("(") > self.text.count(")"):
             hint = "; inside YAML's {} or [], an expression with a comma needs quotes"
         shown = self.text if len(self.text) < 80 else self.text[max(token.start - 40, 0) :][:80]

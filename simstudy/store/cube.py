@@ -52,10 +52,13 @@ def is_current(root: dict[str, Any] | None) -> bool:
 def read_cube(files: Files) -> "xarray.Dataset | None":
     """The cube, if it is current."""
     import xarray
+    from zarr.storage import LocalStore
 
     if not is_current(root := layout.read_metadata(files, layout.METADATA)):
         return None
-    location = files.root if isinstance(files, LocalFiles) else files.location
+    location: Any = files.location
+    if isinstance(files, LocalFiles):  # As text, a path with :: would be taken for a URL.
+        location = LocalStore(files.root, read_only=True)
     cube = xarray.open_zarr(location, chunks=None).load().drop_encoding()
     del cube.attrs[_WRITTEN_BY]
     if layout.read_metadata(files, layout.METADATA) != root:  # A run began to replace it.

@@ -9,10 +9,11 @@ import numpy as np
 import xarray
 
 from simstudy.numerics.arrays import Floats
+from simstudy.store.manifest import CellRecord
 from simstudy.store.reader import Store
 from simstudy.store.replicates import FAILED, OK, QUANTITIES, WARNED, Replicates
 
-Pick = Callable[[Replicates], list[Floats | None]]
+Pick = Callable[[Replicates, CellRecord], list[Floats | None]]
 
 
 def lazy_replicates(store: Store) -> xarray.Dataset:
@@ -40,22 +41,36 @@ def lazy_replicates(store: Store) -> xarray.Dataset:
         quantity: variable(quantity, partial(_values, quantity, manifest.terms), by_term=True)
         for quantity in QUANTITIES
     }
-    variables["status"] = variable("status", lambda replicates: [replicates.status])
+    variables["status"] = variable("status", _status)
     variables["status"].attrs = {
         "flag_values": [OK, WARNED, FAILED],
         "flag_meanings": "ok warned failed",
     }
     for name in dict.fromkeys(n for label in manifest.labels for n in store.diagnostics(label)):
-        variables[name] = variable("diagnostics", partial(_diagnostic, name))
+        is_taken = name in (*variables, *outer, "term", "replicate")
+        shown = f"{name}_diagnostic" if is_taken else name
+        variables[shown] = variable("diagnostics", partial(_diagnostic, name))
     coordinates: dict[str, Any] = {**outer, "term": manifest.terms, "replicate": range(length)}
     return xarray.Dataset(variables, coords=coordinates)
 
 
-def _values(quantity: str, terms: list[str], replicates: Replicates) -> list[Floats | None]:
-    return [replicates.values.get((quantity, term)) for term in terms]
+def _values(
+    quantity: str, terms: list[str], replicates: Replicates, cell: CellRecord
+) -> list[Floats | None]:
+    truths = cell.truths if quantity == "truth" else {}
+    return [
+        replicates.values.get((quantity, term))
+        if truths.get(term) is None
+        else np.full(len(replicates), truths[term])
+        for term in terms
+    ]
 
 
-def _diagnostic(name: str, replicates: Replicates) -> list[Floats | None]:
+def _status(replicates: Replicates, cell: CellRecord) -> list[Floats | None]:
+    return [replicates.status]
+
+
+def _diagnostic(name: str, replicates: Replicates, cell: CellRecord) -> list[Floats | None]:
     return [replicates.diagnostics.get(name)]
 
 
@@ -72,7 +87,8 @@ def _load_chunk(
     if (cell := cells.get(tuple(position))) is not None:
         label = store.manifest.labels[estimator]
         replicates = store.read(cell, label, stop=inner[-1], only={part})
-        for row, values in zip(chunk.reshape(-1, inner[-1]), pick(replicates), strict=True):
+        picked = pick(replicates, store.manifest.cells[cell])
+        for row, values in zip(chunk.reshape(-1, inner[-1]), picked, strict=True):
             if values is not None:
                 row[: len(values)] = values
     return chunk

@@ -105,9 +105,9 @@ class StoreWriter:
         self._marked_stale = False
 
     def _refuse_other_files(self) -> None:
-        is_file = isinstance(self.files, LocalFiles) and self.files.root.is_file()
-        if not is_file and layout.read_manifest(self.files):
+        if layout.read_manifest(self.files):
             return
+        is_file = isinstance(self.files, LocalFiles) and self.files.root.is_file()
         if is_file or set(self.files.names()) - {layout.LOCK, layout.GROUP}:
             raise StoreError(
                 f"{self.files.location} exists and is not a simstudy store; choose another name"

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 from typing import Any, TypeVar
 
+from simstudy.user_code.fingerprint import GENERATORS, outside_values
+
 _BATCHED = "__simstudy_batched__"
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -47,12 +49,22 @@ class UserFunction:
             function.func if isinstance(function, partial) else function, _BATCHED, False
         )
 
+    @property
+    def holds_a_generator(self) -> bool:
+        values = outside_values(self.function) if inspect.isfunction(self.function) else []
+        return any(isinstance(value, GENERATORS) for value in values)
+
     @cached_property
-    def arguments(self) -> dict[str, bool]:
-        """Each argument that can be given by name, and whether it must be."""
+    def defaults(self) -> dict[str, Any]:
+        """Of each argument that can be given by name; `inspect.Parameter.empty` if it must be."""
         parameters = inspect.signature(self.function).parameters.values()
         named = (p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD))
-        return {parameter.name: parameter.default is parameter.empty for parameter in named}
+        return {parameter.name: parameter.default for parameter in named}
+
+    @cached_property
+    def arguments(self) -> dict[str, bool]:
+        """Whether each is required."""
+        return {name: value is inspect.Parameter.empty for name, value in self.defaults.items()}
 
     @cached_property
     def takes_any(self) -> bool:

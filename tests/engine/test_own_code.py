@@ -8,6 +8,7 @@ import pytest
 from support.studies import assert_same_replicates, problems_of, small
 
 import simstudy
+from simstudy.api.scenarios import load
 
 MINE = """\
 import numpy as np
@@ -223,3 +224,36 @@ def test_a_batched_process_equals_the_same_one_singly():
 )
 def test_mistakes_are_found_before_any_work(folder, changes, message):
     assert message in problems_of(small(**changes))
+
+
+def test_a_replicate_without_the_reference_level_fails():
+    def generate(rng):
+        arm = rng.choice(["a", "b", "c"], 20, p=[0.05, 0.45, 0.5])
+        return {"arm": arm, "Y": 10 * (arm == "b") + 11 * (arm == "c") + rng.normal(size=20) / 99}
+
+    estimators = {"OLS": {"method": "ols", "formula": "Y ~ arm"}}
+    scenario = one_cell(**estimators) | {"data": generate, "estimands": {"arm[T.c]": 11}}
+    results = simstudy.run(scenario)
+    assert results.summary.rmse.item() < 0.1
+    assert "the first level of arm is 'b' here, and not 'a'" in messages(results, "OLS")
+
+
+def test_a_generator_of_the_users_own_is_noticed():
+    rng = np.random.default_rng(42)
+    assert "two different data sets" in problems_of(small(data=lambda: {"X": rng.normal(size=3)}))
+    with pytest.warns(UserWarning, match="generator of its own"):
+        load(small(estimators={"own": lambda data: rng.normal()}))
+
+
+def test_options_formulas_and_diagnostics_as_people_write_them():
+    def fit(data, formula, share=0.1, ages=None):
+        assert (formula, ages) == ("Y ~ bs(X, df=3) + (1|G)", "18-24")
+        return {"estimate": share, "n": len(data), "first stage": 1}
+
+    entry = {"method": fit, "formula": "Y ~ bs(X, df=3) + (1|G)", "share": "1/4", "ages": "18-24"}
+    results = simstudy.run(one_cell(2, own=entry, misspelt=lambda data: {"estimate": 1, "SE": 1}))
+    own = results.replicates.sel(estimator="own")
+    assert (own.estimate == 0.25).all()
+    assert (own.n_diagnostic == 30).all()
+    assert "'SE' should be spelt 'se'" in messages(results, "misspelt")[0]
+    assert "unknown name 'nn'" in problems_of(one_cell(own=entry | {"share": "10/nn"}))

@@ -126,3 +126,30 @@ def test_a_stopped_run_covers_the_grid_and_says_that_it_is_partial(tmp_path, mon
     assert summary.status == "partial"
     assert summary.n_ok.values.ravel().tolist() == status["done"].tolist()
     assert (status["done"] + status["pending"] == 10**8).all()
+
+
+def test_a_change_is_noticed_at_cells_that_the_scenario_no_longer_lists(tmp_path):
+    def study(n, spread, truth=2):
+        data = small()["data"] | {"U": "normal(0, spread)"}
+        parameters = {"spread": spread, "rho": 0}
+        return small(grid={"n": n}, parameters=parameters, data=data, estimands={"X": truth})
+
+    simstudy.run(study(30, 1), tmp_path)
+    with pytest.raises(simstudy.StoreError, match=r"spread was 1\.0, now 5\.0 in the cell n = 30"):
+        simstudy.run(study(50, 5), tmp_path)
+    assert (simstudy.run(study(50, 1, truth=3), tmp_path).summary.truth == 3).all()
+
+
+def test_what_a_recomputation_leaves_out_is_pending(store):
+    with pytest.raises(simstudy.InputError, match="takes no where"):
+        simstudy.run(small(), store, recompute="OLS", where="n == 30")
+    assert simstudy.run(small(), store, recompute="OLS", replicates=10).summary.status == "partial"
+
+
+def test_estimands_reordered_or_dropped_and_defaults_spelt_out_change_nothing(tmp_path):
+    both = small(estimands={"X": 2, "Intercept": 0})
+    simstudy.run(both, tmp_path, replicates=10)
+    simstudy.run(small(estimands={"Intercept": 0, "X": 2}), tmp_path, replicates=20)
+    fewer = small()
+    fewer["estimators"]["OLS"]["se"] = "classical"
+    assert_same_replicates(simstudy.run(fewer, tmp_path), simstudy.run(both))

@@ -164,3 +164,13 @@ def test_a_process_on_rs_stream_gives_what_r_prints():
     printed = pandas.read_csv(Path(__file__).parent / "fixtures/r_process.csv")
     ours = simstudy.generate(with_data(lines, n=4, rng="r", seed=10), replicate=2)
     np.testing.assert_allclose(ours[printed.columns], printed, rtol=1e-12)
+
+
+def test_calibration_is_as_good_between_wide_limits_and_refuses_a_jump():
+    def scenario(variable):
+        parameters = {"b": {"solve": "mean(X > b) == 0.3", "between": [-1e6, 1e6]}}
+        return with_data({"X": variable}, n=100, parameters=parameters)
+
+    (job,) = load_study(scenario("normal(0, 1)")).jobs
+    assert abs(stats.norm.sf(job.values["b"]) - 0.3) < 4 * np.sqrt(0.21 / CALIBRATION_SUBJECTS)
+    assert "jumps past zero at 1" in problems_of(scenario("bernoulli(0.5)"))
