@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
-from simstudy.errors import InputError, suggest
+from simstudy.analysis.choices import check_name
 from simstudy.scenario.measure_names import DIAGNOSTIC_SUFFIXES
 
 Kind = Literal["signed", "positive", "percent", "proportion", "count", "constant"]
@@ -21,7 +21,7 @@ class Measure:
     Attributes
     ----------
     kind
-        The values that it takes. A ``count`` or a ``constant`` has no Monte Carlo standard error.
+        The values that it takes.
     ideal
         A number, the estimand (``truth``), the nominal ``level``, or a direction.
     flags
@@ -34,6 +34,10 @@ class Measure:
     kind: Kind
     ideal: Ideal = None
     flags: tuple[str, ...] = ()
+
+    @property
+    def has_mcse(self) -> bool:
+        return self.kind not in ("count", "constant")
 
     def reference_value(self, level: float) -> float | None:
         """The ideal as a number, where it is the same in every cell."""
@@ -93,6 +97,7 @@ _ALL = (
 )
 # fmt: on
 MEASURES = {measure.name: measure for measure in _ALL}
+_BY_SPELLING = MEASURES | {"power": MEASURES["rejection_rate"]}
 
 
 def describe_measure(name: str) -> Measure:
@@ -106,8 +111,20 @@ def describe_measure(name: str) -> Measure:
 
 
 def find_measure(name: str, variables: Iterable[object] = ()) -> Measure:
-    """The measure that a user named, among the catalogue and a summary's ``variables``."""
+    """The measure that a user named, among the catalogue and a summary's ``variables``.
+
+    A catalogued measure may be in any letter case, and ``power`` is the rejection rate.
+    """
+    if measure := _BY_SPELLING.get(name.lower()):
+        return measure
     diagnostics = [each for each in map(str, variables) if each.endswith(DIAGNOSTIC_SUFFIXES)]
-    if name not in MEASURES and name not in diagnostics:
-        raise InputError(f"unknown measure '{name}'{suggest(name, [*MEASURES, *diagnostics])}")
-    return describe_measure(name)
+    return describe_measure(check_name("measure", name, [*_BY_SPELLING, *diagnostics]))
+
+
+def is_measure(name: str) -> bool:
+    """Whether `find_measure` would take it, in a study with any diagnostics."""
+    return name.lower() in _BY_SPELLING or name.endswith(DIAGNOSTIC_SUFFIXES)
+
+
+def diagnostic_measures(diagnostics: Iterable[str]) -> list[str]:
+    return [name + suffix for name in diagnostics for suffix in DIAGNOSTIC_SUFFIXES]

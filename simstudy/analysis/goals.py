@@ -31,15 +31,15 @@ class Goal:
 
     @classmethod
     def parse(cls, text: str) -> Self:
-        """Read ``power >= 0.8`` or ``abs(bias) < 0.01``. Power is the rejection rate."""
+        """Read ``power >= 0.8`` or ``abs(bias) < 0.01``."""
         if not (match := _GOAL.fullmatch(text.strip()[:200])):
             raise InputError(
                 f"until: write a measure and its target, as in 'power >= 0.8', not {text!r:.60}"
             )
         name = match["signless"] or match["name"]
-        measure = find_measure("rejection_rate" if name == "power" else name, [name])
+        measure = find_measure(name, [name])
         target, absolute = float(match["target"]), bool(match["signless"])
-        if measure.kind in ("count", "constant") or name == "relative_precision":
+        if not measure.has_mcse or measure.name == "relative_precision":
             raise InputError(f"until: {name} is not a measure that can be solved for")
         if measure.kind == "proportion" and not 0 < target < 1:
             raise InputError(f"until: a target for {name} lies between 0 and 1, as 0.8 does")

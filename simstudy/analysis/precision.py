@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from simstudy.analysis.catalogue import describe_measure
 from simstudy.analysis.paired import Influences
+from simstudy.analysis.reference import reference_estimator
 from simstudy.analysis.sample import read_sample
 from simstudy.store.reader import Store
 
@@ -45,7 +46,7 @@ def achieved(
         if not len(sample):
             continue
         if "relative_precision" in targets:
-            reference = manifest.reference or manifest.labels[0]
+            reference = reference_estimator(store)
             sample = sample.against(read_sample(store, cell, reference, term, stop=stop))
         influences = Influences(sample, level=manifest.level)
         for name, target in targets.items():

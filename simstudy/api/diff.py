@@ -1,12 +1,11 @@
 """Say what changed between two stores, beyond Monte Carlo error."""
 
-from collections.abc import Sequence
-
 from simstudy.analysis.changes.result import Changes
 from simstudy.analysis.changes.stores import compare_stores
+from simstudy.analysis.choices import Names, split_names
 from simstudy.api.results import Results, as_results
+from simstudy.api.selection import chosen_cells
 from simstudy.errors import InputError
-from simstudy.scenario.conditions import Condition
 from simstudy.store.location import Location
 
 
@@ -14,7 +13,7 @@ def diff(
     old: Results | Location,
     new: Results | Location,
     *,
-    measures: str | Sequence[str] = (),
+    measures: Names = None,
     where: str | None = None,
     false_alarm_rate: float = 0.01,
 ) -> Changes:
@@ -30,7 +29,7 @@ def diff(
     measures
         By default the usual ones of location, spread, intervals, failures and diagnostics.
     where
-        A condition on the factors, which chooses cells.
+        A condition on factors and parameters, which chooses cells.
     false_alarm_rate
         The chance that anything is said to have changed when nothing has.
 
@@ -42,11 +41,10 @@ def diff(
     if not 0 < false_alarm_rate < 1:
         raise InputError(f"the false-alarm rate must lie between 0 and 1, not {false_alarm_rate:g}")
     before, after = as_results(old).store, as_results(new).store
-    chosen = Condition(where or "true", after.manifest.factors).holds
-    if not any(chosen(cell.levels) for cell in after.manifest.cells):
-        raise InputError(f"no cell meets the condition '{where}'")
-    texts = [measures] if isinstance(measures, str) else measures
-    names = dict.fromkeys(name.strip() for text in texts for name in text.split(","))
     return compare_stores(
-        before, after, measures=list(names), chosen=chosen, false_alarm_rate=false_alarm_rate
+        before,
+        after,
+        measures=split_names(measures),
+        chosen=set(chosen_cells(after.manifest, where)),
+        false_alarm_rate=false_alarm_rate,
     )

@@ -1,18 +1,17 @@
 """Figures from a store."""
 
 import os
-from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from simstudy.analysis.choices import Names, check_name
 from simstudy.analysis.summary import summarise
 from simstudy.api.results import Results, as_results
 from simstudy.api.selection import chosen_cells
 from simstudy.errors import InputError
-from simstudy.present.pivot import split_names
 from simstudy.present.plots import style
 from simstudy.present.plots.kinds import KINDS, OF_A_MEASURE, draw
 from simstudy.present.plots.published import published
-from simstudy.present.plots.selection import Selection, check_name
+from simstudy.present.plots.selection import Selection
 from simstudy.store.location import Location
 
 if TYPE_CHECKING:
@@ -29,7 +28,7 @@ def plot(
     x: str | None = None,
     columns: str | None = None,
     where: str | None = None,
-    estimators: str | Sequence[str] | None = None,
+    estimators: Names = None,
     term: str | None = None,
     reference: str | None = None,
     caption: bool = True,
@@ -76,7 +75,7 @@ def plot(
         x=x,
         columns=columns,
         cells=chosen_cells(results.store.manifest, where),
-        estimators=split_names(estimators, results.store.manifest.labels),
+        estimators=estimators,
         term=term,
     )
     if kind == _PUBLISHED:

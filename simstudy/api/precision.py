@@ -2,10 +2,11 @@
 
 import math
 import weakref
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from simstudy.analysis.catalogue import find_measure
+from simstudy.analysis.choices import split_names
 from simstudy.analysis.frames import counted, span
 from simstudy.analysis.precision import FIRST_ROUND, Achieved, achieved, next_round
 from simstudy.api.results import Results
@@ -32,7 +33,7 @@ class Precision(NamedTuple):
 
 def run_to_precision(
     scenario: ScenarioSource,
-    targets: Mapping[str, float] | Iterable[str],
+    targets: Mapping[str, float] | Sequence[str],
     *,
     cap: int | None = None,
     **run_options: Any,
@@ -82,13 +83,12 @@ def _key(levels: Mapping[str, Any]) -> Key:
     return tuple(levels.items())
 
 
-def _read_targets(targets: Mapping[str, float] | Iterable[str]) -> dict[str, float]:
+def _read_targets(targets: Mapping[str, float] | Sequence[str]) -> dict[str, float]:
     pairs: Iterable[tuple[str, Any]]
     if isinstance(targets, Mapping):
         pairs = targets.items()
     else:
-        texts = [targets] if isinstance(targets, str) else targets
-        pairs = (part.partition("=")[::2] for text in texts for part in text.split(","))
+        pairs = (text.partition("=")[::2] for text in split_names(targets))
     wanted = {}
     for given, value in pairs:
         try:
@@ -97,10 +97,10 @@ def _read_targets(targets: Mapping[str, float] | Iterable[str]) -> dict[str, flo
             target = math.nan
         if not 0 < target < math.inf:
             raise InputError(f"mcse: give '{given}' a positive target, as in coverage=0.002")
-        name = given.strip()
-        if find_measure(name, [name]).kind in ("count", "constant"):
-            raise InputError(f"mcse: '{name}' has no Monte Carlo standard error")
-        wanted[name] = target
+        measure = find_measure(given.strip(), [given.strip()])
+        if not measure.has_mcse:
+            raise InputError(f"mcse: '{measure.name}' has no Monte Carlo standard error")
+        wanted[measure.name] = target
     if not wanted:
         raise InputError("mcse: name a measure and its target, as in coverage=0.002")
     return wanted

@@ -9,7 +9,7 @@ from simstudy.analysis.expectations.verdicts import judge
 from simstudy.api.results import Results, as_results
 from simstudy.api.status import status
 from simstudy.errors import InputError, SimstudyError
-from simstudy.present.plots.style import write_file
+from simstudy.files.output import write_file
 from simstudy.present.report.design import Design
 from simstudy.present.report.findings import Finding, check_finding, comparison_finding, failures
 from simstudy.present.report.page import page
@@ -57,7 +57,7 @@ def report(
         expectations=_attempt(expectations) if sections.get("expect") else None,
         comparison=_attempt(published) if comparison or sections.get("published") else None,
     )
-    write_file(out, text.encode(errors="replace"))
+    write_file(out, text)
     return Path(out)
 
 

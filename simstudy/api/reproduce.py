@@ -14,6 +14,7 @@ from simstudy.api.scenarios import load_study, stored_scenario
 from simstudy.api.selection import chosen_jobs, read_count
 from simstudy.bundled_files import bundled_path
 from simstudy.errors import InputError
+from simstudy.files.output import write_file
 from simstudy.scenario.model import Scenario
 from simstudy.scenario.sources import ScenarioSource
 from simstudy.store.location import Location
@@ -102,8 +103,7 @@ def _folder(out: str | os.PathLike[str]) -> Path:
 def _save(results: Results, comparison: Comparison, folder: Path) -> None:
     from simstudy.api.report import report
     from simstudy.present.comparison import comparison_report
-    from simstudy.present.plots.style import write_file
 
     for name, format in (("comparison.csv", "csv"), ("comparison.md", "markdown")):
-        write_file(folder / name, comparison_report(comparison, format, every=True).encode())
+        write_file(folder / name, comparison_report(comparison, format, every=True))
     report(results, folder / "report.html", comparison=comparison)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from itertools import product
 from typing import Any
 
+from simstudy.analysis.choices import Names, chosen_names
 from simstudy.analysis.frames import with_factors
 from simstudy.analysis.goals import Goal, Solutions
 from simstudy.analysis.paired import Influences
@@ -27,7 +28,7 @@ def solve(
     *,
     factor: str = "n",
     until: str,
-    estimator: str | Sequence[str] | None = None,
+    estimator: Names = None,
     term: str | None = None,
     where: str | None = None,
     between: tuple[float, float] | None = None,
@@ -182,20 +183,13 @@ def _levels(study: Scenario, factor: str) -> list[float]:
 def _cases(
     study: Scenario,
     factor: str,
-    estimator: str | Sequence[str] | None,
+    estimator: Names,
     term: str | None,
     where: str | None,
 ) -> list[tuple[dict[str, Any], str, str]]:
     """The other factors' levels, the estimator and the term of each search."""
-    labels = [estimator] if isinstance(estimator, str) else list(estimator or study.estimators)
-    terms = [term] if term else list(study.estimands)
-    for kind, names, valid in (
-        ("estimator", labels, study.estimators),
-        ("term", terms, study.estimands),
-    ):
-        for name in names:
-            if name not in valid:
-                raise InputError(f"unknown {kind} '{name}'{suggest(name, valid)}")
+    labels = chosen_names("estimator", estimator, study.estimators)
+    terms = chosen_names("term", term, study.estimands)
     others = dict.fromkeys(
         tuple(item for item in job.levels.items() if item[0] != factor)
         for job in chosen_jobs(load_study(study), where)

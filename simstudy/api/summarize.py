@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy import __version__
+from simstudy.analysis.choices import check_name, split_names
 from simstudy.api.results import Results
 from simstudy.errors import InputError, StoreError, suggest
 from simstudy.files.columns import matching_columns, numeric_column, place, source_of
@@ -76,7 +77,7 @@ def summarize(
     if frame.empty:
         raise InputError("the data have no rows")
     columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper, "p_value": p_value}
-    by = [by] if isinstance(by, str) else list(by)
+    by = split_names(by, frame.columns)
     table = LongTable(
         frame,
         _values(frame, columns, truth, df, level),
@@ -85,9 +86,8 @@ def summarize(
         terms=Key.of(frame, term, default=estimand),
         replicate=replicate,
     )
-    if reference is not None and reference not in table.estimators.names:
-        hint = suggest(reference, table.estimators.names)
-        raise InputError(f"unknown reference estimator '{reference}'{hint}")
+    if reference is not None:
+        check_name("reference estimator", reference, table.estimators.names)
     roles = {"truth": truth, "df": df, "estimator": estimator, "replicate": replicate, "term": term}
     roles |= {"by": "\n".join(by) or None, "reference": reference}
     roles |= {"level": level} if level != 0.95 else {}

@@ -7,13 +7,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from simstudy.analysis.choices import Names, chosen_names
 from simstudy.analysis.summary import summarise
 from simstudy.api.results import Results, as_results
 from simstudy.api.selection import chosen_cells, read_count
-from simstudy.errors import InputError, suggest
 from simstudy.present.formats import WIDTH, check_format
 from simstudy.present.frame import cube_frame
-from simstudy.present.pivot import Names, split_names
 from simstudy.present.table import render_cube
 from simstudy.store.location import Location
 from simstudy.store.manifest import Manifest
@@ -123,8 +122,8 @@ def _chosen_cube(
     results = as_results(source)
     manifest = results.store.manifest
     chosen = {
-        "estimator": _chosen("estimator", estimators, manifest.labels),
-        "term": _chosen("term", terms, manifest.terms),
+        "estimator": chosen_names("estimator", estimators, manifest.labels),
+        "term": chosen_names("term", terms, manifest.terms),
     }
     cells = None if where is None else chosen_cells(manifest, where)
     if options.get("replicates") is not None:
@@ -137,14 +136,6 @@ def _chosen_cube(
     hidden = [cube.attrs["reference"]] * (cube.attrs["reference"] not in chosen["estimator"])
     cube = cube.sel(estimator=chosen["estimator"] + hidden, term=chosen["term"])
     return cube.assign(n_ok=cube["n_ok"].where(~cube["estimator"].isin(hidden)))
-
-
-def _chosen(kind: str, names: Names, known: Sequence[str]) -> list[str]:
-    chosen = split_names(names, known) or list(known)
-    for name in chosen:
-        if name not in known:
-            raise InputError(f"unknown {kind} '{name}'{suggest(name, known)}")
-    return chosen
 
 
 def _only(cube: xr.Dataset, manifest: Manifest, cells: Sequence[int]) -> xr.Dataset:

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from simstudy.cli.findings import Every, Format, FormatOption, conclude, text_width
+from simstudy.cli.findings import Every, Format, conclude, text_width
 from simstudy.cli.options import Where
 
 
@@ -17,13 +17,13 @@ def command(
     ] = None,
     where: Where = None,
     false_alarm_rate: Annotated[float, typer.Option(help="For all comparisons together.")] = 0.01,
-    format: FormatOption = Format.text,
+    format: Format = "text",
     every: Every = False,
 ) -> None:
     """Say what changed beyond Monte Carlo error. Exit status 1 if anything did."""
     from simstudy.api.diff import diff
     from simstudy.present.changes import changes_report
 
-    changes = diff(old, new, measures=measure or (), where=where, false_alarm_rate=false_alarm_rate)
+    changes = diff(old, new, measures=measure, where=where, false_alarm_rate=false_alarm_rate)
     report = changes_report(changes, format, every=every, width=text_width())
     conclude(report, format, passed=changes.passed)

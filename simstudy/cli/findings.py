@@ -1,8 +1,7 @@
-"""What ``reproduce``, ``diff`` and ``solve`` share."""
+"""How commands print what they found: in which format, how wide, and with what exit status."""
 
 import shutil
 import sys
-from enum import StrEnum
 from typing import Annotated
 
 import typer
@@ -10,13 +9,21 @@ import typer
 _WIDTH, _WIDEST = 80, 120
 
 
-class Format(StrEnum):
-    text = "text"
-    markdown = "markdown"
-    csv = "csv"
+def read_format(format: str) -> str:
+    from simstudy.present.formats import check_format
+
+    return check_format(format.lower())
 
 
-FormatOption = Annotated[Format, typer.Option(case_sensitive=False, help="Of the output.")]
+Format = Annotated[
+    str,
+    typer.Option(
+        "--format",
+        metavar="FORMAT",
+        callback=read_format,
+        help="text, csv, markdown, latex or html.",
+    ),
+]
 Every = Annotated[bool, typer.Option("--all", help="List every comparison, as CSV always does.")]
 
 
@@ -24,9 +31,9 @@ def text_width() -> int:
     return min(shutil.get_terminal_size().columns, _WIDEST) if sys.stdout.isatty() else _WIDTH
 
 
-def conclude(report: str, format: Format, *, passed: bool) -> None:
+def conclude(report: str, format: str, *, passed: bool) -> None:
     """Print a report whose text ends with its verdict, and exit with 1 unless it ``passed``."""
-    if format == Format.text:
+    if format == "text":
         body, _, verdict = report.rpartition("\n\n")
         typer.echo(body + "\n")
         typer.secho(verdict.rstrip(), fg="green" if passed else "red", bold=True)

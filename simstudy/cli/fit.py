@@ -6,13 +6,14 @@ from typing import Annotated, Any
 
 import typer
 
+from simstudy.cli.findings import Format
 from simstudy.cli.fit_options import (
     DataArgument,
     Formula,
     Level,
     MethodOptions,
-    TableFormat,
-    check_outputs,
+    Seed,
+    check_figure,
     print_report,
     read_options,
 )
@@ -28,7 +29,8 @@ def command(
             "--method",
             "-m",
             metavar="NAME",
-            help="One, or several with commas. By default tsls, or ols without instruments.",
+            help="One, or several with commas; mine.py:fit is your own function. "
+            "By default tsls, or ols without instruments.",
         ),
     ] = None,
     option: MethodOptions = None,
@@ -41,8 +43,8 @@ def command(
         typer.Option(metavar="M", help="Impute missing values M times instead of dropping rows."),
     ] = None,
     level: Level = 0.95,
-    seed: Annotated[int, typer.Option(help="For the bootstrap, imputation and chains.")] = 0,
-    format: TableFormat = "text",
+    seed: Seed = 0,
+    format: Format = "text",
     plot: Annotated[
         Path | None,
         typer.Option(help="Save a Bayesian fit's trace, autocorrelation and posterior plots."),
@@ -55,7 +57,7 @@ def command(
     """Apply one or more estimators to a data file."""
     from simstudy.api.fit import fit_with
 
-    check_outputs(format, plot)
+    check_figure(plot)
     if draws and draws.suffix.lower() not in (".csv", ".json"):
         raise InputError(f"{draws}: the name of the draws' file must end in .csv or .json")
     wrappers = {"bootstrap": bootstrap, "impute": impute}
@@ -73,9 +75,10 @@ def _by_method(
     methods: list[str], options: dict[str, Any]
 ) -> tuple[dict[str, dict[str, Any]], dict[str, Any]]:
     """Each method's own options, and those that all share."""
-    entries: dict[str, dict[str, Any]] = {
-        name: {} for text in methods for name in text.replace(",", " ").split()
-    }
+    # A file's name may hold a space.
+    parts = (part.strip() for text in methods for part in text.split(","))
+    names = (name for part in parts for name in ([part] if ":" in part else part.split()))
+    entries: dict[str, dict[str, Any]] = {name: {} for name in names}
     shared: dict[str, Any] = {}
     for key, value in options.items():
         owner, _, name = key.rpartition(".")
@@ -86,13 +89,12 @@ def _by_method(
 
 
 def _save_draws(draws: Any, path: Path) -> None:
-    from simstudy.present.fit_tables import frame_as_csv
-    from simstudy.present.plots.style import write_file
+    from simstudy.files.output import write_file
+    from simstudy.present.formats import frame_as_csv
 
     if path.suffix.lower() == ".csv":
         text = frame_as_csv(draws.to_dataframe().reset_index())
     else:
-        text = (
-            json.dumps({"posterior": {name: draws[name].values.tolist() for name in draws}}) + "\n"
-        )
-    write_file(path, text.encode())
+        posterior = {name: draws[name].values.tolist() for name in draws}
+        text = json.dumps({"posterior": posterior}) + "\n"
+    write_file(path, text)

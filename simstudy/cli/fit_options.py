@@ -24,8 +24,8 @@ MethodOptions = Annotated[
         help="A method's option, such as se=robust; METHOD.NAME=VALUE is for one method alone.",
     ),
 ]
+Seed = Annotated[int, typer.Option(help="For the bootstrap, imputation and chains.")]
 Level = Annotated[float, typer.Option(help="The level of every interval.")]
-TableFormat = Annotated[str, typer.Option("--format", help="text, csv, markdown, latex or html.")]
 
 
 def read_options(settings: list[str] | None) -> dict[str, Any]:
@@ -60,11 +60,8 @@ def print_report(report: str, notes: list[str], format: str) -> None:
             typer.echo(terminal(note), err=True)
 
 
-def check_outputs(format: str, plot: Path | None) -> None:
-    """Refuse a format or a figure's name before any work is done."""
-    from simstudy.present.formats import check_format
-
-    check_format(format)
+def check_figure(plot: Path | None) -> None:
+    """Refuse a figure's name before any work is done."""
     if plot:
         from simstudy.present.plots.style import file_format
 

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from simstudy.cli.findings import Every, Format, FormatOption, conclude, text_width
+from simstudy.cli.findings import Every, Format, conclude, text_width
 from simstudy.cli.options import Replicates, ScenarioArgument, Where, Workers
 
 
@@ -17,7 +17,7 @@ def command(
     replicates: Replicates = None,
     where: Where = None,
     workers: Workers = None,
-    format: FormatOption = Format.text,
+    format: Format = "text",
     every: Every = False,
 ) -> None:
     """Run a paper's scenario and compare it with the printed table. Exit status 1 if it differs."""

@@ -5,13 +5,14 @@ from typing import Annotated
 
 import typer
 
+from simstudy.cli.findings import Format
 from simstudy.cli.fit_options import (
     DataArgument,
     Formula,
     Level,
     MethodOptions,
-    TableFormat,
-    check_outputs,
+    Seed,
+    check_figure,
     print_report,
     read_options,
 )
@@ -35,17 +36,20 @@ def command(
     ] = "smm_uniform",
     option: MethodOptions = None,
     level: Level = 0.95,
-    format: TableFormat = "text",
+    seed: Seed = 0,
+    format: Format = "text",
     plot: Annotated[Path | None, typer.Option(help="Save the plot: .png, .svg or .pdf.")] = None,
 ) -> None:
     """Show an effect and its uniform interval across bounds on the measurement error."""
     from simstudy.api.sensitivity import sensitivity
 
-    check_outputs(format, plot)
+    check_figure(plot)
     options = read_options(option)
-    for name in options.keys() & {"data", "formula", "bounds", "method", "level"}:
+    for name in options.keys() & {"data", "formula", "bounds", "method", "level", "seed"}:
         raise InputError(f"'{name}' is not an option of {method}; it has a flag of its own")
-    result = sensitivity(data, formula, _read_bounds(bounds), method=method, level=level, **options)
+    result = sensitivity(
+        data, formula, _read_bounds(bounds), method=method, level=level, seed=seed, **options
+    )
     print_report(result.render(format), result.notes, format)
     if plot:
         result.plot(out=plot)

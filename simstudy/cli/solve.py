@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from simstudy.cli.findings import Format, FormatOption, text_width
+from simstudy.cli.findings import Format, text_width
 from simstudy.cli.options import ScenarioArgument, Where, Workers
 
 
@@ -23,7 +23,7 @@ def command(
     step: Annotated[float | None, typer.Option(help="Answer in multiples of this.")] = None,
     replicates: Annotated[int, typer.Option(help="In each of the three final runs.")] = 10_000,
     workers: Workers = None,
-    format: FormatOption = Format.text,
+    format: Format = "text",
 ) -> None:
     """Find the sample size, or other factor, at which a measure reaches a target."""
     from simstudy.api.solve import solve

@@ -5,6 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
+from simstudy.cli.findings import text_width
+
 
 def _column(help: str) -> Any:
     return typer.Option(metavar="COLUMN", help=help)
@@ -68,7 +70,7 @@ def command(
         out=out,
         overwrite=overwrite,
     )
-    typer.echo(render(results), nl=False)
+    typer.echo(render(results, width=text_width()), nl=False)
     if replicate is None and len(results.store.manifest.estimators) > 1:
         typer.echo(
             "Without --replicate, estimators are paired by the order of their rows.", err=True

@@ -1,15 +1,18 @@
 """``simstudy table``."""
 
-import shutil
-import sys
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from simstudy.cli.findings import read_format, text_width
 from simstudy.cli.options import StoreArgument, Where
+from simstudy.errors import InputError
 
-_FORMAT_BY_SUFFIX = {".csv": "csv", ".md": "markdown", ".tex": "latex", ".html": "html"}
+_FORMAT_BY_SUFFIX = {
+    **{"": "text", ".txt": "text", ".csv": "csv"},
+    **{".md": "markdown", ".tex": "latex", ".html": "html"},
+}
 _SIDE = "Factors, estimator, term or measure for the {}, outermost first."
 
 
@@ -61,12 +64,12 @@ def command(
 ) -> None:
     """Show a store's performance measures as a table."""
     from simstudy.api.table import render
-    from simstudy.errors import InputError
+    from simstudy.files.output import write_file
+    from simstudy.present.formats import WIDTH
 
-    on_screen = out is None and sys.stdout.isatty()
     text = render(
         store,
-        (format or _FORMAT_BY_SUFFIX.get(out.suffix.lower() if out else "", "text")).lower(),
+        read_format(format or _format_of(out)),
         measures=measures,
         rows=rows,
         columns=columns,
@@ -79,12 +82,17 @@ def command(
         replicates=replicates,
         reference=reference,
         max_rows=max_rows,
-        width=width or (shutil.get_terminal_size().columns if on_screen else 80),
+        width=width or (WIDTH if out else text_width()),
     )
     if out is None:
         typer.echo(text, nl=False)
-        return
-    try:
-        out.write_text(text, encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"cannot write {out}: {error.strerror}") from None
+    else:
+        write_file(out, text)
+
+
+def _format_of(out: Path | None) -> str:
+    suffix = out.suffix.lower() if out else ""
+    if suffix not in _FORMAT_BY_SUFFIX:
+        endings = ", ".join(filter(None, _FORMAT_BY_SUFFIX))
+        raise InputError(f"{out}: give a --format, or end the name in one of {endings}")
+    return _FORMAT_BY_SUFFIX[suffix]

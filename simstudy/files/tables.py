@@ -128,7 +128,7 @@ def _read_stata(data: bytes, name: str) -> pd.DataFrame:
             labels = reader.value_labels()
             # pandas has no public way to tell which set of labels a variable uses.
             sets = getattr(reader, "_lbllist", frame.columns)
-    check_shape(*frame.shape, name)
+    check_shape(len(frame), len(frame.columns), name)
     frame.attrs[VALUE_LABELS] = {
         column: {int(code): text for code, text in labels[key].items()}
         for column, key in zip(frame.columns, sets, strict=True)

@@ -1,12 +1,11 @@
-"""What changed between two stores, as text, Markdown or CSV."""
+"""What changed between two stores, in any format."""
 
 import pandas as pd
 
 from simstudy.analysis.changes.result import CHANGED, VERDICTS, Changes
 from simstudy.present.digits import rounded, with_mcse
 from simstudy.present.findings import MOST_LISTED, document, row_labels, tally, varying
-from simstudy.present.fit_tables import frame_as_csv
-from simstudy.present.formats import WIDTH
+from simstudy.present.formats import WIDTH, frame_as_csv
 from simstudy.present.grid import Grid
 
 

@@ -1,4 +1,4 @@
-"""A comparison with a paper, as text, Markdown or CSV."""
+"""A comparison with a paper, in any format."""
 
 import math
 from collections.abc import Iterator
@@ -19,8 +19,7 @@ from simstudy.analysis.comparison.result import (
 from simstudy.analysis.frames import counted
 from simstudy.present.digits import rounded
 from simstudy.present.findings import MOST_LISTED, document, row_labels, tally, varying
-from simstudy.present.fit_tables import frame_as_csv
-from simstudy.present.formats import WIDTH
+from simstudy.present.formats import WIDTH, frame_as_csv
 from simstudy.present.grid import Grid
 
 _SAMPLE = 6

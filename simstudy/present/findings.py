@@ -1,14 +1,14 @@
 """What the tables of a comparison, a diff and a search have in common."""
 
 import html
-import textwrap
 from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
-from simstudy.present.escaping import latex, markdown, terminal
+from simstudy.present.escaping import latex, markdown
 from simstudy.present.formats import write
 from simstudy.present.grid import Grid
+from simstudy.present.text_format import wrapped
 from simstudy.scenario.conditions import show_level
 
 MOST_LISTED = 20
@@ -31,8 +31,7 @@ def _part(part: Grid | str | Sequence[str], format: str, width: int) -> str:
         return "".join(f"<p{kind}>{html.escape(line)}</p>\n" for line in lines if line)
     if format == "latex":
         return "".join(f"\\noindent {latex(line)}\\par\n" for line in lines if line)
-    wrap = textwrap.TextWrapper(width, subsequent_indent="  ", break_on_hyphens=False)
-    return "".join(wrap.fill(terminal(line)) + "\n" for line in lines if line)
+    return "".join(f"{part}\n" for line in lines for part in wrapped(line, width))
 
 
 def tally(

@@ -7,7 +7,7 @@ from dataclasses import replace
 import pandas as pd
 
 from simstudy.present.digits import rounded
-from simstudy.present.formats import write, write_csv
+from simstudy.present.formats import frame_as_csv, write
 from simstudy.present.grid import Grid
 
 # The main table's notes and the first stage's table already give these.
@@ -59,12 +59,6 @@ def sensitivity_report(
     body = [[f"{bound:g}", *_figures(values, spread)] for bound, *values in table.itertuples()]
     title = f"{title}, with {100 * level:g}% intervals"
     return write(Grid([["bound", *table.columns]], body, 1, notes, title), format)
-
-
-def frame_as_csv(frame: pd.DataFrame) -> str:
-    """Every digit, and an empty cell for NaN."""
-    rows = frame.astype(object).where(frame.notna(), "").itertuples(index=False)
-    return write_csv([list(frame.columns), *([str(cell) for cell in row] for row in rows)])
 
 
 def _kind_of_set(lower: float, upper: float) -> str:

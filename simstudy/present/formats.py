@@ -5,11 +5,15 @@ import html
 import io
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
-from simstudy.errors import InputError, suggest
+from simstudy.analysis.choices import check_name
 from simstudy.present.escaping import csv_text, latex, markdown
 from simstudy.present.grid import Figure, Grid, aligned_body
 from simstudy.present.text_format import write_text
+
+if TYPE_CHECKING:
+    import pandas
 
 FORMATS = ("text", "csv", "markdown", "latex", "html")
 WIDTH = 80
@@ -23,17 +27,22 @@ def write(grid: Grid, format: str = "text", *, width: int = WIDTH) -> str:
     if format == "text":
         return write_text(grid, width)
     if format == "csv":
-        return write_csv([_one_header(grid), *grid.body])
+        return _csv([_one_header(grid), *grid.body])
     writer = {"markdown": _markdown, "latex": _latex, "html": _html}[format]
     return "\n".join(writer(grid)) + "\n"
 
 
-def check_format(format: str) -> None:
-    if format not in FORMATS:
-        raise InputError(f"unknown format '{format}'{suggest(format, FORMATS)}")
+def check_format(format: str) -> str:
+    return check_name("format", format, FORMATS)
 
 
-def write_csv(rows: Iterable[Sequence[str]]) -> str:
+def frame_as_csv(frame: "pandas.DataFrame") -> str:
+    """Without the index. Numbers read back exactly, and a missing one is empty."""
+    rows = frame.astype(object).where(frame.notna(), "").to_numpy().tolist()
+    return _csv([list(frame.columns), *([str(cell) for cell in row] for row in rows)])
+
+
+def _csv(rows: Iterable[Sequence[str]]) -> str:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(map(csv_text, row) for row in rows)
     return text.getvalue()

@@ -1,6 +1,5 @@
-"""A summary as data: a DataFrame or CSV, at full precision, with flags as columns."""
+"""A summary as data: a DataFrame at full precision, with flags as columns."""
 
-import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -8,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from simstudy.present.formats import write_csv
-from simstudy.present.pivot import Names, Pivot, Side, chosen_measures, not_all_zero
+from simstudy.analysis.choices import Names
+from simstudy.present.pivot import Pivot, Side, chosen_measures, not_all_zero
 from simstudy.scenario.conditions import show_level
 from simstudy.scenario.measure_names import COUNT_NAMES, FLAG_NAMES
 
@@ -34,16 +33,14 @@ def cube_frame(
     return frame.astype({column: kinds[name] for column, name in names if name in kinds})
 
 
-def frame_csv(frame: pd.DataFrame) -> str:
-    """One header line. Numbers read back exactly, and a missing one is empty."""
-    labels = [name for name in frame.index.names if name is not None]
-    columns = [frame.index.get_level_values(name).tolist() for name in labels]
-    columns += [frame.iloc[:, i].tolist() for i in range(frame.shape[1])]
+def flattened(frame: pd.DataFrame) -> pd.DataFrame:
+    """With one row of headings, and the rows' labels as columns."""
     headings = [
         ", ".join(describe_key(frame.columns.names, key if isinstance(key, tuple) else (key,)))
         for key in frame.columns
     ]
-    return write_csv([labels + headings, *zip(*(map(_field, c) for c in columns), strict=True)])
+    is_labelled = frame.index.names != [None]
+    return frame.set_axis(headings, axis=1).reset_index(drop=not is_labelled, allow_duplicates=True)
 
 
 def describe_key(dimensions: Sequence[Any], key: Sequence[Any]) -> Iterator[str]:
@@ -66,7 +63,3 @@ def _index(side: Side) -> pd.Index:
     if side.dimensions:
         return pd.Index([level for (level,) in side.keys], name=side.dimensions[0])
     return pd.Index(["value"])
-
-
-def _field(value: Any) -> str:
-    return "" if value is pd.NA or (isinstance(value, float) and math.isnan(value)) else str(value)

@@ -8,27 +8,18 @@ import numpy as np
 import xarray as xr
 
 from simstudy.analysis.catalogue import MEASURES, find_measure
+from simstudy.analysis.choices import Names, split_names
 from simstudy.errors import InputError, suggest
 from simstudy.numerics.arrays import Integers
 from simstudy.scenario.measure_names import DIAGNOSTIC_SUFFIXES
 
 MEASURE = "measure"
-Names = str | Sequence[str] | None
-"""Names as a sequence, or with commas between them."""
-
-
-def split_names(names: Names, known: Iterable[object] = ()) -> list[str]:
-    """The names, once each. One that is ``known`` is whole, even if it holds a comma."""
-    whole = set(known)
-    given = [names] if isinstance(names, str) else names or []
-    parts = ([name] if name in whole else map(str.strip, name.split(",")) for name in given)
-    return list(dict.fromkeys(part for each in parts for part in each if part))
 
 
 def chosen_measures(cube: xr.Dataset, names: Names) -> list[str]:
     """The measures that a user named; ``all`` is every one that has a value."""
     if (given := split_names(names)) != ["all"]:
-        return [find_measure(name, cube.data_vars).name for name in given]
+        return list(dict.fromkeys(find_measure(name, cube.data_vars).name for name in given))
     diagnostics = [name for name in map(str, cube.data_vars) if name.endswith(DIAGNOSTIC_SUFFIXES)]
     return _with_values(cube, [*MEASURES, *diagnostics])
 

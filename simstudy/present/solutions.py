@@ -1,12 +1,11 @@
-"""The answers of a search, as text, Markdown or CSV."""
+"""The answers of a search, in any format."""
 
 import math
 
 from simstudy.analysis.goals import Solutions
 from simstudy.present.digits import rounded
 from simstudy.present.findings import row_labels, varying
-from simstudy.present.fit_tables import frame_as_csv
-from simstudy.present.formats import WIDTH, write
+from simstudy.present.formats import WIDTH, frame_as_csv, write
 from simstudy.present.grid import Grid
 from simstudy.scenario.conditions import describe
 

@@ -7,13 +7,14 @@ import numpy as np
 import xarray as xr
 
 from simstudy.analysis.catalogue import describe_measure
+from simstudy.analysis.choices import Names
 from simstudy.analysis.cube import is_unstable
 from simstudy.errors import InputError
 from simstudy.present import digits
-from simstudy.present.formats import WIDTH, check_format, write
-from simstudy.present.frame import cube_frame, describe_key, frame_csv
+from simstudy.present.formats import WIDTH, check_format, frame_as_csv, write
+from simstudy.present.frame import cube_frame, describe_key, flattened
 from simstudy.present.grid import Grid
-from simstudy.present.pivot import Names, Pivot, chosen_measures, usual_measures
+from simstudy.present.pivot import Pivot, chosen_measures, usual_measures
 from simstudy.scenario.conditions import describe, show_level
 
 TEXT_ROWS = 300
@@ -40,7 +41,7 @@ def render_cube(
     if format == "csv":
         with_mcse = mcse is not False
         frame = cube_frame(cube, measures=measures, rows=rows, columns=columns, mcse=with_mcse)
-        return frame_csv(frame.iloc[: max_rows or None])
+        return frame_as_csv(flattened(frame.iloc[: max_rows or None]))
     if max_rows is None:
         max_rows = TEXT_ROWS if format == "text" else 0
     names = chosen_measures(cube, measures) or usual_measures(cube)
@@ -84,8 +85,8 @@ def _values(pivot: Pivot, shown: int, mcse: bool) -> tuple[list[list[str]], bool
     used = pivot.values("n_ok")
     has_unstable = False
     for i, name in enumerate(pivot.variables):
-        kind, values = describe_measure(name).kind, pivot.values(name)
-        exact = kind in ("count", "constant")
+        measure, values = describe_measure(name), pivot.values(name)
+        kind, exact = measure.kind, not measure.has_mcse
         errors = np.full(len(values), np.nan) if exact else pivot.values(name + "_mcse")
         flags = {} if exact else {_UNSTABLE: pivot.values(is_unstable(pivot.cube, name)), **caveats}
         for entry in np.flatnonzero(pivot.rows.place[i] < shown):
@@ -101,9 +102,10 @@ def _text(kind: str, value: float, error: float, used: float, marks: str, mcse: 
         return _NO_VALUE if used else _NO_VALUE + marks
     if kind == "count":
         return f"{value:,.0f}"
-    # A proportion of 0 or 1 has an MCSE of 0, but is known only to about one replicate.
-    resolution = error or (1 / max(used, 10) if kind == "proportion" else 0)
-    return digits.rounded(value, resolution) + marks + (digits.bracketed(error) if mcse else "")
+    if kind == "proportion" and error == 0:
+        # The formula's MCSE is 0, but such a share is known only to a few replicates.
+        return digits.rounded(value, 1 / max(used, 10)) + marks
+    return digits.rounded(value, error) + marks + (digits.bracketed(error) if mcse else "")
 
 
 def _title(pivot: Pivot) -> str:
@@ -131,6 +133,9 @@ def _notes(pivot: Pivot, mcse: bool, has_unstable: bool) -> Iterator[str]:
     attrs, run = pivot.cube.attrs, _fits_run(pivot)
     if mcse:
         yield "Monte Carlo standard errors are in brackets."
+        shares = (name for name in pivot.variables if describe_measure(name).kind == "proportion")
+        if any((pivot.values(name + "_mcse") == 0).any() for name in shares):
+            yield "A share of 0 or 1 has none: from K replicates it may be out by 3/K."
     else:
         yield "Each value ends at the first digit of its Monte Carlo standard error."
     if "relative_precision" in pivot.variables:

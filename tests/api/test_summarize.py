@@ -158,3 +158,9 @@ def test_mistakes_are_named_and_leave_no_store(table, tmp_path, change, options,
     with pytest.raises(InputError, match=cause):
         bring_in(table.assign(**change), **{"by": "n", **options}, out=tmp_path / "s.zarr")
     assert not list(tmp_path.iterdir())
+
+
+def test_factors_may_be_named_with_commas():
+    frame = pd.DataFrame({"b": [1.0, 2.0], "n": [1, 2], "k": [3, 3]})
+    results = simstudy.summarize(frame, estimate="b", truth=0, by="n,k")
+    assert results.summary.attrs["factors"] == ["n", "k"]

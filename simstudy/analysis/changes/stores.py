@@ -1,42 +1,42 @@
 """Match two stores by cell, estimator and term, and judge every measure."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import product
+from itertools import chain, product
 from typing import Any
 
-from simstudy.analysis.catalogue import find_measure
+from simstudy.analysis.catalogue import diagnostic_measures, find_measure
 from simstudy.analysis.changes.contrast import Contrast, move_together
 from simstudy.analysis.changes.result import CHANGED, IDENTICAL, WITHIN_ERROR, Changes
 from simstudy.analysis.frames import counted, with_factors
 from simstudy.analysis.sample import Sample, read_sample
 from simstudy.analysis.significance import holm_cutoff
 from simstudy.errors import InputError
-from simstudy.scenario.measure_names import DIAGNOSTIC_SUFFIXES
-from simstudy.store.manifest import Level
 from simstudy.store.reader import Store
 
 USUAL_MEASURES = (
     *("bias", "sd", "rmse", "median_bias", "interdecile_range", "mean_se"),
     *("coverage", "ci_length", "median_ci_length", "rejection_rate", "failure_rate"),
 )
-Levels = Mapping[str, Level]
 
 
 def compare_stores(
     old: Store,
     new: Store,
     *,
-    measures: Sequence[str] = (),
-    chosen: Callable[[Levels], bool] = lambda levels: True,
-    false_alarm_rate: float = 0.01,
+    measures: Sequence[str],
+    chosen: Collection[int],
+    false_alarm_rate: float,
 ) -> Changes:
-    """Test each measure that the stores share, at one false-alarm rate for them all."""
-    _check_measures(new, measures)
+    """Test each measure that the stores share, at one false-alarm rate for them all.
+
+    ``chosen`` holds positions among the new store's cells.
+    """
+    measures = _comparable(new, measures)
     stores = _Stores(old, new)
     terms = stores.terms()
     labels = [label for label in new.manifest.labels if label in old.manifest.labels]
-    cells = [pair for pair in stores.cells() if chosen(new.manifest.cells[pair[1]].levels)]
+    cells = [pair for pair in stores.cells() if pair[1] in chosen]
     rows, levels = [], []
     for pair, label, term in product(cells, labels, terms):
         for row in stores.rows(pair, label, term, measures):
@@ -150,14 +150,16 @@ def _usual(contrast: Contrast, has_truth: bool) -> list[str]:
     return [*([] if has_truth else ["mean"]), *USUAL_MEASURES, *diagnostics]
 
 
-def _check_measures(store: Store, measures: Sequence[str]) -> None:
-    diagnostics = [name for label in store.manifest.labels for name in store.diagnostics(label)]
-    variables = [name + suffix for name in diagnostics for suffix in DIAGNOSTIC_SUFFIXES]
-    for name in measures:
-        if find_measure(name, variables).kind in ("count", "constant"):
-            raise InputError(f"'{name}' has no Monte Carlo error to judge a change by")
-        if name == "relative_precision":
+def _comparable(store: Store, names: Sequence[str]) -> list[str]:
+    diagnostics = chain.from_iterable(map(store.diagnostics, store.manifest.labels))
+    variables = diagnostic_measures(diagnostics)
+    measures = dict.fromkeys(find_measure(name, variables) for name in names)
+    for measure in measures:
+        if not measure.has_mcse:
+            raise InputError(f"'{measure.name}' has no Monte Carlo error to judge a change by")
+        if measure.name == "relative_precision":
             raise InputError("relative_precision rests on two estimators; compare their sd")
+    return [measure.name for measure in measures]
 
 
 def _pairing(paired: Sequence[bool]) -> str:

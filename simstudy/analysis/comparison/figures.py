@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from simstudy.analysis.choices import check_name
 from simstudy.analysis.comparison.printed import Printed
 from simstudy.analysis.comparison.tables import Figure, read_printed_table
 from simstudy.errors import InputError, suggest
@@ -77,9 +78,8 @@ def _attach_rules(scenario: Scenario, spec: PublishedSpec, figures: list[Figure]
 
 
 def _select(rule: Selection, figures: Sequence[Figure], scenario: Scenario) -> list[int]:
-    by = getattr(rule, "by", None)
-    if by is not None and by not in scenario.estimators:
-        raise InputError(f"unknown estimator '{by}'{suggest(by, scenario.estimators)}")
+    if by := getattr(rule, "by", None):
+        check_name("estimator", by, scenario.estimators)
     chosen = list(range(len(figures)))
     for key in ("table", "estimator", "measure"):
         printed = dict.fromkeys(getattr(figure, key) for figure in figures)

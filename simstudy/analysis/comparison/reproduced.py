@@ -8,6 +8,7 @@ import numpy as np
 from simstudy.analysis.catalogue import MEASURES
 from simstudy.analysis.comparison.tables import Figure
 from simstudy.analysis.paired import Influences
+from simstudy.analysis.reference import reference_estimator
 from simstudy.analysis.sample import Sample, read_sample, resized
 from simstudy.analysis.significance import degrees_of_freedom
 from simstudy.errors import InputError, suggest
@@ -65,10 +66,9 @@ class CellReader:
         return read_sample(self.store, self.cell, label, term, stop=self.stop)
 
     def _kept(self, figure: Figure, paired: bool) -> Sample:
-        manifest = self.store.manifest
         sample = self._sample(figure.estimator, figure.term)
         if paired:
-            reference = manifest.reference or manifest.labels[0]
+            reference = reference_estimator(self.store)
             sample = sample.against(self._sample(reference, figure.term))
         if rule := figure.outliers:
             judge = self._sample(rule.by, figure.term) if rule.by else sample

@@ -4,16 +4,16 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import product
+from itertools import chain, product
 
-from simstudy.analysis.catalogue import describe_measure, find_measure
+from simstudy.analysis.catalogue import describe_measure, diagnostic_measures, find_measure
 from simstudy.analysis.expectations.evidence import Limits, Measured, gap_limits, own_limits
+from simstudy.analysis.reference import reference_estimator
 from simstudy.analysis.sample import Sample, read_sample
 from simstudy.errors import InputError
 from simstudy.scenario.compiler import evaluate
 from simstudy.scenario.conditions import describe, show_level
 from simstudy.scenario.expect import ABSOLUTE, TRENDS, Expectation, Levels, steps
-from simstudy.scenario.measure_names import DIAGNOSTIC_SUFFIXES
 from simstudy.scenario.model import Scenario
 from simstudy.scenario.parser import parse_expression
 from simstudy.store.reader import Store
@@ -75,6 +75,7 @@ class Claims:
         self._positions = {
             frozenset(self.manifest.cells[position].levels.items()): position for position in chosen
         }
+        self._reference = reference_estimator(store)
         self._measured = lru_cache(maxsize=4)(self._read)
 
     def comparisons(self, expectation: Expectation) -> list[Comparison]:
@@ -160,10 +161,8 @@ class Claims:
         )
 
     def _check_name(self, name: str) -> None:
-        diagnostics = [
-            each for label in self.manifest.labels for each in self.store.diagnostics(label)
-        ]
-        find_measure(name, map("".join, product(diagnostics, DIAGNOSTIC_SUFFIXES)))
+        diagnostics = chain.from_iterable(map(self.store.diagnostics, self.manifest.labels))
+        find_measure(name, diagnostic_measures(diagnostics))
 
     def _position(self, levels: Levels) -> int | None:
         return self._positions.get(frozenset(levels.items()))
@@ -175,9 +174,8 @@ class Claims:
         return Subject(cell, label, term) if term in self.manifest.estimator(label).terms else None
 
     def _read(self, subject: Subject) -> Measured:
-        cell, term = subject.cell, subject.term
+        cell, term, reference = subject.cell, subject.term, self._reference
         sample = read_sample(self.store, cell, subject.estimator, term, stop=self.stop)
-        reference = self.manifest.reference or self.manifest.labels[0]
         if reference == subject.estimator:
             return Measured(sample.against(sample), self.manifest.level)
         estimates = self.store.read(cell, reference, stop=self.stop, only={"estimate"})

@@ -91,7 +91,7 @@ class Canvas:
             ]
             outer = (row + 1, column) if direction == "x" else (row, column - 1)
             if outer in at and len(set(line)) == 1:
-                axes.tick_params(**{"labelbottom" if direction == "x" else "labelleft": False})
+                axes.tick_params(direction, labelbottom=False, labelleft=False)
 
     def key(self, label: str, note: str = "", **look: Any) -> None:
         """Add an entry to the legend, and any ``note`` on it to the caption, once."""

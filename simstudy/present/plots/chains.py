@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from simstudy.analysis.choices import check_name
 from simstudy.errors import InputError, suggest
 from simstudy.numerics.arrays import Floats
 from simstudy.present.plots import style
@@ -20,8 +21,7 @@ def chain_figure(
     draws: Mapping[str, Floats], parameters: Sequence[str], *, kind: str, level: float
 ) -> style.StyledFigure:
     """A row of panels for each parameter, from its (chain, draw) values."""
-    if kind != "all" and kind not in _PANELS:
-        raise InputError(f"unknown kind of plot '{kind}'{suggest(kind, ['all', *_PANELS])}")
+    check_name("kind of plot", kind, ["all", *_PANELS])
     for name in parameters:
         if name not in draws:
             raise InputError(f"there are no draws of '{name}'{suggest(name, draws)}")

@@ -128,7 +128,8 @@ def _column_factors(
     elif _ESTIMATOR in names and every[-1] in varying:
         options, most_columns = [[every[-1]]], 6
     else:
-        options = [[i] for i in varying[::-1]] + list(itertools.combinations(varying, 2))[::-1]
+        options = [[i] for i in varying[::-1]]
+        options += list(itertools.combinations(varying, 2))[::-1]
 
     def fits(across: Sequence[int]) -> bool:
         columns = len(_distinct(keys, across))

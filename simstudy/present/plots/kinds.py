@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+from simstudy.analysis.reference import reference_estimator
 from simstudy.present.plots import distributions, replicates
 from simstudy.present.plots.canvas import Canvas
 from simstudy.present.plots.facets import phrases
@@ -52,8 +53,7 @@ def draw(selection: Selection, kind: str, *, caption: bool = True) -> StyledFigu
 
 def _with_usable_reference(selection: Selection, measure: str) -> Selection:
     """The study's own reference gives way, if it lacks what is compared, to one that has it."""
-    manifest = selection.store.manifest
-    if selection.reference != (manifest.reference or manifest.labels[0]):
+    if selection.reference != reference_estimator(selection.store):
         return selection
     values = selection.summary[measure].sel(term=selection.term)
     labels = [selection.reference, *selection.estimators]

@@ -13,6 +13,7 @@ from simstudy.present.plots.facets import Panel
 from simstudy.present.plots.scales import Range
 from simstudy.present.plots.selection import Point, Selection, Series, level_label
 from simstudy.present.plots.style import FAINT, fitted
+from simstudy.store.manifest import Level
 
 BARS_NOTE = "95% Monte Carlo intervals"
 _ARROWS = {"x": "<>", "y": "v^"}
@@ -106,7 +107,7 @@ class Slots:
         self.selection, self.factor = selection, factor
         self.labels = labels_in(selection, series)
         cells = {cell for cell, _ in series}
-        self.levels = selection.levels_of(factor, cells) if factor else self.labels
+        self.levels: Sequence[Level] = selection.levels_of(factor, cells) if factor else self.labels
         self.count = len(self.levels) * (len(self.labels) if factor else 1)
         self.width = 0.8 / len(self.labels) if factor else 0.6
 

@@ -44,8 +44,14 @@ def qq(selection: Selection) -> Canvas:
             continue
         axes.axline((0, 0), slope=1, **REFERENCE_LINE, zorder=5)
         for key in shown:
-            look = {"color": selection.colour(key[1]), "marker": selection.marker(key[1])}
-            axes.plot(*_quantiles(scores[key]), **look, linestyle="", markersize=2.5, mew=0)
+            axes.plot(
+                *_quantiles(scores[key]),
+                color=selection.colour(key[1]),
+                marker=selection.marker(key[1]),
+                linestyle="",
+                markersize=2.5,
+                mew=0,
+            )
         limits = canvas.limits["y"][panel]
         failed = [f"{key[1]}: all fits failed" for key in panel.series if key not in shown]
         beyond = outside(limits.holds(scores[key]) for key in shown)

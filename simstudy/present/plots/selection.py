@@ -10,9 +10,10 @@ import numpy as np
 import xarray as xr
 
 from simstudy.analysis.catalogue import Measure, find_measure
+from simstudy.analysis.choices import Names, check_name, chosen_names
 from simstudy.analysis.cube import is_unstable
 from simstudy.analysis.sample import Sample
-from simstudy.errors import InputError, suggest
+from simstudy.errors import InputError
 from simstudy.present.plots import style
 from simstudy.scenario.conditions import show_level
 from simstudy.store.manifest import Level
@@ -67,7 +68,7 @@ class Selection:
         x: str | None = None,
         columns: str | None = None,
         cells: Sequence[int] | None = None,
-        estimators: Sequence[str] | None = None,
+        estimators: Names = None,
         term: str | None = None,
     ) -> "Selection":
         """Check a user's choices."""
@@ -78,9 +79,10 @@ class Selection:
         if x is not None and x == columns:
             raise InputError(f"'{x}' cannot be both on the axis and across the columns")
         term = check_name("term", term or manifest.terms[0], manifest.terms)
-        labels = [check_name("estimator", label, manifest.labels) for label in estimators or ()]
-        labels = labels or [each.label for each in manifest.estimators if term in each.terms]
-        labels, reference = list(dict.fromkeys(labels)), summary.attrs["reference"]
+        labels = [each.label for each in manifest.estimators if term in each.terms]
+        if estimators:
+            labels = chosen_names("estimator", estimators, manifest.labels)
+        reference = summary.attrs["reference"]
         cells = range(len(manifest.cells)) if cells is None else cells
         if not (cells := [cell for cell in cells if manifest.cells[cell].requested]):
             raise InputError(f"{store.location}: none of the chosen cells has been run")
@@ -205,9 +207,3 @@ def is_numeric(levels: Iterable[Level]) -> bool:
 
 def level_label(level: Level) -> str:
     return level if isinstance(level, str) else show_level(level).replace("-", "−")
-
-
-def check_name(kind: str, name: str, valid: Iterable[str]) -> str:
-    if name not in (choices := list(valid)):
-        raise InputError(f"unknown {kind} '{name}'{suggest(name, choices)}")
-    return name

@@ -10,8 +10,10 @@ from typing import Any
 import matplotlib
 import seaborn as sns
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 from simstudy.errors import InputError
+from simstudy.files.output import write_file
 
 PAGE_WIDTH = 7.0
 """Inches: the width of a journal's two columns."""
@@ -40,7 +42,7 @@ _SETTINGS: dict[Any, Any] = {
     "axes.linewidth": 0.6,
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "axes.prop_cycle": matplotlib.cycler(color=_COLOURS),
+    "axes.prop_cycle": cycler(color=_COLOURS),
     "axes.formatter.useoffset": False,
     "grid.color": FAINT,
     "grid.linewidth": 0.6,
@@ -129,12 +131,3 @@ def encode(figure: Figure, format: str, **options: Any) -> bytes:
 def save(figure: Figure, path: str | os.PathLike[str]) -> None:
     """Write a figure in the format that its name ends in."""
     write_file(path, encode(figure, file_format(path)))
-
-
-def write_file(path: str | os.PathLike[str], content: bytes) -> None:
-    file = Path(path).expanduser()
-    try:
-        file.parent.mkdir(parents=True, exist_ok=True)
-        file.write_bytes(content)
-    except OSError as error:
-        raise InputError(f"cannot write {os.fspath(path)}: {error.strerror}") from None
