@@ -193,3 +193,23 @@ def test_measurement_error_exits_1_only_when_altered(tmp_path, old, new, status)
     outcome = CliRunner().invoke(app, ["reproduce", str(tmp_path / "copy.yaml"), *options])
     assert outcome.exit_code == status
     assert ("differ from the printed table" in outcome.stdout) == bool(status)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        "n,Bias,SD,note\n28,0.000,0.200,a\n103,,0.100,b\n",
+        "n,measure,OLS\n28,bias,0.000\n28,sd,0.200\n103,bias,\n103,sd,0.100\n",
+    ],
+)
+def test_a_table_may_have_a_column_for_each_measure_or_estimator(study, table):
+    long = "n,measure,value\n28,bias,0.000\n28,sd,0.200\n103,sd,0.100\n"
+    found, expected = (simstudy.reproduce(study(each)).figures for each in (table, long))
+    pd.testing.assert_frame_equal(found.drop(columns="measure"), expected.drop(columns="measure"))
+
+
+def test_a_percent_sign_gives_a_share_its_scale(study):
+    table = "n,measure,value\n28,coverage,95%\n28,coverage,0.95\n28,coverage,0.95%\n"
+    figures = simstudy.reproduce(study(table, published={"measures": {}})).figures
+    assert figures["ours"][0] == pytest.approx(100 * figures["ours"][1])
+    assert (figures["verdict"] == "differs").tolist() == [False, False, True]

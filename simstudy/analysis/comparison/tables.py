@@ -5,14 +5,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import pandas as pd
-
 from simstudy.analysis.catalogue import MEASURES, Measure, find_measure
+from simstudy.analysis.choices import check_name
+from simstudy.analysis.comparison.layout import printed_rows
 from simstudy.analysis.comparison.printed import Printed
-from simstudy.errors import InputError, suggest
-from simstudy.files.columns import matching_columns, place
-from simstudy.files.tables import read_table
-from simstudy.scenario.conditions import Condition, describe
+from simstudy.errors import InputError
+from simstudy.scenario.conditions import describe
 from simstudy.scenario.model import Scenario
 from simstudy.scenario.published import (
     KnownDifference,
@@ -24,7 +22,7 @@ from simstudy.scenario.published import (
 from simstudy.store.manifest import Level
 
 _MOST_PROBLEMS = 8
-_MOST_FIGURES = 100_000
+_SHARES = {"relative_bias", *(name for name, each in MEASURES.items() if each.kind == "proportion")}
 _BLANK = Printed("", math.nan, math.nan, math.nan)
 _OTHER_DESIGN = "if the row belongs to another design, leave it out with `rows`"
 
@@ -66,73 +64,22 @@ def read_printed_table(
     """The figures of ``spec.tables[index]``, or an `InputError` that lists the bad rows."""
     table = spec.tables[index]
     try:
-        frame = _chosen_rows(read_table(path, as_text=True), table.rows)
-        rows = _needed_columns(frame, scenario, table.fixed)
+        rows = printed_rows(path, table, scenario, spec)
     except InputError as error:
         raise InputError(f"{scenario.locate(('published', 'tables', index))}: {error}") from None
     reader = _RowReader(scenario, spec, table.title or path.stem)
     figures: list[Figure] = []
     problems: dict[str, str] = {}
-    for position, row in enumerate(rows):
+    for place, row in rows:
         try:
-            figures.append(reader.figure(row, place(frame, position)))
+            figures.append(reader.figure(row, place))
         except InputError as error:
-            problems.setdefault(str(error), f"{place(frame, position)}: {error}")
+            problems.setdefault(str(error), f"{place}: {error}")
             if len(problems) == _MOST_PROBLEMS:
                 break
     if problems:
         raise InputError("\n".join(problems.values()))
     return figures
-
-
-def _chosen_rows(frame: pd.DataFrame, rows: str | None) -> pd.DataFrame:
-    if len(frame) > _MOST_FIGURES:
-        raise InputError(f"a printed table has at most {_MOST_FIGURES:,} rows, not {len(frame):,}")
-    if rows is None:
-        return frame
-    condition = Condition(rows, list(map(str, frame.columns)))
-    typed = pd.DataFrame({name: _typed(cells) for name, cells in frame.items()})
-    chosen = frame[[condition.holds(row) for row in typed.to_dict("records")]]
-    if chosen.empty:
-        raise InputError(f"no row meets the condition {rows}")
-    return chosen
-
-
-def _typed(cells: pd.Series) -> pd.Series:
-    numbers = pd.to_numeric(cells, errors="coerce")
-    return numbers if (numbers.notna() | (cells == "")).all() else cells
-
-
-def _needed_columns(
-    frame: pd.DataFrame, scenario: Scenario, fixed: Mapping[str, Level]
-) -> list[dict[str, str]]:
-    """Each row's text by column. A column that could hold only one value may be absent."""
-    choices: dict[str, Sequence[Level]] = {
-        **scenario.factors,
-        "estimator": list(scenario.estimators),
-        "term": list(scenario.estimands),
-        "replicates": [scenario.replicates],
-        "measure": [],
-        "value": [],
-    }
-    for name in fixed:
-        if name not in choices:
-            raise InputError(f"`fixed` names '{name}', which is not read{suggest(name, choices)}")
-    columns = {}
-    for name, possible in choices.items():
-        found = matching_columns(frame, name)
-        if found and name in fixed:
-            raise InputError(f"'{name}' is both a column and `fixed`; choose rows with `rows`")
-        if found:
-            columns[name] = [cell.strip() for cell in frame[found[0]]]
-        elif name in fixed or len(possible) == 1:
-            columns[name] = [str(fixed[name] if name in fixed else possible[0])] * len(frame)
-        else:
-            raise InputError(
-                f"the table has no column '{name}', only {', '.join(map(str, frame.columns))}; "
-                f"add it, or give its one value as in `fixed: {{{name}: ...}}`"
-            )
-    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
 class _RowReader:
@@ -144,12 +91,14 @@ class _RowReader:
         scenario = self.scenario
         reading = self.spec.measures.get(row["measure"], PrintedMeasure())
         measure = _measure(reading.measure or row["measure"])
+        if row["value"].endswith("%") and reading.scale == 1 and measure.name in _SHARES:
+            reading = reading.model_copy(update={"scale": 100})
         return Figure(
             self.title,
             where,
             self._matching_cells(tuple(row[factor] for factor in scenario.factors)),
-            _one_of("estimator", row["estimator"], list(scenario.estimators)),
-            _one_of("term", row["term"], list(scenario.estimands)),
+            check_name("estimator", row["estimator"], scenario.estimators),
+            check_name("term", row["term"], scenario.estimands),
             row["measure"],
             measure,
             reading,
@@ -181,18 +130,11 @@ def _level(factor: str, text: str, levels: Sequence[Level]) -> Level:
     raise InputError(f"{factor} has no level '{text}', only {shown}; {_OTHER_DESIGN}")
 
 
-def _one_of(what: str, name: str, valid: Sequence[str]) -> str:
-    if name not in valid:
-        raise InputError(f"the scenario has no {what} '{name}'{suggest(name, valid)}")
-    return name
-
-
 def _measure(name: str) -> Measure:
     """Whether a diagnostic exists is known only once the estimator has run."""
     measure = find_measure(name, [name])
-    if measure.kind in ("count", "constant"):
-        usable = [name for name, each in MEASURES.items() if each.kind != measure.kind]
-        raise InputError(f"'{name}' has no Monte Carlo error to judge it by{suggest(name, usable)}")
+    if not measure.has_mcse:
+        raise InputError(f"'{name}' has no Monte Carlo error to judge it by")
     return measure
 
 
