@@ -4,35 +4,25 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral, Real
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from simstudy.api.fit_requests import Methods, Request, read_requests
 from simstudy.api.fitted import Fit, MethodFit
 from simstudy.api.observed import Observed, observe
+from simstudy.api.own_method import OwnMethod
 from simstudy.errors import InputError
-from simstudy.estimators.design import Design
 from simstudy.estimators.estimates import Estimates
 from simstudy.estimators.inspection import first_stages, rank_problem
-from simstudy.estimators.method import Method
-from simstudy.estimators.registry import find_method
 from simstudy.files.columns import source_of
 from simstudy.files.tables import read_table
-from simstudy.scenario.formula import Formula, parse_formula
 
 # Staiger and Stock's rule of thumb.
 _WEAK_F = 10
 
 Data: TypeAlias = pd.DataFrame | str | os.PathLike[str]
-Methods = str | Sequence[str] | Mapping[str, Mapping[str, Any]] | None
-
-
-class _Request(NamedTuple):
-    method: Method
-    formula: Formula
-    options: dict[str, Any]
-    notes: list[str]
 
 
 def fit(
@@ -55,7 +45,7 @@ def fit(
     method
         A name, a list of names, or labels mapped to entries like a scenario's estimators:
         ``{"Robust": {"method": "tsls", "se": "robust"}}``. By default ``tsls`` if the formula has
-        instruments, and otherwise ``ols``.
+        instruments, and otherwise ``ols``. A function, or ``"mine.py:fit"``, may stand for a name.
     level
         Of every interval.
     seed
@@ -86,7 +76,7 @@ def fit_with(
         raise InputError(f"level must lie between 0 and 1, as 0.95 does, not {level!r}")
     if not isinstance(seed, Integral):
         raise InputError(f"seed must be a whole number, not {seed!r}")
-    requests = _requests(_entries(method, _parsed(formula)), formula, options)
+    requests = read_requests(method, formula, options)
     frame = _frame(data)
     observed = {
         each: observe(frame, each, level=float(level), seed=int(seed))
@@ -95,16 +85,14 @@ def fit_with(
     for request in requests.values():
         _check(request, observed[request.formula], source_of(frame))
     fits = {
-        label: _fit_one(label, request, observed[request.formula], source_of(frame))
+        label: _fit_one(label, request, observed[request.formula], frame)
         for label, request in requests.items()
     }
-    return Fit(fits, level=float(level), by_method=not isinstance(method, str | None))
-
-
-def _parsed(formula: object) -> Formula:
-    if not isinstance(formula, str):
-        raise InputError(f"the formula must be text, such as 'Y ~ C + [X ~ Z]', not {formula!r}")
-    return parse_formula(formula)
+    return Fit(
+        fits,
+        level=float(level),
+        by_method=isinstance(method, Sequence | Mapping) and not isinstance(method, str),
+    )
 
 
 def _frame(data: Data) -> pd.DataFrame:
@@ -117,60 +105,13 @@ def _frame(data: Data) -> pd.DataFrame:
     return data
 
 
-def _entries(method: Methods, formula: Formula) -> dict[str, dict[str, Any]]:
-    """Every way of naming methods, as label: entry."""
-    if method is None:
-        method = "tsls" if formula.endogenous else "ols"
-    if isinstance(method, Mapping) and all(isinstance(each, Mapping) for each in method.values()):
-        entries = {str(label): {"method": label, **entry} for label, entry in method.items()}
-    elif isinstance(method, str):
-        entries = {method: {"method": method}}
-    elif isinstance(method, Sequence):
-        entries = {str(name): {"method": name} for name in method}
-    else:
-        entries = {}
-    if not entries or not all(isinstance(entry["method"], str) for entry in entries.values()):
-        raise InputError(
-            "method must be a name, a list of names, or a mapping such as "
-            f"{{'Robust': {{'method': 'tsls', 'se': 'robust'}}}}, not {method!r}"
-        )
-    return entries
-
-
-def _requests(
-    entries: dict[str, dict[str, Any]], formula: str, shared: Mapping[str, Any]
-) -> dict[str, _Request]:
-    methods = {label: find_method(entry.pop("method")) for label, entry in entries.items()}
-    takers = {
-        name: [label for label in methods if name in methods[label].defaults] for name in shared
-    }
-    for name, value in shared.items():
-        if not takers[name]:
-            # The method with the most options is the likeliest to know what was meant.
-            max(methods.values(), key=lambda method: len(method.defaults)).read_option(name, value)
-    requests = {}
-    for label, method in methods.items():
-        own = entries[label]
-        model = _parsed(own.pop("formula", formula))
-        given = {name: value for name, value in shared.items() if name in method.defaults} | own
-        try:
-            options = {name: method.read_option(name, value) for name, value in given.items()}
-        except InputError as error:
-            raise InputError(f"{label}: {error}") if len(methods) > 1 else error from None
-        skipped = [
-            f"The option '{name}' applies only to {', '.join(takers[name])}."
-            for name in shared
-            if name not in given
-        ]
-        requests[label] = _Request(method, model, options, skipped)
-    return requests
-
-
-def _imputes(request: _Request, observed: Observed) -> bool:
+def _imputes(request: Request, observed: Observed) -> bool:
     return bool(request.options.get("impute") and observed.missing)
 
 
-def _check(request: _Request, observed: Observed, source: str) -> None:
+def _check(request: Request, observed: Observed, source: str) -> None:
+    if isinstance(request.method, OwnMethod):
+        return
     design = observed.whole if _imputes(request, observed) else observed.complete
     if problems := request.method.problems(design.model, request.options):
         raise InputError("\n".join(problems))
@@ -181,12 +122,14 @@ def _check(request: _Request, observed: Observed, source: str) -> None:
             raise InputError(f"{source}: {problem}")
 
 
-def _fit_one(label: str, request: _Request, observed: Observed, source: str) -> MethodFit:
-    imputes = _imputes(request, observed)
-    design: Design = observed.whole if imputes else observed.complete
-    estimates = request.method(design, **request.options)
+def _fit_one(label: str, request: Request, observed: Observed, frame: pd.DataFrame) -> MethodFit:
+    design = observed.whole if _imputes(request, observed) else observed.complete
+    if isinstance(request.method, OwnMethod):
+        estimates = request.method(frame, observed, request.formula, request.options)
+    else:
+        estimates = request.method(design, **request.options)
     if reason := _failure(estimates):
-        raise InputError(f"{source}: {label} failed: {reason}")
+        raise InputError(f"{source_of(frame)}: {label} failed: {reason}")
     stages = first_stages(observed.complete)
     weak = [
         f"The instruments for {term} are weak (F < {_WEAK_F}), so Wald intervals may mislead."
@@ -212,7 +155,7 @@ def _failure(estimates: Estimates) -> str | None:
     return None
 
 
-def _data_notes(request: _Request, observed: Observed) -> list[str]:
+def _data_notes(request: Request, observed: Observed) -> list[str]:
     rows, complete = observed.whole.n, observed.complete.n
     gaps = ", ".join(f"{name} in {count:,}" for name, count in observed.missing.items())
     if not observed.missing:
@@ -230,7 +173,7 @@ def _data_notes(request: _Request, observed: Observed) -> list[str]:
     return [note, *observed.notes]
 
 
-def _method_notes(label: str, request: _Request, estimates: Estimates) -> list[str]:
+def _method_notes(label: str, request: Request, estimates: Estimates) -> list[str]:
     notes = list(request.notes)
     if resamples := request.options.get("bootstrap"):
         pooled = "missing_information" in estimates.diagnostics
@@ -238,7 +181,7 @@ def _method_notes(label: str, request: _Request, estimates: Estimates) -> list[s
             "Standard errors within each imputation" if pooled else "SEs and percentile intervals"
         )
         notes.append(f"{what} come from {resamples:,} bootstrap resamples.")
-    if estimates.se is None and estimates.lower is None and request.method.bootstrap:
+    if estimates.se is None and estimates.lower is None and "bootstrap" in request.method.defaults:
         notes.append(f"{label} has a standard error only with the bootstrap.")
     warnings = [message for message, concerned in estimates.warnings.items() if concerned[0]]
     return [*notes, *(f"Warning for {label}: {message}." for message in warnings)]

@@ -258,3 +258,30 @@ def test_the_sensitivity_analysis_runs_from_the_standard_estimate(trial):
 def test_bad_bounds_are_refused(trial, bounds):
     with pytest.raises(InputError, match="bound"):
         simstudy.sensitivity(trial, IV, bounds)
+
+
+def test_a_users_function_stands_beside_the_built_in_methods(trial):
+    def peer(data, formula):
+        return smf.ols(formula, data).fit()
+
+    trial.loc[:9, "y"] = np.nan
+    table = simstudy.fit(trial, "y ~ x + site", ["OLS", peer]).table
+    assert_frame_equal(table.loc["peer"], table.loc["OLS"].drop("Intercept"))
+
+
+def test_a_users_function_may_be_batched_and_report_some_terms(trial):
+    @simstudy.batched
+    def means(data, shift):
+        return {"estimate": {"age": data["age"].mean(axis=1) + shift}}
+
+    table = simstudy.fit(trial, "y ~ x + age", means, shift=1).table
+    assert table["estimate"].to_dict() == {"age": pytest.approx(trial["age"].mean() + 1)}
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({}, "failed: KeyError: 'absent'"), ({"bootstrap": 10}, "no option 'bootstrap'")],
+)
+def test_a_users_function_fails_with_a_message(trial, options, message):
+    with pytest.raises(InputError, match=message):
+        simstudy.fit(trial, IV, lambda data, **others: data["absent"], **options)

@@ -91,3 +91,18 @@ def test_one_bound_is_reached_in_ten_steps(on_trial, trial, tmp_path):
 def test_a_bad_flag_is_a_message(on_trial, arguments, message):
     with pytest.raises(simstudy.InputError, match=message):
         on_trial(*arguments.split())
+
+
+def test_a_function_in_a_file_sees_the_complete_rows_as_numbers(on_trial, tmp_path):
+    (tmp_path / "my own.py").write_text(
+        "def wald(data, times):\n"
+        "    z = data['z'] - data[['age group']].assign(c=1).pipe(fitted, data['z'])\n"
+        "    return {'estimate': times * (z @ data['y']) / (z @ data['x'])}\n"
+        "def fitted(X, y):\n"
+        "    import numpy\n"
+        "    return X @ numpy.linalg.lstsq(X, y)[0]\n"
+    )
+    own = f"{tmp_path / 'my own.py'}:wald"
+    result = on_trial("fit", "-m", f"tsls,{own}", "-o", "times=2", "--format", "CSV")
+    printed = pd.read_csv(io.StringIO(result.stdout), index_col=["method", "term"])["estimate"]
+    assert_allclose(printed[own, "x"], 2 * printed["tsls", "x"])
