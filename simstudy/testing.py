@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from simstudy.analysis.expectations.verdicts import CheckResult
-from simstudy.api.check import check
+from simstudy.api.check import amended, check
 from simstudy.api.scenarios import load
 from simstudy.present.verdicts import check_text
 from simstudy.scenario.sources import ScenarioSource
@@ -34,9 +34,7 @@ def assert_expectations(
     """
     __tracebackhide__ = True
     if expect is not None:
-        study = load(scenario)
-        content = {key: own for key, own in study.to_mapping().items() if key.lower() != "expect"}
-        scenario = load(content | {"expect": expect}, folder=study.folder)
+        scenario = amended(load(scenario), expect=expect)
     result = check(scenario, **{"progress": False, **options})
     if result.verdict == "fail" or not (result.passed or allow_inconclusive):
         raise AssertionError(check_text(result))

@@ -4,15 +4,20 @@ from dataclasses import replace
 from typing import Any
 
 from simstudy.analysis.expectations.verdicts import CheckResult, expectations_of, judge
+from simstudy.api.results import Results
 from simstudy.api.run import run
 from simstudy.api.scenarios import load
 from simstudy.api.selection import chosen_cells, read_count
 from simstudy.scenario.model import Scenario
 from simstudy.scenario.sources import ScenarioSource
-from simstudy.store.location import Location
+from simstudy.store.layout import read_manifest
+from simstudy.store.location import Location, open_files
+from simstudy.store.manifest import Manifest
+from simstudy.store.writer import StoreWriter
 
 _LONGEST_CONDITION = 500
 """Past this, every cell is run: an expression may be only so long and so deep."""
+_DESCRIPTION = {"name", "description", "scenario", "origin", "folder", "reference"}
 
 
 def check(
@@ -55,9 +60,9 @@ def check(
         replicates = spec.replicates or study.replicates
     replicates = read_count(replicates, "replicates", least=2)
     needed = _needed_cells(study, where)
-    seeded = study if seed is None else _reseeded(study, seed)
+    before = None if out is None else read_manifest(open_files(out))
     results = run(
-        seeded,
+        study if seed is None else amended(study, seed=seed),
         out=out,
         replicates=replicates,
         where=needed,
@@ -65,6 +70,8 @@ def check(
         client=client,
         progress=progress,
     )
+    if out is not None and before is not None and before.origin != study.origin:
+        _restore_description(out, before)
     cells = chosen_cells(results.store.manifest, where)
     result = judge(results.store, study, cells=cells, replicates=replicates, complete=not where)
     if study.origin is None:
@@ -73,9 +80,24 @@ def check(
     return replace(result, command=(*command, *(() if seed is None else ("--seed", str(seed)))))
 
 
-def _reseeded(study: Scenario, seed: int) -> Scenario:
-    content = {key: value for key, value in study.to_mapping().items() if key.lower() != "seed"}
-    return load(content | {"seed": seed}, folder=study.folder)
+def amended(study: Scenario, **sections: Any) -> Scenario:
+    """The scenario, under the same name, with these sections in place of its own."""
+    content = {key: own for key, own in study.to_mapping().items() if key.lower() not in sections}
+    return replace(load(content | sections, folder=study.folder), name=study.name)
+
+
+def _restore_description(out: Location, before: Manifest) -> None:
+    """A store stays its own study's, unless the check gave it other cells, estimators or terms."""
+    with StoreWriter(out) as writer:
+        after = writer.existing
+        if after is None or _extent(after) != _extent(before):
+            return
+        writer.write_manifest(after.model_copy(update=before.model_dump(include=_DESCRIPTION)))
+        writer.write_summary(Results(out).summary)
+
+
+def _extent(manifest: Manifest) -> object:
+    return manifest.estimators, manifest.terms, manifest.level, len(manifest.cells)
 
 
 def _needed_cells(study: Scenario, where: str | None) -> str | None:

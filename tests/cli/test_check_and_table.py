@@ -106,3 +106,29 @@ def test_table_takes_its_format_from_the_files_name(results, tmp_path):
 def test_table_refuses_what_matches_nothing(results, options, message):
     with pytest.raises(simstudy.InputError, match=message):
         simstudy.table(results, **options)
+
+
+def test_table_makes_its_folder_and_refuses_a_format_that_it_cannot_write(results, tmp_path):
+    invoke("table", results.location, "--out", tmp_path / "new" / "t.md")
+    assert "| :--" in (tmp_path / "new" / "t.md").read_text()
+    with pytest.raises(simstudy.InputError, match="give a --format"):
+        invoke("table", results.location, "--out", tmp_path / "t.xlsx")
+
+
+def test_every_command_takes_every_format(results):
+    assert (
+        r"\toprule" in invoke("diff", results.location, results.location, "--format=LaTeX").stdout
+    )
+
+
+def test_a_check_leaves_another_studys_store_its_own_description(study, tmp_path):
+    store = simstudy.run(study, tmp_path / "s.zarr", replicates=10, workers=1).location
+    (tmp_path / "claims.yaml").write_text(f"{STUDY}expect: [{{bias: 0}}]")
+    assert simstudy.check(tmp_path / "claims.yaml", out=store, replicates=50, workers=1)
+    after = simstudy.open(store)
+    assert (after.summary.attrs["name"], after.store.manifest.scenario) == ("my study", STUDY)
+    assert (after.summary.n_ok == 50).all()
+
+
+def test_another_seed_or_block_keeps_the_scenarios_name(study):
+    assert assert_expectations(study, [{"bias": 0}], seed=2, workers=1).name == "my study"
