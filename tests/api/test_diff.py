@@ -75,6 +75,18 @@ def test_rounding_is_no_change_but_new_failures_are():
     assert changed(simstudy.diff(imported(old), imported(failing))) == {"failure_rate"}
 
 
+@pytest.mark.parametrize(("unbounded", "verdict"), [(1, "within error"), (40, "changed")])
+def test_an_infinite_length_is_judged_by_the_share_of_unbounded_sets(unbounded, verdict):
+    def sets(seed, count):
+        estimate = np.random.default_rng(seed).normal(size=400)
+        upper = np.where(np.arange(400) < count, np.inf, estimate + 2)
+        frame = pd.DataFrame({"b": estimate, "low": estimate - 2, "high": upper})
+        return simstudy.summarize(frame, estimate="b", lower="low", upper="high", truth=0)
+
+    table = simstudy.diff(sets(1, 0), sets(2, unbounded), measures="ci_length").table
+    assert table[["new", "verdict"]].values.tolist() == [[np.inf, verdict]]
+
+
 @pytest.mark.parametrize(("shared", "count"), [(0, 60), (0.9, 200), (0.99999, 200)])
 def test_false_alarms_keep_to_their_rate(shared, count):
     rng = np.random.default_rng(3)
@@ -101,6 +113,12 @@ def test_the_command_exits_1_on_a_change(base):
     for new, status, ending in (base, 0, "compared.\n"), (noisier, 1, "changed.\n"):
         outcome = CliRunner().invoke(app, ["diff", base.location, new.location])
         assert (outcome.exit_code, outcome.stdout.endswith(ending)) == (status, True)
+
+
+def test_where_may_use_a_parameter_as_it_does_elsewhere():
+    results = simstudy.run(regression_study(parameters={"half": "n / 2"}), replicates=5)
+    table = simstudy.diff(results, results, where="half == 14", measures="RMSE,power").table
+    assert table[["n", "measure"]].values.tolist() == [[28, "rmse"], [28, "rejection_rate"]]
 
 
 def test_mistakes_are_named(base):

@@ -21,6 +21,7 @@ from simstudy.numerics.arrays import Floats
 # Another BLAS or compiler moves results by far less than this share of their size.
 _ROUNDING = 1e-9
 _QUANTILE_MEASURES = (*MEDIANS, "interdecile_range")
+_LENGTHS = ("ci_length", "median_ci_length")
 _SURE = 5
 """Standard errors beyond which a rank correlation is no accident."""
 
@@ -51,7 +52,7 @@ class Contrast:
         if not any(counts):
             return None
         if not all(map(math.isfinite, values)):
-            return Gap(*values, math.nan, None if values[0] == values[1] else 0.0)
+            return Gap(*values, math.nan, self._not_finite_test(name, *values))
         if self.paired:
             length = max(len(old.terms), len(new.terms))
             terms = resized(new.terms, length, 0.0) - resized(old.terms, length, 0.0)
@@ -69,6 +70,14 @@ class Contrast:
             degrees = min(degrees_of_freedom(terms, len(terms)), min(counts) - 1)
             p_value = t_test(standardised(change, mcse), degrees)
         return Gap(*values, mcse, 1.0 if math.isnan(p_value) else p_value)
+
+    def _not_finite_test(self, name: str, old: float, new: float) -> float | None:
+        if old == new:
+            return None
+        if name in _LENGTHS and not math.isnan(old + new):
+            # One unbounded set makes a mean length infinite, and may well be chance.
+            return self._exact_test("unbounded_rate") or 0.0
+        return 0.0
 
     def _exact_test(self, name: str) -> float | None:
         """For a proportion, whose MCSE misleads where events are few."""
