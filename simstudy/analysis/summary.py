@@ -1,5 +1,6 @@
 """From a store's replicates to the cube of measures."""
 
+import math
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, repeat
@@ -7,17 +8,20 @@ from typing import TYPE_CHECKING
 
 import xarray as xr
 
+from simstudy.analysis.choices import check_name
 from simstudy.analysis.cube import Entry, build_cube
 from simstudy.analysis.measures import measure, measure_chunks
+from simstudy.analysis.reference import reference_estimator
 from simstudy.analysis.sample import Chunks, Sample
 from simstudy.analysis.trimming import Trimming
-from simstudy.errors import InputError, suggest
+from simstudy.errors import InputError
 
 if TYPE_CHECKING:
     from simstudy.store.reader import Store
 
 MOST_HELD = 2**19
 """A cell with more replicates than this is read in blocks, several times over."""
+_REPORTED = ("mean", "unbounded_rate")
 _PAIRED = ("estimate", "truth")
 
 
@@ -45,9 +49,7 @@ def summarise(
         ranges from the median. They are counted in ``n_trimmed``.
     """
     manifest = store.manifest
-    reference = reference or manifest.reference or manifest.labels[0]
-    if reference not in manifest.labels:
-        raise InputError(f"unknown estimator '{reference}'{suggest(reference, manifest.labels)}")
+    reference = check_name("estimator", reference or reference_estimator(store), manifest.labels)
     if replicates is not None and replicates < 1:
         raise InputError(f"replicates must be at least 1, not {replicates}")
     summariser = _Summariser(store, replicates, reference, Trimming(trim, trim_iqr))
@@ -92,6 +94,8 @@ class _Summariser:
                     result = measure(sample, level=manifest.level)
                 else:
                     result = measure_chunks(paired, level=manifest.level)
+                if result["n_ok"] and all(math.isnan(result.get(m, math.nan)) for m in _REPORTED):
+                    continue  # It has other terms in this cell, but not this one.
                 run = result["n_ok"] + result["n_failed"] + result["n_trimmed"]
                 yield cell, label, term, result | {"n_pending": max(size - run, 0)}
 

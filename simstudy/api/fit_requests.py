@@ -80,4 +80,6 @@ def _is_name(method: object) -> bool:
 
 
 def _find(name: Name, offered: Mapping[str, Any]) -> Method | OwnMethod:
-    return OwnMethod(name, offered) if callable(name) or ":" in name else find_method(name.lower())
+    if callable(name) or ":" in name or name.endswith(".py"):
+        return OwnMethod(name, offered)
+    return find_method(name.lower())

@@ -120,6 +120,8 @@ def _run_to_precision(
 ) -> Results:
     from simstudy.api.precision import run_to_precision  # It calls `run`, round by round.
 
+    if not isinstance(mcse, Mapping):
+        raise InputError(f"mcse maps measures to errors, as in {{'coverage': 0.002}}, not {mcse!r}")
     most = None if cap is None else read_count(cap, "replicates")
     results, met, notes = run_to_precision(scenario, mcse, cap=most, **options)
     if not met:
@@ -130,6 +132,8 @@ def _run_to_precision(
 def _resources(workers: int | None, *others: Any) -> Resources:
     if sum(choice is not None for choice in (workers, *others)) > 1:
         raise InputError("give only one of workers, client, scheduler and cluster")
+    if others[0] is not None and not hasattr(others[0], "submit"):
+        raise InputError(f"client is a Dask Client, not {others[0]!r:.60}")
     count = None if workers is None else read_count(workers, "workers", MOST_WORKERS)
     return Resources(count, *others)
 
@@ -137,7 +141,8 @@ def _resources(workers: int | None, *others: Any) -> Resources:
 def _wanted(study: Study, replicates: Replicates, where: str | None) -> Callable[[Job], int]:
     chosen = set(chosen_jobs(study, where))
     if callable(replicates):
-        return lambda job: replicates(job.levels) if job in chosen else 0
+        counts = {job: read_count(replicates(job.levels), "replicates", least=0) for job in chosen}
+        return lambda job: counts.get(job, 0)
     count = (
         study.scenario.replicates if replicates is None else read_count(replicates, "replicates")
     )

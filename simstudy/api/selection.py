@@ -54,6 +54,8 @@ def chosen_cells(manifest: Manifest, where: str | None) -> list[int]:
 @contextmanager
 def _explaining(where: str) -> Iterator[list[Any]]:
     chosen: list[Any] = []
+    if not isinstance(where, str):
+        raise InputError(f'where is a condition in text, such as "n == 100", not {where!r:.60}')
     try:
         yield chosen
     except InputError as error:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import product
 from typing import Any
 
 from simstudy.analysis.choices import Names, chosen_names
@@ -118,8 +117,8 @@ class _Trials:
         except (InputError, RunError) as error:
             self.error = self.error or error
             return None
-        self.used += replicates
         sample = read_sample(results.store, 0, self.label, self.term)
+        self.used += len(sample)
         influences, name = Influences(sample, level=study.level), self.goal.measure.name
         if not (count := influences.count(name)):
             return None
@@ -190,16 +189,21 @@ def _cases(
     """The other factors' levels, the estimator and the term of each search."""
     labels = chosen_names("estimator", estimator, study.estimators)
     terms = chosen_names("term", term, study.estimands)
-    others = dict.fromkeys(
-        tuple(item for item in job.levels.items() if item[0] != factor)
+    cases = dict.fromkeys(
+        (tuple(item for item in job.levels.items() if item[0] != factor), fit.label, each)
         for job in chosen_jobs(load_study(study), where)
+        for fit in job.fits
+        for each in fit.terms
+        if fit.label in labels and each in terms
     )
-    if (count := len(others) * len(labels) * len(terms)) > _MOST_SEARCHES:
+    if not cases:
+        raise InputError("none of those estimators estimates that term in those cells")
+    if len(cases) > _MOST_SEARCHES:
         raise InputError(
-            f"that is {count:,} searches, and the limit is {_MOST_SEARCHES}; "
+            f"that is {len(cases):,} searches, and the limit is {_MOST_SEARCHES}; "
             "choose cells with --where, or an --estimator"
         )
-    return list(product(map(dict, others), labels, terms))
+    return [(dict(others), label, each) for others, label, each in cases]
 
 
 def _limits(factor: str, levels: Sequence[float]) -> tuple[float, float]:

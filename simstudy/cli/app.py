@@ -1,5 +1,7 @@
 """The ``simstudy`` program: its commands, and how it ends."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -51,6 +53,9 @@ def _program(
 def main() -> None:
     # Workers bring the parallelism, and starting BLAS's idle threads costs time.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Most of a short command is importing, during which the collector finds nothing to free.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     for stream in sys.stdout, sys.stderr:
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     warnings.formatwarning = lambda message, *where, **more: f"warning: {message}\n"

@@ -3,6 +3,7 @@
 It ends as soon as its input closes, so it cannot outlive the process that started it.
 """
 
+import gc
 import mmap
 import os
 import pickle
@@ -24,6 +25,7 @@ def serve(progress_file: str) -> None:
     # Users' code must find neither pipe, and what it prints is not a result.
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
+    gc.set_threshold(100_000)  # Collecting during the imports would only slow them.
     inbox: queue.SimpleQueue[bytes] = queue.SimpleQueue()
     with Path(progress_file).open("r+b") as file:
         progress = mmap.mmap(file.fileno(), PROGRESS.size)

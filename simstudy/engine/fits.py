@@ -17,6 +17,7 @@ from simstudy.generation.own_process import OwnProcess
 from simstudy.generation.process import Process
 from simstudy.scenario.model import Estimator, Scenario
 from simstudy.scenario.problems import Problems
+from simstudy.scenario.sections import BROKEN
 from simstudy.user_code.function import UserFunction
 
 
@@ -65,6 +66,7 @@ class EstimatorSetup:
             options = {name: self.method.read_option(name, v) for name, v in options.items()}
             if problems := self.method.problems(model, options):
                 raise InputError("; ".join(problems))
+            # A default that is spelt out must not look like a changed estimator.
             options = {name: v for name, v in options.items() if v != self.method.defaults[name]}
             method, offered = self.method.name, self.method.terms(model)
         else:
@@ -88,7 +90,8 @@ def set_up_estimators(scenario: Scenario, problems: Problems) -> dict[str, Estim
                     options[name] = read_option(name, written, method, scenario.vocabulary())
             if isinstance(method, UserFunction):
                 options |= _own_arguments(method, estimator)
-            if len(problems) == before and (estimator.formula or estimator.is_own):
+            is_sound = (estimator.formula or estimator.is_own) and estimator.where is not BROKEN
+            if len(problems) == before and is_sound:
                 setups[label] = EstimatorSetup(
                     estimator, method, options, tuple(scenario.estimands)
                 )

@@ -110,11 +110,17 @@ def _by_term(quantity: str, value: Any, terms: tuple[str, ...]) -> Mapping[str, 
         if len(terms) > 1:
             raise MalformedError(f"with several estimands, {quantity} maps each term to its value")
         return {terms[0]: value}
-    given = {_INTERCEPTS.get(name, name): number for name, number in value.items()}
+    given = {_term_name(name): number for name, number in value.items()}
     if not any(term in given for term in terms):
         hint = suggest(terms[0], map(str, given))
         raise MalformedError(f"{quantity} has no term '{terms[0]}'{hint}")
     return {term: given[term] for term in terms if term in given}
+
+
+@cache
+def _term_name(name: Any) -> Any:
+    """Other libraries' names for the intercept, and for a level that they hold as a float."""
+    return _INTERCEPTS.get(name, name.replace(".0]", "]")) if isinstance(name, str) else name
 
 
 def _number(name: str, value: Any, count: int | None) -> Any:

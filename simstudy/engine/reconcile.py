@@ -152,7 +152,7 @@ def _essentials(record: EstimatorRecord) -> dict[str, Any]:
 
 def _differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
     return [
-        f"{key} was {old.get(key, 'absent')}, now {new.get(key, 'absent')}"
+        f"{key} was {old.get(key, 'absent')!s:.200}, now {new.get(key, 'absent')!s:.200}"
         for key in {**old, **new}
         if old.get(key) != new.get(key)
     ]

@@ -18,6 +18,7 @@ from simstudy.scenario.conditions import describe, is_true
 from simstudy.scenario.grid import Level
 from simstudy.scenario.model import Scenario
 from simstudy.scenario.problems import Path, Problems
+from simstudy.scenario.sections import BROKEN
 
 MOST_CUBE_ENTRIES = 2_000_000
 _SUBJECTS_TRIED = 20_000
@@ -74,6 +75,8 @@ class _JobMaker:
             sample = self._sample(process)
             truths = {}
             for term, node in self._scenario.estimands.items():
+                if node is BROKEN:
+                    continue
                 with self._noting(levels), blamed_on("estimands", term):
                     truths[term] = cell_truth(node, values)
                     if truths[term] is node:
@@ -126,7 +129,8 @@ class _JobMaker:
         for label, setup in self._estimators.items():
             with self._noting(levels), blamed_on("estimators", label):
                 if setup.estimator.where is None or is_true(setup.estimator.where, values):
-                    yield setup.fit(values, process, sample)
+                    fit = setup.fit(values, process, sample)
+                    yield from [fit] if fit.terms else []
 
 
 def _check_cube_size(scenario: Scenario, problems: Problems) -> None:

@@ -35,6 +35,8 @@ def replicate_truths(node: Node, values: Mapping[str, Any], batch: Batch) -> Flo
         scope[name] = Value(shape, itemgetter(name), labels=labels)
     with np.errstate(all="ignore"):
         truths = np.atleast_2d(Compiler(scope).compile(node).compute(batch.variables))
+    if not np.isfinite(truths).all():
+        raise InputError("the true value is not finite")
     if truths.ndim > 2 or (truths != truths[:, :1]).any():
         raise InputError("a true value must be one number a data set, as in mean(Y1 - Y0)")
     return np.broadcast_to(truths[:, 0], batch.count).copy()

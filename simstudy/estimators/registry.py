@@ -14,11 +14,15 @@ _FAMILIES = {
     "bayes": ("bayes_iv", "bayes_iv_dpm"),
 }
 _FAMILY_OF = {name: family for family, names in _FAMILIES.items() for name in names}
+_ELSEWHERE = {"lm": "ols", "ivreg": "tsls", "iv": "tsls", "glm": "logistic", "survreg": "aft"}
 
 METHOD_NAMES = tuple(_FAMILY_OF)
 
 
 def find_method(name: str) -> Method:
     if name not in _FAMILY_OF:
-        raise InputError(f"unknown method '{name}'{suggest(name, METHOD_NAMES)}")
+        hint = suggest(_ELSEWHERE.get(name, name), METHOD_NAMES)
+        if "." in name:
+            hint = "; name a function of your own as file.py:function"
+        raise InputError(f"unknown method '{name}'{hint}")
     return getattr(import_module(f"simstudy.estimators.{_FAMILY_OF[name]}"), name)

@@ -13,6 +13,7 @@ from simstudy.generation.process import Process, blamed_on
 from simstudy.generation.streams import KeyedStreams
 from simstudy.numerics.arrays import Floats
 from simstudy.scenario.compiler import Compiler, evaluate
+from simstudy.scenario.functions import CONSTANTS
 from simstudy.scenario.grid import Level
 from simstudy.scenario.model import Calibration, Line, Scenario
 
@@ -43,6 +44,13 @@ class Resolver:
     def _solve(self, name: str, calibration: Calibration, values: Mapping[str, Any]) -> float:
         scenario, recipe = self._scenario, self._scenario.recipe
         lines = self._lines_behind(calibration)
+        named = recipe.names_in(calibration.gap)
+        if self._generator.function and named - {
+            *scenario.factors,
+            *scenario.parameters,
+            *CONSTANTS,
+        }:
+            raise InputError("the variables of a process written in Python cannot be calibrated")
         names = recipe.names_in(calibration.gap) | recipe.names_used_by(lines)
         parameters = scenario.parameters_behind(names | ({"n"} if lines else set()))
         if name not in parameters:

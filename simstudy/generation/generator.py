@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.generation.own_process import OwnProcess
+from simstudy.generation.own_process import OwnProcess, own_arguments
 from simstudy.generation.process import Process
 from simstudy.generation.resampling import Population, read_population
 from simstudy.scenario.compiler import NamedLevel
@@ -42,12 +42,11 @@ class Generator:
 
     def used_values(self, values: Mapping[str, Any]) -> str:
         """The values that the data depend on, as text."""
-        names: Collection[str]
         if self.function:
-            names = values.keys() if self.function.takes_any else self.function.arguments
+            used = own_arguments(self.function, values)
         else:
-            names = self.recipe.uses_with(values)
-        return describe_values({name: values[name] for name in sorted(values.keys() & names)})
+            used = {name: values[name] for name in values.keys() & self.recipe.uses_with(values)}
+        return describe_values(dict(sorted(used.items())))
 
     def definition(self) -> dict[str, str]:
         """What a store's data sets must share with these, part by part."""
@@ -97,6 +96,8 @@ def describe_values(values: Mapping[str, Any]) -> str:
 def _describe(value: Any) -> str:
     if isinstance(value, NamedLevel):
         return repr(value.label) if value.expression is None else canonical(value.expression)
+    if isinstance(value, str):
+        return repr(value)
     if isinstance(value, np.ndarray):
         return f"[{', '.join(map(_describe, value.ravel().tolist()))}]"
     if isinstance(value, int) or value.is_integer():

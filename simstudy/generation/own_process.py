@@ -35,11 +35,7 @@ class OwnProcess:
 
     def __init__(self, function: UserFunction, values: Mapping[str, Any], key: str) -> None:
         self._function, self._key = function, stream_key(key, "own process")
-        self._arguments = {
-            name: as_argument(value, values)
-            for name, value in values.items()
-            if function.takes_any or name in function.arguments
-        }
+        self._arguments = own_arguments(function, values)
         n = self._arguments.get("n")
         self.n = n if isinstance(n, int) and n > 0 else _ASSUMED_SUBJECTS
 
@@ -110,6 +106,11 @@ class OwnProcess:
             raise InputError("must return a mapping of numeric (replicate, subject) arrays")
         incomplete = any(np.isnan(values).any() for values in variables.values())
         return Batch(first, count, variables, incomplete=incomplete)
+
+
+def own_arguments(function: UserFunction, values: Mapping[str, Any]) -> dict[str, Any]:
+    named = (name for name in values if function.takes_any or name in function.arguments)
+    return {name: as_argument(values[name], values) for name in named}
 
 
 def as_argument(value: Any, scope: Mapping[str, Any]) -> Any:

@@ -12,7 +12,7 @@ from simstudy.generation.batch import Batch
 from simstudy.generation.line_compiler import MOST_VALUES, DrawCache, LineCompiler, Tile
 from simstudy.generation.resampling import Population
 from simstudy.generation.streams import KeyedStreams, RStreamsInOrder, Streams
-from simstudy.scenario.compiler import Compiler
+from simstudy.scenario.compiler import Compiler, NamedLevel
 from simstudy.scenario.conditions import show_level
 from simstudy.scenario.distributions import bind
 from simstudy.scenario.model import Line, Recipe
@@ -74,7 +74,10 @@ class Process:
     ) -> None:
         self._recipe, self._key, self._populations = recipe, key, populations
         self._varying = None if varying is None else set(varying)
-        with blamed_on("data"):
+        is_factor = ("grid", "n") in recipe.places.lines or "n" in recipe.labels
+        with blamed_on("grid" if is_factor else "parameters", "n"):
+            if isinstance(size := values["n"], NamedLevel) and size.expression is None:
+                raise InputError(f"'{size.label}' is not a number; write levels as [100, 500]")
             self.n = whole_number(Compiler(values).look_up("n"), "n", MOST_SUBJECTS)
         self.variables = recipe.variables
         self.blocks: dict[str, int] = {}

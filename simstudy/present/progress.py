@@ -45,7 +45,7 @@ class Lines(Silent):
             self._print("")
 
     def say(self, activity: str) -> None:
-        if activity and activity != self._activity:
+        if activity and activity != self._activity and self._done < self._total:
             self._print(activity)
         self._activity = activity
 

@@ -24,6 +24,7 @@ _FLOAT = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _WORDS_FOR_NUMBERS = {".inf": float("inf"), "-.inf": float("-inf")}
 _INVISIBLE = dict.fromkeys(map(ord, "\u00a0\u2007\u202f\u3000"), " ") | {0x200B: None}
+_MICRO_SIGN_AS_MU = {0xB5: "\u03bc"}
 _LONGEST_INTEGER = 30
 
 
@@ -31,7 +32,9 @@ def read_document(text: str, file: str) -> tuple[Any, Problems]:
     """The data, and a collector that knows their lines and holds any repeated keys."""
     if len(text) > MOST_BYTES:
         raise InputError(f"{file}: a scenario may have {MOST_BYTES:,} characters at most")
-    text = _without_tabs(unicodedata.normalize("NFC", text).translate(_INVISIBLE), file)
+    text = _without_tabs(
+        unicodedata.normalize("NFC", text).translate(_INVISIBLE | _MICRO_SIGN_AS_MU), file
+    )
     lines: dict[Path, int] = {}
     problems = Problems(Places(file, lines))
     try:
@@ -59,6 +62,9 @@ def _without_tabs(text: str, file: str) -> str:
 
 
 def _explain(error: YAMLError, text: str, file: str) -> str:
+    if assignment := re.search(r"^ +(\w+) *(?:~|<-|=) *([^:\n]+)$", text, re.MULTILINE):
+        line = text.count("\n", 0, assignment.start()) + 1
+        return f"{file}:{line}: write this with a colon, as in {assignment[1]}: {assignment[2]:.80}"
     mark = getattr(error, "problem_mark", None)
     if mark is None:
         line = text.count("\n", 0, getattr(error, "position", 0)) + 1

@@ -143,6 +143,8 @@ class _FormulaParser(Parser):
             self.expect(")")
         elif self.next.kind in ("name", "quoted_name"):
             terms = [(self.atom(),)]
+        elif self.at("."):
+            raise InputError(f"name each regressor in place of the dot: {self.text}")
         else:
             raise self.error("a variable")
         if self.at("^", "/"):

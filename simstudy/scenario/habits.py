@@ -20,6 +20,18 @@ _CONSTANTS = {
 }
 
 
+_KEYS = {
+    **dict.fromkeys(["factors", "design", "conditions"], "grid"),
+    **dict.fromkeys(["reps", "nsim", "iterations"], "replicates"),
+    **{"methods": "estimators", "truth": "estimands", "dgp": "data", "alpha": "level"},
+}
+
+
+def suggest_key(name: str, valid: list[str]) -> str:
+    meant = _KEYS.get(name.lower())
+    return f"; did you mean '{meant}'?" if meant in valid else suggest(name, valid)
+
+
 def suggest_function(name: str, valid: Iterable[str]) -> str:
     if name not in _HERE:
         return suggest(name, valid)

@@ -71,7 +71,7 @@ class Vocabulary:
         )
         for label, node in self.labels[factor].items():
             if node is None:
-                yield f"{factor} holds labels; compare it, as in {factor} == '{label}'"
+                yield f"the levels of {factor} are labels, such as '{label}', and not numbers"
                 return
             yield from (f"in level '{label}' of {factor}: {text}" for text in inner.problems(node))
 

@@ -171,7 +171,11 @@ class Parser:
         if kind == "text":
             return Text(text[1:-1])
         if kind == "name" and "." in text and (self.at("(") or not self.allows_dotted_names):
-            raise InputError(f"attribute access is not allowed: '{text}'")
+            module, _, rest = text.rpartition(".")
+            hint = (
+                f"; write {rest}" if module in ("np", "numpy", "math", "np.random", "rng") else ""
+            )
+            raise InputError(f"attribute access is not allowed: '{text}'{hint}")
         if kind == "name" and self.accept("("):
             return Call(text, *self._arguments(")"))
         return Name(text)

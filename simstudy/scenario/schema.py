@@ -7,6 +7,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from simstudy.errors import suggest
 from simstudy.scenario.expect import ExpectSpec
+from simstudy.scenario.habits import suggest_key
 from simstudy.scenario.problems import Path, Problems
 from simstudy.scenario.published import PublishedSpec
 
@@ -46,7 +47,7 @@ class ScenarioSpec(BaseModel):
     """With the data section, it fixes every data set."""
     replicates: Count = 1000
     """Data sets in each cell."""
-    level: float = Field(default=0.95, gt=0, lt=1)
+    level: float = Field(default=0.95, ge=0.5, lt=1)
     """Of every interval, as a proportion."""
     grid: Any = None
     """Factors and their levels, crossed; or a list of such blocks."""
@@ -61,7 +62,7 @@ class ScenarioSpec(BaseModel):
     estimators: Annotated[Section, Field(min_length=1)]
     """Each estimator's label, with its method, formula and options."""
     reference: str | None = None
-    """The estimator that relative precision is measured against; by default the first."""
+    """The estimator that relative precision is measured against."""
     common_random_numbers: bool = False
     """Share draws between cells."""
     rng: Annotated[Literal["default", "r"], BeforeValidator(_lower_case)] = "default"
@@ -99,7 +100,7 @@ def known_keys(
     for key, value in given.items():
         name = key.lower()
         if name not in valid:
-            problems.add((*path, key), f"unknown key{suggest(key, valid)}")
+            problems.add((*path, key), f"unknown key{suggest_key(key, valid)}")
         elif name in found:
             problems.add((*path, key), "this key is repeated")
         else:

@@ -33,7 +33,7 @@ def declared_names(key: str) -> tuple[tuple[str, ...], str | None]:
     """The names in a key of ``data`` (``X``, ``u, v`` or ``Z[k]``), and a block's width."""
     if block := re.fullmatch(r"([^\[,]*)\[(.*)\]", key):
         return (block[1].strip(),), block[2]
-    return tuple(name.strip() for name in key.split(",")), None
+    return tuple(name.strip() for name in key.strip("()").split(",")), None
 
 
 def read_parameters(

@@ -26,6 +26,8 @@ class Files(Protocol):
 
 
 def open_files(location: Location) -> Files:
+    if not isinstance(location, str | os.PathLike):
+        raise StoreError(f"a store is named by a path or a URL, not {location!r:.60}")
     text = os.fspath(location).removeprefix("file://")
     return RemoteFiles(text) if "://" in text else LocalFiles(text)
 

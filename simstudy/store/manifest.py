@@ -52,7 +52,7 @@ class Manifest(BaseModel):
     seed: int | None = None
     level: float = 0.95
     reference: str | None = None
-    """The estimator that relative precision is measured against; the first, if None."""
+    """The estimator that relative precision is measured against, if the study names one."""
     process: dict[str, str] = {}
     """What defines the data sets, part by part; a resumed run must match it."""
     files: dict[str, str] = {}

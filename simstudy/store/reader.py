@@ -24,8 +24,11 @@ class Store:
         self.location = self.files.location
         manifest = layout.read_manifest(self.files)
         if manifest is None:
-            cause = "is not a simstudy store" if self.files.names() else "does not hold a store"
-            raise StoreError(f"{self.location} {cause}; `simstudy run` makes one")
+            names = self.files.names()
+            cause = "is not a simstudy store" if names else "does not hold a store"
+            inner = [f"try {self.location}/{name}" for name in names if name.endswith(".zarr")]
+            hint = min(inner, default="`simstudy run` makes one")
+            raise StoreError(f"{self.location} {cause}; {hint}")
         self.manifest = manifest
         self._diagnostics: dict[str, list[str]] = {}
         self._messages: dict[int, str] = {}

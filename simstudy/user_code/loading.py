@@ -70,6 +70,10 @@ def _run_file(path: Path) -> types.ModuleType:
 
 
 def _package(function: Callable[..., Any], name: str) -> UserFunction:
+    try:
+        inspect.signature(function)
+    except ValueError:
+        raise InputError(f"{name} has no signature; wrap it in a function of your own") from None
     registered = cloudpickle.list_registry_pickle_by_value()
     with ExitStack() as undo:
         for key, module in list(sys.modules.items()):

@@ -79,3 +79,16 @@ def test_a_target_out_of_reach_exits_3(tmp_path):
 def test_mistakes_are_named(options, message):
     with pytest.raises(InputError, match=message):
         simstudy.solve(T_TEST, **{"until": "power >= 0.8", **options})
+
+
+def test_an_estimator_is_not_searched_where_the_scenario_leaves_it_out():
+    study = regression_study(
+        grid={"n": [28, 103], "k": [1, 2]},
+        estimators={
+            "OLS": {"method": "ols", "formula": "Y ~ X"},
+            "some": {"method": "ols", "formula": "Y ~ X", "where": "k == 2"},
+        },
+    )
+    found = simstudy.solve(study, until="sd < 0.15", estimator="some", replicates=400, workers=1)
+    assert found.solved
+    assert found.table["k"].tolist() == [2]

@@ -92,3 +92,14 @@ def test_a_truth_may_vary_by_replicate():
     estimators = {"mean": {"method": "ols", "formula": "Y ~ 1"}}
     summary = run(scenario=small(estimands={"Intercept": "mean(Y)"}, estimators=estimators)).summary
     assert summary.rmse.max() < 1e-12 < abs(summary["mean"]).min()
+
+
+def test_a_term_that_a_cell_lacks_is_outside_the_design():
+    scenario = small(
+        grid={"n": 30, "k": [1, 2]},
+        data={"Z[k]": "normal()", "Y": "normal()"},
+        estimands={"Z1": 0, "Z2": 0},
+        estimators={"OLS": {"method": "ols", "formula": "Y ~ Z"}},
+    )
+    counts = run(scenario=scenario).summary.n_ok.squeeze()
+    np.testing.assert_array_equal(counts, [[40, np.nan], [40, 40]])

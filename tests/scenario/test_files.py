@@ -81,6 +81,12 @@ def test_greek_names(saved):
     [
         ("seed: 5", "sead: 5", 2, "did you mean 'seed'"),
         ("seed: 5", "seed: 5\nseed: 6", 3, "first given on line 2"),
+        ("seed: 5", "reps: 5", 2, "did you mean 'replicates'"),
+        ("seed: 5", "level: 0.05", 2, "greater than or equal to 0.5"),
+        ("[20, 40]", "[20 40]", 5, "'20 40' is not a number"),
+        ("  y: normal", "  y ~ normal", 11, "with a colon"),
+        ("normal(0, var=v)", "plogis(1)", 11, "write expit"),
+        ("method: ols", "method: lm", 17, "did you mean 'ols'"),
         ("seed: 5", "level: 95", 2, "less than 1"),
         ("seed: 5", "seed: !!python/object/apply:os.getpid []", 2, "tags"),
         ("seed: 5", "reference: na", 2, "no estimator 'na'"),
