@@ -27,8 +27,8 @@ def merge(store: Store, study: Study, recompute: Collection[str]) -> Manifest:
     """
     old = store.manifest
     known = {cell_key(cell.levels): cell for cell in old.cells}
-    listed = {cell_key(job.levels) for job in study.jobs}
-    unlisted = study.jobs_at(cell.levels for key, cell in known.items() if key not in listed)
+    current = {cell_key(job.levels) for job in study.jobs}
+    unlisted = study.jobs_at(cell.levels for key, cell in known.items() if key not in current)
     new = describe_study(replace(study, jobs=study.jobs + unlisted))
     for record in new.estimators:
         stored = old.estimator(record.label).terms if record.label in old.labels else []

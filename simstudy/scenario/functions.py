@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -21,11 +22,28 @@ class Function(NamedTuple):
 
 
 def add(left: Value, right: Value) -> Value:
-    return right if left.equals(0) else left if right.equals(0) else apply(np.add, left, right)
+    return right if left.equals(0) else left if right.equals(0) else _sum(1, left, right)
+
+
+def _sum(sign: int, left: Value, right: Value) -> Value:
+    fusable = left.shape == right.shape and not (left.is_constant or right.is_constant)
+    if not (fusable and (left.multiple or right.multiple)):
+        return apply(np.add if sign > 0 else np.subtract, left, right)
+    from simstudy.numerics.weighted_sum import weighted_sum  # Conditions do without Numba.
+
+    (a, x), (b, y) = (value.multiple or (1.0, value) for value in (left, right))
+    return apply(partial(weighted_sum, a, sign * b), x, y, takes_out=True)
 
 
 def multiply(left: Value, right: Value) -> Value:
-    return right if left.equals(1) else left if right.equals(1) else apply(np.multiply, left, right)
+    if right.is_constant and not right.shape and not left.is_constant:
+        left, right = right, left
+    if left.equals(1) or right.equals(1):
+        return right if left.equals(1) else left
+    product = apply(np.multiply, left, right)
+    if left.is_constant and not left.shape and not right.is_constant:
+        return replace(product, multiple=(float(left.constant), right))
+    return product
 
 
 def _divide(numerator: Value, denominator: Value) -> Value:
@@ -133,7 +151,7 @@ def _round(value: Value, digits: Value | None = None) -> Value:
 
 OPERATORS: dict[str, Callable[..., Value]] = {
     "+": add,
-    "-": partial(apply, np.subtract),
+    "-": partial(_sum, -1),
     "*": multiply,
     "/": _divide,
     "%": partial(apply, np.mod),

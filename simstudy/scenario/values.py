@@ -30,6 +30,8 @@ class Value:
     """Each call returns an array of its own, which the caller may overwrite."""
     labels: tuple[str, ...] = ()
     """If there are any, the numbers are positions among them."""
+    multiple: "tuple[float, Value] | None" = None
+    """The number and the value whose product this is, which a sum can take in one pass."""
 
     @property
     def is_constant(self) -> bool:
@@ -60,11 +62,16 @@ def common_shape(*shapes: Shape) -> Shape:
         raise InputError(f"lists or blocks of {widths} columns cannot be combined") from None
 
 
-def apply(function: Callable[..., Any], *operands: Value, shape: Shape | None = None) -> Value:
+def apply(
+    function: Callable[..., Any],
+    *operands: Value,
+    shape: Shape | None = None,
+    takes_out: bool = False,
+) -> Value:
     """``function`` of the operands, worked out now if they are constant.
 
-    It must return a new array of floats. A ufunc writes over an operand that nothing else holds,
-    which keeps a tile's arithmetic inside the cache.
+    It must return a new array of floats. A ufunc, or a function that ``takes_out``, writes over an
+    operand that nothing else holds, which keeps a tile's arithmetic inside the cache.
     """
     if shape is None:
         shape = common_shape(*(operand.shape for operand in operands))
@@ -80,7 +87,7 @@ def apply(function: Callable[..., Any], *operands: Value, shape: Shape | None = 
         arrays = [compute(context) for compute in computes]
         return function(*arrays, out=arrays[spare])  # type: ignore[index]
 
-    in_place = spare is not None and isinstance(function, np.ufunc)
+    in_place = spare is not None and (takes_out or isinstance(function, np.ufunc))
     return Value(shape, compute_in_place if in_place else compute, fresh=True)
 
 

@@ -18,3 +18,4 @@ IV = {
 def test_the_default_reference_has_point_estimates(keys, label):
     results = simstudy.run(regression_study(**IV, **keys), replicates=5, where="n == 103")
     assert reference_estimator(results.store) == label
+    assert results.summary.attrs["reference"] == label

@@ -4,6 +4,8 @@ from pathlib import Path
 import numpy as np
 import pandas
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import stats
 from support.studies import draw, problems_of, small, with_data
 
@@ -174,3 +176,13 @@ def test_calibration_is_as_good_between_wide_limits_and_refuses_a_jump():
     (job,) = load_study(scenario("normal(0, 1)")).jobs
     assert abs(stats.norm.sf(job.values["b"]) - 0.3) < 4 * np.sqrt(0.21 / CALIBRATION_SUBJECTS)
     assert "jumps past zero at 1" in problems_of(scenario("bernoulli(0.5)"))
+
+
+@given(st.lists(st.floats(-9, 9), min_size=4, max_size=4))
+def test_fused_sums_round_as_numpy_does_and_leave_their_operands_alone(weights):
+    a, b, c, d = weights
+    lines = {"X, Z": "normal(0, 1)", "Y": "a*X - Z*b + c*(X*Z) - (Z - d*exp(X))", "W": "X + 0*Z"}
+    data = draw(lines, n=37, parameters=dict(zip("abcd", weights, strict=True)))
+    x, z = data.X.to_numpy(), data.Z.to_numpy()
+    np.testing.assert_array_equal(data.Y, a * x - z * b + c * (x * z) - (z - d * np.exp(x)))
+    np.testing.assert_array_equal(data.W, x)
