@@ -1,0 +1,39 @@
+"""A store that release 0.1.0 wrote from study.yaml. Never rewrite it: users hold such stores."""
+
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray
+
+import simstudy
+
+FIXTURE = Path(__file__).parent / "format_1"
+
+
+@pytest.fixture
+def store(tmp_path):
+    with tarfile.open(FIXTURE / "study.tar.gz") as archive:
+        archive.extraction_filter = getattr(tarfile, "data_filter", None)
+        archive.extractall(tmp_path)
+    return tmp_path / "study.zarr"
+
+
+def test_it_opens_whole(store):
+    results, written = simstudy.open(store), xarray.open_zarr(store).load()
+    xarray.testing.assert_allclose(results.summary[list(written)], written)
+    replicates = results.replicates.load()
+    assert int(replicates.status.count()) == 108
+    np.testing.assert_allclose((replicates.estimate - 2).mean("replicate"), written.bias)
+    assert (replicates.lower > replicates.upper).sel(estimator="AR").any()
+    assert "'Z' is constant" in simstudy.status(results).to_string()
+
+
+def test_it_extends_to_what_a_new_run_gives(store):
+    before = simstudy.open(store).replicates.load()
+    extended = simstudy.run(FIXTURE / "study.yaml", store, replicates=20).replicates.load()
+    xarray.testing.assert_equal(extended.isel(replicate=slice(12)), before)
+    # Sums round differently from one processor to another; the random numbers do not differ.
+    new = simstudy.run(FIXTURE / "study.yaml", replicates=20).replicates.load()
+    xarray.testing.assert_allclose(extended, new, rtol=1e-7)
