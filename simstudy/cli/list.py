@@ -18,7 +18,7 @@ def command() -> None:
     typer.echo("\nMethods")
     for name in METHOD_NAMES:
         method = find_method(name)
-        _entry(name, f"{method.summary} Options: {', '.join(method.defaults)}.")
+        _entry(name, f"{method.summary} Options: {', '.join(method.defaults) or 'none'}.")
 
 
 def _entry(name: str, text: str) -> None:

@@ -1,6 +1,6 @@
 """Arguments and flags that several commands share."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -18,18 +18,16 @@ def _count(text: str | int) -> int:
     raise typer.BadParameter(f"{text!r} is not a positive whole number")
 
 
+def count_option(help: str) -> Any:
+    return typer.Option(metavar="N", parser=_count, help=help)
+
+
 ScenarioArgument = Annotated[
     str, typer.Argument(metavar="SCENARIO", help="A YAML file, or a name from `simstudy list`.")
 ]
 StoreArgument = Annotated[str, typer.Argument(metavar="STORE", help="A store's path or URL.")]
-Replicates = Annotated[
-    int | None,
-    typer.Option(metavar="N", parser=_count, help="Replicates a cell, in place of the scenario's."),
-]
-Workers = Annotated[
-    int | None,
-    typer.Option(metavar="N", parser=_count, help="Processes to use; by default one a core."),
-]
+Replicates = Annotated[int | None, count_option("Replicates a cell, in place of the scenario's.")]
+Workers = Annotated[int | None, count_option("Processes to use; by default one a core.")]
 Where = Annotated[
     str | None,
     typer.Option(metavar="EXPR", help='Only the cells that meet this, such as "n == 100".'),

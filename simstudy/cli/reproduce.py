@@ -24,7 +24,9 @@ def command(
     from simstudy.api.reproduce import reproduce
     from simstudy.present.comparison import comparison_report
 
-    comparison = reproduce(scenario, out=out, replicates=replicates, where=where, workers=workers)
+    comparison = reproduce(
+        scenario, out=out, replicates=replicates, where=where, workers=workers, progress=True
+    )
     if out is not None:
         typer.echo(f"Wrote comparison.csv, comparison.md and report.html in {out}", err=True)
     report = comparison_report(comparison, format, every=every, width=text_width())

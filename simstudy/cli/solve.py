@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from simstudy.cli.findings import Format, text_width
-from simstudy.cli.options import ScenarioArgument, Where, Workers
+from simstudy.cli.options import ScenarioArgument, Where, Workers, count_option
 
 
 def command(
@@ -21,7 +21,7 @@ def command(
         tuple[float, float] | None, typer.Option(metavar="LOW HIGH", help="The range to search.")
     ] = None,
     step: Annotated[float | None, typer.Option(help="Answer in multiples of this.")] = None,
-    replicates: Annotated[int, typer.Option(help="In each of the three final runs.")] = 10_000,
+    replicates: Annotated[int, count_option("In each of the three final runs.")] = 10_000,
     workers: Workers = None,
     format: Format = "text",
 ) -> None:

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from simstudy.cli.findings import read_format, text_width
-from simstudy.cli.options import StoreArgument, Where
+from simstudy.cli.options import StoreArgument, Where, count_option
 from simstudy.errors import InputError
 
 _FORMAT_BY_SUFFIX = {
@@ -49,7 +49,7 @@ def command(
         float | None, typer.Option(help="Leave out estimates over so many IQRs from the median.")
     ] = None,
     replicates: Annotated[
-        int | None, typer.Option(min=1, help="Use only the first so many of each cell.")
+        int | None, count_option("Use only the first so many of each cell.")
     ] = None,
     reference: Annotated[
         str | None, typer.Option(help="The estimator that precision is relative to.")

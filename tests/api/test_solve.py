@@ -44,10 +44,11 @@ def test_a_falling_measure_with_a_named_level():
 
 
 def test_an_estimator_without_an_answer_leaves_the_others_theirs():
-    estimators = T_TEST["estimators"] | {
-        "rare": T_TEST["estimators"]["t"] | {"where": "effect < 0.6"}
+    without_a_test = {"method": "spsl", "formula": "Y ~ [G ~ Z]"}
+    study = T_TEST | {
+        "data": T_TEST["data"] | {"Z": "G + normal(0, 1)"},
+        "estimators": T_TEST["estimators"] | {"SPSL": without_a_test},
     }
-    study = T_TEST | {"estimators": estimators}
     found = simstudy.solve(study, until="power > 0.8", where="effect == 0.8", replicates=500)
     assert list(found.table["value"].notna()) == [True, False]
     assert not found.solved
