@@ -73,6 +73,8 @@ def _explain(error: YAMLError, text: str, file: str) -> str:
     if start is not None and ("flow" in context or "scanning" in context):
         mark = start  # An unclosed bracket or quote is noticed only some lines later.
     shown = [*text.split("\n"), ""][mark.line].strip()[:100]
+    if shown.startswith("```"):
+        return f"{file}:{mark.line + 1}: remove the Markdown fence, {shown}, and its partner"
     hint = "put a value in quotes if it starts with a bracket, or holds ': ' or stands in {} or []"
     cause = " ".join(filter(None, [context, getattr(error, "problem", "")]))
     place = f"{file}:{mark.line + 1}"

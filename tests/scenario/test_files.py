@@ -97,6 +97,7 @@ def test_greek_names(saved):
         ("[20, 40]", "20, 40", 5, "brackets"),
         ("[20, 40]", "[20, 40", 5, "not YAML"),
         ("  rho:", "\trho:", 6, "tab"),
+        ("description:", "```yaml\ndescription:", 1, "Markdown fence"),
         ("step: 0.1", "step: 1e-12", 6, "100,000"),
         ("step: 0.1", "step: 0", 6, "never lead"),
         ("{no: 0, y: 1}", "{no: max(0, 1), y: 1}", 7, "needs quotes"),
