@@ -79,7 +79,7 @@ def _run(
                 stop = k if shared else c + 1
                 moved = _step(stream, data, theta, labels, c, stop, parameter, widths, work)
                 if iteration < burn_in and (shared or 4 * sizes[c] > len(data)):
-                    widths[parameter] *= math.exp((moved - _ACCEPTANCE) / math.sqrt(iteration + 25))
+                    widths[parameter] *= math.exp(10 * (moved - _ACCEPTANCE) / (iteration + 50))
         out[0, iteration], out[1, iteration] = theta[0, BETA], k
 
 

@@ -3,8 +3,11 @@
 Parameters are drawn from a proper prior, data from the model, and the posterior by the method.
 If the sampler is right, the true value is one more draw from that posterior. The model has a
 covariate and two instruments, none of them centred, and every kind of censoring.
+
+For a larger run than the tests make: python tests/support/calibration.py DATA_SETS
 """
 
+import sys
 from collections import defaultdict
 from dataclasses import dataclass
 
@@ -119,3 +122,10 @@ def _censor(rng, y):
     upper = np.select([y < first, y < last], [first, last], np.inf)
     exact = rng.random(len(y)) < 0.5
     return np.where(exact, y, lower), np.where(exact, y, upper)
+
+
+if __name__ == "__main__":
+    for errors in ("normal", "t", "mixture"):
+        z = np.array(list(z_scores(Study(errors, int(sys.argv[1]))).values()))
+        rms = np.sqrt(np.mean(z**2))
+        print(f"{errors}: {len(z)} scores, RMS {rms:.2f}, largest {abs(z).max():.1f}")
