@@ -1,6 +1,5 @@
 """``simstudy fit``."""
 
-import json
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -51,15 +50,15 @@ def command(
     ] = None,
     draws: Annotated[
         Path | None,
-        typer.Option(help="Save a Bayesian fit's draws: .csv, or .json as ArviZ reads it."),
+        typer.Option(help="Save a Bayesian fit's draws as CSV."),
     ] = None,
 ) -> None:
     """Apply one or more estimators to a data file."""
     from simstudy.api.fit import fit_with
 
     check_figure(plot)
-    if draws and draws.suffix.lower() not in (".csv", ".json"):
-        raise InputError(f"{draws}: the name of the draws' file must end in .csv or .json")
+    if draws and draws.suffix.lower() != ".csv":
+        raise InputError(f"{draws}: the name of the draws' file must end in .csv")
     wrappers = {"bootstrap": bootstrap, "impute": impute}
     flags = [f"{name}={count}" for name, count in wrappers.items() if count is not None]
     entries, shared = _by_method(method or [], read_options([*(option or []), *flags]))
@@ -92,9 +91,4 @@ def _save_draws(draws: Any, path: Path) -> None:
     from simstudy.files.output import write_file
     from simstudy.present.formats import frame_as_csv
 
-    if path.suffix.lower() == ".csv":
-        text = frame_as_csv(draws.to_dataframe().reset_index())
-    else:
-        posterior = {name: draws[name].values.tolist() for name in draws}
-        text = json.dumps({"posterior": posterior}) + "\n"
-    write_file(path, text)
+    write_file(path, frame_as_csv(draws.to_dataframe().reset_index()))

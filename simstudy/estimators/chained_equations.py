@@ -4,10 +4,14 @@ from collections.abc import Collection, Mapping
 from typing import Self
 
 import numpy as np
-from sklearn.experimental import enable_iterative_imputer  # noqa: F401
-from sklearn.impute import IterativeImputer
 
 from simstudy.numerics.arrays import Floats
+
+try:
+    from sklearn.impute import IterativeImputer
+except ImportError:  # It is experimental before scikit-learn 1.10.
+    from sklearn.experimental import enable_iterative_imputer  # noqa: F401
+    from sklearn.impute import IterativeImputer
 
 _SWEEPS = 10
 _DONORS = 5

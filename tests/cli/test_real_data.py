@@ -55,10 +55,11 @@ def test_the_wrappers_have_flags(on_trial):
 
 def test_draws_open_in_arviz(on_trial, tmp_path):
     flags = ["-m", "bayes_iv", "--format", "csv"]
-    result = on_trial("fit", *flags, "--draws", tmp_path / "d.json", "--plot", tmp_path / "d.svg")
+    result = on_trial("fit", *flags, "--draws", tmp_path / "d.csv", "--plot", tmp_path / "d.svg")
     printed = pd.read_csv(io.StringIO(result.stdout), index_col="term")
-    posterior = arviz.from_json(tmp_path / "d.json").posterior
-    assert_allclose(posterior["x"].mean(), printed.loc["x", "estimate"])
+    draws = pd.read_csv(tmp_path / "d.csv", index_col=["chain", "draw"]).to_xarray()
+    summary = arviz.summary(draws, round_to="none")
+    assert_allclose(summary.loc["x", "mean"], printed.loc["x", "estimate"])
     assert "<svg" in (tmp_path / "d.svg").read_text()
 
 
@@ -82,7 +83,7 @@ def test_one_bound_is_reached_in_ten_steps(on_trial, trial, tmp_path):
         ("fit --bootstrap 1", "at least 2"),
         ("fit --format xml", "unknown format"),
         ("fit --plot chains.png", "only a Bayesian fit"),
-        ("fit --draws draws.nc", ".csv or .json"),
+        ("fit --draws draws.nc", "must end in .csv"),
         ("sensitivity --bounds wide", "takes numbers"),
         ("sensitivity --bounds 1 -m tsls", "no option 'bound'"),
         ("sensitivity --bounds 1 -o level=0.9", "flag of its own"),
