@@ -1,14 +1,18 @@
 """A whole replicate (drawing, fitting, storing, summarising) against only drawing it in NumPy."""
 
+import time
+from functools import partial
+
 import numpy as np
 
 import simstudy
-from benchmarks.harness import Row, cpu_seconds, scratch, show
+from benchmarks.harness import Row, scratch, show
 from benchmarks.peers.stein_loops import linearmodels_loop, numpy_loop
 from simstudy.api.scenarios import load
 
 N, REPLICATES = 300, 100_000
 _ROWS_DRAWN_AT_ONCE = 50
+_ROUNDS = 5
 
 UNRELATED = {
     "grid": {"n": N, "strength": [0.2, 0.4, 0.6], "confounding": [0, 0.5, 1]},
@@ -26,36 +30,39 @@ UNRELATED = {
 }
 
 
-def microseconds(work, count):
-    return cpu_seconds(work, repeats=2) / count * 1e6
+def run(scenario):
+    with scratch() as folder:
+        simstudy.run(scenario, folder, replicates=REPLICATES, where=f"n == {N}", workers=1)
 
 
-def ours(scenario):
-    def run():
-        with scratch() as folder:
-            simstudy.run(scenario, folder, replicates=REPLICATES, where=f"n == {N}", workers=1)
-
-    return microseconds(run, 9 * REPLICATES)
-
-
-def only_drawing():
+def only_draw():
     """At NumPy's best: in batches that stay in the cache, into an array that exists."""
     rng, out = np.random.default_rng(1), np.empty((_ROWS_DRAWN_AT_ONCE, N))
+    for _ in range(REPLICATES // _ROWS_DRAWN_AT_ONCE):
+        for _ in range(4):
+            rng.standard_normal(out=out)
+        rng.random(out=out)
 
-    def draw():
-        for _ in range(REPLICATES // _ROWS_DRAWN_AT_ONCE):
-            for _ in range(4):
-                rng.standard_normal(out=out)
-            rng.random(out=out)
 
-    return microseconds(draw, REPLICATES)
+def microseconds(*works):
+    """A replicate of each (work, count). They take turns, so that a slow spell slows them all."""
+    least = np.full(len(works), np.inf)
+    for _ in range(_ROUNDS):
+        for position, (work, count) in enumerate(works):
+            start = time.process_time()
+            work()
+            least[position] = min(least[position], (time.process_time() - start) / count * 1e6)
+    return least
 
 
 def measure() -> list[Row]:
-    stein, drawing, unrelated = ours("stein"), only_drawing(), ours(UNRELATED)
-    shared = ours(load("stein").to_mapping() | {"common_random_numbers": True})
-    loop = microseconds(lambda: numpy_loop(N, 5000), 5000)
-    library = microseconds(lambda: linearmodels_loop(N, 50), 50)
+    common = load("stein").to_mapping() | {"common_random_numbers": True}
+    stein, shared, unrelated, drawing, loop, library = microseconds(
+        *((partial(run, scenario), 9 * REPLICATES) for scenario in ("stein", common, UNRELATED)),
+        (only_draw, REPLICATES),
+        (partial(numpy_loop, N, 5000), 5000),
+        (partial(linearmodels_loop, N, 50), 50),
+    )
 
     def row(what, own, peer, theirs, target):
         speed = f"{theirs / own:,.{2 if theirs < 10 * own else 0}f} times as fast"

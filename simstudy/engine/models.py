@@ -52,7 +52,7 @@ class CellModel:
         if batch.incomplete:
             used = Batch(0, 0, {name: batch.variables[name] for name in self._variables})
             source = Source(used.columns(), self._build_from_columns, frozenset(self._categories))
-        return Design(self.model, self.layout.build(batch.variables), seeds, level, source=source)
+        return Design(self.model, self.layout.separate(batch.variables), seeds, level, source)
 
     def _build_from_columns(self, columns: Mapping[str, Floats]) -> Floats:
         """Imputation sees a block as separate columns."""

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 
-from simstudy.numerics.arrays import Floats, Words
+from simstudy.numerics.arrays import Floats, Words, stacked
 
 INTERCEPT = "Intercept"
 
@@ -70,11 +71,9 @@ class Design:
 
     Attributes
     ----------
-    columns
-        C-contiguous, (replicate, column, subject), in the order of ``model.columns``, with the
-        intercept's ones included. A censored outcome is its lower and upper bounds: an open end
-        is infinite, and equal ends are an observed event. Any value may be NaN or infinite; that
-        replicate must then fail, alone.
+    data
+        `columns`; or each of them apart, as (replicate, subject) or a row that all replicates
+        share. Linear methods then never stack them, which would cost as much as their fits.
     seeds
         One for each replicate, the only source of an estimator's own random numbers.
     level
@@ -85,19 +84,31 @@ class Design:
     """
 
     model: Model
-    columns: Floats
+    data: Floats | tuple[Floats, ...]
     seeds: Words
     level: float = 0.95
     source: Source | None = None
     _shared: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
+    @cached_property
+    def columns(self) -> Floats:
+        """C-contiguous, (replicate, column, subject), in the order of ``model.columns``.
+
+        The intercept's ones are included. A censored outcome is its lower and upper bounds: an
+        open end is infinite, and equal ends are an observed event. Any value may be NaN or
+        infinite; that replicate must then fail, alone.
+        """
+        if isinstance(self.data, tuple):
+            return stacked(self.data, self.replicates)
+        return self.data
+
     @property
     def replicates(self) -> int:
-        return self.columns.shape[0]
+        return len(self.seeds if isinstance(self.data, tuple) else self.data)
 
     @property
     def n(self) -> int:
-        return self.columns.shape[2]
+        return (self.data[0] if isinstance(self.data, tuple) else self.data).shape[-1]
 
     @property
     def exogenous(self) -> Floats:
@@ -139,6 +150,9 @@ def without_instruments(design: Design) -> Design:
 
 def _regressors_alone(design: Design) -> Design:
     model = design.model
-    outcome = design.columns[:, -len(model.outcome) :]
-    columns = np.concatenate([design.exogenous, design.endogenous, outcome], axis=1)
-    return Design(Model(model.outcome, model.regressors), columns, design.seeds, design.level)
+    start, stop = len(model.exogenous), len(model.exogenous) + len(model.instruments)
+    if isinstance(data := design.data, tuple):
+        data = data[:start] + data[stop:]
+    else:
+        data = np.concatenate([data[:, :start], data[:, stop:]], axis=1)
+    return Design(Model(model.outcome, model.regressors), data, design.seeds, design.level)

@@ -1,6 +1,7 @@
 """A formula and a batch of variables to the columns that an estimator is given."""
 
 from collections.abc import Collection, Mapping, Sequence
+from functools import reduce
 from itertools import product
 from math import prod
 from operator import itemgetter
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from simstudy.errors import InputError
-from simstudy.numerics.arrays import Floats
+from simstudy.numerics.arrays import Floats, stacked
 from simstudy.scenario.compiler import Compiler, split_column_name
 from simstudy.scenario.conditions import show_level
 from simstudy.scenario.formula import CATEGORICAL, Formula, Term
@@ -69,16 +70,20 @@ class Layout:
 
     def build(self, variables: Mapping[str, Floats]) -> Floats:
         """(replicate, column, subject), from variables that are each (replicate, subject)."""
-        replicates, subjects = next(iter(variables.values())).shape[-2:]
-        columns = np.empty((replicates, len(self._products), subjects))
+        return stacked(self.separate(variables), next(iter(variables.values())).shape[-2])
+
+    def separate(self, variables: Mapping[str, Floats]) -> tuple[Floats, ...]:
+        """Each column as (replicate, subject), or as one row if it is the same in all."""
+        subjects = next(iter(variables.values())).shape[-1]
         with np.errstate(all="ignore"):
-            for position, (first, *others) in enumerate(self._products):
-                target = columns[:, position]
-                if not others:
-                    target[...] = first(variables)
-                for count, other in enumerate(others):
-                    np.multiply(target if count else first(variables), other(variables), out=target)
-        return columns
+            columns = [
+                reduce(np.multiply, [factor(variables) for factor in factors])
+                for factors in self._products
+            ]
+        return tuple(
+            each if each.shape[1:] == (subjects,) else each * np.ones((1, subjects))
+            for each in columns
+        )
 
     def _expand(self, terms: tuple[Term, ...], spanned: set[frozenset[Node]]) -> Columns:
         """As in R, a categorical drops its first level if the rest of its term is there."""

@@ -1,4 +1,4 @@
-"""Array types."""
+"""Array types, and the layout in which estimators take their columns."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,3 +7,11 @@ Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Booleans = NDArray[np.bool_]
 Words = NDArray[np.uint64]
+
+
+def stacked(columns: tuple[Floats, ...], replicates: int) -> Floats:
+    """(replicate, column, subject), from columns that each have one row or one a replicate."""
+    out = np.empty((replicates, len(columns), columns[0].shape[-1]))
+    for position, column in enumerate(columns):
+        out[:, position] = column
+    return out

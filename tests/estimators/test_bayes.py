@@ -105,7 +105,7 @@ def test_the_summaries_are_those_of_the_draws(method):
 def test_with_much_uncensored_data_the_posterior_is_two_stage_least_squares():
     design = confounded(n=5000, censored=False)
     exact = replace(
-        design, model=replace(MODEL, outcome=("Y",)), columns=design.columns[:, :-1].copy()
+        design, model=replace(MODEL, outcome=("Y",)), data=design.columns[:, :-1].copy()
     )
     fit, expected = bayes_iv(exact, ess=4000), find_method("tsls")(exact)
     assert (abs(fit.estimate - expected.estimate) < 0.1 * expected.se).all()
@@ -121,7 +121,7 @@ def test_t_errors_resist_outliers():
 def test_the_default_mixture_does_not_depend_on_origins():
     design = confounded()
     shifted = design.columns + np.array([0, 1e6, 50, -1e4, 1e5, 1e5])[:, None]
-    fit, expected = bayes_iv_dpm(replace(design, columns=shifted)), bayes_iv_dpm(design)
+    fit, expected = bayes_iv_dpm(replace(design, data=shifted)), bayes_iv_dpm(design)
     assert monte_carlo_z(fit.draws["X"], expected.draws["X"]) < LARGEST_Z
     assert not warned(fit, "a prior is far")[0]
 

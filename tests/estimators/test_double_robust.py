@@ -191,7 +191,7 @@ def test_loc_eff_needs_each_covariate_to_vary_in_both_arms():
 @each_method
 def test_too_few_rows(fit):
     design = sample()
-    tiny = replace(design, columns=design.columns[:, :, :1].copy())
+    tiny = replace(design, data=design.columns[:, :, :1].copy())
     assert "too few" in reasons(fit(tiny), 2)[0]
 
 

@@ -11,7 +11,7 @@ from linearmodels.iv import IV2SLS, IVLIML
 from numpy.testing import assert_allclose
 from support.iv_data import altered, blocks, column, iv_design, reasons
 
-from simstudy.estimators.design import Model
+from simstudy.estimators.design import Design, Model
 from simstudy.estimators.linear import anderson_rubin, fuller, jive, liml, ols, spsl, tsls
 from simstudy.estimators.resampling import over_resamples
 from simstudy.numerics.confidence_sets import covers
@@ -124,7 +124,7 @@ def test_spsl_on_jive_follows_its_definition_on_the_same_resamples():
     flat = over_resamples(
         design, lambda batch: batch.columns.reshape(batch.replicates, -1), count, purpose="spsl"
     )
-    resamples = replace(design, columns=flat[0].T.reshape(count, -1, design.n))
+    resamples = replace(design, data=flat[0].T.reshape(count, -1, design.n))
 
     def both(y, w, x, z):
         return leave_one_out(y, w, x, z)[0], np.linalg.lstsq(np.hstack([w, x]), y)[0]
@@ -250,7 +250,7 @@ def test_ols_ignores_instruments_however_bad():
     plain = replace(
         design,
         model=Model(("Y",), design.model.regressors),
-        columns=design.columns[:, [0, 1, 5, 6]].copy(),
+        data=design.columns[:, [0, 1, 5, 6]].copy(),
     )
     fit = ols(altered(altered(design, "Z0", np.nan), "Z1", 1.0))
     assert reasons(fit, 3) == [None] * 3
@@ -269,3 +269,14 @@ def test_jive_fails_where_an_instrument_marks_one_row():
 def test_spsl_names_an_unknown_term():
     (problem,) = spsl.problems(iv_design().model, {"terms": ["x0"]})
     assert "did you mean 'X0'" in problem
+
+
+@pytest.mark.parametrize("columns", [3, 12, 13])
+def test_separate_columns_give_the_same_bits_as_stacked_ones(columns):
+    names = tuple(f"x{position}" for position in range(columns - 2))
+    rest = np.random.default_rng(columns).normal(size=(columns - 1, 4, 50))
+    model, seeds = Model(("y",), ("Intercept", *names)), np.zeros(4, dtype=np.uint64)
+    separate = Design(model, (np.ones((1, 50)), *rest), seeds)
+    stacked = Design(model, np.stack([np.ones((4, 50)), *rest], axis=1), seeds)
+    np.testing.assert_array_equal(ols(separate).upper, ols(stacked).upper)
+    np.testing.assert_array_equal(separate.columns, stacked.columns)

@@ -32,7 +32,7 @@ def trial(method):
     model = replace(model, outcome=("Y", "upper"))
     if method.problems(model, {}):
         model, columns = Model(model.outcome, model.regressors), np.delete(columns, 2, axis=1)
-    return replace(design, model=model, columns=np.ascontiguousarray(columns))
+    return replace(design, model=model, data=np.ascontiguousarray(columns))
 
 
 def prepared(name, extra):

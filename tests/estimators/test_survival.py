@@ -80,7 +80,7 @@ def test_aft_treats_very_narrow_intervals_as_events_and_ignores_wholly_open_ones
     blurred = np.concatenate([design.columns, design.columns[:, :, :5]], axis=2)
     blurred[:, UPPER] += 1e-11
     blurred[:, LOWER, -5:], blurred[:, UPPER, -5:] = -np.inf, np.inf
-    fit, expected = aft(replace(design, columns=blurred)), aft(design)
+    fit, expected = aft(replace(design, data=blurred)), aft(design)
     np.testing.assert_allclose([fit.estimate, fit.se], [expected.estimate, expected.se], rtol=1e-7)
 
 
@@ -102,7 +102,7 @@ def test_units_and_origins_do_not_matter(method, shift, power, seed):
     columns = design.columns.copy()
     columns[:, 3] += shift
     columns[:, LOWER:] *= 10.0**power
-    fit, expected = method(replace(design, columns=columns)), method(design)
+    fit, expected = method(replace(design, data=columns)), method(design)
     np.testing.assert_allclose(
         fit.estimate[:, 1:] / 10.0**power, expected.estimate[:, 1:], atol=1e-5
     )
@@ -112,7 +112,7 @@ def test_units_and_origins_do_not_matter(method, shift, power, seed):
 def test_without_censoring_both_are_least_squares():
     design = confounded(censored=False)
     exact = replace(
-        design, model=replace(design.model, outcome=("Y",)), columns=design.columns[:, :-1].copy()
+        design, model=replace(design.model, outcome=("Y",)), data=design.columns[:, :-1].copy()
     )
     expected = find_method("ols")(exact)
     np.testing.assert_allclose(aft(exact).estimate, expected.estimate)

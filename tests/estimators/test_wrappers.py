@@ -68,7 +68,7 @@ def test_complete_cases_are_the_rows_without_gaps():
     fit = tsls(with_gaps(design, "W0", missing))
     assert_array_equal(fit.diagnostics["rows_used"], [75, 80, 75, 1])
     assert reasons(fit, 4) == [None, None, None, "too few rows are complete"]
-    shorter = replace(design, columns=design.columns[:, :, 5:].copy())
+    shorter = replace(design, data=design.columns[:, :, 5:].copy())
     assert_array_equal(fit.se[[0, 2]], tsls(shorter).se[[0, 2]])
     assert_array_equal(fit.se[1], tsls(design).se[1])
 

@@ -33,7 +33,7 @@ def confounded(replicates=1, n=200, *, seed=0, errors=None, confounding=0.5, cen
 
 
 def alone(design, row):
-    return replace(design, columns=design.columns[[row]], seeds=design.seeds[[row]])
+    return replace(design, data=design.columns[[row]], seeds=design.seeds[[row]])
 
 
 def first_failure(fit, row=0):

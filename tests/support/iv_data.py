@@ -42,7 +42,7 @@ def altered(design, name, values, replicate=slice(None)):
     """A copy of ``design`` with other values in one column."""
     columns = design.columns.copy()
     columns[replicate, design.model.columns.index(name)] = values
-    return replace(design, columns=columns)
+    return replace(design, data=columns)
 
 
 def column(design, name):
@@ -55,7 +55,7 @@ def subset(design, replicates):
         variables = {name: values[replicates] for name, values in source.variables.items()}
         source = replace(source, variables=variables)
     return replace(
-        design, columns=design.columns[replicates], seeds=design.seeds[replicates], source=source
+        design, data=design.columns[replicates], seeds=design.seeds[replicates], source=source
     )
 
 

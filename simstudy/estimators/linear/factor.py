@@ -11,13 +11,15 @@ import numpy as np
 
 from simstudy.estimators.design import INTERCEPT, Design
 from simstudy.numerics.arrays import Booleans, Floats, Integers
-from simstudy.numerics.jit import kernel, summing_kernel
+from simstudy.numerics.jit import inner_kernel, kernel, summing_kernel
 from simstudy.numerics.linear_algebra import cholesky
 from simstudy.numerics.projection import orthonormalise
 
 # Cross-products lose the digits that earlier columns explain. Beyond four, as for a covariate
 # near 1e6, the replicate is orthogonalised row by row instead.
 _WELL_CONDITIONED = 1e-4
+# Numba compiles a kernel for each length of tuple, so separate columns are padded to one length.
+_MOST_SEPARATE = 12
 
 
 class Factor(NamedTuple):
@@ -47,9 +49,14 @@ class Factor(NamedTuple):
 def factorise(design: Design) -> Factor:
     """Call it through ``design.shared``."""
     model = design.model
-    size = design.columns.shape[1]
+    size = len(model.columns)
     lower = np.zeros((design.replicates, size, size))
-    _cross_products(design.columns, lower)
+    if isinstance(design.data, tuple) and size <= _MOST_SEPARATE:
+        columns = [np.require(column, np.float64, ["C", "A", "W"]) for column in design.data]
+        padded = (*columns, *[columns[0]] * (_MOST_SEPARATE - size))
+        _cross_products_of_separate(padded, np.empty((1, size, design.n)), lower)
+    else:
+        _cross_products(design.columns, lower)
     delicate = np.empty(design.replicates, dtype=np.int64)
     delicate = delicate[: _factor_each(lower, delicate)]
     failures = _refactor(design, lower, delicate) if len(delicate) else {}
@@ -117,6 +124,17 @@ def _cross_products(columns: Floats, out: Floats) -> None:
                     ae, be, ce = ae + a[s] * e[s], be + b[s] * e[s], ce + c[s] * e[s]
                 out[r, i, p], out[r, j, p], out[r, k, p] = ad, bd, cd
                 out[r, i, q], out[r, j, q], out[r, k, q] = ae, be, ce
+
+
+@inner_kernel
+def _cross_products_of_separate(columns: tuple[Floats, ...], one: Floats, out: Floats) -> None:
+    """Stack a replicate at a time in ``one``, which stays in the fastest cache."""
+    for r in range(len(out)):
+        for j in range(one.shape[1]):
+            source, target = columns[j][min(r, len(columns[j]) - 1)], one[0, j]
+            for s in range(len(target)):
+                target[s] = source[s]
+        _cross_products(one, out[r : r + 1])
 
 
 @kernel
