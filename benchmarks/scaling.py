@@ -45,7 +45,10 @@ def tenfold(what, small: Usage, large: Usage) -> Row:
     return Row(what, usage(large), f"A tenth: {usage(small)}", result, "11 and 1.5")
 
 
-def two_workers(what, one: Usage, two: Usage) -> Row:
+def two_workers(what, scenario, replicates) -> Row:
+    """The quicker of two turns each, since one slow spell of the machine would decide the ratio."""
+    turns = [[run(scenario, replicates, workers) for workers in (1, 2)] for _ in range(2)]
+    one, two = map(min, zip(*turns, strict=True))
     result = f"{one.seconds / two.seconds:.2f} times as fast"
     return Row(
         f"Two workers, {what}", f"{two.seconds:.0f} s", f"One: {one.seconds:.0f} s", result, "1.8"
@@ -91,15 +94,13 @@ def measure() -> list[Row]:
     run(regression(1), 10)  # Compile first.
     fits = [run(regression(10), replicates) for replicates in (10**6, 10**7)]
     cells = [run(regression(count, n=200), 1000) for count in (1000, 10_000)]
-    built_in = [run(regression(10, n=2000), 500_000, workers) for workers in (1, 2)]
     python = regression(10, n=200, estimators={"Theil-Sen": "mine.py:fit"})
-    in_python = [run(python, 2000, workers) for workers in (1, 2)]
     return [
         full_stein(),
         tenfold("10,000 cells", *cells),
         tenfold("10⁸ fits", *fits),
-        two_workers("OLS", *built_in),
-        two_workers("an estimator in pure Python", *in_python),
+        two_workers("OLS", regression(10, n=2000), 500_000),
+        two_workers("an estimator in pure Python", python, 2000),
         driver_pace(),
     ]
 
