@@ -11,6 +11,7 @@ import numpy as np
 import simstudy
 from benchmarks.peers.random_walk import random_walk
 from simstudy.api.scenarios import load
+from simstudy.scenario.conditions import as_condition
 
 
 def compare(estimator: str, errors: str, count: int) -> None:
@@ -18,8 +19,7 @@ def compare(estimator: str, errors: str, count: int) -> None:
     scenario = load("censored-dpm").to_mapping()
     scenario["estimators"] = {estimator: scenario["estimators"][estimator]}
     del scenario["published"], scenario["expect"]
-    where = f'error_distribution == "{errors}" and n == 100 and beta1 == 0'
-    results = simstudy.run(scenario, replicates=count, where=where, workers=1)
+    results = simstudy.run(scenario, replicates=count, where=as_condition(cell), workers=1)
     ours = results.replicates.sel(cell).squeeze().load()
     mixture = {"clusters": 4, "top": 5.0} if estimator == "dpm_iv" else {}
     fits = []

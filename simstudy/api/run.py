@@ -129,13 +129,13 @@ def _run_to_precision(
     return results
 
 
-def _resources(workers: int | None, *others: Any) -> Resources:
-    if sum(choice is not None for choice in (workers, *others)) > 1:
+def _resources(workers: int | None, client: Any, *others: str | None) -> Resources:
+    if sum(choice is not None for choice in (workers, client, *others)) > 1:
         raise InputError("give only one of workers, client, scheduler and cluster")
-    if others[0] is not None and not hasattr(others[0], "submit"):
-        raise InputError(f"client is a Dask Client, not {others[0]!r:.60}")
+    if client is not None and not hasattr(client, "submit"):
+        raise InputError(f"client is a Dask Client, not {client!r:.60}")
     count = None if workers is None else read_count(workers, "workers", MOST_WORKERS)
-    return Resources(count, *others)
+    return Resources(count, client, *others)
 
 
 def _wanted(study: Study, replicates: Replicates, where: str | None) -> Callable[[Job], int]:

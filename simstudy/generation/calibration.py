@@ -45,13 +45,10 @@ class Resolver:
         scenario, recipe = self._scenario, self._scenario.recipe
         lines = self._lines_behind(calibration)
         named = recipe.names_in(calibration.gap)
-        if self._generator.function and named - {
-            *scenario.factors,
-            *scenario.parameters,
-            *CONSTANTS,
-        }:
+        variables = named.difference(scenario.factors, scenario.parameters, CONSTANTS)
+        if self._generator.function and variables:
             raise InputError("the variables of a process written in Python cannot be calibrated")
-        names = recipe.names_in(calibration.gap) | recipe.names_used_by(lines)
+        names = named | recipe.names_used_by(lines)
         parameters = scenario.parameters_behind(names | ({"n"} if lines else set()))
         if name not in parameters:
             raise InputError(f"the equation does not depend on {name}")
