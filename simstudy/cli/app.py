@@ -12,6 +12,7 @@ from typing import Annotated, Any
 import typer
 
 from simstudy import __version__
+from simstudy.cli.garbage import collect_rarely
 from simstudy.errors import SimstudyError
 
 COMMANDS = (
@@ -53,8 +54,7 @@ def _program(
 def main() -> None:
     # Workers bring the parallelism, and starting BLAS's idle threads costs time.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Most of a short command is importing, during which the collector finds nothing to free.
-    gc.set_threshold(100_000)
+    collect_rarely()
     atexit.register(gc.freeze)
     for stream in sys.stdout, sys.stderr:
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]

@@ -16,6 +16,7 @@ from simstudy.cli.fit_options import (
     print_report,
     read_options,
 )
+from simstudy.cli.garbage import collect_as_usual
 from simstudy.errors import InputError, suggest
 
 
@@ -62,6 +63,8 @@ def command(
     wrappers = {"bootstrap": bootstrap, "impute": impute}
     flags = [f"{name}={count}" for name, count in wrappers.items() if count is not None]
     entries, shared = _by_method(method or [], read_options([*(option or []), *flags]))
+    if any(":" in name for name in entries):
+        collect_as_usual()
     result = fit_with(data, formula, entries or None, shared, level=level, seed=seed)
     print_report(result.render(format), result.notes, format)
     if plot:

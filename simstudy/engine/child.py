@@ -1,8 +1,9 @@
-"""The program that a `Subprocess` runs: tasks in on standard input, outcomes out.
+"""The program that a `Subprocess` runs: requests in on standard input, replies out.
 
 It ends as soon as its input closes, so it cannot outlive the process that started it.
 """
 
+import contextlib
 import gc
 import mmap
 import os
@@ -13,6 +14,7 @@ import sys
 import threading
 import time
 import traceback
+from importlib import import_module
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -25,17 +27,26 @@ def serve(progress_file: str) -> None:
     # Users' code must find neither pipe, and what it prints is not a result.
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
-    gc.set_threshold(100_000)  # Collecting during the imports would only slow them.
     inbox: queue.SimpleQueue[bytes] = queue.SimpleQueue()
     with Path(progress_file).open("r+b") as file:
         progress = mmap.mmap(file.fileno(), PROGRESS.size)
+    with contextlib.suppress(OSError):  # Windows keeps a file that is open.
+        Path(progress_file).unlink()
     threading.Thread(target=_listen, args=(requests, inbox), daemon=True).start()
-    reply: Any = "ready"
+    _import_ahead()
     while True:
+        reply = _answer(inbox.get(), progress)
         sys.stdout.flush()
         pickle.dump(reply, replies, pickle.HIGHEST_PROTOCOL)
         replies.flush()
-        reply = _answer(inbox.get(), progress)
+
+
+def _import_ahead() -> None:
+    """Collecting would only slow the imports. It must be back on for the garbage of users' code."""
+    gc.disable()
+    import_module("simstudy.engine.worker")
+    gc.freeze()
+    gc.enable()
 
 
 def _listen(requests: BinaryIO, inbox: "queue.SimpleQueue[bytes]") -> None:
@@ -47,6 +58,7 @@ def _listen(requests: BinaryIO, inbox: "queue.SimpleQueue[bytes]") -> None:
 
 
 def _answer(request: bytes, progress: mmap.mmap) -> Any:
+    """A request is a task, or a function to call."""
     from simstudy.engine.worker import run_task
     from simstudy.errors import RunError, SimstudyError
 
@@ -55,6 +67,8 @@ def _answer(request: bytes, progress: mmap.mmap) -> Any:
 
     try:
         task = pickle.loads(request)
+        if callable(task):
+            return task()
         positions = {(cell, fit.label): at for at, (cell, fit) in enumerate(task.fits)}
         return run_task(task, announce)
     except SimstudyError as error:

@@ -62,6 +62,11 @@ class Dispatcher:
                 if until_seconds_left is not None and is_measured and left > until_seconds_left:
                     return
 
+    def prepare_processes(self, most: int) -> None:
+        """Start as many as have a second's work each; the rest start when a task needs one."""
+        count = min(most, self._planner.unplanned, int(self._planner.seconds_left() or 0))
+        pool_of(self._run).prepare(count)
+
     def run_on(self, client: "Client", *, is_embedded: bool, most_threads: int = 0) -> None:
         """``most_threads`` is what an adaptive cluster may grow to; it needs tasks to ask for."""
         finished: queue.SimpleQueue[Future] = queue.SimpleQueue()

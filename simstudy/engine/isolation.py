@@ -14,7 +14,7 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -34,7 +34,7 @@ _SPLIT = ""
 """An excuse that only makes a batch be tried in halves."""
 
 
-class _DiedError(Exception):
+class DiedError(Exception):
     def __init__(self, status: int, progress: tuple[Any, ...], *, timed_out: bool) -> None:
         self.status, self.timed_out = status, timed_out
         self.position, self.first, self.count, _ = progress
@@ -42,14 +42,15 @@ class _DiedError(Exception):
 
 class Subprocess:
     def __init__(self) -> None:
-        descriptor, name = tempfile.mkstemp(prefix="simstudy-")
+        """This returns at once; the first request waits for the process to be ready."""
+        descriptor, self._progress_file = tempfile.mkstemp(prefix="simstudy-")
         self._progress = os.fdopen(descriptor, "r+b", buffering=0)
         self._progress.write(bytes(PROGRESS.size))
         # A fixed hash seed keeps the order of a set, and so a user's results, the same each time.
         paths = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
         environment = os.environ | ONE_THREAD | {"PYTHONPATH": paths, "PYTHONHASHSEED": "0"}
         self._process = subprocess.Popen(
-            [sys.executable, "-P", "-c", _PROGRAM, name],
+            [sys.executable, "-P", "-c", _PROGRAM, self._progress_file],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=environment,
@@ -59,25 +60,12 @@ class Subprocess:
         assert self._process.stdout
         self._requests, self._replies = self._process.stdin, self._process.stdout
         self._timed_out: tuple[Any, ...] | None = None
-        with contextlib.suppress(EOFError):  # Then the first task finds it dead.
-            pickle.load(self._replies)
-        with contextlib.suppress(OSError):  # Windows keeps a file that is open.
-            Path(name).unlink()
 
     def run(self, task: Task) -> list[Outcome]:
-        try:
-            with self._enforcing([fit.timeout for _, fit in task.fits]):
-                pickle.dump(pickle.dumps(task, pickle.HIGHEST_PROTOCOL), self._requests)
-                self._requests.flush()
-                reply = pickle.load(self._replies)
-        except (EOFError, OSError, ValueError, pickle.UnpicklingError):
-            progress = self._timed_out or self._read_progress()
-            raise _DiedError(
-                self._process.wait(), progress, timed_out=bool(self._timed_out)
-            ) from None
-        if isinstance(reply, Exception):
-            raise reply
-        return reply
+        return self._ask(task, [fit.timeout for _, fit in task.fits])
+
+    def call(self, function: Callable[[], Any]) -> Any:
+        return self._ask(function, [])
 
     @property
     def is_alive(self) -> bool:
@@ -92,6 +80,23 @@ class Subprocess:
         for file in self._requests, self._replies, self._progress:
             with contextlib.suppress(OSError):
                 file.close()
+        with contextlib.suppress(OSError):  # The process removes it, unless it ended too soon.
+            Path(self._progress_file).unlink()
+
+    def _ask(self, request: object, time_limits: list[float | None]) -> Any:
+        try:
+            with self._enforcing(time_limits):
+                pickle.dump(pickle.dumps(request, pickle.HIGHEST_PROTOCOL), self._requests)
+                self._requests.flush()
+                reply = pickle.load(self._replies)
+        except (EOFError, OSError, ValueError, pickle.UnpicklingError):
+            progress = self._timed_out or self._read_progress()
+            raise DiedError(
+                self._process.wait(), progress, timed_out=bool(self._timed_out)
+            ) from None
+        if isinstance(reply, Exception):
+            raise reply
+        return reply
 
     def _read_progress(self) -> tuple[Any, ...]:
         self._progress.seek(0)
@@ -130,6 +135,12 @@ class SubprocessPool:
         self._lock = threading.Lock()
         self._closed = False
 
+    def prepare(self, count: int) -> None:
+        """Have this many processes get ready, without waiting for them."""
+        with self._lock:
+            while len(self._idle) < count:
+                self._idle.insert(0, Subprocess())
+
     def run(self, task: Task) -> list[Outcome]:
         """A fit that ends its process is marked as failed, and the task is run again without it.
 
@@ -139,9 +150,9 @@ class SubprocessPool:
         unexplained = 0
         while unexplained < _MOST_UNEXPLAINED_DEATHS:
             try:
-                with self._borrowed() as process:
+                with self.borrowed() as process:
                     return process.run(task)
-            except _DiedError as death:
+            except DiedError as death:
                 ending = _describe_exit(death.status)
                 if not death.count:
                     unexplained += 1
@@ -169,7 +180,7 @@ class SubprocessPool:
                 self._idle.pop().close()
 
     @contextlib.contextmanager
-    def _borrowed(self) -> Iterator[Subprocess]:
+    def borrowed(self) -> Iterator[Subprocess]:
         with self._lock:
             if self._closed:
                 raise RunError("the run has ended")

@@ -42,6 +42,12 @@ class Resources:
     scheduler: str | None = None
     cluster: str | None = None
 
+    def local_workers(self, configuration: Configuration) -> int:
+        """A machine that hands its work to a cluster may be a login node, shared with others."""
+        is_alone = self.client is None and self.scheduler is None and self.cluster is None
+        chosen = self.workers or configuration.settings.workers
+        return chosen or (available_cores() if is_alone else 1)
+
 
 def fill_store(
     study: Study,
@@ -113,9 +119,10 @@ def _dispatch(
         with clusters.on_batch_system(resources.cluster, configuration) as (client, most_threads):
             dispatcher.run_on(client, is_embedded=False, most_threads=most_threads)
     else:
-        workers = resources.workers or settings.workers or available_cores()
+        workers = resources.local_workers(configuration)
         if workers == 1 or settings.solo_seconds:
             dispatcher.run_here(until_seconds_left=settings.solo_seconds if workers > 1 else None)
         if planner.unplanned:
+            dispatcher.prepare_processes(workers)  # They import while Dask does.
             with clusters.embedded(workers, configuration) as client:
                 dispatcher.run_on(client, is_embedded=True)

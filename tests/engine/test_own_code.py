@@ -2,6 +2,7 @@ import os
 import signal
 import time
 import warnings
+import weakref
 
 import numpy as np
 import pytest
@@ -257,3 +258,20 @@ def test_options_formulas_and_diagnostics_as_people_write_them():
     assert (own.n_diagnostic == 30).all()
     assert "'SE' should be spelt 'se'" in messages(results, "misspelt")[0]
     assert "unknown name 'nn'" in problems_of(one_cell(own=entry | {"share": "10/nn"}))
+
+
+def test_reference_cycles_that_an_estimator_leaves_are_collected():
+    def litter(data):
+        class Model:
+            pass
+
+        alive, most = weakref.WeakSet(), 0
+        for _ in range(20_000):
+            model = Model()
+            model.itself = model
+            alive.add(model)
+            most = max(most, len(alive))
+        return most
+
+    results = simstudy.run(one_cell(replicates=3, litter=litter), workers=1)
+    assert results.replicates.estimate.max() < 5000
