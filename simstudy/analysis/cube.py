@@ -1,22 +1,20 @@
 """The summary as a labelled cube: factors × estimator × term."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from simstudy.analysis.catalogue import describe_measure
+from simstudy.analysis.cell_summary import Entry
 from simstudy.errors import InputError
 from simstudy.scenario.measure_names import COUNT_NAMES, FLAG_NAMES, MEASURE_NAMES
 from simstudy.store.manifest import Level, Manifest
 
 MOST_ENTRIES = 2_000_000
 _WITHOUT_MCSE = ("truth", *COUNT_NAMES, *FLAG_NAMES)
-
-Entry = tuple[int, str, str, Mapping[str, float]]
-"""A cell's index, an estimator, a term and their measures."""
 
 
 def build_cube(

@@ -1,28 +1,26 @@
 """From a store's replicates to the cube of measures."""
 
-import math
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import chain, repeat
+import contextlib
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import chain
 from typing import TYPE_CHECKING
 
 import xarray as xr
 
+from simstudy.analysis.cell_summary import CellSummariser
 from simstudy.analysis.choices import check_name
-from simstudy.analysis.cube import Entry, build_cube
-from simstudy.analysis.measures import measure, measure_chunks
+from simstudy.analysis.cube import build_cube
 from simstudy.analysis.reference import reference_estimator
-from simstudy.analysis.sample import Chunks, Sample
 from simstudy.analysis.trimming import Trimming
+from simstudy.engine.sharing import share
 from simstudy.errors import InputError
+from simstudy.store.location import LocalFiles
 
 if TYPE_CHECKING:
     from simstudy.store.reader import Store
 
-MOST_HELD = 2**19
-"""A cell with more replicates than this is read in blocks, several times over."""
-_REPORTED = ("mean", "unbounded_rate")
-_PAIRED = ("estimate", "truth")
+_WARM_UP_REPLICATES = 20
 
 
 def summarise(
@@ -33,6 +31,7 @@ def summarise(
     reference: str | None = None,
     trim: float | None = None,
     trim_iqr: float | None = None,
+    workers: int = 1,
 ) -> xr.Dataset:
     """Every measure, with its MCSE, by factors, estimator and term.
 
@@ -47,16 +46,22 @@ def summarise(
     trim, trim_iqr
         Leave out this share of each tail, or the estimates more than this many interquartile
         ranges from the median. They are counted in ``n_trimmed``.
+    workers
+        The most processes that may share the cells, if the store is on a disk.
     """
     manifest = store.manifest
     reference = check_name("estimator", reference or reference_estimator(store), manifest.labels)
     if replicates is not None and replicates < 1:
         raise InputError(f"replicates must be at least 1, not {replicates}")
-    summariser = _Summariser(store, replicates, reference, Trimming(trim, trim_iqr))
+    summariser = CellSummariser(store, replicates, reference, Trimming(trim, trim_iqr))
     chosen = range(len(manifest.cells)) if cells is None else cells
     diagnostics = dict.fromkeys(chain.from_iterable(map(store.diagnostics, manifest.labels)))
-    entries = chain.from_iterable(map(summariser.entries, chosen))
-    cube = build_cube(manifest, cells, diagnostics, entries)
+    if not isinstance(store.files, LocalFiles):
+        workers = 1  # A URL, such as memory://, may mean something else to another process.
+    if workers > 1:  # Compile first, or that would be taken for the pace of a cell.
+        replace(summariser, stop=_WARM_UP_REPLICATES)(chosen[0])
+    with contextlib.closing(share(summariser, chosen, workers)) as by_cell:
+        cube = build_cube(manifest, cells, diagnostics, chain.from_iterable(by_cell))
     trimming = {"trim": trim, "trim_iqr": trim_iqr}
     cube.attrs = {
         "name": manifest.name,
@@ -68,61 +73,3 @@ def summarise(
         **{name: value for name, value in trimming.items() if value},
     }
     return cube
-
-
-@dataclass(frozen=True)
-class _Summariser:
-    store: "Store"
-    stop: int | None
-    reference: str
-    trimming: Trimming
-
-    def entries(self, cell: int) -> Iterator[Entry]:
-        """The measures of each estimator and term that belongs in a cell."""
-        manifest = self.store.manifest
-        sizes = {label: size for label in manifest.labels if (size := self._size(cell, label))}
-        hold = max(sizes.values(), default=0) <= MOST_HELD
-        references = {}
-        if self.reference in sizes:
-            references = self._samples(cell, self.reference, hold, None if hold else _PAIRED)
-        for label, size in sizes.items():
-            own = references if hold and label == self.reference else {}
-            for term, chunks in (own or self._samples(cell, label, hold)).items():
-                paired = _against(chunks, references.get(term))
-                if hold:
-                    (sample,) = paired()
-                    result = measure(sample, level=manifest.level)
-                else:
-                    result = measure_chunks(paired, level=manifest.level)
-                if result["n_ok"] and all(math.isnan(result.get(m, math.nan)) for m in _REPORTED):
-                    continue  # It has other terms in this cell, but not this one.
-                run = result["n_ok"] + result["n_failed"] + result["n_trimmed"]
-                yield cell, label, term, result | {"n_pending": max(size - run, 0)}
-
-    def _size(self, cell: int, label: str) -> int:
-        """The number of replicates that there should be."""
-        size = self.store.manifest.cells[cell].requested.get(label) or self.store.done(cell, label)
-        return size if self.stop is None else min(size, self.stop)
-
-    def _samples(
-        self, cell: int, label: str, hold: bool, only: Collection[str] | None = None
-    ) -> dict[str, Chunks]:
-        """Each term's sample: in one piece if it is to be held, and else read anew each time."""
-        manifest = self.store.manifest
-        held = [self.store.read(cell, label, stop=self.stop, only=only)] if hold else None
-
-        def chunks(term: str) -> Chunks:
-            truth = manifest.cells[cell].truths.get(term)
-            return lambda: (
-                Sample.of(block, term, truth)
-                for block in held or self.store.blocks(cell, label, stop=self.stop, only=only)
-            )
-
-        terms = [term for term in manifest.estimator(label).terms if term in manifest.terms]
-        return {term: self.trimming.apply(chunks(term)) for term in terms}
-
-
-def _against(chunks: Chunks, reference: Chunks | None) -> Chunks:
-    if reference is None:
-        return chunks
-    return lambda: map(Sample.against, chunks(), chain(reference(), repeat(None)))

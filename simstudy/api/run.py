@@ -103,7 +103,7 @@ def run(
                 progress=display,
             )
             display.say("summarising")
-            results = Results(location)
+            results = Results(location, _workers=resources.local_workers(configuration))
             if writer.cube_is_stale and not temporary:
                 writer.write_summary(results.summary)
     except BaseException:

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy import stats
 from support.stores import fits, make_store
 
-from simstudy.analysis import order_statistics, summary
+from simstudy.analysis import cell_summary, order_statistics
 from simstudy.analysis.cube import is_unstable
 from simstudy.analysis.summary import summarise
 from simstudy.errors import InputError
@@ -115,7 +115,7 @@ def test_a_large_cell_streams_to_the_same_result_in_little_memory(tmp_path, monk
     results = {"A": fits(a[:100_000]), "B": fits(b, se=abs(se), truth=a, diagnostics={"F": se})}
     store = make_store(tmp_path / "s", [({}, results)], truth=None)
     held = summarise(store, trim=trim)
-    monkeypatch.setattr(summary, "MOST_HELD", 10_000)
+    monkeypatch.setattr(cell_summary, "MOST_HELD", 10_000)
     monkeypatch.setattr(order_statistics, "MOST_SELECTED", 10_000)
     tracemalloc.start()
     streamed = summarise(store, trim=trim)
