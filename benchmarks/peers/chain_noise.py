@@ -11,7 +11,7 @@ import numpy as np
 import simstudy
 from benchmarks.peers.random_walk import random_walk
 from simstudy.api.scenarios import load
-from simstudy.scenario.conditions import as_condition
+from simstudy.language.conditions import as_condition
 
 
 def compare(estimator: str, errors: str, count: int) -> None:

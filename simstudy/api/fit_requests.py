@@ -7,7 +7,7 @@ from simstudy.api.own_method import OwnMethod
 from simstudy.errors import InputError
 from simstudy.estimators.method import Method
 from simstudy.estimators.registry import find_method
-from simstudy.scenario.formula import Formula, parse_formula
+from simstudy.language.formula import Formula, parse_formula
 
 Name = str | Callable[..., Any]
 Methods = Name | Sequence[Name] | Mapping[str, Mapping[str, Any]] | None

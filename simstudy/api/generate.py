@@ -11,7 +11,7 @@ from simstudy.engine.study import prepare
 from simstudy.errors import InputError, suggest
 from simstudy.generation.kernels import MOST_REPLICATE_NUMBER
 from simstudy.generation.process import ProcessError
-from simstudy.scenario.conditions import show_level
+from simstudy.language.conditions import show_level
 from simstudy.scenario.grid import Level
 from simstudy.scenario.model import Scenario
 from simstudy.scenario.sources import ScenarioSource

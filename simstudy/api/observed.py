@@ -12,11 +12,11 @@ from simstudy.estimators.complete_cases import complete_rows
 from simstudy.estimators.design import Design, Model, Source
 from simstudy.files import columns as table
 from simstudy.generation.columns import Layout
+from simstudy.language.formula import Formula
+from simstudy.language.functions import CONSTANTS
+from simstudy.language.syntax import Call, canonical, names_in
 from simstudy.numerics.arrays import Booleans, Floats
 from simstudy.numerics.random import stream_key
-from simstudy.scenario.formula import Formula
-from simstudy.scenario.functions import CONSTANTS
-from simstudy.scenario.syntax import Call, canonical, names_in
 
 
 @dataclass(frozen=True, eq=False)

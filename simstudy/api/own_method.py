@@ -15,7 +15,7 @@ from simstudy.engine.recording import REPORTED
 from simstudy.errors import InputError, suggest
 from simstudy.estimators.estimates import Estimates
 from simstudy.generation.batch import Batch
-from simstudy.scenario.formula import Formula
+from simstudy.language.formula import Formula
 from simstudy.user_code.loading import find_function
 
 

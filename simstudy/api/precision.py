@@ -14,7 +14,7 @@ from simstudy.api.run import run
 from simstudy.api.scenarios import load
 from simstudy.api.selection import read_count
 from simstudy.errors import InputError
-from simstudy.scenario.conditions import describe
+from simstudy.language.conditions import describe
 from simstudy.scenario.sources import ScenarioSource
 
 DEFAULT_CAP = 100_000

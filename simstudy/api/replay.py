@@ -18,7 +18,7 @@ from simstudy.engine.study import Study, prepare
 from simstudy.engine.worker import run_task
 from simstudy.errors import InputError, StoreError, suggest
 from simstudy.generation.kernels import MOST_REPLICATE_NUMBER
-from simstudy.scenario.conditions import as_condition, describe
+from simstudy.language.conditions import as_condition, describe
 from simstudy.scenario.grid import Level
 from simstudy.scenario.sources import ScenarioSource
 from simstudy.store.location import Location

@@ -6,8 +6,8 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from simstudy.errors import InputError
-from simstudy.scenario.conditions import Condition, is_true
-from simstudy.scenario.parser import parse_expression
+from simstudy.language.conditions import Condition, is_true
+from simstudy.language.parser import parse_expression
 from simstudy.scenario.schema import MOST_REPLICATES
 from simstudy.store.manifest import Manifest
 

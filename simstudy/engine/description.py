@@ -14,7 +14,7 @@ from simstudy.engine.jobs import Fit, Job
 from simstudy.engine.study import Study
 from simstudy.generation.generator import describe_values
 from simstudy.generation.streams import stream_fingerprint
-from simstudy.scenario.syntax import canonical
+from simstudy.language.syntax import canonical
 from simstudy.store.manifest import CellRecord, EstimatorRecord, Manifest
 from simstudy.user_code.fingerprint import fingerprint
 from simstudy.user_code.function import UserFunction

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from simstudy.generation.generator import Generator
-from simstudy.scenario.formula import Formula
+from simstudy.language.formula import Formula
+from simstudy.language.syntax import Node
 from simstudy.scenario.grid import Level
-from simstudy.scenario.syntax import Node
 from simstudy.store.replicates import Replicates
 from simstudy.user_code.function import UserFunction
 

@@ -11,9 +11,9 @@ from simstudy.generation.batch import Batch
 from simstudy.generation.columns import Layout
 from simstudy.generation.own_process import OwnProcess
 from simstudy.generation.process import Process
+from simstudy.language.compiler import split_column_name
+from simstudy.language.formula import Formula
 from simstudy.numerics.arrays import Floats, Words
-from simstudy.scenario.compiler import split_column_name
-from simstudy.scenario.formula import Formula
 
 
 class CellModel:

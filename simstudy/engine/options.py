@@ -10,10 +10,10 @@ import numpy as np
 from simstudy.errors import InputError
 from simstudy.estimators.method import Method
 from simstudy.generation.own_process import as_argument
-from simstudy.scenario.compiler import evaluate
-from simstudy.scenario.names import Vocabulary
-from simstudy.scenario.parser import parse_expression
-from simstudy.scenario.syntax import Name, Node, Text
+from simstudy.language.compiler import evaluate
+from simstudy.language.names import Vocabulary
+from simstudy.language.parser import parse_expression
+from simstudy.language.syntax import Name, Node, Text
 from simstudy.user_code.function import UserFunction
 
 _LITERAL = re.compile(r"[\d.]+(-[\d.]+)*|\d+/\d+/\d+")

@@ -9,7 +9,7 @@ from simstudy.engine.description import describe_study
 from simstudy.engine.study import Study
 from simstudy.errors import InputError, StoreError, suggest
 from simstudy.estimators.registry import find_method
-from simstudy.scenario.conditions import describe
+from simstudy.language.conditions import describe
 from simstudy.store.manifest import CellRecord, EstimatorRecord, Manifest
 from simstudy.store.reader import Store
 

@@ -14,7 +14,7 @@ from simstudy.generation.calibration import Resolver
 from simstudy.generation.generator import Generator, load_generator
 from simstudy.generation.own_process import OwnProcess
 from simstudy.generation.process import Process, ProcessError, blamed_on
-from simstudy.scenario.conditions import describe, is_true
+from simstudy.language.conditions import describe, is_true
 from simstudy.scenario.grid import Level
 from simstudy.scenario.model import Scenario
 from simstudy.scenario.problems import Path, Problems

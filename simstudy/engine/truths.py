@@ -9,12 +9,12 @@ import numpy as np
 
 from simstudy.errors import InputError
 from simstudy.generation.batch import Batch
+from simstudy.language.compiler import Compiler, evaluate
+from simstudy.language.conditions import show_level
+from simstudy.language.functions import CONSTANTS
+from simstudy.language.syntax import Node, names_in
+from simstudy.language.values import ROWS, Value
 from simstudy.numerics.arrays import Floats
-from simstudy.scenario.compiler import Compiler, evaluate
-from simstudy.scenario.conditions import show_level
-from simstudy.scenario.functions import CONSTANTS
-from simstudy.scenario.syntax import Node, names_in
-from simstudy.scenario.values import ROWS, Value
 
 
 def cell_truth(node: Node, values: Mapping[str, Any]) -> float | Node:

@@ -18,11 +18,11 @@ from simstudy.estimators.registry import find_method
 from simstudy.generation.batch import Batch
 from simstudy.generation.line_compiler import DrawCache
 from simstudy.generation.process import ProcessError, blamed_on
+from simstudy.language.conditions import describe
+from simstudy.language.formula import Formula
 from simstudy.numerics.arrays import Floats, Words
 from simstudy.numerics.memory import keep_freed_memory
 from simstudy.numerics.random import seeds, stream_key
-from simstudy.scenario.conditions import describe
-from simstudy.scenario.formula import Formula
 from simstudy.store.replicates import Replicates
 
 TILE_SUBJECTS = 64_000

@@ -11,9 +11,9 @@ from simstudy.generation.generator import Generator, describe_values
 from simstudy.generation.line_compiler import DrawCache, Tile
 from simstudy.generation.process import Process, blamed_on
 from simstudy.generation.streams import KeyedStreams
+from simstudy.language.compiler import Compiler, evaluate
+from simstudy.language.functions import CONSTANTS
 from simstudy.numerics.arrays import Floats
-from simstudy.scenario.compiler import Compiler, evaluate
-from simstudy.scenario.functions import CONSTANTS
 from simstudy.scenario.grid import Level
 from simstudy.scenario.model import Calibration, Line, Scenario
 

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from simstudy.errors import InputError
+from simstudy.language.compiler import Compiler, split_column_name
+from simstudy.language.conditions import show_level
+from simstudy.language.formula import CATEGORICAL, Formula, Term
+from simstudy.language.functions import OPERATORS
+from simstudy.language.syntax import Call, Name, Node, canonical
+from simstudy.language.values import MOST_COLUMNS, ROWS, Value, apply, column, constant
 from simstudy.numerics.arrays import Floats, stacked
-from simstudy.scenario.compiler import Compiler, split_column_name
-from simstudy.scenario.conditions import show_level
-from simstudy.scenario.formula import CATEGORICAL, Formula, Term
-from simstudy.scenario.functions import OPERATORS
-from simstudy.scenario.syntax import Call, Name, Node, canonical
-from simstudy.scenario.values import MOST_COLUMNS, ROWS, Value, apply, column, constant
 
 _SUBJECTS = 3  # Stands for any sample size in a compiled shape.
 

@@ -9,11 +9,11 @@ import numpy as np
 from simstudy.generation.own_process import OwnProcess, own_arguments
 from simstudy.generation.process import Process
 from simstudy.generation.resampling import Population, read_population
-from simstudy.scenario.compiler import NamedLevel
+from simstudy.language.compiler import NamedLevel
+from simstudy.language.syntax import canonical
 from simstudy.scenario.model import Recipe, Scenario
 from simstudy.scenario.problems import Problems
 from simstudy.scenario.sections import resampled_file
-from simstudy.scenario.syntax import canonical
 from simstudy.user_code.function import UserFunction
 
 _DIGITS_IN_A_KEY = 10

@@ -11,12 +11,12 @@ import numpy as np
 from simstudy.errors import InputError
 from simstudy.generation.samplers import SAMPLERS
 from simstudy.generation.streams import Streams
+from simstudy.language.compiler import Compiler, NamedLevel
+from simstudy.language.distributions import DISTRIBUTIONS, Argument, bind
+from simstudy.language.syntax import Call, Node, Operation, Vector, walk
+from simstudy.language.values import ROWS, Shape, Value, common_shape, constant
 from simstudy.numerics.arrays import Floats
 from simstudy.numerics.random import stream_key
-from simstudy.scenario.compiler import Compiler, NamedLevel
-from simstudy.scenario.distributions import DISTRIBUTIONS, Argument, bind
-from simstudy.scenario.syntax import Call, Node, Operation, Vector, walk
-from simstudy.scenario.values import ROWS, Shape, Value, common_shape, constant
 
 MOST_VALUES = 200_000_000
 """In one data set: 1.6 GB."""

@@ -14,9 +14,9 @@ from simstudy.generation.batch import Batch
 from simstudy.generation.line_compiler import DrawCache
 from simstudy.generation.process import ProcessError
 from simstudy.generation.resampling import coded_columns
+from simstudy.language.compiler import NamedLevel, evaluate
+from simstudy.language.names import draws
 from simstudy.numerics.random import seeds, stream_key
-from simstudy.scenario.compiler import NamedLevel, evaluate
-from simstudy.scenario.names import draws
 from simstudy.user_code.function import UserFunction
 from simstudy.user_code.origin import describe_exception
 

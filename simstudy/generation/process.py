@@ -12,13 +12,13 @@ from simstudy.generation.batch import Batch
 from simstudy.generation.line_compiler import MOST_VALUES, DrawCache, LineCompiler, Tile
 from simstudy.generation.resampling import Population
 from simstudy.generation.streams import KeyedStreams, RStreamsInOrder, Streams
-from simstudy.scenario.compiler import Compiler, NamedLevel
-from simstudy.scenario.conditions import show_level
-from simstudy.scenario.distributions import bind
+from simstudy.language.compiler import Compiler, NamedLevel
+from simstudy.language.conditions import show_level
+from simstudy.language.distributions import bind
+from simstudy.language.syntax import Call, Node
+from simstudy.language.values import ROWS, Value, apply, common_shape, whole_number
 from simstudy.scenario.model import Line, Recipe
 from simstudy.scenario.problems import Path
-from simstudy.scenario.syntax import Call, Node
-from simstudy.scenario.values import ROWS, Value, apply, common_shape, whole_number
 
 MOST_SUBJECTS = 50_000_000
 _MOST_LEVELS = 100

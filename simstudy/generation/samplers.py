@@ -7,8 +7,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from simstudy.errors import InputError
-from simstudy.scenario.functions import add, logit, multiply
-from simstudy.scenario.values import Value, apply, constant
+from simstudy.language.functions import add, logit, multiply
+from simstudy.language.values import Value, apply, constant
 
 _TOLERANCE = 1e-8
 

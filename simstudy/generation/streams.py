@@ -6,9 +6,9 @@ from typing import Protocol
 import numpy as np
 
 from simstudy.generation import kernels
+from simstudy.language.values import Shape
 from simstudy.numerics.arrays import Floats, Words
 from simstudy.numerics.random import stream_key
-from simstudy.scenario.values import Shape
 
 
 class Streams(Protocol):

@@ -5,11 +5,11 @@ from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
+from simstudy.language.conditions import show_level
 from simstudy.present.escaping import latex, markdown
 from simstudy.present.formats import write
 from simstudy.present.grid import Grid
 from simstudy.present.text_format import wrapped
-from simstudy.scenario.conditions import show_level
 
 MOST_LISTED = 20
 

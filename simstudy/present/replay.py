@@ -8,10 +8,10 @@ from typing import Any
 import pandas
 
 from simstudy.errors import InputError
+from simstudy.language.conditions import describe
 from simstudy.present.escaping import csv_text, terminal
 from simstudy.present.formats import write
 from simstudy.present.grid import Grid
-from simstudy.scenario.conditions import describe
 
 
 def replay_text(

@@ -3,11 +3,11 @@
 import math
 
 from simstudy.analysis.goals import Solutions
+from simstudy.language.conditions import describe
 from simstudy.present.digits import rounded
 from simstudy.present.findings import row_labels, varying
 from simstudy.present.formats import WIDTH, frame_as_csv, write
 from simstudy.present.grid import Grid
-from simstudy.scenario.conditions import describe
 
 
 def solutions_report(solutions: Solutions, format: str = "text", *, width: int = WIDTH) -> str:

@@ -4,10 +4,10 @@ import shlex
 from collections import Counter
 from typing import TYPE_CHECKING, Any
 
+from simstudy.language.conditions import as_condition, show_level
 from simstudy.present.escaping import terminal
 from simstudy.present.formats import write
 from simstudy.present.grid import Grid
-from simstudy.scenario.conditions import as_condition, show_level
 
 if TYPE_CHECKING:
     import pandas

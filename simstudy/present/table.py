@@ -10,12 +10,12 @@ from simstudy.analysis.catalogue import describe_measure
 from simstudy.analysis.choices import Names
 from simstudy.analysis.cube import is_unstable
 from simstudy.errors import InputError
+from simstudy.language.conditions import describe, show_level
 from simstudy.present import digits
 from simstudy.present.formats import WIDTH, check_format, frame_as_csv, write
 from simstudy.present.frame import cube_frame, describe_key, flattened
 from simstudy.present.grid import Grid
 from simstudy.present.pivot import Pivot, chosen_measures, usual_measures
-from simstudy.scenario.conditions import describe, show_level
 
 TEXT_ROWS = 300
 _NO_VALUE = "-"

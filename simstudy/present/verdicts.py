@@ -7,12 +7,12 @@ from collections.abc import Iterator
 
 from simstudy.analysis.expectations.verdicts import CheckResult, Finding, Outcome
 from simstudy.analysis.frames import counted, span
+from simstudy.language.conditions import as_condition, describe
 from simstudy.present.digits import rounded, with_mcse
 from simstudy.present.escaping import terminal
 from simstudy.present.formats import WIDTH
 from simstudy.present.grid import Grid
 from simstudy.present.text_format import wrapped
-from simstudy.scenario.conditions import as_condition, describe
 
 _MOST_FINDINGS = 5
 _INDENT = " " * 4

@@ -6,12 +6,12 @@ from dataclasses import replace
 from typing import Any
 
 from simstudy.errors import InputError, suggest
+from simstudy.language.conditions import is_true
+from simstudy.language.names import Vocabulary
 from simstudy.scenario import expect
-from simstudy.scenario.conditions import is_true
 from simstudy.scenario.estimators import read_estimators
 from simstudy.scenario.grid import read_grid
 from simstudy.scenario.model import Cell, Recipe, Scenario
-from simstudy.scenario.names import Vocabulary
 from simstudy.scenario.problems import Problems
 from simstudy.scenario.schema import ScenarioSpec, read_spec
 from simstudy.scenario.sections import (

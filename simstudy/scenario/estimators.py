@@ -7,13 +7,13 @@ from typing import Annotated, Any
 from pydantic import Field, TypeAdapter, ValidationError
 
 from simstudy.errors import InputError
-from simstudy.scenario.formula import CATEGORICAL, CENSORED, Formula, parse_formula
+from simstudy.language.formula import CATEGORICAL, CENSORED, Formula, parse_formula
+from simstudy.language.names import Vocabulary
+from simstudy.language.syntax import Call
 from simstudy.scenario.model import Estimator
-from simstudy.scenario.names import Vocabulary
 from simstudy.scenario.problems import Path, Problems
 from simstudy.scenario.schema import Count
 from simstudy.scenario.sections import checked
-from simstudy.scenario.syntax import Call
 
 MOST_ESTIMATORS = 200
 

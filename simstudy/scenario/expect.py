@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from simstudy.errors import InputError, suggest
-from simstudy.scenario.conditions import is_true, show_level
+from simstudy.language.conditions import is_true, show_level
+from simstudy.language.parser import parse_expression
+from simstudy.language.syntax import Node
 from simstudy.scenario.measure_names import DIAGNOSTIC_SUFFIXES, MEASURE_NAMES
-from simstudy.scenario.parser import parse_expression
 from simstudy.scenario.problems import Path
-from simstudy.scenario.syntax import Node
 
 if TYPE_CHECKING:
     from simstudy.scenario.model import Scenario

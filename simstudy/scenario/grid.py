@@ -9,13 +9,13 @@ from itertools import product
 from typing import Any
 
 from simstudy.errors import InputError
-from simstudy.scenario.compiler import evaluate
-from simstudy.scenario.conditions import show_level
-from simstudy.scenario.entries import read_expression, read_name
+from simstudy.language.compiler import evaluate
+from simstudy.language.conditions import show_level
+from simstudy.language.entries import read_expression, read_name
+from simstudy.language.names import Vocabulary
+from simstudy.language.syntax import Node, Number
 from simstudy.scenario.measure_names import SUMMARY_NAMES
-from simstudy.scenario.names import Vocabulary
 from simstudy.scenario.problems import Path, Problems
-from simstudy.scenario.syntax import Node, Number
 
 MOST_CELLS = 100_000
 MOST_CROSSED = 1_000_000

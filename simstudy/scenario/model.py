@@ -9,13 +9,13 @@ from typing import Any
 
 from simstudy.bundled_files import bundled_path
 from simstudy.errors import InputError
-from simstudy.scenario.compiler import NamedLevel, evaluate, split_column_name
-from simstudy.scenario.formula import Formula
+from simstudy.language.compiler import NamedLevel, evaluate, split_column_name
+from simstudy.language.formula import Formula
+from simstudy.language.names import Labels, Vocabulary, used_names
+from simstudy.language.syntax import Node
 from simstudy.scenario.grid import Level
-from simstudy.scenario.names import Labels, Vocabulary, used_names
 from simstudy.scenario.problems import Path, Places
 from simstudy.scenario.schema import ScenarioSpec
-from simstudy.scenario.syntax import Node
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from simstudy.errors import suggest
+from simstudy.language.habits import suggest_key
 from simstudy.scenario.expect import ExpectSpec
-from simstudy.scenario.habits import suggest_key
 from simstudy.scenario.problems import Path, Problems
 from simstudy.scenario.published import PublishedSpec
 

@@ -6,14 +6,14 @@ from dataclasses import replace
 from typing import Any
 
 from simstudy.errors import InputError
-from simstudy.scenario.compiler import split_column_name
-from simstudy.scenario.entries import read_expression, read_name
-from simstudy.scenario.formula import parse_formula, term_name
+from simstudy.language.compiler import split_column_name
+from simstudy.language.entries import read_expression, read_name
+from simstudy.language.formula import parse_formula, term_name
+from simstudy.language.names import Vocabulary
+from simstudy.language.syntax import Call, Name, Node, Operation, Text, walk
 from simstudy.scenario.model import Calibration, Line
-from simstudy.scenario.names import Vocabulary
 from simstudy.scenario.problems import Path, Problems
 from simstudy.scenario.schema import known_keys
-from simstudy.scenario.syntax import Call, Name, Node, Operation, Text, walk
 
 BROKEN = Name("missing")
 """Stands for an expression that could not be read, so that its name is still defined."""

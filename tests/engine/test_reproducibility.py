@@ -7,7 +7,7 @@ from support.studies import assert_same_replicates, files_of, small
 
 import simstudy
 from simstudy.engine import worker
-from simstudy.scenario.conditions import as_condition
+from simstudy.language.conditions import as_condition
 
 RANDOMISED = {
     "SPSL": {"method": "spsl", "formula": "Y ~ [X ~ Z]", "bootstrap": 5},

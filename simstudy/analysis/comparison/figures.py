@@ -8,7 +8,7 @@ from simstudy.analysis.choices import check_name
 from simstudy.analysis.comparison.printed import Printed
 from simstudy.analysis.comparison.tables import Figure, read_printed_table
 from simstudy.errors import InputError, suggest
-from simstudy.scenario.conditions import Condition
+from simstudy.language.conditions import Condition
 from simstudy.scenario.model import Scenario
 from simstudy.scenario.published import PublishedSpec, Selection
 

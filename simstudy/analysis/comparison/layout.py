@@ -9,7 +9,7 @@ from simstudy.analysis.catalogue import is_measure
 from simstudy.errors import InputError, suggest
 from simstudy.files.columns import matching_columns, place
 from simstudy.files.tables import read_table
-from simstudy.scenario.conditions import Condition
+from simstudy.language.conditions import Condition
 from simstudy.scenario.model import Scenario
 from simstudy.scenario.published import PrintedTable, PublishedSpec
 from simstudy.store.manifest import Level

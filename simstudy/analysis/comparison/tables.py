@@ -10,7 +10,7 @@ from simstudy.analysis.choices import check_name
 from simstudy.analysis.comparison.layout import printed_rows
 from simstudy.analysis.comparison.printed import Printed
 from simstudy.errors import InputError
-from simstudy.scenario.conditions import describe
+from simstudy.language.conditions import describe
 from simstudy.scenario.model import Scenario
 from simstudy.scenario.published import (
     KnownDifference,

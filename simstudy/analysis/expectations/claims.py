@@ -11,11 +11,11 @@ from simstudy.analysis.expectations.evidence import Limits, Measured, gap_limits
 from simstudy.analysis.reference import reference_estimator
 from simstudy.analysis.sample import Sample, read_sample
 from simstudy.errors import InputError
-from simstudy.scenario.compiler import evaluate
-from simstudy.scenario.conditions import describe, show_level
+from simstudy.language.compiler import evaluate
+from simstudy.language.conditions import describe, show_level
+from simstudy.language.parser import parse_expression
 from simstudy.scenario.expect import ABSOLUTE, TRENDS, Expectation, Levels, steps
 from simstudy.scenario.model import Scenario
-from simstudy.scenario.parser import parse_expression
 from simstudy.store.reader import Store
 
 _ORDERINGS = dict(zip(TRENDS, ("above", "below"), strict=True))

@@ -14,8 +14,8 @@ from simstudy.analysis.choices import Names, check_name, chosen_names
 from simstudy.analysis.cube import is_unstable
 from simstudy.analysis.sample import Sample
 from simstudy.errors import InputError
+from simstudy.language.conditions import show_level
 from simstudy.present.plots import style
-from simstudy.scenario.conditions import show_level
 from simstudy.store.manifest import Level
 from simstudy.store.reader import Store
 

@@ -8,8 +8,8 @@ from typing import Any
 
 from simstudy.analysis.catalogue import describe_measure
 from simstudy.analysis.frames import counted, span
+from simstudy.language.conditions import as_condition, show_level
 from simstudy.present.grid import Grid
-from simstudy.scenario.conditions import as_condition, show_level
 from simstudy.scenario.document import read_document
 from simstudy.store.manifest import EstimatorRecord, Manifest
 

@@ -8,13 +8,13 @@ import pandas as pd
 from simstudy.analysis.comparison.result import Comparison
 from simstudy.analysis.expectations.verdicts import CheckResult
 from simstudy.analysis.frames import counted
+from simstudy.language.conditions import describe
 from simstudy.present.comparison import comparison_report
 from simstudy.present.formats import write
 from simstudy.present.grid import Grid
 from simstudy.present.plots.published import published
 from simstudy.present.report.figures import Image
 from simstudy.present.verdicts import verdict_grid
-from simstudy.scenario.conditions import describe
 
 _MOST_MESSAGES = 50
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simstudy.errors import InputError
-from simstudy.scenario.values import Value, apply, constant, whole_number
+from simstudy.language.values import Value, apply, constant, whole_number
 
 CONSTANTS = {"pi": math.pi, "inf": math.inf, "missing": math.nan, "true": 1.0, "false": 0.0}
 _DIGITS_COMPARED = 12

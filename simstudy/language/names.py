@@ -4,11 +4,11 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 from simstudy.errors import InputError, suggest
-from simstudy.scenario.compiler import call_problem, label_text, split_column_name
-from simstudy.scenario.distributions import DATA_FUNCTIONS, DISTRIBUTIONS, MATCHED_IN_R, bind
-from simstudy.scenario.functions import CONSTANTS, FUNCTIONS
-from simstudy.scenario.habits import suggest_function, suggest_name
-from simstudy.scenario.syntax import Call, Name, Node, Operation, Vector, canonical, walk
+from simstudy.language.compiler import call_problem, label_text, split_column_name
+from simstudy.language.distributions import DATA_FUNCTIONS, DISTRIBUTIONS, MATCHED_IN_R, bind
+from simstudy.language.functions import CONSTANTS, FUNCTIONS
+from simstudy.language.habits import suggest_function, suggest_name
+from simstudy.language.syntax import Call, Name, Node, Operation, Vector, canonical, walk
 
 Labels = Mapping[str, Mapping[str, Node | None]]
 """For each factor whose levels are labels: each label's expression, if it has one."""

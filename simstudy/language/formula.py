@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 
 from simstudy.errors import InputError
-from simstudy.scenario.parser import Parser
-from simstudy.scenario.syntax import Call, Name, Node, canonical, names_in
+from simstudy.language.parser import Parser
+from simstudy.language.syntax import Call, Name, Node, canonical, names_in
 
 MOST_TERMS = 1_000
 CENSORED = ("Surv", "Interval")

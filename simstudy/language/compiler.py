@@ -7,9 +7,9 @@ from functools import reduce
 from typing import Any
 
 from simstudy.errors import InputError, suggest
-from simstudy.scenario.functions import CONSTANTS, FUNCTIONS, OPERATORS
-from simstudy.scenario.syntax import Call, Name, Node, Number, Operation, Text, Vector, canonical
-from simstudy.scenario.values import Value, column, constant, stack, whole_number
+from simstudy.language.functions import CONSTANTS, FUNCTIONS, OPERATORS
+from simstudy.language.syntax import Call, Name, Node, Number, Operation, Text, Vector, canonical
+from simstudy.language.values import Value, column, constant, stack, whole_number
 
 
 @dataclass(frozen=True)

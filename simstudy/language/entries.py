@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 from simstudy.errors import InputError
-from simstudy.scenario.parser import KEYWORDS, parse_expression
-from simstudy.scenario.syntax import Name, Node, Number, Operation, Vector
+from simstudy.language.parser import KEYWORDS, parse_expression
+from simstudy.language.syntax import Name, Node, Number, Operation, Vector
 
 _RESERVED = (*KEYWORDS, "inf", "missing", "true", "false", "Intercept")
 

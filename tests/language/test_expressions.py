@@ -5,11 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from simstudy.errors import InputError
-from simstudy.scenario.compiler import evaluate
-from simstudy.scenario.conditions import Condition, as_condition
-from simstudy.scenario.names import Vocabulary
-from simstudy.scenario.parser import parse_expression
-from simstudy.scenario.syntax import canonical
+from simstudy.language.compiler import evaluate
+from simstudy.language.conditions import Condition, as_condition
+from simstudy.language.names import Vocabulary
+from simstudy.language.parser import parse_expression
+from simstudy.language.syntax import canonical
 
 SCOPE = {"κ": 2, "lambda": 3, "λ_x": 0.5, "beta": 4}
 

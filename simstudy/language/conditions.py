@@ -4,11 +4,11 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from simstudy.errors import InputError
-from simstudy.scenario.compiler import NamedLevel, evaluate
-from simstudy.scenario.functions import CONSTANTS
-from simstudy.scenario.names import Vocabulary
-from simstudy.scenario.parser import KEYWORDS, parse_expression
-from simstudy.scenario.syntax import Node, Number, canonical, names_in
+from simstudy.language.compiler import NamedLevel, evaluate
+from simstudy.language.functions import CONSTANTS
+from simstudy.language.names import Vocabulary
+from simstudy.language.parser import KEYWORDS, parse_expression
+from simstudy.language.syntax import Node, Number, canonical, names_in
 
 
 class Condition:

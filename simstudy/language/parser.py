@@ -11,7 +11,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from simstudy.errors import InputError
-from simstudy.scenario.syntax import Call, Name, Node, Number, Operation, Text, Vector
+from simstudy.language.syntax import Call, Name, Node, Number, Operation, Text, Vector
 
 MOST_CHARACTERS = 10_000
 MOST_DEPTH = 100

@@ -5,7 +5,7 @@ import pytest
 
 from simstudy.errors import InputError
 from simstudy.generation.columns import Layout
-from simstudy.scenario.formula import parse_formula
+from simstudy.language.formula import parse_formula
 
 RNG = np.random.default_rng(0)
 FRAME = pandas.DataFrame(RNG.random((60, 3)), columns=["y", "a", "b"]).assign(

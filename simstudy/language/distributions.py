@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simstudy.errors import InputError, suggest
-from simstudy.scenario.syntax import Call, Node, Number
+from simstudy.language.syntax import Call, Node, Number
 
 
 class Range(NamedTuple):

@@ -1,0 +1,1 @@
+"""Expressions and formulas: their syntax, their checks and the one evaluator."""
