@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 from simstudy.api.scenarios import read
 from simstudy.api.selection import read_count
-from simstudy.engine.study import prepare
 from simstudy.errors import InputError, suggest
 from simstudy.generation.kernels import MOST_REPLICATE_NUMBER
 from simstudy.generation.process import ProcessError
+from simstudy.jobs.study import prepare
 from simstudy.language.conditions import show_level
 from simstudy.scenario.grid import Level
 from simstudy.scenario.model import Scenario

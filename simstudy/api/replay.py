@@ -12,12 +12,12 @@ from simstudy.api.scenarios import read, stored_scenario
 from simstudy.api.selection import chosen_cells, read_count
 from simstudy.engine.description import describe_study
 from simstudy.engine.isolation import SubprocessPool
-from simstudy.engine.jobs import Piece, Task
 from simstudy.engine.recording import REPORTED
-from simstudy.engine.study import Study, prepare
 from simstudy.engine.worker import run_task
 from simstudy.errors import InputError, StoreError, suggest
 from simstudy.generation.kernels import MOST_REPLICATE_NUMBER
+from simstudy.jobs.jobs import Piece, Task
+from simstudy.jobs.study import Study, prepare
 from simstudy.language.conditions import as_condition, describe
 from simstudy.scenario.grid import Level
 from simstudy.scenario.sources import ScenarioSource

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any
 from simstudy.api.results import Results
 from simstudy.api.scenarios import load_study
 from simstudy.api.selection import chosen_jobs, read_count
-from simstudy.engine.jobs import Job
 from simstudy.engine.runner import Resources, fill_store
 from simstudy.engine.settings import Configuration
-from simstudy.engine.study import Study
 from simstudy.errors import InputError
+from simstudy.jobs.jobs import Job
+from simstudy.jobs.study import Study
 from simstudy.present.progress import progress_display
 from simstudy.scenario.sources import ScenarioSource
 from simstudy.store.location import Location

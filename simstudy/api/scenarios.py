@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from simstudy.bundled_files import bundled_path
-from simstudy.engine.study import Study, prepare
 from simstudy.errors import InputError
+from simstudy.jobs.study import Study, prepare
 from simstudy.scenario.model import Scenario
 from simstudy.scenario.problems import Problems
 from simstudy.scenario.sources import ScenarioSource, from_file, from_mapping, from_text

@@ -12,8 +12,8 @@ from simstudy.scenario.schema import MOST_REPLICATES
 from simstudy.store.manifest import Manifest
 
 if TYPE_CHECKING:
-    from simstudy.engine.jobs import Job
-    from simstudy.engine.study import Study
+    from simstudy.jobs.jobs import Job
+    from simstudy.jobs.study import Study
 
 
 def read_count(value: Any, name: str, most: int = MOST_REPLICATES, least: int = 1) -> int:

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
-from simstudy.engine.jobs import Outcome, Piece
 from simstudy.engine.planner import Need
 from simstudy.errors import RunError
+from simstudy.jobs.jobs import Outcome, Piece
 from simstudy.store.replicates import Replicates
 from simstudy.store.writer import StoreWriter
 

@@ -4,9 +4,9 @@ import contextlib
 from dataclasses import dataclass, replace
 
 from simstudy.engine.isolation import SubprocessPool
-from simstudy.engine.jobs import Job, Outcome, Piece, Task
-from simstudy.engine.study import Study
 from simstudy.engine.worker import run_task
+from simstudy.jobs.jobs import Job, Outcome, Piece, Task
+from simstudy.jobs.study import Study
 
 _CELLS_TRIED = 5
 _TRIAL_SECONDS = 0.04

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from simstudy import __version__
-from simstudy.engine.fits import EstimatorSetup
-from simstudy.engine.jobs import Fit, Job
-from simstudy.engine.study import Study
 from simstudy.generation.generator import describe_values
 from simstudy.generation.streams import stream_fingerprint
+from simstudy.jobs.fits import EstimatorSetup
+from simstudy.jobs.jobs import Fit, Job
+from simstudy.jobs.study import Study
 from simstudy.language.syntax import canonical
 from simstudy.store.manifest import CellRecord, EstimatorRecord, Manifest
 from simstudy.user_code.fingerprint import fingerprint

@@ -20,8 +20,8 @@ from pathlib import Path
 from typing import Any
 
 from simstudy.engine.child import PROGRESS
-from simstudy.engine.jobs import Attempt, Outcome, Task
 from simstudy.errors import RunError
+from simstudy.jobs.jobs import Attempt, Outcome, Task
 
 ONE_THREAD = dict.fromkeys(
     ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"], "1"

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.engine.jobs import Fit
 from simstudy.engine.own_results import Answer, MalformedError, problem_with, read_answer
 from simstudy.engine.recording import REPORTED
 from simstudy.estimators.estimates import Estimates
 from simstudy.generation.batch import Batch
 from simstudy.generation.own_process import seed_global_generators
+from simstudy.jobs.jobs import Fit
 from simstudy.numerics.arrays import Booleans, Words
 from simstudy.user_code.function import UserFunction
 from simstudy.user_code.origin import describe_exception

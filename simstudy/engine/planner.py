@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
 
-from simstudy.engine.jobs import Fit, Job, Piece
+from simstudy.jobs.jobs import Fit, Job, Piece
 from simstudy.store.layout import BLOCK
 
 _MOST_CELLS_SHARING_DRAWS = 32

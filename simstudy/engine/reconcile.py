@@ -6,9 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 from simstudy.engine.description import describe_study
-from simstudy.engine.study import Study
 from simstudy.errors import InputError, StoreError, suggest
 from simstudy.estimators.registry import find_method
+from simstudy.jobs.study import Study
 from simstudy.language.conditions import describe
 from simstudy.store.manifest import CellRecord, EstimatorRecord, Manifest
 from simstudy.store.reader import Store

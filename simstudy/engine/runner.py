@@ -10,11 +10,11 @@ from simstudy.engine import clusters
 from simstudy.engine.collector import Collector
 from simstudy.engine.description import describe_study
 from simstudy.engine.dispatch import Dispatcher
-from simstudy.engine.jobs import Fit, Job, Task
 from simstudy.engine.planner import Need, Planner
 from simstudy.engine.reconcile import cell_key, has_a_success, merge
 from simstudy.engine.settings import Configuration, available_cores
-from simstudy.engine.study import Study
+from simstudy.jobs.jobs import Fit, Job, Task
+from simstudy.jobs.study import Study
 from simstudy.store.manifest import Manifest
 from simstudy.store.reader import Store
 from simstudy.store.writer import StoreWriter

@@ -6,11 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from simstudy.engine.jobs import Fit, Job, Outcome, Piece, Task
-from simstudy.engine.models import CellModel
 from simstudy.engine.own_estimator import OwnEstimator
 from simstudy.engine.recording import record
-from simstudy.engine.truths import replicate_truths
 from simstudy.errors import InputError
 from simstudy.estimators.design import Design
 from simstudy.estimators.estimates import Estimates
@@ -18,6 +15,9 @@ from simstudy.estimators.registry import find_method
 from simstudy.generation.batch import Batch
 from simstudy.generation.line_compiler import DrawCache
 from simstudy.generation.process import ProcessError, blamed_on
+from simstudy.jobs.jobs import Fit, Job, Outcome, Piece, Task
+from simstudy.jobs.models import CellModel
+from simstudy.jobs.truths import replicate_truths
 from simstudy.language.conditions import describe
 from simstudy.language.formula import Formula
 from simstudy.numerics.arrays import Floats, Words

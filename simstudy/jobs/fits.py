@@ -5,9 +5,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from simstudy.engine.jobs import Fit
-from simstudy.engine.models import CellModel
-from simstudy.engine.options import option_value, read_option
 from simstudy.errors import InputError, suggest
 from simstudy.estimators.design import Model
 from simstudy.estimators.method import Method
@@ -15,6 +12,9 @@ from simstudy.estimators.registry import find_method
 from simstudy.generation.batch import Batch
 from simstudy.generation.own_process import OwnProcess
 from simstudy.generation.process import Process
+from simstudy.jobs.jobs import Fit
+from simstudy.jobs.models import CellModel
+from simstudy.jobs.options import option_value, read_option
 from simstudy.scenario.model import Estimator, Scenario
 from simstudy.scenario.problems import Problems
 from simstudy.scenario.sections import BROKEN

@@ -5,15 +5,15 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from simstudy.engine.fits import EstimatorSetup, set_up_estimators
-from simstudy.engine.jobs import Fit, Job
-from simstudy.engine.truths import cell_truth, replicate_truths
 from simstudy.errors import suggest
 from simstudy.generation.batch import Batch
 from simstudy.generation.calibration import Resolver
 from simstudy.generation.generator import Generator, load_generator
 from simstudy.generation.own_process import OwnProcess
 from simstudy.generation.process import Process, ProcessError, blamed_on
+from simstudy.jobs.fits import EstimatorSetup, set_up_estimators
+from simstudy.jobs.jobs import Fit, Job
+from simstudy.jobs.truths import cell_truth, replicate_truths
 from simstudy.language.conditions import describe, is_true
 from simstudy.scenario.grid import Level
 from simstudy.scenario.model import Scenario

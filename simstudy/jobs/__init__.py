@@ -1,0 +1,1 @@
+"""A Scenario to checked, self-contained jobs."""
