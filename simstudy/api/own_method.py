@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from simstudy.api.observed import Observed
-from simstudy.engine.own_estimator import OwnEstimator
-from simstudy.engine.recording import REPORTED
 from simstudy.errors import InputError, suggest
 from simstudy.estimators.estimates import Estimates
 from simstudy.generation.batch import Batch
 from simstudy.jobs.jobs import Fit
 from simstudy.language.formula import Formula
 from simstudy.user_code.loading import find_function
+from simstudy.worker.own_estimator import OwnEstimator
+from simstudy.worker.recording import REPORTED
 
 
 class OwnMethod:

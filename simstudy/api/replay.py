@@ -11,9 +11,6 @@ from simstudy.api.results import Results, as_results
 from simstudy.api.scenarios import read, stored_scenario
 from simstudy.api.selection import chosen_cells, read_count
 from simstudy.engine.description import describe_study
-from simstudy.engine.isolation import SubprocessPool
-from simstudy.engine.recording import REPORTED
-from simstudy.engine.worker import run_task
 from simstudy.errors import InputError, StoreError, suggest
 from simstudy.generation.kernels import MOST_REPLICATE_NUMBER
 from simstudy.jobs.jobs import Piece, Task
@@ -24,6 +21,9 @@ from simstudy.scenario.sources import ScenarioSource
 from simstudy.store.location import Location
 from simstudy.store.reader import BLOCK, Store
 from simstudy.store.replicates import Replicates
+from simstudy.worker.isolation import SubprocessPool
+from simstudy.worker.recording import REPORTED
+from simstudy.worker.worker import run_task
 
 _STATES = ("ok", "warned", "failed")
 

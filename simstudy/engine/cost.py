@@ -3,10 +3,10 @@
 import contextlib
 from dataclasses import dataclass, replace
 
-from simstudy.engine.isolation import SubprocessPool
-from simstudy.engine.worker import run_task
 from simstudy.jobs.jobs import Job, Outcome, Piece, Task
 from simstudy.jobs.study import Study
+from simstudy.worker.isolation import SubprocessPool
+from simstudy.worker.worker import run_task
 
 _CELLS_TRIED = 5
 _TRIAL_SECONDS = 0.04

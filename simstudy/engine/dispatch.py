@@ -8,12 +8,12 @@ import uuid
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
-from simstudy.engine.isolation import SubprocessPool
 from simstudy.engine.planner import Planner
 from simstudy.engine.remote import end_run, identity, pool_of, work
-from simstudy.engine.worker import run_task
 from simstudy.errors import RunError
 from simstudy.jobs.jobs import Outcome, Piece, Task
+from simstudy.worker.isolation import SubprocessPool
+from simstudy.worker.worker import run_task
 
 if TYPE_CHECKING:
     from distributed import Client, Future

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 import simstudy
-from simstudy.engine.isolation import SubprocessPool
-from simstudy.engine.worker import run_task
 from simstudy.errors import RunError, SimstudyError
 from simstudy.generation.streams import stream_fingerprint
+from simstudy.worker.isolation import SubprocessPool
+from simstudy.worker.worker import run_task
 
 _COMPUTING_PACKAGES = ("engine", "estimators", "generation", "numerics", "scenario")
 _pools: dict[str, SubprocessPool] = {}

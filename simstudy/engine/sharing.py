@@ -10,8 +10,8 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from functools import lru_cache, partial
 from typing import Any, TypeVar
 
-from simstudy.engine.isolation import DiedError, SubprocessPool
 from simstudy.errors import SimstudyError
+from simstudy.worker.isolation import DiedError, SubprocessPool
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

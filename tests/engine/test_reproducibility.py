@@ -6,8 +6,8 @@ import pytest
 from support.studies import assert_same_replicates, files_of, small
 
 import simstudy
-from simstudy.engine import worker
 from simstudy.language.conditions import as_condition
+from simstudy.worker import worker
 
 RANDOMISED = {
     "SPSL": {"method": "spsl", "formula": "Y ~ [X ~ Z]", "bootstrap": 5},

@@ -11,7 +11,7 @@ from support.studies import files_of, small
 import simstudy
 from simstudy.analysis.cell_summary import CellSummariser
 from simstudy.engine import sharing
-from simstudy.engine.isolation import Subprocess
+from simstudy.worker.isolation import Subprocess
 
 
 def square(driver, marker, mishap, item):

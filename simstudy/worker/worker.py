@@ -6,8 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from simstudy.engine.own_estimator import OwnEstimator
-from simstudy.engine.recording import record
 from simstudy.errors import InputError
 from simstudy.estimators.design import Design
 from simstudy.estimators.estimates import Estimates
@@ -24,6 +22,8 @@ from simstudy.numerics.arrays import Floats, Words
 from simstudy.numerics.memory import keep_freed_memory
 from simstudy.numerics.random import seeds, stream_key
 from simstudy.store.replicates import Replicates
+from simstudy.worker.own_estimator import OwnEstimator
+from simstudy.worker.recording import record
 
 TILE_SUBJECTS = 64_000
 _TILE_VALUES = 2_000_000

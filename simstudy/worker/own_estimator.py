@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.engine.own_results import Answer, MalformedError, problem_with, read_answer
-from simstudy.engine.recording import REPORTED
 from simstudy.estimators.estimates import Estimates
 from simstudy.generation.batch import Batch
 from simstudy.generation.own_process import seed_global_generators
@@ -17,6 +15,8 @@ from simstudy.jobs.jobs import Fit
 from simstudy.numerics.arrays import Booleans, Words
 from simstudy.user_code.function import UserFunction
 from simstudy.user_code.origin import describe_exception
+from simstudy.worker.own_results import Answer, MalformedError, problem_with, read_answer
+from simstudy.worker.recording import REPORTED
 
 Announce = Callable[[int, int], None]
 """Told the first replicate and the number of them before each call, and a count of 0 after."""

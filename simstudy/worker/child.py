@@ -44,7 +44,7 @@ def serve(progress_file: str) -> None:
 def _import_ahead() -> None:
     """Collecting would only slow the imports. It must be back on for the garbage of users' code."""
     gc.disable()
-    import_module("simstudy.engine.worker")
+    import_module("simstudy.worker.worker")
     gc.freeze()
     gc.enable()
 
@@ -59,8 +59,8 @@ def _listen(requests: BinaryIO, inbox: "queue.SimpleQueue[bytes]") -> None:
 
 def _answer(request: bytes, progress: mmap.mmap) -> Any:
     """A request is a task, or a function to call."""
-    from simstudy.engine.worker import run_task
     from simstudy.errors import RunError, SimstudyError
+    from simstudy.worker.worker import run_task
 
     def announce(cell: int, label: str, first: int, count: int) -> None:
         PROGRESS.pack_into(progress, 0, positions[cell, label], first, count, time.time())

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.engine.recording import REPORTED
 from simstudy.errors import suggest
 from simstudy.estimators.estimates import critical_value
 from simstudy.store.layout import MOST_DIAGNOSTICS
+from simstudy.worker.recording import REPORTED
 
 Answer = dict[tuple[str, str] | str, Any]
 """Numbers by (quantity, term), and diagnostics by name. For a batch, each is an array."""

@@ -19,14 +19,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from simstudy.engine.child import PROGRESS
 from simstudy.errors import RunError
 from simstudy.jobs.jobs import Attempt, Outcome, Task
+from simstudy.worker.child import PROGRESS
 
 ONE_THREAD = dict.fromkeys(
     ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"], "1"
 )
-_PROGRAM = "import sys; from simstudy.engine.child import serve; serve(sys.argv[1])"
+_PROGRAM = "import sys; from simstudy.worker.child import serve; serve(sys.argv[1])"
 _WATCH_SECONDS = 0.02
 _MOST_UNEXPLAINED_DEATHS = 3
 _FROM_OUTSIDE = {-signal.SIGTERM, -getattr(signal, "SIGKILL", signal.SIGTERM)}

@@ -1,0 +1,1 @@
+"""One task: draw, fit and record; and the isolation of users' code."""
