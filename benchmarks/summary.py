@@ -3,8 +3,8 @@
 import numpy as np
 
 from benchmarks.harness import Row, cpu_seconds, show
-from simstudy.analysis import measures
-from simstudy.analysis.sample import Sample
+from simstudy.analysis.summary import measures
+from simstudy.analysis.summary.sample import Sample
 from simstudy.numerics.arrays import Floats
 
 

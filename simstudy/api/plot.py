@@ -4,7 +4,7 @@ import os
 from typing import TYPE_CHECKING
 
 from simstudy.analysis.choices import Names, check_name
-from simstudy.analysis.summary import summarise
+from simstudy.analysis.summary.summary import summarise
 from simstudy.api.results import Results, as_results
 from simstudy.api.selection import chosen_cells
 from simstudy.errors import InputError

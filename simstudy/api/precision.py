@@ -5,10 +5,10 @@ import weakref
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from simstudy.analysis.catalogue import find_measure
 from simstudy.analysis.choices import split_names
-from simstudy.analysis.frames import counted, span
-from simstudy.analysis.precision import FIRST_ROUND, Achieved, achieved, next_round
+from simstudy.analysis.planning.precision import FIRST_ROUND, Achieved, achieved, next_round
+from simstudy.analysis.summary.catalogue import find_measure
+from simstudy.analysis.summary.frames import counted, span
 from simstudy.api.results import Results
 from simstudy.api.run import run
 from simstudy.api.scenarios import load

@@ -28,7 +28,7 @@ class Results:
         During a run, or after one was stopped, it covers the replicates done so far, and its
         attribute ``status`` is "partial".
         """
-        from simstudy.analysis.summary import summarise
+        from simstudy.analysis.summary.summary import summarise
         from simstudy.store.cube import read_cube
 
         stored = read_cube(self.store.files)

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from simstudy.analysis.choices import Names, chosen_names
-from simstudy.analysis.frames import with_factors
-from simstudy.analysis.goals import Goal, Solutions
-from simstudy.analysis.paired import Influences
-from simstudy.analysis.sample import read_sample
-from simstudy.analysis.search import NoCrossing, Reading, Search
+from simstudy.analysis.planning.goals import Goal, Solutions
+from simstudy.analysis.planning.search import NoCrossing, Reading, Search
+from simstudy.analysis.summary.frames import with_factors
+from simstudy.analysis.summary.paired import Influences
+from simstudy.analysis.summary.sample import read_sample
 from simstudy.api.run import run
 from simstudy.api.scenarios import load, load_study
 from simstudy.api.selection import chosen_jobs, read_count

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from simstudy.analysis.choices import Names, chosen_names
-from simstudy.analysis.summary import summarise
+from simstudy.analysis.summary.summary import summarise
 from simstudy.api.results import Results, as_results
 from simstudy.api.selection import chosen_cells, read_count
 from simstudy.present.formats import WIDTH, check_format

@@ -16,7 +16,7 @@ from simstudy.analysis.comparison.result import (
     WITHIN_ERROR,
     Comparison,
 )
-from simstudy.analysis.frames import counted
+from simstudy.analysis.summary.frames import counted
 from simstudy.present.digits import rounded
 from simstudy.present.findings import MOST_LISTED, document, row_labels, tally, varying
 from simstudy.present.formats import WIDTH, frame_as_csv

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from simstudy.analysis.catalogue import MEASURES, find_measure
 from simstudy.analysis.choices import Names, split_names
+from simstudy.analysis.summary.catalogue import MEASURES, find_measure
 from simstudy.errors import InputError, suggest
 from simstudy.numerics.arrays import Integers
 from simstudy.scenario.measure_names import DIAGNOSTIC_SUFFIXES

@@ -2,7 +2,7 @@
 
 import math
 
-from simstudy.analysis.goals import Solutions
+from simstudy.analysis.planning.goals import Solutions
 from simstudy.language.conditions import describe
 from simstudy.present.digits import rounded
 from simstudy.present.findings import row_labels, varying

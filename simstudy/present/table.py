@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import xarray as xr
 
-from simstudy.analysis.catalogue import describe_measure
 from simstudy.analysis.choices import Names
-from simstudy.analysis.cube import is_unstable
+from simstudy.analysis.summary.catalogue import describe_measure
+from simstudy.analysis.summary.cube import is_unstable
 from simstudy.errors import InputError
 from simstudy.language.conditions import describe, show_level
 from simstudy.present import digits

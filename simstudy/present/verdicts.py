@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from simstudy.analysis.expectations.verdicts import CheckResult, Finding, Outcome
-from simstudy.analysis.frames import counted, span
+from simstudy.analysis.summary.frames import counted, span
 from simstudy.language.conditions import as_condition, describe
 from simstudy.present.digits import rounded, with_mcse
 from simstudy.present.escaping import terminal

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from simstudy.analysis.search import NoCrossing, Reading, Search
+from simstudy.analysis.planning.search import NoCrossing, Reading, Search
 
 
 def t_power(group, effect):

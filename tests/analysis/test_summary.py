@@ -8,8 +8,8 @@ from scipy import stats
 from support.stores import fits, make_store
 
 from simstudy.analysis import cell_summary, order_statistics
-from simstudy.analysis.cube import is_unstable
-from simstudy.analysis.summary import summarise
+from simstudy.analysis.summary.cube import is_unstable
+from simstudy.analysis.summary.summary import summarise
 from simstudy.errors import InputError
 from simstudy.store.replicates import Replicates
 

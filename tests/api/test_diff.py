@@ -8,8 +8,8 @@ from typer.testing import CliRunner
 import simstudy
 from simstudy.analysis.changes.contrast import Contrast
 from simstudy.analysis.changes.stores import USUAL_MEASURES
-from simstudy.analysis.sample import Sample
 from simstudy.analysis.significance import holm_cutoff
+from simstudy.analysis.summary.sample import Sample
 from simstudy.errors import InputError
 from simstudy.present.changes import changes_report
 

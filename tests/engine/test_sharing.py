@@ -9,7 +9,7 @@ from support.processes import wait_for
 from support.studies import files_of, small
 
 import simstudy
-from simstudy.analysis.cell_summary import CellSummariser
+from simstudy.analysis.summary.cell_summary import CellSummariser
 from simstudy.engine import sharing
 from simstudy.worker.isolation import Subprocess
 

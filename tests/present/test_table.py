@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from rich.cells import cell_len
 from support.stores import fits, make_store
 
-from simstudy.analysis.summary import summarise
+from simstudy.analysis.summary.summary import summarise
 from simstudy.errors import InputError
 from simstudy.present import digits, escaping
 from simstudy.present.formats import FORMATS, write

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from simstudy.analysis.sample import Sample
+from simstudy.analysis.summary.sample import Sample
 
 
 def draws(rng, size, df=None):

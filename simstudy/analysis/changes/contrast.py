@@ -5,10 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simstudy.analysis.measures import MEDIANS, PROPORTIONS
-from simstudy.analysis.paired import Influences
-from simstudy.analysis.sample import Sample, resized
-from simstudy.analysis.series import plain_series
 from simstudy.analysis.significance import (
     degrees_of_freedom,
     fisher_test,
@@ -16,6 +12,10 @@ from simstudy.analysis.significance import (
     standardised,
     t_test,
 )
+from simstudy.analysis.summary.measures import MEDIANS, PROPORTIONS
+from simstudy.analysis.summary.paired import Influences
+from simstudy.analysis.summary.sample import Sample, resized
+from simstudy.analysis.summary.series import plain_series
 from simstudy.numerics.arrays import Floats
 
 # Another BLAS or compiler moves results by far less than this share of their size.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from simstudy.analysis.frames import counted
+from simstudy.analysis.summary.frames import counted
 
 IDENTICAL, WITHIN_ERROR, CHANGED = VERDICTS = ("identical", "within error", "changed")
 

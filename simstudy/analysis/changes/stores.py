@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from itertools import chain, product
 from typing import Any
 
-from simstudy.analysis.catalogue import diagnostic_measures, find_measure
 from simstudy.analysis.changes.contrast import Contrast, move_together
 from simstudy.analysis.changes.result import CHANGED, IDENTICAL, WITHIN_ERROR, Changes
-from simstudy.analysis.frames import counted, with_factors
-from simstudy.analysis.sample import Sample, read_sample
 from simstudy.analysis.significance import holm_cutoff
+from simstudy.analysis.summary.catalogue import diagnostic_measures, find_measure
+from simstudy.analysis.summary.frames import counted, with_factors
+from simstudy.analysis.summary.sample import Sample, read_sample
 from simstudy.errors import InputError
 from simstudy.store.reader import Store
 

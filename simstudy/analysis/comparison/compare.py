@@ -8,8 +8,8 @@ from simstudy.analysis.comparison.reproduced import CellReader
 from simstudy.analysis.comparison.result import Comparison
 from simstudy.analysis.comparison.tables import Levels
 from simstudy.analysis.comparison.verdicts import Pair, tested_p_values
-from simstudy.analysis.frames import counted, span, with_factors
 from simstudy.analysis.significance import holm_cutoff
+from simstudy.analysis.summary.frames import counted, span, with_factors
 from simstudy.store.reader import Store
 
 _FEWEST_TRUSTED = 100

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
-from simstudy.analysis.catalogue import is_measure
+from simstudy.analysis.summary.catalogue import is_measure
 from simstudy.errors import InputError, suggest
 from simstudy.files.columns import matching_columns, place
 from simstudy.files.tables import read_table

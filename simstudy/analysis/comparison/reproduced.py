@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from simstudy.analysis.catalogue import MEASURES
 from simstudy.analysis.comparison.tables import Figure
-from simstudy.analysis.paired import Influences
-from simstudy.analysis.reference import reference_estimator
-from simstudy.analysis.sample import Sample, read_sample, resized
 from simstudy.analysis.significance import degrees_of_freedom
+from simstudy.analysis.summary.catalogue import MEASURES
+from simstudy.analysis.summary.paired import Influences
+from simstudy.analysis.summary.reference import reference_estimator
+from simstudy.analysis.summary.sample import Sample, read_sample, resized
 from simstudy.errors import InputError, suggest
 from simstudy.numerics import confidence_sets
 from simstudy.numerics.arrays import Booleans

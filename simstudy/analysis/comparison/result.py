@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from simstudy.analysis.frames import counted
+from simstudy.analysis.summary.frames import counted
 
 SAME_DIGITS = "same digits"
 WITHIN_ERROR = "within error"

@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from simstudy.analysis.catalogue import MEASURES, Measure, find_measure
 from simstudy.analysis.choices import check_name
 from simstudy.analysis.comparison.layout import printed_rows
 from simstudy.analysis.comparison.printed import Printed
+from simstudy.analysis.summary.catalogue import MEASURES, Measure, find_measure
 from simstudy.errors import InputError
 from simstudy.language.conditions import describe
 from simstudy.scenario.model import Scenario

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from functools import lru_cache
 from itertools import chain, product
 
-from simstudy.analysis.catalogue import describe_measure, diagnostic_measures, find_measure
 from simstudy.analysis.expectations.evidence import Limits, Measured, gap_limits, own_limits
-from simstudy.analysis.reference import reference_estimator
-from simstudy.analysis.sample import Sample, read_sample
+from simstudy.analysis.summary.catalogue import describe_measure, diagnostic_measures, find_measure
+from simstudy.analysis.summary.reference import reference_estimator
+from simstudy.analysis.summary.sample import Sample, read_sample
 from simstudy.errors import InputError
 from simstudy.language.compiler import evaluate
 from simstudy.language.conditions import describe, show_level

@@ -13,11 +13,11 @@ from itertools import product
 
 import numpy as np
 
-from simstudy.analysis import measures
-from simstudy.analysis.catalogue import describe_measure
-from simstudy.analysis.paired import Influence, Influences
-from simstudy.analysis.sample import Sample, resized
 from simstudy.analysis.significance import degrees_of_freedom
+from simstudy.analysis.summary import measures
+from simstudy.analysis.summary.catalogue import describe_measure
+from simstudy.analysis.summary.paired import Influence, Influences
+from simstudy.analysis.summary.sample import Sample, resized
 
 Limits = Callable[[float], tuple[float, float]]
 """From the chance that either limit may be wrong, to the lower and the upper limit."""

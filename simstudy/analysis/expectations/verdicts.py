@@ -14,7 +14,7 @@ from typing import Literal
 import pandas as pd
 
 from simstudy.analysis.expectations.claims import Claims, Comparison
-from simstudy.analysis.frames import with_factors
+from simstudy.analysis.summary.frames import with_factors
 from simstudy.errors import InputError
 from simstudy.scenario.expect import ExpectSpec
 from simstudy.scenario.model import Scenario

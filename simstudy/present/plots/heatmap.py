@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 
-from simstudy.analysis.catalogue import Measure
+from simstudy.analysis.summary.catalogue import Measure
 from simstudy.present.plots.canvas import LETTER, Canvas
 from simstudy.present.plots.facets import Key, Panel, thinned, wrapped
 from simstudy.present.plots.marks import label_ticks, labels_in

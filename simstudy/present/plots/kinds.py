@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from simstudy.analysis.reference import reference_estimator
+from simstudy.analysis.summary.reference import reference_estimator
 from simstudy.present.plots import distributions, replicates
 from simstudy.present.plots.canvas import Canvas
 from simstudy.present.plots.facets import phrases

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axis import Axis
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
-from simstudy.analysis.catalogue import Measure
+from simstudy.analysis.summary.catalogue import Measure
 from simstudy.numerics.arrays import Floats
 from simstudy.present.plots.selection import Point
 

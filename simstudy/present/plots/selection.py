@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from simstudy.analysis.catalogue import Measure, find_measure
 from simstudy.analysis.choices import Names, check_name, chosen_names
-from simstudy.analysis.cube import is_unstable
-from simstudy.analysis.sample import Sample
+from simstudy.analysis.summary.catalogue import Measure, find_measure
+from simstudy.analysis.summary.cube import is_unstable
+from simstudy.analysis.summary.sample import Sample
 from simstudy.errors import InputError
 from simstudy.language.conditions import show_level
 from simstudy.present.plots import style

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
-from simstudy.analysis.catalogue import describe_measure
-from simstudy.analysis.frames import counted, span
+from simstudy.analysis.summary.catalogue import describe_measure
+from simstudy.analysis.summary.frames import counted, span
 from simstudy.language.conditions import as_condition, show_level
 from simstudy.present.grid import Grid
 from simstudy.scenario.document import read_document

@@ -7,7 +7,7 @@ import pandas as pd
 
 from simstudy.analysis.comparison.result import Comparison
 from simstudy.analysis.expectations.verdicts import CheckResult
-from simstudy.analysis.frames import counted
+from simstudy.analysis.summary.frames import counted
 from simstudy.language.conditions import describe
 from simstudy.present.comparison import comparison_report
 from simstudy.present.formats import write

@@ -10,10 +10,10 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import numpy as np
 
-from simstudy.analysis.moments import Moments, Series, accumulate
-from simstudy.analysis.quantiles import Quantile, quantiles
-from simstudy.analysis.sample import Chunks, Sample
-from simstudy.analysis.series import DIAGNOSTIC, SPREAD, centred_series, plain_series
+from simstudy.analysis.summary.moments import Moments, Series, accumulate
+from simstudy.analysis.summary.quantiles import Quantile, quantiles
+from simstudy.analysis.summary.sample import Chunks, Sample
+from simstudy.analysis.summary.series import DIAGNOSTIC, SPREAD, centred_series, plain_series
 from simstudy.numerics.arrays import Booleans
 
 MEANS = {

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from itertools import chain, repeat
 from typing import TYPE_CHECKING
 
-from simstudy.analysis.measures import measure, measure_chunks
-from simstudy.analysis.sample import Chunks, Sample
-from simstudy.analysis.trimming import Trimming
+from simstudy.analysis.summary.measures import measure, measure_chunks
+from simstudy.analysis.summary.sample import Chunks, Sample
+from simstudy.analysis.summary.trimming import Trimming
 
 if TYPE_CHECKING:
     from simstudy.store.reader import Store

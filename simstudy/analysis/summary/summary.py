@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 
 import xarray as xr
 
-from simstudy.analysis.cell_summary import CellSummariser
 from simstudy.analysis.choices import check_name
-from simstudy.analysis.cube import build_cube
-from simstudy.analysis.reference import reference_estimator
-from simstudy.analysis.trimming import Trimming
+from simstudy.analysis.summary.cell_summary import CellSummariser
+from simstudy.analysis.summary.cube import build_cube
+from simstudy.analysis.summary.reference import reference_estimator
+from simstudy.analysis.summary.trimming import Trimming
 from simstudy.engine.sharing import share
 from simstudy.errors import InputError
 from simstudy.store.location import LocalFiles

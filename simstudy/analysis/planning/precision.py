@@ -5,10 +5,10 @@ from collections.abc import Iterator, Mapping
 from itertools import product
 from typing import NamedTuple
 
-from simstudy.analysis.catalogue import describe_measure
-from simstudy.analysis.paired import Influences
-from simstudy.analysis.reference import reference_estimator
-from simstudy.analysis.sample import read_sample
+from simstudy.analysis.summary.catalogue import describe_measure
+from simstudy.analysis.summary.paired import Influences
+from simstudy.analysis.summary.reference import reference_estimator
+from simstudy.analysis.summary.sample import read_sample
 from simstudy.store.reader import Store
 
 FIRST_ROUND = 200

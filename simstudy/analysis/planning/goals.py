@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import pandas as pd
 
-from simstudy.analysis.catalogue import Measure, find_measure
-from simstudy.analysis.search import Crossing
+from simstudy.analysis.planning.search import Crossing
+from simstudy.analysis.summary.catalogue import Measure, find_measure
 from simstudy.errors import InputError
 
 _GOAL = re.compile(

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from simstudy.analysis import measures
-from simstudy.analysis.moments import Moments, Series, accumulate
-from simstudy.analysis.sample import Sample, resized
-from simstudy.analysis.series import DIAGNOSTIC, SPREAD, centred_series, plain_series
+from simstudy.analysis.summary import measures
+from simstudy.analysis.summary.moments import Moments, Series, accumulate
+from simstudy.analysis.summary.sample import Sample, resized
+from simstudy.analysis.summary.series import DIAGNOSTIC, SPREAD, centred_series, plain_series
 from simstudy.numerics.arrays import Floats
 
 _SERIES = {

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from simstudy.analysis.moments import Series
-from simstudy.analysis.order_statistics import order_statistics
-from simstudy.analysis.quantiles import quantiles
-from simstudy.analysis.sample import Chunks, Sample
+from simstudy.analysis.summary.moments import Series
+from simstudy.analysis.summary.order_statistics import order_statistics
+from simstudy.analysis.summary.quantiles import quantiles
+from simstudy.analysis.summary.sample import Chunks, Sample
 from simstudy.errors import InputError
 
 _QUARTILES = (0.25, 0.5, 0.75)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from simstudy.analysis.catalogue import describe_measure
-from simstudy.analysis.cell_summary import Entry
+from simstudy.analysis.summary.catalogue import describe_measure
+from simstudy.analysis.summary.cell_summary import Entry
 from simstudy.errors import InputError
 from simstudy.scenario.measure_names import COUNT_NAMES, FLAG_NAMES, MEASURE_NAMES
 from simstudy.store.manifest import Level, Manifest

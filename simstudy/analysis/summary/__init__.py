@@ -1,0 +1,1 @@
+"""Replicates to the cube of measures."""
