@@ -1,10 +1,11 @@
 """The one way in which the project compiles a function."""
 
-import contextlib
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+
+from simstudy.numerics.kernel_cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -28,7 +29,5 @@ def _compile(function: Function, **options: Any) -> Function:
     # An option left unset is inherited from whichever caller compiles the function first.
     options = {"fastmath": False, "forceinline": False, "_nrt": True} | options
     compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
-    # With no writable folder Numba refuses to cache; compiling in each process still works.
-    with contextlib.suppress(RuntimeError):
-        compiled.enable_caching()
+    compiled._cache = KernelCache(compiled)
     return cast(Function, compiled)

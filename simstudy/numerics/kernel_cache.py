@@ -1,0 +1,106 @@
+"""Compiled kernels on disk, filed under a digest of everything that they were built from.
+
+Numba's own cache looks only at the kernel's file, so after an upgrade it would keep running a
+kernel whose callee or constant has changed in another one.
+"""
+
+import contextlib
+import hashlib
+import sys
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core.caching import FunctionCache, IndexDataCacheFile, NullCache
+from numba.core.dispatcher import Dispatcher
+
+
+class KernelCache(NullCache):
+    """It looks at the disk only when the kernel is first called. Any fault just costs a compile."""
+
+    def __init__(self, kernel: Dispatcher) -> None:
+        self._kernel = kernel
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with contextlib.suppress(Exception):
+            return self._files.load_overload(signature, context)
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with contextlib.suppress(Exception):
+            try:
+                self._files.save_overload(signature, compiled)
+            except Exception:  # The index may be damaged.
+                self._files.flush()
+                self._files.save_overload(signature, compiled)
+
+    @cached_property
+    def _files(self) -> FunctionCache:
+        function = self._kernel.py_func
+        files, digest = FunctionCache(function), kernel_digest(self._kernel)
+        folder = Path(files.cache_path)
+        if numba.config.CACHE_DIR:  # Installations of one version can then share their kernels.
+            (folder := folder.parent / "simstudy").mkdir(exist_ok=True)
+        name = f"{function.__name__}-{digest}.{sys.implementation.cache_tag}"
+        files._cache_file = IndexDataCacheFile(str(folder), name, digest)
+        return files
+
+
+def kernel_digest(kernel: Dispatcher) -> str:
+    parts = (part if isinstance(part, bytes) else part.encode() for part in _parts(kernel, set()))
+    return hashlib.blake2b(b"\0".join(parts), digest_size=10).hexdigest()
+
+
+def _parts(item: Any, seen: set[int]) -> Iterator[str | bytes]:
+    """What compiled code takes from ``item``, and from all that it refers to."""
+    match item:
+        case Dispatcher():
+            options = item.targetoptions.items()
+            yield repr(sorted((k, sorted(v) if isinstance(v, set) else v) for k, v in options))
+            yield from _parts(item.py_func, seen)
+        case FunctionType() if not _is_a_library(item.__module__):
+            yield f"{item.__module__}.{item.__qualname__}"
+            if id(item) not in seen:
+                seen.add(id(item))
+                yield from _parts((item.__code__, item.__defaults__, *_referents(item)), seen)
+        case CodeType():
+            yield item.co_code
+            yield from _parts((item.co_names, item.co_consts), seen)
+        case tuple():
+            yield f"{len(item)}{getattr(item, '_fields', '')}"
+            for member in item:
+                yield from _parts(member, seen)
+        case frozenset():
+            yield repr(sorted(map(repr, item)))
+        case np.ndarray():
+            yield from (f"{item.dtype}{item.shape}", item.tobytes())
+        case int() | float() | complex() | str() | bytes() | np.generic() | None:
+            yield repr(item)
+        case _:  # A module, a class such as a named tuple, or an intrinsic.
+            yield f"{getattr(item, '__name__', type(item).__name__)}{getattr(item, '_fields', '')}"
+            yield from _parts(getattr(item, "_defn", None), seen)
+
+
+def _referents(function: FunctionType) -> Iterator[Any]:
+    yield from (cell.cell_contents for cell in function.__closure__ or ())
+    names = list(_names(function.__code__))
+    for item in (function.__globals__[name] for name in names if name in function.__globals__):
+        yield item
+        if isinstance(item, ModuleType) and not _is_a_library(item.__name__):
+            yield from (vars(item)[name] for name in names if name in vars(item))
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for inner in code.co_consts:
+        if isinstance(inner, CodeType):
+            yield from _names(inner)
+
+
+def _is_a_library(module: str) -> bool:
+    top = module.partition(".")[0]
+    return top in ("numpy", "numba", "scipy", "llvmlite") or top in sys.stdlib_module_names
