@@ -2,7 +2,6 @@
 
 import io
 
-import arviz
 import numpy as np
 import pandas as pd
 import pytest
@@ -53,7 +52,7 @@ def test_the_wrappers_have_flags(on_trial):
     assert "20 bootstrap resamples" in text
 
 
-def test_draws_open_in_arviz(on_trial, tmp_path):
+def test_draws_open_in_arviz(on_trial, tmp_path, arviz):
     flags = ["-m", "bayes_iv", "--format", "csv"]
     result = on_trial("fit", *flags, "--draws", tmp_path / "d.csv", "--plot", tmp_path / "d.svg")
     printed = pd.read_csv(io.StringIO(result.stdout), index_col="term")
