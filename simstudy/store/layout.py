@@ -5,12 +5,12 @@ from typing import Any
 
 from simstudy.errors import StoreError
 from simstudy.store.location import Files
-from simstudy.store.manifest import FORMAT_VERSION, EstimatorRecord, Manifest
+from simstudy.store.manifest import FORMAT_VERSION, MOST_DIAGNOSTICS, EstimatorRecord, Manifest
 from simstudy.store.replicates import QUANTITIES
 
 BLOCK = 8192
 """Replicates in a shard."""
-MOST_DIAGNOSTICS = 64
+_LEAST_SPARE_ROOM = 8
 
 METADATA = "zarr.json"
 GROUP = "replicates"
@@ -19,6 +19,7 @@ MESSAGES = f"{GROUP}/messages"
 LOCK = ".lock"
 
 STATUS_FIELD, MESSAGE_FIELD = 0, 1
+_LEADING = tuple(quantity for quantity in QUANTITIES if quantity != "df")
 COMPRESSION: dict[str, Any] = {"level": -1, "checksum": True}
 """Estimates hardly compress; this level only squeezes out padding and repeats."""
 _LITTLE_ENDIAN = {"name": "bytes", "configuration": {"endian": "little"}}
@@ -38,16 +39,26 @@ def message_key(message: int) -> str:
 
 def value_fields(estimator: EstimatorRecord) -> dict[tuple[str, str], int]:
     """The position of each (quantity, term) along the field axis."""
-    keys = [(quantity, term) for term in estimator.terms for quantity in QUANTITIES]
-    return {key: position for position, key in enumerate(keys, start=MESSAGE_FIELD + 1)}
+    keys = [(quantity, term) for term in estimator.terms for quantity in _LEADING]
+    positions = {key: position for position, key in enumerate(keys, start=MESSAGE_FIELD + 1)}
+    last = enumerate(estimator.terms if estimator.has_df else (), diagnostic_fields(estimator).stop)
+    return positions | {("df", term): position for position, term in last}
 
 
-def first_diagnostic_field(estimator: EstimatorRecord) -> int:
-    return MESSAGE_FIELD + 1 + len(estimator.terms) * len(QUANTITIES)
+def diagnostic_fields(estimator: EstimatorRecord) -> range:
+    first = MESSAGE_FIELD + 1 + len(estimator.terms) * len(_LEADING)
+    return range(first, first + estimator.room)
 
 
 def field_count(estimator: EstimatorRecord) -> int:
-    return first_diagnostic_field(estimator) + MOST_DIAGNOSTICS
+    return diagnostic_fields(estimator).stop + len(estimator.terms) * estimator.has_df
+
+
+def make_room_for_df(estimator: EstimatorRecord, diagnostics: int) -> None:
+    """An array of format 1 cannot grow, so it gives up fields that no diagnostic uses."""
+    room = MOST_DIAGNOSTICS - len(estimator.terms)
+    if not estimator.has_df and room >= diagnostics + _LEAST_SPARE_ROOM:
+        estimator.room, estimator.has_df = room, True
 
 
 def group_metadata(attributes: dict[str, Any]) -> bytes:
@@ -67,7 +78,9 @@ def array_metadata(
         "index_codecs": [_LITTLE_ENDIAN],
         "index_location": "start",
     }
-    named = [f"{quantity}[{term}]" for quantity, term in value_fields(estimator)]
+    names = {STATUS_FIELD: "status", MESSAGE_FIELD: "message"}
+    names |= {at: f"{quantity}[{term}]" for (quantity, term), at in value_fields(estimator).items()}
+    names |= dict(zip(diagnostic_fields(estimator), diagnostics, strict=False))
     metadata = {
         "zarr_format": 3,
         "node_type": "array",
@@ -80,7 +93,8 @@ def array_metadata(
         "codecs": [{"name": "sharding_indexed", "configuration": sharding}],
         "attributes": {
             "estimator": estimator.label,
-            "fields": ["status", "message", *named, *diagnostics],
+            "fields": [names.get(position, "") for position in range(fields)],
+            "diagnostics": diagnostics,
         },
     }
     return json.dumps(metadata).encode()
@@ -98,7 +112,10 @@ def read_metadata(files: Files, key: str) -> dict[str, Any] | None:
 
 def read_diagnostics(files: Files, estimator: EstimatorRecord) -> list[str]:
     metadata = read_metadata(files, f"{array_key(estimator)}/{METADATA}")
-    return metadata["attributes"]["fields"][first_diagnostic_field(estimator) :] if metadata else []
+    if metadata is None:
+        return []
+    attributes = metadata["attributes"]
+    return attributes.get("diagnostics", attributes["fields"][diagnostic_fields(estimator).start :])
 
 
 def read_manifest(files: Files) -> Manifest | None:

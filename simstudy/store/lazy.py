@@ -37,16 +37,20 @@ def lazy_replicates(store: Store) -> xarray.Dataset:
         )
         return xarray.Variable([*outer, *["term"] * by_term, "replicate"], array)
 
+    diagnostics = dict.fromkeys(n for label in manifest.labels for n in store.diagnostics(label))
+    # In format 1, df was a name that a diagnostic could have.
+    shows_df = "df" not in diagnostics or any(record.has_df for record in manifest.estimators)
     variables = {
         quantity: variable(quantity, partial(_values, quantity, manifest.terms), by_term=True)
         for quantity in QUANTITIES
+        if quantity != "df" or shows_df
     }
     variables["status"] = variable("status", _status)
     variables["status"].attrs = {
         "flag_values": [OK, WARNED, FAILED],
         "flag_meanings": "ok warned failed",
     }
-    for name in dict.fromkeys(n for label in manifest.labels for n in store.diagnostics(label)):
+    for name in diagnostics:
         is_taken = name in (*variables, *outer, "term", "replicate")
         shown = f"{name}_diagnostic" if is_taken else name
         variables[shown] = variable("diagnostics", partial(_diagnostic, name))

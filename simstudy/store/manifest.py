@@ -4,7 +4,8 @@ from typing import Any
 
 from pydantic import BaseModel
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+MOST_DIAGNOSTICS = 64
 
 Level = int | float | str
 
@@ -35,6 +36,10 @@ class EstimatorRecord(BaseModel):
     """A digest of the code, for a user's own estimator."""
     array: str = ""
     """The name of its Zarr array, which the store chooses."""
+    room: int = MOST_DIAGNOSTICS
+    """The fields of its array that are set aside for diagnostics."""
+    has_df: bool = False
+    """Whether fields for degrees of freedom follow those. Format 1 had none."""
 
 
 class Manifest(BaseModel):

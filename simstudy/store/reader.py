@@ -87,11 +87,11 @@ class Store:
         return self._messages[message]
 
     def _replicates(self, estimator: EstimatorRecord, first: int, fields: Fields) -> Replicates:
-        start = layout.first_diagnostic_field(estimator)
-        if max(fields) >= start + len(self.diagnostics(estimator.label)):
+        room = layout.diagnostic_fields(estimator)
+        if any(at in room[len(self.diagnostics(estimator.label)) :] for at in fields):
             del self._diagnostics[estimator.label]  # A run has named another since the last look.
         positions = layout.value_fields(estimator)
-        diagnostics = enumerate(self.diagnostics(estimator.label), start)
+        diagnostics = enumerate(self.diagnostics(estimator.label), room.start)
         message = fields.get(MESSAGE_FIELD)
         return Replicates(
             first,
@@ -118,7 +118,5 @@ def _wanted_fields(estimator: EstimatorRecord, only: Collection[str]) -> set[int
     if "message" in only:
         wanted.add(MESSAGE_FIELD)
     if "diagnostics" in only:
-        wanted.update(
-            range(layout.first_diagnostic_field(estimator), layout.field_count(estimator))
-        )
+        wanted.update(layout.diagnostic_fields(estimator))
     return wanted | {STATUS_FIELD}

@@ -10,7 +10,7 @@ import numpy as np
 from simstudy.numerics.arrays import Booleans, Floats
 
 OK, WARNED, FAILED = 0.0, 1.0, 2.0
-QUANTITIES = ("estimate", "se", "lower", "upper", "p_value", "truth")
+QUANTITIES = ("estimate", "se", "lower", "upper", "p_value", "truth", "df")
 
 Key = TypeVar("Key")
 

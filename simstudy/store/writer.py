@@ -12,7 +12,7 @@ from simstudy.store.cube import is_current, mark_stale, write_cube
 from simstudy.store.layout import BLOCK, MESSAGE_FIELD, STATUS_FIELD
 from simstudy.store.location import LocalFiles, Location, open_files
 from simstudy.store.lock import exclusive
-from simstudy.store.manifest import EstimatorRecord, Manifest
+from simstudy.store.manifest import FORMAT_VERSION, MOST_DIAGNOSTICS, EstimatorRecord, Manifest
 from simstudy.store.reader import count_done
 from simstudy.store.replicates import Replicates, join_columns, message_id
 from simstudy.store.shards import Fields, encode_shard, read_shard
@@ -52,7 +52,12 @@ class StoreWriter:
 
     def write_manifest(self, manifest: Manifest) -> None:
         """Describe the study. An estimator with no ``array`` yet starts with no replicates."""
-        before = {record.array for record in self.existing.estimators} if self.existing else set()
+        before = {r.array: r for r in self.existing.estimators} if self.existing else {}
+        manifest.format_version = FORMAT_VERSION
+        for estimator in manifest.estimators:
+            stored = before.get(estimator.array)
+            estimator.room = stored.room if stored else MOST_DIAGNOSTICS
+            estimator.has_df = stored.has_df if stored else True
         number = max((int(name[1:]) for name in before), default=-1)
         if self.existing and manifest != self.existing:
             self._mark_cube_stale()
@@ -64,11 +69,12 @@ class StoreWriter:
                 self.files.remove(layout.array_key(estimator))  # Left by a run that was killed.
             label = estimator.label
             self._diagnostics[label] = layout.read_diagnostics(self.files, estimator)
+            layout.make_room_for_df(estimator, len(self._diagnostics[label]))
             self._lengths[label] = max(cell.requested.get(label, 0) for cell in manifest.cells)
             self._describe_array(estimator)
         self.files.write(f"{layout.MESSAGES}/{layout.METADATA}", layout.group_metadata({}))
         self.files.write(layout.MANIFEST, layout.group_metadata(manifest.model_dump(mode="json")))
-        for replaced in before - {estimator.array for estimator in manifest.estimators}:
+        for replaced in before.keys() - {estimator.array for estimator in manifest.estimators}:
             self.files.remove(f"{layout.GROUP}/{replaced}")
         if not self.existing:
             self._mark_cube_stale()
@@ -129,14 +135,15 @@ class StoreWriter:
         label, stop = estimator.label, replicates.first + len(replicates)
         known = self._diagnostics[label]
         new = [name for name in replicates.diagnostics if name not in known]
-        if len(known) + len(new) > layout.MOST_DIAGNOSTICS:
-            raise StoreError(f"{label} reports more than {layout.MOST_DIAGNOSTICS} diagnostics")
+        if len(known) + len(new) > estimator.room:
+            raise StoreError(f"{label} reports more than {estimator.room} diagnostics")
         if new or stop > self._lengths[label]:
             known.extend(new)
             self._lengths[label] = max(stop, self._lengths[label])
             self._describe_array(estimator)
-        positions, start = layout.value_fields(estimator), layout.first_diagnostic_field(estimator)
-        fields = {positions[key]: values for key, values in replicates.values.items()}
+        positions, start = layout.value_fields(estimator), layout.diagnostic_fields(estimator).start
+        kept = (key for key in replicates.values if estimator.has_df or key[0] != "df")
+        fields = {positions[key]: replicates.values[key] for key in kept}
         fields |= {start + known.index(name): v for name, v in replicates.diagnostics.items()}
         fields[STATUS_FIELD] = replicates.status
         if replicates.message is not None:

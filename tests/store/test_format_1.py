@@ -36,4 +36,7 @@ def test_it_extends_to_what_a_new_run_gives(store):
     xarray.testing.assert_equal(extended.isel(replicate=slice(12)), before)
     # Sums round differently from one processor to another; the random numbers do not differ.
     new = simstudy.run(FIXTURE / "study.yaml", replicates=20).replicates.load()
-    xarray.testing.assert_allclose(extended, new, rtol=1e-7)
+    added = ["p_value", "df"]  # The release stored neither.
+    xarray.testing.assert_allclose(extended.drop_vars(added), new.drop_vars(added), rtol=1e-7)
+    later = {"replicate": slice(12, None)}
+    xarray.testing.assert_allclose(extended.isel(later), new.isel(later), rtol=1e-7)

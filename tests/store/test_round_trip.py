@@ -41,7 +41,7 @@ def piece(first, stop):
     return Replicates(
         first,
         np.where(fails, FAILED, 0.0),
-        values={("estimate", "x"): np.where(fails, np.nan, estimates)},
+        values={("estimate", "x"): np.where(fails, np.nan, estimates), ("df", "x"): estimates + 9},
         diagnostics={"twice": 2 * estimates},
         message=fails * float(message_id("too big")) if fails.any() else None,
         texts={message_id("too big"): "too big"} if fails.any() else {},
@@ -64,6 +64,7 @@ def test_replicates_come_back(tmp_path):
     store = write(tmp_path)
     read = store.read(1, "A")
     np.testing.assert_array_equal(read.values["estimate", "x"], np.where(FAILS, np.nan, ESTIMATES))
+    np.testing.assert_array_equal(read.values["df", "x"], ESTIMATES + 9)
     np.testing.assert_array_equal(read.diagnostics["twice"], 2 * ESTIMATES)
     assert [store.message(m) for m in read.message[read.failed]] == ["too big"] * FAILS.sum()
     assert (store.done(0, "A"), store.done(1, "A")) == (0, TOTAL)
@@ -76,6 +77,7 @@ def test_zarr_reads_the_shards(tmp_path):
     array = zarr.open_array(tmp_path / "replicates" / "e0", mode="r")
     field = array.attrs["fields"].index("twice")
     np.testing.assert_array_equal(array[1, field], 2 * ESTIMATES)
+    np.testing.assert_array_equal(array[1, array.attrs["fields"].index("df[x]")], ESTIMATES + 9)
     assert np.isnan(array[0, 0]).all()
 
 
