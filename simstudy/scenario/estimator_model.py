@@ -1,0 +1,35 @@
+"""An entry of ``estimators``, once it has been read."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from simstudy.language.formula import Formula
+from simstudy.language.syntax import Node
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """``method`` is a built-in's name, a user's function or a reference to it.
+
+    It is None if the estimator states its ``results`` as expressions.
+    """
+
+    label: str
+    method: str | Callable[..., Any] | None
+    formula: Formula | None
+    options: Mapping[str, Any]
+    where: Node | None = None
+    replicates: int | None = None
+    timeout: float | None = None
+    own_formula: str | None = None
+    steps: Mapping[str, "Node | Estimator"] = field(default_factory=dict)
+    """What is worked out first, in order: expressions, and fits."""
+    results: Mapping[str, Node | Mapping[str, Node]] = field(default_factory=dict)
+    """By quantity, such as ``estimate``: one expression, or one for each term."""
+    diagnostics: Mapping[str, Node] = field(default_factory=dict)
+
+    @property
+    def is_own(self) -> bool:
+        method = self.method or ""
+        return callable(method) or ":" in method or method.startswith("<")
