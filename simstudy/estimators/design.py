@@ -1,17 +1,25 @@
 """What an estimator is given: a model's names and a batch of data sets."""
 
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from simstudy.numerics.arrays import Floats, Words, stacked
+from simstudy.numerics.arrays import Booleans, Floats, Integers, Words, stacked
 
 INTERCEPT = "Intercept"
 
 Result = TypeVar("Result")
+
+
+class RandomTerm(NamedTuple):
+    """``(1 + time | g)``: the grouping, and the names of the columns with random coefficients."""
+
+    group: str
+    columns: tuple[str, ...]
+    correlated: bool = True
 
 
 @dataclass(frozen=True)
@@ -21,12 +29,26 @@ class Model:
     ``outcome`` has one name, or two for a censored outcome. An intercept, if there is one, is
     the first exogenous column. ``instruments`` are the excluded ones alone. An interaction is
     named by its factors joined with colons, in the order written (``X:V``).
+
+    Attributes
+    ----------
+    factors
+        The text of each term of the formula, such as ``C(g)``, with the names of its columns.
+    offset, entry
+        Whether ``Design.extra`` holds an offset, and times of late entry, under these names.
+    random
+        Its data are ``extra["groups"]``, one column a term, and ``extra["random"]``, all the
+        terms' columns in order.
     """
 
     outcome: tuple[str, ...]
     exogenous: tuple[str, ...]
     endogenous: tuple[str, ...] = ()
     instruments: tuple[str, ...] = ()
+    factors: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    offset: bool = False
+    entry: bool = False
+    random: tuple[RandomTerm, ...] = ()
 
     @property
     def regressors(self) -> tuple[str, ...]:
@@ -67,7 +89,7 @@ class Source:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """A batch of data sets of one size, as one model sees them. Estimators never write to it.
+    """A batch of data sets, as one model sees them. Estimators never write to it.
 
     Attributes
     ----------
@@ -81,6 +103,12 @@ class Design:
     source
         None unless values may be missing. `Method` then drops or imputes them, so that a fitting
         function never has to.
+    sizes
+        Replicate r has only its first ``sizes[r]`` rows, and every column is zero beyond them.
+        None means that each has all `n`, as it always does for a method that is not ``ragged``.
+    extra
+        Name: (replicate, column, subject). Row data that are no columns of the model, such as
+        weights and clusters. They follow their rows wherever those are dropped or resampled.
     """
 
     model: Model
@@ -88,6 +116,8 @@ class Design:
     seeds: Words
     level: float = 0.95
     source: Source | None = None
+    sizes: Integers | None = None
+    extra: Mapping[str, Floats] = field(default_factory=dict)
     _shared: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
@@ -109,6 +139,18 @@ class Design:
     @property
     def n(self) -> int:
         return (self.data[0] if isinstance(self.data, tuple) else self.data).shape[-1]
+
+    @cached_property
+    def counts(self) -> Integers:
+        """Each replicate's number of rows, whether or not the batch is padded."""
+        if self.sizes is None:
+            return np.full(self.replicates, self.n)
+        return np.ascontiguousarray(self.sizes, dtype=np.int64)
+
+    @cached_property
+    def present(self) -> Booleans:
+        """(replicate, subject): false in the padding."""
+        return np.arange(self.n) < self.counts[:, None]
 
     @property
     def exogenous(self) -> Floats:
@@ -141,6 +183,34 @@ class Design:
             self._shared[key] = compute(self, *arguments)
         return self._shared[key]
 
+    def take(self, positions: Integers) -> "Design":
+        """These replicates, with no more padding than they need."""
+        sizes = self.counts[positions]
+        n = int(sizes.max())
+
+        def cut(values: Floats) -> Floats:
+            rows = positions if len(values) > 1 else np.zeros_like(positions)
+            return np.ascontiguousarray(values[rows, ..., :n])
+
+        source = self.source
+        if source is not None:
+            source = replace(source, variables={k: cut(v) for k, v in source.variables.items()})
+        return Design(
+            self.model,
+            cut(self.columns),
+            self.seeds[positions],
+            self.level,
+            source,
+            None if (sizes == n).all() else sizes,
+            {name: cut(values) for name, values in self.extra.items()},
+        )
+
+    def of_equal_size(self) -> Iterator[tuple[Integers, "Design"]]:
+        """Batches without padding, each with the positions of its replicates."""
+        for size in np.unique(self.counts):
+            positions = np.flatnonzero(self.counts == size)
+            yield positions, self.take(positions)
+
 
 def without_instruments(design: Design) -> Design:
     """The design in which every regressor is exogenous, for a method that uses no instruments."""
@@ -155,4 +225,5 @@ def _regressors_alone(design: Design) -> Design:
         data = data[:start] + data[stop:]
     else:
         data = np.concatenate([data[:, :start], data[:, stop:]], axis=1)
-    return Design(Model(model.outcome, model.regressors), data, design.seeds, design.level)
+    model = replace(model, exogenous=model.regressors, endogenous=(), instruments=())
+    return replace(design, model=model, data=data, source=None)

@@ -1,15 +1,55 @@
 """What an estimator returns for a batch of data sets."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import lru_cache, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from simstudy.numerics.arrays import Booleans, Floats, Integers
 
-_BY_TERM = ("estimate", "se", "lower", "upper", "p_value")
+TEST = "test"
+"""The term of a test that concerns no coefficient."""
+
+QUANTITIES = ("estimate", "se", "lower", "upper", "p_value", "df")
+
+
+class Scores(NamedTuple):
+    """Subject i moves the estimate by ``bread @ rows[:, i] * residuals[i]``.
+
+    Attributes
+    ----------
+    bread
+        (replicate, term, column).
+    rows
+        (replicate, column, subject), zero in the padding. Leverages are those of the projection
+        on these columns: for a weighted fit they, and the residuals, are times the root weights.
+    residuals
+        (replicate, subject); or None if ``rows`` are whole scores, which have no leverages.
+    """
+
+    bread: Floats
+    rows: Floats
+    residuals: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Variance:
+    """What the shared options ``se`` and ``test`` need of a fit. Each is called only if needed.
+
+    Attributes
+    ----------
+    covariance
+        Gives the model's own, as (replicate, term, term).
+    satterthwaite
+        From contrasts, (contrast, term), gives each replicate's degrees of freedom for their joint
+        test. Only for a method whose degrees of freedom differ between contrasts.
+    """
+
+    covariance: Callable[[], Floats]
+    scores: Callable[[], Scores] | None = None
+    satterthwaite: Callable[[Floats], Floats] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +61,14 @@ class Estimates:
     estimate, se, lower, upper, p_value
         (replicate, term), or None where the method has none. ``lower`` and ``upper`` follow
         `simstudy.numerics.confidence_sets`. ``p_value`` tests zero, and is needed only where
-        that test is not the same as zero lying outside the set.
+        that test is not Wald's.
+    df
+        (replicate, term): of Student's t for (estimate − truth) / se, and inf for the normal.
+    variance
+        For the shared options. `Method` does not pass it on.
+    estimate_only
+        The last terms, such as variance components, if they have nothing but an estimate.
+        ``variance`` leaves them out.
     diagnostics
         Name: one number a replicate. The summary holds each one's mean and SD.
     failures
@@ -42,14 +89,80 @@ class Estimates:
     failures: Mapping[str, Booleans] = field(default_factory=dict)
     warnings: Mapping[str, Booleans] = field(default_factory=dict)
     draws: Mapping[str, Floats] = field(default_factory=dict)
+    df: Floats | None = None
+    variance: Variance | None = None
+    estimate_only: tuple[str, ...] = ()
+
+
+def wald(
+    terms: tuple[str, ...],
+    estimate: Floats,
+    se: Floats,
+    level: float,
+    df: Floats | float = np.inf,
+    **others: Any,
+) -> Estimates:
+    """Estimates with Wald intervals. ``df`` is a number, (replicate, 1) or (replicate, term)."""
+    lower, upper = wald_limits(estimate, se, level, df)
+    df = np.broadcast_to(np.asarray(df, dtype=float), estimate.shape)
+    return Estimates(terms, estimate, se, lower, upper, df=df, **others)
+
+
+def with_tests(fit: Estimates) -> Estimates:
+    """With the p-values of Wald's test of zero, if it has degrees of freedom but no p-values."""
+    if fit.p_value is not None or fit.estimate is None or fit.se is None or fit.df is None:
+        return fit
+    return replace(fit, p_value=wald_p_value(fit.estimate, fit.se, fit.df))
+
+
+def by_term(fit: Estimates, terms: Sequence[str]) -> dict[tuple[str, str], Floats]:
+    """(quantity, term): its values, with Wald's p-values worked out for these terms alone.
+
+    Under the option ``test`` every term has the same p-value, which is also that of `TEST`.
+    """
+    values = {
+        (quantity, term): array[:, fit.terms.index(term)]
+        for quantity in QUANTITIES
+        if (array := getattr(fit, quantity)) is not None
+        for term in terms
+        if term in fit.terms and (quantity == "estimate" or term not in fit.estimate_only)
+    }
+    for term in terms:
+        if fit.p_value is None and all((q, term) in values for q in ("estimate", "se", "df")):
+            values["p_value", term] = wald_p_value(
+                values["estimate", term], values["se", term], values["df", term]
+            )
+        elif term == TEST and term not in fit.terms and fit.p_value is not None:
+            values["p_value", term] = fit.p_value[:, 0]
+    return values
+
+
+@np.errstate(all="ignore")
+def wald_p_value(estimate: Floats, se: Floats, df: Floats) -> Floats:
+    """Two-sided. An estimate of exactly zero has p = 1, even if its standard error is zero."""
+    from scipy.special import stdtr
+
+    return 2 * stdtr(df, -np.abs(np.where(estimate == 0, 0.0, estimate / se)))
 
 
 def wald_limits(
-    estimate: Floats, se: Floats, level: float, df: float | None = None
+    estimate: Floats, se: Floats, level: float, df: Floats | float | None = None
 ) -> tuple[Floats, Floats]:
     """Estimate ± quantile × SE, from Student's t if ``df`` is given and else from the normal."""
-    half_width = critical_value(level, df) * se
+    half_width = critical_values(level, df) * se
     return estimate - half_width, estimate + half_width
+
+
+def critical_values(level: float, df: Floats | float | None) -> Floats | float:
+    """`critical_value` for each of ``df``, which seldom has many different values."""
+    from scipy.special import stdtrit
+
+    if not isinstance(df, np.ndarray):
+        return critical_value(level, df)
+    if df.size and (df == df.flat[0]).all():
+        return critical_value(level, float(df.flat[0]))
+    distinct, positions = np.unique(df, return_inverse=True)
+    return stdtrit(distinct, (1 + level) / 2)[positions].reshape(df.shape)
 
 
 @lru_cache(maxsize=1024)
@@ -58,7 +171,7 @@ def critical_value(level: float, df: float | None = None) -> float:
     from scipy.special import ndtri, stdtrit
 
     probability = (1 + level) / 2
-    return float(ndtri(probability) if df is None else stdtrit(df, probability))
+    return float(ndtri(probability) if df in (None, np.inf) else stdtrit(df, probability))
 
 
 def any_of(masks: Mapping[str, Booleans], replicates: int) -> Booleans:
@@ -84,14 +197,14 @@ def gather(parts: Sequence[tuple[Integers, Estimates]], replicates: int) -> Esti
     if len(parts) == 1:
         return parts[0][1]
     terms = parts[0][1].terms
-    by_term: dict[str, Any] = dict.fromkeys(_BY_TERM)
+    arrays: dict[str, Any] = dict.fromkeys(QUANTITIES)
     named: dict[str, Any] = {"diagnostics": {}, "failures": {}, "warnings": {}}
     for positions, part in parts:
-        for name in _BY_TERM:
+        for name in QUANTITIES:
             if (values := getattr(part, name)) is not None:
-                if by_term[name] is None:
-                    by_term[name] = np.full((replicates, len(terms)), np.nan)
-                by_term[name][positions] = values
+                if arrays[name] is None:
+                    arrays[name] = np.full((replicates, len(terms)), np.nan)
+                arrays[name][positions] = values
         for group, blank in (("diagnostics", np.nan), ("failures", False), ("warnings", False)):
             unexplained = np.ones(len(positions), dtype=bool)
             for name, values in getattr(part, group).items():
@@ -99,4 +212,4 @@ def gather(parts: Sequence[tuple[Integers, Estimates]], replicates: int) -> Esti
                 if group == "failures":
                     values, unexplained = values & unexplained, unexplained & ~values
                 named[group].setdefault(name, np.full(replicates, blank))[positions] = values
-    return Estimates(terms, **by_term, **named)
+    return Estimates(terms, **arrays, **named, estimate_only=parts[0][1].estimate_only)

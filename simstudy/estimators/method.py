@@ -2,20 +2,25 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Annotated, Any, get_type_hints
+from typing import Annotated, Any, Literal, get_type_hints
 
 from pydantic import AfterValidator, Field, TypeAdapter, ValidationError
 from pydantic_core import PydanticCustomError
 
 from simstudy.errors import InputError, suggest
-from simstudy.estimators.complete_cases import on_complete_cases
+from simstudy.estimators.complete_cases import by_size, on_complete_cases
 from simstudy.estimators.design import Design, Model
-from simstudy.estimators.estimates import Estimates
+from simstudy.estimators.estimates import TEST, Estimates
+from simstudy.numerics.arrays import Floats
 
 Options = Mapping[str, Any]
 Requirement = Callable[[Model, Options], str | None]
+InverseLink = Callable[[Options], Callable[[Floats], Floats]]
+
+Variable = Annotated[str | list[str] | None, "variable"]
+"""An option that is an expression in the data, or several. Its values come in ``Design.extra``."""
 
 
 def _none_or_several(count: int) -> int:
@@ -33,7 +38,27 @@ _WRAPPER_TYPES: dict[str, Any] = {
 
 @dataclass(frozen=True)
 class Method:
-    """Call it like the function that it wraps: ``tsls(design, se="robust")``."""
+    """Call it like the function that it wraps: ``tsls(design, se="robust")``.
+
+    Attributes
+    ----------
+    bootstrap, impute
+        Whether the options of these names suit it.
+    ragged
+        The function honours ``Design.sizes``. Any other gets one batch for each size.
+    censoring, offset, entry, random
+        It takes a formula with these parts.
+    sandwich
+        Its fit has `Scores`, with or without leverages, so it takes the shared option ``se``.
+    robust
+        What ``se: robust`` then stands for.
+    inverse_link
+        From its options, the function that turns a linear predictor into a fitted value.
+    revision
+        Raised whenever its numbers change, so that stored results are not mixed with new ones.
+    no_variance
+        Says why the estimate has no finite variance in a model, if it has none.
+    """
 
     function: Callable[..., Estimates]
     requirements: tuple[Requirement, ...]
@@ -41,13 +66,27 @@ class Method:
     censoring: bool
     bootstrap: bool = True
     impute: bool = True
+    ragged: bool = False
+    offset: bool = False
+    entry: bool = False
+    random: bool = False
+    sandwich: Literal["scores", "leverage"] | None = None
+    robust: Literal["hc0", "hc1"] = "hc1"
+    inverse_link: InverseLink | None = None
+    revision: int | None = None
+    no_variance: Requirement | None = None
 
     def __call__(self, design: Design, **options: Any) -> Estimates:
         resamples = options.pop("bootstrap", 0) if self.bootstrap else 0
         imputations = options.pop("impute", 0) if self.impute else 0
-        if not resamples and design.source is None:
-            return self.function(design, **options)
-        return self._wrapped(design, partial(self.function, **options), resamples, imputations)
+        fit: Callable[[Design], Estimates] = partial(self._plain, options=options)
+        if not self.ragged:
+            fit = partial(by_size, fit=fit, terms=self.terms(design.model))
+        return self._wrapped(design, fit, resamples, imputations)
+
+    def _plain(self, design: Design, options: Options) -> Estimates:
+        fit = self.function(design, **options)
+        return fit if fit.variance is None else replace(fit, variance=None)
 
     def _wrapped(
         self, design: Design, fit: Callable[[Design], Estimates], resamples: int, imputations: int
@@ -58,6 +97,7 @@ class Method:
             from simstudy.estimators.bootstrap import bootstrapped
 
             fit = partial(bootstrapped, fit=fit, resamples=resamples)
+            fit = partial(by_size, fit=fit, terms=self.terms(design.model))
         if design.source is None:
             return fit(design)
         if imputations:
@@ -86,6 +126,28 @@ class Method:
         hints = _WRAPPER_TYPES | get_type_hints(self.function, include_extras=True)
         return {name: TypeAdapter(hints[name]) for name in self.defaults}
 
+    @cached_property
+    def variable_options(self) -> tuple[str, ...]:
+        """The options whose values the caller must put in ``Design.extra``, under their names."""
+        hints = _WRAPPER_TYPES | get_type_hints(self.function, include_extras=True)
+        return tuple(name for name in self.defaults if hints[name] == Variable)
+
+    def terms_for(self, model: Model, options: Options) -> tuple[str, ...]:
+        """What it reports with these options: a hypothesis adds the term `TEST`."""
+        terms = self.terms(model)
+        return (*terms, TEST) if options.get("test") and TEST not in terms else terms
+
+    def revision_for(self, options: Options) -> str | None:
+        """What tells its numbers from those of an earlier version; None if they never changed."""
+        parts = [f"{self.name} {self.revision}"] if self.revision else []
+        if self.impute and options.get("impute"):
+            parts.append("impute 2")
+        return ", ".join(parts) or None
+
+    def lacks_variance(self, model: Model, options: Options) -> str | None:
+        """Why theory says that the estimate has no finite variance, if it does."""
+        return self.no_variance(model, {**self.defaults, **options}) if self.no_variance else None
+
     def read_option(self, name: str, value: Any) -> Any:
         """``value`` as the option's declared type, or an `InputError` that says why not."""
         if name not in self.defaults:
@@ -106,6 +168,12 @@ class Method:
         unmet = [requirement(model, settings) for requirement in self.requirements]
         if model.censored and not self.censoring:
             unmet.append("cannot take a censored outcome")
+        if model.offset and not self.offset:
+            unmet.append("cannot take an offset")
+        if model.entry and not self.entry:
+            unmet.append("cannot take entry times, as in Surv(start, stop, event)")
+        if model.random and not self.random:
+            unmet.append("cannot take random terms such as (1 | g); the method mixed can")
         if model.censored and self.impute and settings["impute"]:
             unmet.append("cannot impute in a model with a censored outcome")
         return [f"{self.name} {reason}" for reason in unmet if reason]
@@ -115,16 +183,15 @@ def method(
     *requirements: Requirement,
     terms: Callable[[Model], tuple[str, ...]] = lambda model: model.regressors,
     censoring: bool = False,
-    bootstrap: bool = True,
-    impute: bool = True,
+    **traits: Any,
 ) -> Callable[[Callable[..., Estimates]], Method]:
     """Declare ``function(design, *, option=default, ...)`` to be a method.
 
     Options are checked against their annotations. A requirement returns None, or what is wrong
     in words that follow the method's name. ``terms`` lists what the method will report.
-    ``bootstrap`` and ``impute`` say whether the options of those names suit it.
+    ``traits`` are the other attributes of `Method`.
     """
-    return lambda function: Method(function, requirements, terms, censoring, bootstrap, impute)
+    return lambda function: Method(function, requirements, terms, censoring, **traits)
 
 
 def identified(model: Model, options: Options) -> str | None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simstudy.numerics.arrays import Floats
+from simstudy.numerics.arrays import Floats, Integers
 from simstudy.numerics.jit import kernel, summing_kernel
 from simstudy.numerics.linear_algebra import SINGULAR, cholesky, solve_factored
 
@@ -29,13 +29,16 @@ class Orthonormal(NamedTuple):
     lower: Floats
 
 
-def orthonormalise(*blocks: Floats) -> Orthonormal:
-    """Modified Gram–Schmidt on the columns of the (replicate, column, subject) blocks, in order."""
+def orthonormalise(*blocks: Floats, sizes: Integers | None = None) -> Orthonormal:
+    """Modified Gram–Schmidt on the columns of the (replicate, column, subject) blocks, in order.
+
+    With ``sizes``, only each replicate's first rows are read, and the padding is left as it is.
+    """
     replicates, _, n = blocks[0].shape
     size = sum(block.shape[1] for block in blocks)
     basis = np.concatenate(blocks, axis=1, out=np.empty((replicates, size, n)))
     lower = np.zeros((replicates, size, size))
-    _gram_schmidt(basis, lower)
+    _gram_schmidt(basis, np.full(replicates, n) if sizes is None else sizes, lower)
     return Orthonormal(basis, lower)
 
 
@@ -95,10 +98,10 @@ def weighted_products(basis: Floats, weights: Floats, out: Floats) -> None:
 
 
 @kernel
-def _gram_schmidt(basis: Floats, lower: Floats) -> None:
+def _gram_schmidt(basis: Floats, sizes: Integers, lower: Floats) -> None:
     for replicate in range(len(basis)):
         for row in range(basis.shape[1]):
-            own = basis[replicate, row]
+            own = basis[replicate, row, : sizes[replicate]]
             whole = dot(own, own)
             for _ in range(2):
                 for column in range(row):
