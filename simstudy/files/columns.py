@@ -33,8 +33,8 @@ def place(frame: pd.DataFrame, position: int) -> str:
 
 
 def matching_columns(frame: pd.DataFrame, name: str) -> list[Hashable]:
-    """The columns of exactly this name, or else of this name but for case and spacing."""
-    for fold in (str, _trimmed, _folded):
+    """The columns of exactly this name, or else of this name but for case, spaces and dots."""
+    for fold in (str, _trimmed, _folded, _without_dots):
         if found := [column for column in frame.columns if fold(str(column)) == fold(name)]:
             return found
     return []
@@ -125,6 +125,11 @@ def _trimmed(name: str) -> str:
 
 def _folded(name: str) -> str:
     return _trimmed(name.replace("_", " ")).casefold()
+
+
+def _without_dots(name: str) -> str:
+    """R writes a dot where a scenario's names must have an underscore."""
+    return _folded(name.replace(".", " "))
 
 
 def _text(values: pd.Series) -> pd.Series:

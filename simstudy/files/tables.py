@@ -1,10 +1,13 @@
 """A data file of any usual format as a DataFrame."""
 
+import bz2
 import gzip
 import io
+import lzma
 import os
+import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -19,20 +22,30 @@ from simstudy.files.spelling import NUMBER, TEXT, lacks_label, lacks_number
 from simstudy.files.text import decode
 
 _UNREAD = {
-    ".xls": "an Excel 97 workbook",
-    ".ods": "an OpenDocument spreadsheet",
-    ".rds": "an R object",
-    ".rda": "an R workspace",
-    ".rdata": "an R workspace",
-    ".sav": "an SPSS file",
-    ".sas7bdat": "a SAS data set",
-    ".zip": "an archive",
-    ".json": "JSON",
+    "an Excel 97 workbook": ".xls",
+    "a binary Excel workbook": ".xlsb",
+    "an OpenDocument spreadsheet": ".ods",
+    "a Numbers spreadsheet": ".numbers",
+    "an R object": ".rds .qs .fst",
+    "an R workspace": ".rda .rdata",
+    "an SPSS file": ".sav .zsav .por",
+    "a SAS data set": ".sas7bdat",
+    "a SAS transport file": ".xpt .xport",
+    "a MATLAB file": ".mat",
+    "an HDF5 file": ".h5 .hdf5",
+    "a Python object": ".pkl .pickle .npy .npz",
+    "an archive": ".zip .tar .tgz .7z .rar .zst",
+    "JSON": ".json",
+}
+_PACKINGS: dict[str, tuple[bytes, Callable[[io.BytesIO], io.BufferedIOBase]]] = {
+    "gzip": (rb"\x1f\x8b", gzip.open),
+    "bzip2": (rb"BZh[1-9]1AY&SY", bz2.open),
+    "xz": (rb"\xfd7zXZ\x00", lzma.open),
 }
 
 
 def read_table(path: str | os.PathLike[str], *, as_text: bool = False) -> pd.DataFrame:
-    """Read delimited text (gzipped or not), an xlsx workbook, a Stata file or a Parquet file.
+    """Read delimited text, an xlsx workbook, or a Stata, Parquet or Feather file, packed or not.
 
     The index is each row's number in the file, so that a message can name it. A column of nothing
     but numbers and missing values is numeric; any other stays text, and
@@ -50,7 +63,9 @@ def read_table(path: str | os.PathLike[str], *, as_text: bool = False) -> pd.Dat
     data = _read_bytes(file)
     if data.startswith(b"PAR1"):
         frame = _from_typed(_read_parquet(data, name), as_text)
-    elif data.startswith(b"<stata_dta>") or file.suffix.lower() == ".dta":
+    elif data.startswith(b"ARROW1"):
+        frame = _from_typed(_read_feather(data, name), as_text)
+    elif data.startswith(b"<stata_dta>") or _suffix(file) == ".dta":
         frame = _from_typed(_read_stata(data, name), as_text)
     else:
         frame = _read_cells(data, name, sheet, as_text)
@@ -79,13 +94,22 @@ def _read_bytes(file: Path) -> bytes:
         raise InputError(f"{name}: there is no such file{suggest(file.name, beside)}") from None
     except OSError as error:
         raise InputError(f"{name}: cannot read the file: {error.strerror}") from None
-    if kind := _UNREAD.get(file.suffix.lower()):
-        raise InputError(f"{name}: this is {kind}; save the table as CSV, xlsx, Stata or Parquet")
-    if data.startswith(b"\x1f\x8b"):
-        with _reading("a gzip file", name), gzip.open(io.BytesIO(data)) as unpacked:
-            data = unpacked.read(MOST_BYTES + 1)
+    for kind, suffixes in _UNREAD.items():
+        if _suffix(file) in suffixes.split():
+            advice = "save the table as CSV, xlsx, Stata or Parquet"
+            raise InputError(f"{name}: this is {kind}; {advice}")
+    for packing, (start, unpack) in _PACKINGS.items():
+        if re.match(start, data):
+            with _reading(f"a {packing} file", name), unpack(io.BytesIO(data)) as unpacked:
+                data = unpacked.read(MOST_BYTES + 1)
+            break
     check_bytes(len(data), name)
     return data
+
+
+def _suffix(file: Path) -> str:
+    """That of the table itself, within any compression."""
+    return Path(re.sub(r"\.(gz|bz2|xz)$", "", file.name.lower())).suffix
 
 
 @contextmanager
@@ -116,6 +140,19 @@ def _read_parquet(data: bytes, name: str) -> pd.DataFrame:
         file = ParquetFile(io.BytesIO(data))
         check_shape(file.metadata.num_rows, file.metadata.num_columns, name)
         frame = file.read().to_pandas()
+    return frame.reset_index() if any(frame.index.names) else frame
+
+
+def _read_feather(data: bytes, name: str) -> pd.DataFrame:
+    import pyarrow
+
+    with _reading("a Feather file", name):
+        file, batches, rows = pyarrow.ipc.open_file(data), [], 0
+        for position in range(file.num_record_batches):
+            batches.append(file.get_batch(position))
+            rows += batches[-1].num_rows
+            check_shape(rows, len(file.schema), name)
+        frame = pyarrow.Table.from_batches(batches, file.schema).to_pandas()
     return frame.reset_index() if any(frame.index.names) else frame
 
 
