@@ -1,8 +1,9 @@
 """From a scenario to jobs, finding every cell and estimator that cannot work before any starts."""
 
 import contextlib
+import math
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from simstudy.errors import suggest
@@ -16,7 +17,7 @@ from simstudy.jobs.jobs import Fit, Job
 from simstudy.jobs.truths import cell_truth, replicate_truths
 from simstudy.language.conditions import describe, is_true
 from simstudy.scenario.grid import Level
-from simstudy.scenario.model import Scenario
+from simstudy.scenario.model import TEST_TERM, Scenario
 from simstudy.scenario.problems import Path, Problems
 from simstudy.scenario.sections import BROKEN
 
@@ -56,6 +57,11 @@ def prepare(
         if cells is None and len(jobs) == len(chosen) > 0:
             _check_coverage(scenario, estimators, problems)
     problems.raise_if_any()
+    reported = {term for job in jobs for fit in job.fits for term in fit.terms}
+    if reported - scenario.estimands.keys():  # A test of its own, beside several estimands.
+        scenario = replace(scenario, estimands=scenario.estimands | TEST_TERM)
+        untested = dict.fromkeys(TEST_TERM, math.nan)
+        jobs = [replace(job, truths={**job.truths, **untested}) for job in jobs]
     return Study(scenario, generator, estimators, jobs)
 
 
@@ -151,7 +157,8 @@ def _check_coverage(
     if problems.affect("estimators") and len(estimators) < len(scenario.spec.estimators):
         return
     offered = dict.fromkeys(term for setup in estimators.values() for term in setup.offered)
-    absent = [term for term in scenario.estimands if term not in offered]
+    reported = {term for setup in estimators.values() for term in setup.terms}
+    absent = [term for term in scenario.stated_estimands if term not in {*offered, *reported}]
     for term in absent if offered else ():
         problems.add(("estimands", term), f"no model has the term '{term}'{suggest(term, offered)}")
     if absent or problems.affect("estimators", "estimands"):
@@ -161,4 +168,7 @@ def _check_coverage(
             problems.add(("estimators", label, "where"), "it holds in no cell")
         elif not setup.terms:
             terms = ", ".join(setup.offered)
-            problems.add(("estimators", label), f"none of its terms ({terms}) is an estimand")
+            cause = f"none of its terms ({terms}) is an estimand"
+            if not scenario.stated_estimands:
+                cause = f"say which of its terms ({terms}) you study, under estimands or in a test"
+            problems.add(("estimators", label), cause)

@@ -15,10 +15,13 @@ from simstudy.language.functions import CONSTANTS
 from simstudy.language.syntax import Node, names_in
 from simstudy.language.values import ROWS, Value
 from simstudy.numerics.arrays import Floats
+from simstudy.scenario.model import NO_TRUTH
 
 
 def cell_truth(node: Node, values: Mapping[str, Any]) -> float | Node:
     """The number, or the expression itself if it needs the data."""
+    if node == NO_TRUTH:
+        return math.nan
     if any(name not in values and name not in CONSTANTS for name in names_in(node)):
         return node
     truth = evaluate(node, values)

@@ -11,7 +11,7 @@ from simstudy.language.names import Vocabulary
 from simstudy.scenario import expect
 from simstudy.scenario.estimators import read_estimators
 from simstudy.scenario.grid import read_grid
-from simstudy.scenario.model import Cell, Recipe, Scenario
+from simstudy.scenario.model import TEST_TERM, Cell, Recipe, Scenario
 from simstudy.scenario.problems import Problems
 from simstudy.scenario.schema import ScenarioSpec, read_spec
 from simstudy.scenario.sections import (
@@ -68,7 +68,7 @@ def build_scenario(
         cells=[Cell(levels) for levels in grid.cells],
         parameters=read_parameters(spec.parameters, factors, data, problems),
         recipe=Recipe(lines, grid.labels, spec.seed, spec.rng, problems.places),
-        estimands=read_estimands(spec.estimands, data, problems),
+        estimands=read_estimands(spec.estimands, data, problems) or dict(TEST_TERM),
         estimators=read_estimators(spec.estimators, cell, data, problems),
     )
     if spec.reference is not None and spec.reference not in spec.estimators:

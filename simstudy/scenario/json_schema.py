@@ -33,7 +33,6 @@ _ESTIMATOR = {
         "replicates": {"type": ["number", "string"], "description": "Run it this often at most."},
         "timeout": {"type": "number", "description": "Seconds a fit, for your own function."},
     },
-    "required": ["method"],
 }
 _SECTIONS: dict[str, dict[str, Any]] = {
     # Parsers of YAML 1.1 read 1e5 as text.
@@ -45,7 +44,8 @@ _SECTIONS: dict[str, dict[str, Any]] = {
         "additionalProperties": {"anyOf": [_EXPRESSION, _CALIBRATION]},
     },
     "data": {"type": ["object", "string"], "additionalProperties": _EXPRESSION},
-    "estimands": {"type": "object", "additionalProperties": _EXPRESSION, "minProperties": 1},
+    "estimands": {"type": "object", "additionalProperties": _EXPRESSION},
+    "measures": {"type": "object", "additionalProperties": {"type": "string"}},
     "estimators": {"type": "object", "additionalProperties": _ESTIMATOR, "minProperties": 1},
 }
 _SHORT_FORMS = {"type": ["string", "number", "array"]}

@@ -2,7 +2,7 @@
 
 import copy
 import pathlib
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,12 +10,16 @@ from typing import Any
 from simstudy.bundled_files import bundled_path
 from simstudy.errors import InputError
 from simstudy.language.compiler import NamedLevel, evaluate, split_column_name
-from simstudy.language.formula import Formula
 from simstudy.language.names import Labels, Vocabulary, used_names
-from simstudy.language.syntax import Node
+from simstudy.language.syntax import Name, Node
+from simstudy.scenario.estimator_model import Estimator
 from simstudy.scenario.grid import Level
 from simstudy.scenario.problems import Path, Places
 from simstudy.scenario.schema import ScenarioSpec
+
+NO_TRUTH = Name("")
+"""The true value of the term under which a test is recorded."""
+TEST_TERM = {"test": NO_TRUTH}
 
 
 @dataclass(frozen=True)
@@ -40,24 +44,6 @@ class Line:
     names: tuple[str, ...]
     expression: Node
     width: Node | None = None
-
-
-@dataclass(frozen=True)
-class Estimator:
-    """``method`` is a built-in's name, or a user's function or a reference to it."""
-
-    label: str
-    method: str | Callable[..., Any]
-    formula: Formula | None
-    options: Mapping[str, Any]
-    where: Node | None = None
-    replicates: int | None = None
-    timeout: float | None = None
-    own_formula: str | None = None
-
-    @property
-    def is_own(self) -> bool:
-        return callable(self.method) or ":" in self.method or self.method.startswith("<")
 
 
 @dataclass(frozen=True)
@@ -115,7 +101,12 @@ class Scenario:
     parameters: dict[str, Node | Calibration]
     recipe: Recipe
     estimands: dict[str, Node]
+    """Every term that is stored. If the file states none, this is `TEST_TERM`."""
     estimators: dict[str, Estimator]
+
+    @property
+    def stated_estimands(self) -> list[str]:
+        return [term for term, truth in self.estimands.items() if truth != NO_TRUTH]
 
     @property
     def seed(self) -> int:

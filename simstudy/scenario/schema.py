@@ -57,10 +57,14 @@ class ScenarioSpec(BaseModel):
     """One value a cell, from the factors and earlier parameters."""
     data: Any
     """One value a subject, in this order; or a function, as file.py:name."""
-    estimands: Annotated[Section, Field(min_length=1)]
-    """Each model term of interest, and its true value."""
+    estimands: Section = {}
+    """Each model term of interest, and its true value. A study of tests needs none."""
     estimators: Annotated[Section, Field(min_length=1)]
-    """Each estimator's label, with its method, formula and options."""
+    """Each estimator's label, with its method, formula and options, or with its results."""
+    measures: Section = {}
+    """Measures of your own, each a statistic over a cell's replicates."""
+    display: Section = {}
+    """How tables and plots name and round things."""
     reference: str | None = None
     """The estimator that relative precision is measured against."""
     common_random_numbers: bool = False
