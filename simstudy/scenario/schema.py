@@ -7,7 +7,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from simstudy.errors import suggest
 from simstudy.language.habits import suggest_key
-from simstudy.scenario.expect import ExpectSpec
+from simstudy.scenario.expect_spec import ExpectSpec
 from simstudy.scenario.problems import Path, Problems
 from simstudy.scenario.published import PublishedSpec
 

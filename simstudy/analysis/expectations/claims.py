@@ -14,7 +14,8 @@ from simstudy.errors import InputError
 from simstudy.language.compiler import evaluate
 from simstudy.language.conditions import describe, show_level
 from simstudy.language.parser import parse_expression
-from simstudy.scenario.expect import ABSOLUTE, TRENDS, Expectation, Levels, steps
+from simstudy.scenario.expect import Levels, cells_of, steps
+from simstudy.scenario.expect_spec import ABSOLUTE, TRENDS, Expectation
 from simstudy.scenario.model import Scenario
 from simstudy.store.reader import Store
 
@@ -80,7 +81,7 @@ class Claims:
 
     def comparisons(self, expectation: Expectation) -> list[Comparison]:
         """Estimators that lack a measure are passed over, unless they are named or all do."""
-        cells = expectation.cells(self.scenario)
+        cells = cells_of(expectation, self.scenario)
         found = []
         for key, claim in expectation.claims.items():
             self._check_name(key.removeprefix(ABSOLUTE))

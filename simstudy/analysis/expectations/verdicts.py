@@ -16,7 +16,7 @@ import pandas as pd
 from simstudy.analysis.expectations.claims import Claims, Comparison
 from simstudy.analysis.summary.frames import with_factors
 from simstudy.errors import InputError
-from simstudy.scenario.expect import ExpectSpec
+from simstudy.scenario.expect_spec import ExpectSpec
 from simstudy.scenario.model import Scenario
 from simstudy.scenario.schema import MOST_REPLICATES
 from simstudy.store.reader import Store
