@@ -90,7 +90,7 @@ def plot(
 def _published(
     results: Results, selection: Selection, by_estimator: bool, term: str | None, caption: bool
 ) -> "Figure":
-    from simstudy.api.reproduce import compare
+    from simstudy.api.comparison import compare
 
     comparison = compare(results)
     if comparison is None:

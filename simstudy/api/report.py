@@ -6,6 +6,7 @@ from pathlib import Path
 
 from simstudy.analysis.comparison.result import Comparison
 from simstudy.analysis.expectations.verdicts import judge
+from simstudy.api.comparison import compare
 from simstudy.api.results import Results, as_results
 from simstudy.api.status import status
 from simstudy.errors import InputError, SimstudyError
@@ -45,8 +46,6 @@ def report(
         return None if scenario is None else check_finding(judge(store, scenario))
 
     def published() -> Finding | None:
-        from simstudy.api.reproduce import compare
-
         made = comparison or compare(results)
         return None if made is None else comparison_finding(made, store.manifest.labels)
 

@@ -6,18 +6,18 @@ from pathlib import Path
 from typing import Any
 
 from simstudy.analysis.comparison.compare import compare_with_paper
-from simstudy.analysis.comparison.figures import Paper, read_paper
+from simstudy.analysis.comparison.figures import read_paper
 from simstudy.analysis.comparison.result import Comparison
-from simstudy.api.results import Results, as_results
+from simstudy.api.comparison import compare
+from simstudy.api.results import Results
 from simstudy.api.run import run
-from simstudy.api.scenarios import load_study, stored_scenario
+from simstudy.api.scenarios import load_study
 from simstudy.api.selection import chosen_jobs, read_count
-from simstudy.bundled_files import bundled_path
 from simstudy.errors import InputError
 from simstudy.files.output import write_file
-from simstudy.scenario.model import Scenario
 from simstudy.scenario.sources import ScenarioSource
-from simstudy.store.location import Location
+
+__all__ = ["compare", "reproduce"]
 
 
 def reproduce(
@@ -51,7 +51,7 @@ def reproduce(
         none differs. A difference raises nothing.
     """
     study = load_study(scenario)
-    paper = _paper(study.scenario)
+    paper = read_paper(study.scenario)
     count = study.scenario.replicates if replicates is None else replicates
     count = read_count(count, "replicates", least=2)
     cells = {frozenset(job.levels.items()) for job in chosen_jobs(study, where)}
@@ -77,20 +77,6 @@ def reproduce(
     if folder:
         _save(results, comparison, folder)
     return comparison
-
-
-def compare(results: Results | Location) -> Comparison | None:
-    """All that a store holds against its scenario's printed tables; None if there are none."""
-    store = as_results(results).store
-    study = stored_scenario(store)
-    if study is None or study.spec.published is None:
-        return None
-    return compare_with_paper(store, _paper(study))
-
-
-def _paper(study: Scenario) -> Paper:
-    # So that an edited copy of a bundled scenario finds its tables from any folder.
-    return read_paper(study, fallback=bundled_path("scenarios"))
 
 
 def _folder(out: str | os.PathLike[str]) -> Path:

@@ -7,6 +7,7 @@ from pathlib import Path
 from simstudy.analysis.choices import check_name
 from simstudy.analysis.comparison.printed import Printed
 from simstudy.analysis.comparison.tables import Figure, read_printed_table
+from simstudy.bundled_files import bundled_path
 from simstudy.errors import InputError, suggest
 from simstudy.language.conditions import Condition
 from simstudy.scenario.model import Scenario
@@ -25,8 +26,8 @@ class Paper:
     same_stream: bool
 
 
-def read_paper(scenario: Scenario, *, fallback: Path | None = None) -> Paper:
-    """Read and check the tables, which lie beside the scenario or else in ``fallback``."""
+def read_paper(scenario: Scenario) -> Paper:
+    """Read and check the tables, which lie beside the scenario or else among the bundled ones."""
     spec = scenario.spec.published
     if spec is None:
         raise InputError(
@@ -36,7 +37,9 @@ def read_paper(scenario: Scenario, *, fallback: Path | None = None) -> Paper:
     figures: list[Figure] = []
     for index, table in enumerate(spec.tables):
         path = Path(scenario.folder or "") / table.file
-        if fallback and not path.exists() and (fallback / table.file).exists():
+        # So that an edited copy of a bundled scenario finds its tables from any folder.
+        fallback = bundled_path("scenarios")
+        if not path.exists() and (fallback / table.file).exists():
             path = fallback / table.file
         figures += read_printed_table(scenario, spec, index, path)
     problems = [*_unused_measures(scenario, spec, figures), *_attach_rules(scenario, spec, figures)]
