@@ -29,6 +29,8 @@ def check(
     out: Location | None = None,
     workers: int | None = None,
     client: Any = None,
+    scheduler: str | None = None,
+    cluster: str | None = None,
     progress: bool | None = None,
 ) -> CheckResult:
     """Run the cells that a scenario's ``expect`` block concerns, and judge it.
@@ -45,7 +47,7 @@ def check(
         In place of the scenario's: a real fault fails on any seed, and a false alarm does not.
     out
         A store to keep the replicates in. Those that it already holds are not run again.
-    workers, client, progress
+    workers, client, scheduler, cluster, progress
         As for `simstudy.run`.
 
     Returns
@@ -68,6 +70,8 @@ def check(
         where=needed,
         workers=workers,
         client=client,
+        scheduler=scheduler,
+        cluster=cluster,
         progress=progress,
     )
     if out is not None and before is not None and before.origin != study.origin:

@@ -28,6 +28,8 @@ def reproduce(
     where: str | None = None,
     workers: int | None = None,
     client: Any = None,
+    scheduler: str | None = None,
+    cluster: str | None = None,
     progress: bool | None = None,
 ) -> Comparison:
     """Run a scenario, and judge each figure of its ``published`` tables.
@@ -41,7 +43,7 @@ def reproduce(
         Replicates that the store already holds are not run again.
     replicates, where
         Use so many replicates of the cells that meet this condition, whatever the store holds.
-    workers, client, progress
+    workers, client, scheduler, cluster, progress
         As for `simstudy.run`.
 
     Returns
@@ -69,6 +71,8 @@ def reproduce(
         where=where,
         workers=workers,
         client=client,
+        scheduler=scheduler,
+        cluster=cluster,
         progress=progress,
     )
     comparison = compare_with_paper(results.store, paper, replicates=count, chosen=chosen)

@@ -1,26 +1,22 @@
 """From a store's replicates to the cube of measures."""
 
-import contextlib
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Sequence
 from itertools import chain
 from typing import TYPE_CHECKING
 
 import xarray as xr
 
 from simstudy.analysis.choices import check_name
-from simstudy.analysis.summary.cell_summary import CellSummariser
+from simstudy.analysis.summary.cell_summary import CellSummariser, Entry
 from simstudy.analysis.summary.cube import build_cube
 from simstudy.analysis.summary.reference import reference_estimator
 from simstudy.analysis.summary.trimming import Trimming
-from simstudy.engine.sharing import share
 from simstudy.errors import InputError
-from simstudy.store.location import LocalFiles
 
 if TYPE_CHECKING:
     from simstudy.store.reader import Store
 
-_WARM_UP_REPLICATES = 20
+Spread = Callable[[Callable[[int], list[Entry]], Sequence[int]], Iterable[list[Entry]]]
 
 
 def summarise(
@@ -31,6 +27,7 @@ def summarise(
     reference: str | None = None,
     trim: float | None = None,
     trim_iqr: float | None = None,
+    spread: Spread = map,
     workers: int = 1,
 ) -> xr.Dataset:
     """Every measure, with its MCSE, by factors, estimator and term.
@@ -46,8 +43,8 @@ def summarise(
     trim, trim_iqr
         Leave out this share of each tail, or the estimates more than this many interquartile
         ranges from the median. They are counted in ``n_trimmed``.
-    workers
-        The most processes that may share the cells, if the store is on a disk.
+    spread
+        Like `map`, it applies a function to the cells. Its results may come in any order.
     """
     manifest = store.manifest
     reference = check_name("estimator", reference or reference_estimator(store), manifest.labels)
@@ -56,12 +53,7 @@ def summarise(
     summariser = CellSummariser(store, replicates, reference, Trimming(trim, trim_iqr))
     chosen = range(len(manifest.cells)) if cells is None else cells
     diagnostics = dict.fromkeys(chain.from_iterable(map(store.diagnostics, manifest.labels)))
-    if not isinstance(store.files, LocalFiles):
-        workers = 1  # A URL, such as memory://, may mean something else to another process.
-    if workers > 1:  # Compile first, or that would be taken for the pace of a cell.
-        replace(summariser, stop=_WARM_UP_REPLICATES)(chosen[0])
-    with contextlib.closing(share(summariser, chosen, workers)) as by_cell:
-        cube = build_cube(manifest, cells, diagnostics, chain.from_iterable(by_cell))
+    cube = build_cube(manifest, cells, diagnostics, chain.from_iterable(spread(summariser, chosen)))
     trimming = {"trim": trim, "trim_iqr": trim_iqr}
     cube.attrs = {
         "name": manifest.name,
