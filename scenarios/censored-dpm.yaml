@@ -40,6 +40,9 @@ estimators:
   normal_iv:
     method: bayes_iv
     formula: Surv(time, event) ~ [X ~ G]
+    prior_sd: 100                # the thesis's priors, which are vague in these units
+    first_stage_sd: 100
+    variance_scale: 0.001
     chains: 2
     warmup: 50
     sweeps: 500
@@ -48,7 +51,9 @@ estimators:
     method: bayes_iv_dpm
     formula: Surv(time, event) ~ [X ~ G]
     # The thesis's mixed priors: a base measure centred on the truth, and vague priors for
-    # established clusters. Leave these five options out for the coherent default.
+    # established clusters. censored-defaults shows what the default priors give.
+    prior_sd: 100
+    first_stage_sd: 100
     base_mean: [0.5, 5 - 0.5*beta1]
     base_sd: 10
     variance_shape: [shape_x, shape_y]

@@ -38,7 +38,9 @@ estimators:
     method: bayes_iv_dpm
     formula: Interval(lower, upper) ~ [X ~ G]
     # The thesis's mixed priors: a base measure centred on the truth, and vague priors for
-    # established clusters. Leave these five options out for the coherent default.
+    # established clusters. censored-defaults shows what the default priors give.
+    prior_sd: 100
+    first_stage_sd: 100
     base_mean: [0.5, 5 - 0.5*beta1]
     base_sd: 10
     variance_shape: [shape_x, shape_y]

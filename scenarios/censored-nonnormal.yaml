@@ -31,6 +31,9 @@ estimators:
   normal_iv:
     method: bayes_iv
     formula: Surv(time, event) ~ [X ~ G]
+    prior_sd: 100                # the thesis's priors, which are vague in these units
+    first_stage_sd: 100
+    variance_scale: 0.001
     chains: 2
     warmup: 50
     sweeps: 500

@@ -88,9 +88,7 @@ def test_chains_grow_to_the_ess_asked_for_and_long_ones_are_thinned():
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 @pytest.mark.parametrize("method", BOTH)
-def test_the_summaries_are_those_of_the_draws(method):
-    import arviz
-
+def test_the_summaries_are_those_of_the_draws(method, arviz):
     fit = method(replace(confounded(), level=0.8))
     draws = fit.draws["X"]
     assert len(np.unique(draws[:, 0])) == 4
@@ -118,12 +116,22 @@ def test_t_errors_resist_outliers():
     assert stats.wilcoxon(abs(t - EFFECT), abs(normal - EFFECT), alternative="less").pvalue < 0.01
 
 
-def test_the_default_mixture_does_not_depend_on_origins():
+@pytest.mark.parametrize("method", BOTH)
+@pytest.mark.parametrize("unit", [0.005, 300, 1e-9])
+def test_the_default_priors_follow_origins_and_units(method, unit):
     design = confounded()
-    shifted = design.columns + np.array([0, 1e6, 50, -1e4, 1e5, 1e5])[:, None]
-    fit, expected = bayes_iv_dpm(replace(design, data=shifted)), bayes_iv_dpm(design)
-    assert monte_carlo_z(fit.draws["X"], expected.draws["X"]) < LARGEST_Z
+    origins, units = np.array([[0, 1e6, 50, -1e4, 1e5, 1e5], [1, 1e4, 1e-3, 7, unit, unit]])
+    moved = (design.columns + origins[:, None]) * units[:, None]
+    fit, expected = method(replace(design, data=moved)), method(design)
+    assert monte_carlo_z(fit.draws["X"] * 7 / unit, expected.draws["X"]) < LARGEST_Z
+    assert fit.se[0, -1] * 7 / unit == pytest.approx(expected.se[0, -1], rel=0.1)
     assert not warned(fit, "a prior is far")[0]
+
+
+def test_the_p_value_is_the_level_at_which_the_interval_reaches_zero():
+    design = confounded(n=40)
+    p_value = bayes_iv(design).p_value[0, -1]
+    assert bayes_iv(replace(design, level=1 - p_value)).upper[0, -1] == pytest.approx(0, abs=1e-9)
 
 
 def test_firm_priors_prevail():
@@ -138,11 +146,13 @@ def test_firm_priors_prevail():
     assert means == pytest.approx([0.25, 2, 3], rel=0.01)
 
 
-def test_data_in_units_that_the_default_priors_contradict_get_a_warning():
-    design = confounded(3)
+def test_data_in_units_that_fixed_vague_priors_do_not_suit_get_a_warning():
+    design = confounded(4)
+    design.columns[3, LOWER:] *= 0.01
     design.columns[1, LOWER:] *= 1e4
     design.columns[2, 3] *= 1e-3
-    assert warned(bayes_iv(design), "a prior is far").tolist() == [False, True, True]
+    fit = bayes_iv(design, prior_sd=100, first_stage_sd=100, variance_scale=0.001)
+    assert warned(fit, "a prior is far").tolist() == [False, True, True, True]
 
 
 @given(

@@ -26,9 +26,7 @@ def test_quantiles_keep_their_digits_far_out():
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 @pytest.mark.parametrize("autocorrelation", [-0.5, 0, 0.6, 0.99])
 @pytest.mark.parametrize(("chains", "length", "gap"), [(4, 1000, 0), (2, 301, 0), (3, 200, 2)])
-def test_ess_and_r_hat_match_arviz(autocorrelation, chains, length, gap):
-    import arviz
-
+def test_ess_and_r_hat_match_arviz(autocorrelation, chains, length, gap, arviz):
     noise = np.random.default_rng(0).normal(size=(chains, length))
     draws = signal.lfilter([1], [1, -autocorrelation], noise) + gap * np.arange(chains)[:, None]
     assert effective_size(draws) == pytest.approx(arviz.ess(draws, method="mean"))

@@ -18,7 +18,7 @@ from simstudy.estimators.survival.censored_data import CensoredData, censored_da
 from simstudy.numerics.arrays import Floats
 
 _POORLY_MIXED = f"poorly mixed at max_sweeps: an R-hat above {MOST_R_HAT}, or too small an ESS"
-_CONFLICT = "a prior is far from the data: rescale the variables or set the priors"
+_CONFLICT = "a prior is far from the data, or not vague in their units: check the priors"
 _DIVERGED = "the sampler lost its precision: rescale the variables or use firmer priors"
 
 
@@ -65,7 +65,7 @@ class Sampler(ABC):
         """Posterior means, SDs and equal-tailed intervals for every replicate."""
         design = self.design
         terms = design.model.regressors[0 if self.reports_intercept else 1 :]
-        summaries = np.full((4, design.replicates, len(terms)), np.nan)
+        summaries = np.full((5, design.replicates, len(terms)), np.nan)
         diagnostics = np.full((len(self.diagnostics), design.replicates), np.nan)
         unmixed, conflict = np.zeros((2, design.replicates), dtype=bool)
         posterior = None
@@ -76,13 +76,15 @@ class Sampler(ABC):
             if posterior:
                 summaries[:, row] = _summarise(posterior.draws, terms, design.level)
                 diagnostics[:, row], unmixed[row] = self.diagnose(posterior), not posterior.mixed
-        estimate, se, lower, upper = summaries
+        estimate, se, lower, upper, p_value = summaries
         return Estimates(
             terms,
             estimate,
             se,
             lower,
             upper,
+            p_value,
+            df=np.full_like(se, np.inf),
             diagnostics=dict(zip(self.diagnostics, diagnostics, strict=True)),
             failures={**self.data.failures, _DIVERGED: ~np.isfinite(se).all(axis=1)},
             warnings={_POORLY_MIXED: unmixed, _CONFLICT: conflict},
@@ -120,9 +122,15 @@ class Sampler(ABC):
 
 
 def _summarise(draws: Draws, terms: tuple[str, ...], level: float) -> tuple[Floats, ...]:
-    """Mean, SD and limits. The usual quantiles of 1,000 draws would be about 1% too close."""
+    """Mean, SD, limits, and the p-value that is below 1 − level when the limits exclude zero.
+
+    The usual quantiles of 1,000 draws would be about 1% too close.
+    """
     pooled = np.sort([draws[term].ravel() for term in terms])
     count = pooled.shape[1]
     median_unbiased = (np.array([1 - level, 1 + level]) / 2) * (count + 1 / 3) - 2 / 3
     lower, upper = np.transpose([np.interp(median_unbiased, np.arange(count), v) for v in pooled])
-    return pooled.mean(axis=1), pooled.std(axis=1, ddof=1), lower, upper
+    places = np.array([np.interp(0, values, np.arange(count)) for values in pooled])
+    below = (places + 2 / 3) / (count + 1 / 3)
+    p_value = 2 * np.minimum(below, 1 - below)
+    return pooled.mean(axis=1), pooled.std(axis=1, ddof=1), lower, upper, p_value

@@ -180,9 +180,9 @@ def centred_prior_means(priors: Priors, slopes: Floats) -> tuple[float, float]:
     """The base measure's means, as intercepts of the centred columns."""
     mean_x, mean_y = priors.base.mean
     for j in range(slopes.shape[1]):
-        zero = priors.base.at_zero * priors.slopes.zero[j]
-        mean_x -= slopes[EXPOSURE, j] * zero
-        mean_y -= slopes[OUTCOME, j] * zero
+        zero = priors.slopes.zero[j]
+        mean_x -= slopes[EXPOSURE, j] * zero * priors.base.at_zero[EXPOSURE]
+        mean_y -= slopes[OUTCOME, j] * zero * priors.base.at_zero[OUTCOME]
     return mean_x, mean_y
 
 

@@ -57,14 +57,15 @@ def _consistent(model: Model, settings: Options) -> str | None:
     terms=lambda model: model.regressors[1:],
     censoring=True,
     bootstrap=False,
+    revision=2,
 )
 def bayes_iv_dpm(
     design: Design,
     *,
     prior_mean: options.Means = 0.0,
-    prior_sd: options.SDs = VAGUE_SD,
+    prior_sd: options.SDs | None = None,
     first_stage_mean: options.Means = 0.0,
-    first_stage_sd: options.SDs = VAGUE_SD,
+    first_stage_sd: options.SDs | None = None,
     base_mean: options.Numbers | None = None,
     base_sd: options.Positives | None = None,
     variance_shape: options.Positives = 0.1,
@@ -99,8 +100,8 @@ def bayes_iv_dpm(
         The concentration's prior is proportional to (high − ν)^power on [low, high]. The default
         runs from 0.01 to where 15 clusters are expected.
     vague_from
-        Update clusters of at least this many subjects under the default priors of `bayes_iv`
-        in place of the base measure. That imitates Lu's mixed priors, and targets no posterior.
+        Update clusters of at least this many subjects under N(0, 100²) and inverse-gamma(0.001,
+        0.001) priors, in the data's units. That imitates Lu's sampler, and targets no posterior.
     starting_clusters
         How many clusters each chain starts with; a list is recycled.
 
@@ -111,10 +112,11 @@ def bayes_iv_dpm(
         (posterior means) and ``clusters_r_hat``.
     """
     vague = pair(VAGUE_VARIANCE)
+    large_scale = vague if vague_from else None
     means, sds = (first_stage_mean, prior_mean), (first_stage_sd, prior_sd)
     return _Mixture(
         design,
-        StatedPrior(design.model, means, sds, vague, vague, pair(correlation_shapes)),
+        StatedPrior(design.model, means, sds, vague, large_scale, pair(correlation_shapes)),
         Schedule(chains, warmup, sweeps, max_sweeps, ess),
         mean=None if base_mean is None else pair(base_mean),
         sd=None if base_sd is None else pair(base_sd),
@@ -144,7 +146,8 @@ class _Mixture(Sampler):
     diagnostics = (*Sampler.diagnostics, "clusters", "concentration", "clusters_r_hat")
 
     def priors(self, row: int, stages: tuple[Regression, Regression]) -> Priors:
-        centre, priors = self.data.centre[row], self.stated.centred(self.data.centre[row])
+        centre = self.data.centre[row]
+        priors = self.stated.centred(centre, stages)
         mean_y, variance_y = self._outcome_fit[row]
         if not math.isfinite(mean_y):
             mean_y, variance_y = 0.0, stages[OUTCOME].variance
@@ -152,14 +155,16 @@ class _Mixture(Sampler):
         base = ErrorPrior(
             mean=pair(tuple(self.mean - centre[-2:]) if self.mean else (0.0, mean_y)),
             sd=self.sd or pair(tuple(_MEAN_SD * np.sqrt(variances))),
-            at_zero=float(self.mean is not None),
+            at_zero=pair(self.mean is not None),
             shape=self.shape,
             scale=self.scale or pair(tuple(_VARIANCE_SCALE * variances)),
             correlation=self.stated.correlation,
         )
         return priors._replace(
             base=base,
-            large=priors.large._replace(mean=pair(tuple(-centre[-2:])), sd=pair(VAGUE_SD)),
+            large=priors.large._replace(
+                mean=pair(tuple(-centre[-2:])), sd=pair(VAGUE_SD), at_zero=pair(1)
+            ),
             large_from=self.vague_from,
             birth_odds=self.concentration.birth_odds,
         )

@@ -43,6 +43,7 @@ Warmup = Annotated[int, Field(ge=0, le=10_000_000)]
 Sweeps = Annotated[int, Field(ge=20, le=10_000_000)]
 EffectiveSize = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 
+# The default priors, in the data's own SDs and residual variances.
 VAGUE_SD = 100.0
 VAGUE_VARIANCE = 0.001
 

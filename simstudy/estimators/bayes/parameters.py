@@ -232,7 +232,7 @@ def _add_mean_prior(
     matrix[at, at] += precision
     vector[at] += precision * prior.mean[stage]
     for slope in range(slopes):
-        weight = precision * prior.at_zero * zero[_column(slope, slopes, last)]
+        weight = precision * prior.at_zero[stage] * zero[_column(slope, slopes, last)]
         matrix[at, slope] += weight
         vector[slope] += weight * prior.mean[stage]
         for other in range(slope + 1):

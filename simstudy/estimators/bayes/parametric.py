@@ -10,7 +10,7 @@ from pydantic import Field
 from simstudy.estimators.bayes import options
 from simstudy.estimators.bayes.batch import Sampler
 from simstudy.estimators.bayes.chains import Draws, Schedule
-from simstudy.estimators.bayes.options import VAGUE_SD, VAGUE_VARIANCE, pair
+from simstudy.estimators.bayes.options import VAGUE_VARIANCE, pair
 from simstudy.estimators.bayes.priors import StatedPrior
 from simstudy.estimators.bayes.start import Regression
 from simstudy.estimators.bayes.state import (
@@ -45,6 +45,7 @@ def _df_suits_errors(model: Model, settings: Options) -> str | None:
     _df_suits_errors,
     censoring=True,
     bootstrap=False,
+    revision=2,
 )
 def bayes_iv(
     design: Design,
@@ -52,11 +53,11 @@ def bayes_iv(
     errors: Literal["normal", "t"] = "normal",
     df: Annotated[float, Field(ge=1, allow_inf_nan=False)] | None = None,
     prior_mean: options.Means = 0.0,
-    prior_sd: options.SDs = VAGUE_SD,
+    prior_sd: options.SDs | None = None,
     first_stage_mean: options.Means = 0.0,
-    first_stage_sd: options.SDs = VAGUE_SD,
+    first_stage_sd: options.SDs | None = None,
     variance_shape: options.Positives = VAGUE_VARIANCE,
-    variance_scale: options.Positives = VAGUE_VARIANCE,
+    variance_scale: options.Positives | None = None,
     correlation_shapes: options.Positives = 1.0,
     chains: options.Chains = 4,
     warmup: options.Warmup = 100,
@@ -67,17 +68,19 @@ def bayes_iv(
     """Bayesian two-stage model with normal or t errors, under any censoring or none.
 
     X = a'(1, covariates, instruments) + ξ₁ and Y = b'(1, covariates, X) + ξ₂, where ξ is bivariate
-    with variances s₁, s₂ and correlation ρ (Lu 2014, chapter 3, whose priors are the defaults).
-    No logarithm of Y is taken.
+    with variances s₁, s₂ and correlation ρ (Lu 2014, chapter 3). No logarithm of Y is taken. The
+    default priors are Lu's, put on the standardised data.
 
     Parameters
     ----------
     errors, df
         The law of ξ, and the t law's degrees of freedom (4 unless given).
     prior_mean, prior_sd, first_stage_mean, first_stage_sd
-        Of the normal priors of b and of a: one number, or a mapping by name.
+        Of the normal priors of b and of a: one number, or a mapping by name. A slope's default
+        SD is 100 times the response's SD over the column's.
     variance_shape, variance_scale
-        Of the inverse-gamma priors: one number, or those of s₁ and s₂.
+        Of the inverse-gamma priors: one number, or those of s₁ and s₂. The default scale is 0.001
+        times the stage's residual variance.
     correlation_shapes
         Of the beta prior of (1 + ρ) / 2.
     chains, warmup, sweeps, max_sweeps, ess
@@ -87,15 +90,15 @@ def bayes_iv(
     Returns
     -------
     Estimates
-        Posterior means, SDs and equal-tailed intervals, with the diagnostics ``ess`` and
-        ``r_hat`` of the causal effect and the total number of ``sweeps``.
+        Posterior means, SDs and equal-tailed intervals; twice the smaller tail at zero as the
+        p-value; the ``ess`` and ``r_hat`` of the causal effect; and the total of ``sweeps``.
     """
     stated = StatedPrior(
         design.model,
         (first_stage_mean, prior_mean),
         (first_stage_sd, prior_sd),
         pair(variance_shape),
-        pair(variance_scale),
+        None if variance_scale is None else pair(variance_scale),
         pair(correlation_shapes),
     )
     schedule = Schedule(chains, warmup, sweeps, max_sweeps, ess)
@@ -110,7 +113,7 @@ class _Parametric(Sampler):
     reports_intercept = True
 
     def priors(self, row: int, stages: tuple[Regression, Regression]) -> Priors:
-        return self.stated.centred(self.data.centre[row], self.df)
+        return self.stated.centred(self.data.centre[row], stages, self.df)
 
     def error_draws(self, row: int, records: Floats) -> Draws:
         centre = self.data.centre[row]

@@ -29,6 +29,7 @@ class Regression:
 
     ``slopes`` and their ``se`` are by column, and zero where the stage has no slope. ``original``
     and its variance are for ``columns`` as they were before centring, the intercept first.
+    ``units`` are the response's SD over each column's, and the SD itself for the intercept.
     """
 
     columns: list[int]
@@ -38,6 +39,7 @@ class Regression:
     variance: float
     original: Floats
     original_variance: Floats
+    units: Floats
 
 
 def regress(gram: Floats, centre: Floats, columns: list[int], response: int) -> Regression:
@@ -52,7 +54,8 @@ def regress(gram: Floats, centre: Floats, columns: list[int], response: int) -> 
     zero = centre[columns]
     coefficients[0] += centre[response] - zero @ coefficients
     variances[0] += variance * (zero @ inverse @ zero)
-    return Regression(columns, slopes, se, squares, variance, coefficients, variances)
+    units = np.sqrt(gram[response, response] / gram.diagonal())
+    return Regression(columns, slopes, se, squares, variance, coefficients, variances, units)
 
 
 def both_stages(data: CensoredData, row: int, exogenous: int) -> tuple[Regression, Regression]:

@@ -60,7 +60,7 @@ class ErrorPrior(NamedTuple):
     mean, sd
         Of the normal priors of the intercepts, less the centres of X and Y.
     at_zero
-        1 if those are the intercepts where the original columns are zero, 0 if at their means.
+        1 if that is the intercept where the original columns are zero, 0 if at their means.
     shape, scale
         Of the inverse-gamma priors of the marginal variances.
     correlation
@@ -69,7 +69,7 @@ class ErrorPrior(NamedTuple):
 
     mean: Pair
     sd: Pair
-    at_zero: float
+    at_zero: Pair
     shape: Pair
     scale: Pair
     correlation: Pair
