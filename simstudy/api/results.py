@@ -13,7 +13,11 @@ if TYPE_CHECKING:
 class Results:
     """A study's summary and replicates. Get one from `simstudy.run` or `simstudy.open`."""
 
-    def __init__(self, location: Location, *, _workers: int = 1) -> None:
+    def __init__(
+        self, location: Location, *, _workers: int = 1, _summary: "xarray.Dataset | None" = None
+    ) -> None:
+        if _summary is not None:
+            self.summary = _summary
         self.store = Store(location)
         self._workers = _workers
 

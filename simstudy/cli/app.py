@@ -12,6 +12,7 @@ from typing import Annotated, Any
 import typer
 
 from simstudy import __version__
+from simstudy.arguments import as_flags
 from simstudy.cli.garbage import collect_rarely
 from simstudy.errors import SimstudyError
 
@@ -41,6 +42,7 @@ def _show_version(is_asked: bool) -> None:
 
 @app.callback()
 def _program(
+    context: typer.Context,
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, help="Show the version.")
     ] = False,
@@ -49,6 +51,7 @@ def _program(
 
     Exit status: 0 success, 1 a discrepancy was found, 2 bad input, 3 a check was inconclusive.
     """
+    context.with_resource(as_flags())
 
 
 def main() -> None:

@@ -1,8 +1,8 @@
 """Fitting a study into a store: what may be added, what must be recomputed, what is refused."""
 
 import shlex
-from collections.abc import Collection, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 from simstudy.engine.description import describe_study
@@ -12,11 +12,34 @@ from simstudy.jobs.study import Study
 from simstudy.language.conditions import describe
 from simstudy.store.manifest import CellRecord, EstimatorRecord, Manifest
 from simstudy.store.reader import Store
+from simstudy.store.writer import StoreWriter
 
 _MOST_CHANGES_LISTED = 8
 
 Pairs = list[tuple[CellRecord | None, CellRecord]]
 """Each cell of the scenario, after its record in the store if it has one."""
+
+
+@dataclass(frozen=True)
+class Consent:
+    """What the user allows where the scenario no longer fits the store."""
+
+    recompute: Collection[str] = ()
+    keep_results: Collection[str] = ()
+    overwrite: bool = False
+
+
+def reconcile(
+    writer: StoreWriter, study: Study, consent: Consent, say: Callable[[str], None]
+) -> Manifest:
+    """The manifest that the store should have for this study."""
+    if writer.existing:
+        try:
+            return merge(Store(writer.files.location), study, consent.recompute)
+        except StoreError:
+            if not consent.overwrite:
+                raise
+    return describe_study(study)
 
 
 def merge(store: Store, study: Study, recompute: Collection[str]) -> Manifest:

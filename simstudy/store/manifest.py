@@ -1,29 +1,42 @@
 """What a store records about its study. Everything else in it is replicates."""
 
+from collections.abc import Mapping
 from typing import Any
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 FORMAT_VERSION = 2
 MOST_DIAGNOSTICS = 64
+ARRAY_NAME = r"e[0-9]+"
 
 Level = int | float | str
+CellKey = frozenset[tuple[str, Any]]
 
 
 class CellRecord(BaseModel):
-    """One combination of factor levels. Its position in ``Manifest.cells`` never changes."""
+    """One combination of levels. Its position in ``Manifest.cells`` is that in the arrays."""
 
     levels: dict[str, Level]
-    parameters: dict[str, float | None] = {}
+    parameters: dict[str, float | None] = Field(default_factory=dict)
     """Every scalar parameter's value, calibrated ones included. None is not finite."""
     truths: dict[str, float | None]
     """By term. None if it varies by replicate, and is stored with each."""
-    requested: dict[str, int] = {}
+    truth_keys: dict[str, str] = Field(default_factory=dict)
+    """By term, where the truth varies: a digest of its expression and of the values it uses."""
+    requested: dict[str, int] = Field(default_factory=dict)
     """By estimator: the most replicates that any run has asked for."""
     data_key: str | None = None
     """Two cells with the same key, in any stores, saw the same data sets."""
-    settings: dict[str, str] = {}
+    settings: dict[str, str] = Field(default_factory=dict)
     """By estimator: a digest of the values that its options take in this cell."""
+    no_variance: dict[str, str] = Field(default_factory=dict)
+    """By estimator: why theory says that its estimate has no finite variance here."""
+    former: bool = False
+    """Whether the latest scenario no longer has this cell."""
+    former_estimators: list[str] = Field(default_factory=list)
+    """Those with results here that the latest scenario no longer runs here."""
+    share: dict[str, tuple[int, int]] = Field(default_factory=dict)
+    """In a part, by estimator: the start and the stop of the replicates that are its to run."""
 
 
 class EstimatorRecord(BaseModel):
@@ -32,14 +45,35 @@ class EstimatorRecord(BaseModel):
     method: str | None = None
     formula: str | None = None
     options: dict[str, Any] = {}
+    revision: str | None = None
+    """Which correction of a built-in method made the numbers; None if there has been none."""
     source: str | None = None
     """A digest of the code, for a user's own estimator."""
-    array: str = ""
+    code: dict[str, str] = {}
+    """What went into that digest, so that a change can be named."""
+    former: bool = False
+    """Whether the latest scenario no longer has this estimator."""
+    array: str = Field(default="", pattern=f"^({ARRAY_NAME})?$")
     """The name of its Zarr array, which the store chooses."""
     room: int = MOST_DIAGNOSTICS
     """The fields of its array that are set aside for diagnostics."""
     has_df: bool = False
     """Whether fields for degrees of freedom follow those. Format 1 had none."""
+
+
+class Part(BaseModel):
+    """One of ``count`` independent shares of a study. ``index`` starts at 1."""
+
+    index: int
+    count: int
+
+
+class MergedParts(BaseModel):
+    """Which of ``count`` parts have come in whole. ``plan`` is a digest of the work they share."""
+
+    plan: str
+    count: int
+    whole: list[int] = []
 
 
 class Manifest(BaseModel):
@@ -58,8 +92,16 @@ class Manifest(BaseModel):
     level: float = 0.95
     reference: str | None = None
     """The estimator that relative precision is measured against, if the study names one."""
+    measures: dict[str, str] = {}
+    """The study's own measures, as expressions."""
+    display: dict[str, Any] = {}
+    """How the scenario wants its tables and plots shown."""
     process: dict[str, str] = {}
     """What defines the data sets, part by part; a resumed run must match it."""
+    process_code: dict[str, str] = {}
+    """What went into the digest of a user's own process."""
+    former_lines: dict[str, str] = {}
+    """Parts of the process that are gone, and that former estimators may have used."""
     files: dict[str, str] = {}
     """The SHA-256 of each data file that the process resamples."""
     stream: str | None = None
@@ -68,12 +110,42 @@ class Manifest(BaseModel):
     """Each distinct set of package versions that has written replicates."""
     factors: dict[str, list[Level]]
     terms: list[str]
+    former_terms: list[str] = []
+    """Those of ``terms`` that the latest scenario no longer has."""
     estimators: list[EstimatorRecord]
     cells: list[CellRecord]
+    part: Part | None = None
+    merged: MergedParts | None = None
+    arrays_made: int = 0
+    """No array's name is used twice, so a reader never takes one estimator's for another's."""
 
     @property
     def labels(self) -> list[str]:
         return [estimator.label for estimator in self.estimators]
 
+    @property
+    def current_labels(self) -> list[str]:
+        """Those of the latest scenario."""
+        return [estimator.label for estimator in self.estimators if not estimator.former]
+
     def estimator(self, label: str) -> EstimatorRecord:
         return self.estimators[self.labels.index(label)]
+
+    def in_scenario(self, cell: int, label: str | None = None, term: str | None = None) -> bool:
+        """Whether the latest scenario has this row. If not, it is kept from an earlier one."""
+        record = self.cells[cell]
+        return not (record.former or label in record.former_estimators or term in self.former_terms)
+
+    def due(self, cell: int, label: str) -> range:
+        """The replicates that this store should hold."""
+        record = self.cells[cell]
+        if self.part:
+            return range(*record.share.get(label, (0, 0)))
+        return range(record.requested.get(label, 0))
+
+    def positions(self) -> dict[CellKey, int]:
+        return {cell_key(cell.levels): position for position, cell in enumerate(self.cells)}
+
+
+def cell_key(levels: Mapping[str, Any]) -> CellKey:
+    return frozenset(levels.items())

@@ -29,7 +29,7 @@ class StoreWriter:
     existing: Manifest | None
     manifest: Manifest
 
-    def __init__(self, location: Location) -> None:
+    def __init__(self, location: Location, *, overwrite: bool = False) -> None:
         self.files = open_files(location)
         self._exits = contextlib.ExitStack()
         self._diagnostics: dict[str, list[str]] = {}
@@ -82,6 +82,10 @@ class StoreWriter:
 
     def done(self, cell: int, label: str) -> int:
         return count_done(self.files, self.manifest.estimator(label), cell)
+
+    def missing(self, cell: int, label: str, wanted: range) -> list[range]:
+        rest = range(max(self.done(cell, label), wanted.start), wanted.stop)
+        return [rest] if rest else []
 
     def append(self, cell: int, label: str, replicates: Replicates) -> None:
         """Commit replicates, which must follow on from those stored."""
