@@ -1,30 +1,21 @@
 """`simstudy.run`."""
 
-import shutil
-import tempfile
 import warnings
-import weakref
 from collections.abc import Callable, Collection, Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from simstudy.api.results import Results
 from simstudy.api.scenarios import load_study
 from simstudy.api.selection import chosen_jobs, read_count
-from simstudy.engine.runner import Resources, fill_store
-from simstudy.engine.settings import Configuration
+from simstudy.api.session import open_session, read_recompute, read_resources
 from simstudy.errors import InputError
 from simstudy.jobs.jobs import Job
 from simstudy.jobs.study import Study
-from simstudy.present.progress import progress_display
 from simstudy.scenario.sources import ScenarioSource
 from simstudy.store.location import Location
-from simstudy.store.writer import StoreWriter
 
 if TYPE_CHECKING:
     from distributed import Client
-
-MOST_WORKERS = 1024
 
 Replicates = int | Callable[[Mapping[str, Any]], int] | None
 
@@ -76,66 +67,26 @@ def run(
     RunError
         If an estimator fails on all of its first replicates, or the workers cannot be used.
     """
-    resources = _resources(workers, client, scheduler, cluster)
+    resources = read_resources(workers, client, scheduler, cluster)
     if mcse is not None:
         options = {"out": out, "where": where, "recompute": recompute, "progress": progress}
-        return _run_to_precision(scenario, mcse, replicates, options | vars(resources))
-    if recompute and where is not None:
-        raise InputError("recompute replaces an estimator in every cell, so it takes no where")
+        return _run_to_precision(scenario, mcse, cap=replicates, **options, **vars(resources))
+    labels = read_recompute(recompute, where)
     study = load_study(scenario)
     wanted = _wanted(study, replicates, where)
-    configuration = Configuration(study.scenario.folder)
-    temporary = Path(tempfile.mkdtemp(prefix="simstudy-")) if out is None else None
-    location = temporary / "study.zarr" if temporary else out
-    assert location is not None
-    try:
-        with (
-            StoreWriter(location) as writer,
-            progress_display(study.scenario.name, progress) as display,
-        ):
-            fill_store(
-                study,
-                writer,
-                wanted=wanted,
-                recompute=[recompute] if isinstance(recompute, str) else recompute,
-                resources=resources,
-                configuration=configuration,
-                progress=display,
-            )
-            display.say("summarising")
-            results = Results(location, _workers=resources.local_workers(configuration))
-            if writer.cube_is_stale and not temporary:
-                writer.write_summary(results.summary)
-    except BaseException:
-        if temporary:
-            shutil.rmtree(temporary, ignore_errors=True)
-        raise
-    if temporary:  # Lazy replicates hold the store, and may outlive the results.
-        weakref.finalize(results.store, shutil.rmtree, temporary, ignore_errors=True)
-    return results
+    with open_session(study.scenario, resources, progress) as session:
+        return session.run(study, out, wanted, recompute=labels)
 
 
-def _run_to_precision(
-    scenario: ScenarioSource, mcse: Mapping[str, float], cap: Replicates, options: dict[str, Any]
-) -> Results:
-    from simstudy.api.precision import run_to_precision  # It calls `run`, round by round.
+def _run_to_precision(scenario: ScenarioSource, mcse: object, **options: Any) -> Results:
+    from simstudy.api.precision import run_to_precision  # A plain run needs none of its imports.
 
     if not isinstance(mcse, Mapping):
         raise InputError(f"mcse maps measures to errors, as in {{'coverage': 0.002}}, not {mcse!r}")
-    most = None if cap is None else read_count(cap, "replicates")
-    results, met, notes = run_to_precision(scenario, mcse, cap=most, **options)
+    results, met, notes = run_to_precision(scenario, mcse, **options)
     if not met:
         warnings.warn("\n".join(notes), stacklevel=3)
     return results
-
-
-def _resources(workers: int | None, client: Any, *others: str | None) -> Resources:
-    if sum(choice is not None for choice in (workers, client, *others)) > 1:
-        raise InputError("give only one of workers, client, scheduler and cluster")
-    if client is not None and not hasattr(client, "submit"):
-        raise InputError(f"client is a Dask Client, not {client!r:.60}")
-    count = None if workers is None else read_count(workers, "workers", MOST_WORKERS)
-    return Resources(count, client, *others)
 
 
 def _wanted(study: Study, replicates: Replicates, where: str | None) -> Callable[[Job], int]:

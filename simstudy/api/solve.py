@@ -1,25 +1,17 @@
 """Find the sample size, or another factor's value, at which a measure reaches a target."""
 
-import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
-from simstudy.analysis.choices import Names, chosen_names
-from simstudy.analysis.planning.goals import Goal, Solutions
-from simstudy.analysis.planning.search import NoCrossing, Reading, Search
-from simstudy.analysis.summary.frames import with_factors
-from simstudy.analysis.summary.paired import Influences
-from simstudy.analysis.summary.sample import read_sample
-from simstudy.api.run import run
-from simstudy.api.scenarios import load, load_study
+from simstudy.analysis.choices import Names
+from simstudy.analysis.planning.goals import Solutions
+from simstudy.analysis.planning.trials import Problem, cases_to_search
+from simstudy.api.scenarios import load_study
 from simstudy.api.selection import chosen_jobs, read_count
-from simstudy.errors import InputError, RunError, SimstudyError, suggest
-from simstudy.scenario.model import Scenario
+from simstudy.api.session import open_session, read_resources
 from simstudy.scenario.sources import ScenarioSource
+from simstudy.store.reader import Store
 
-_FEWEST_REPLICATES, _MOST_SEARCHES = 100, 100
-_SAMPLE_SIZES = (2.0, 200_000.0)
+_FEWEST_REPLICATES = 100
 
 
 def solve(
@@ -35,6 +27,9 @@ def solve(
     replicates: int = 10_000,
     workers: int | None = None,
     client: Any = None,
+    scheduler: str | None = None,
+    cluster: str | None = None,
+    progress: bool | None = None,
 ) -> Solutions:
     """Search by simulation, for each estimator and each combination of the other factors.
 
@@ -54,168 +49,23 @@ def solve(
         The answer is a multiple of it. It is 1 for a factor that must be whole.
     replicates
         In each of the three final runs of a search. They set the width of the interval.
-    workers, client
-        As for `simstudy.run`.
+    workers, client, scheduler, cluster, progress
+        As for `simstudy.run`. All the runs of all the searches share one set of workers.
 
     Returns
     -------
     Solutions
         Its ``table`` gives each answer with a 95% Monte Carlo interval, or why there is none.
     """
-    study, goal = load(scenario), Goal.parse(until)
-    _check_range(between, step)
+    resources = read_resources(workers, client, scheduler, cluster)
+    study = load_study(scenario)
+    problem = Problem(study.scenario, factor, until, between, step)
     replicates = read_count(replicates, "replicates", least=_FEWEST_REPLICATES)
-    levels = _levels(study, factor)
-    cases = _cases(study, factor, estimator, term, where)
-    limits = between or _limits(factor, levels)
-    options = {"workers": workers, "client": client}
-    searches = [_Trials(study, factor, *case, goal, options) for case in cases]
-    rows = [trials.search(levels, limits, step, replicates) for trials in searches]
-    if not any(trials.measured for trials in searches):
-        raise searches[0].error or InputError(f"no estimator gives the measure '{goal.name}'")
-    table, factors = with_factors(rows, [trials.others for trials in searches])
-    return Solutions(factor, str(goal), factors, table)
+    cases = cases_to_search(study.scenario, chosen_jobs(study, where), factor, estimator, term)
+    with open_session(study.scenario, resources, progress) as session:
 
+        def run(content: dict[str, Any], count: int) -> Store:
+            trial = load_study(content, folder=study.scenario.folder)
+            return session.run(trial, None, lambda job: count).store
 
-@dataclass
-class _Trials:
-    """Runs of one estimator in one cell, at values of ``factor``."""
-
-    study: Scenario
-    factor: str
-    others: Mapping[str, Any]
-    label: str
-    term: str
-    goal: Goal
-    options: Mapping[str, Any]
-    used: int = field(default=0, init=False)
-    error: SimstudyError | None = field(default=None, init=False)
-    measured: bool = field(default=False, init=False)
-
-    def search(
-        self,
-        levels: Sequence[float],
-        limits: tuple[float, float],
-        step: float | None,
-        replicates: int,
-    ) -> dict[str, Any]:
-        """One row of the answer."""
-        goal, step = self.goal, step or (1.0 if self._must_be_whole(levels) else None)
-        search = Search(self._read, goal.measure.kind, goal.target, replicates, limits, step)
-        try:
-            answer = goal.answer(search.run(*_start(levels, limits)), step)
-        except NoCrossing as reason:
-            refusal = f" (some values could not be run: {self.error})" if self.error else ""
-            answer = goal.no_answer(f"{goal.name} {reason}{refusal}")
-        self.measured = bool(search.readings)
-        return {"estimator": self.label, "term": self.term, **answer, "replicates": self.used}
-
-    def _read(self, x: float, replicates: int) -> Reading | None:
-        try:
-            study = load(self._content(x), folder=self.study.folder)
-            results = run(study, replicates=replicates, **self.options)
-        except (InputError, RunError) as error:
-            self.error = self.error or error
-            return None
-        sample = read_sample(results.store, 0, self.label, self.term)
-        self.used += len(sample)
-        influences, name = Influences(sample, level=study.level), self.goal.measure.name
-        if not (count := influences.count(name)):
-            return None
-        value, mcse = influences.measures[name], influences.measures[name + "_mcse"]
-        return Reading(float(abs(value) if self.goal.absolute else value), float(mcse), count)
-
-    def _must_be_whole(self, levels: Sequence[float]) -> bool:
-        """Whether the scenario refuses a fraction, as it does for a count of anything."""
-        if self.factor == "n" or any(level % 1 for level in levels):
-            return self.factor == "n"
-        middle = (min(levels) + max(levels)) // 2
-        self._read(middle + 0.37, 2)
-        refused, self.error = isinstance(self.error, InputError), None
-        return refused
-
-    def _content(self, x: float) -> dict[str, Any]:
-        content = self.study.to_mapping()
-        for key in ("expect", "published", "reference"):
-            content.pop(key, None)
-        parameters = content.get("parameters") or {}
-        estimator = content["estimators"][self.label]
-        truths = dict(zip(self.study.estimands, content["estimands"].values(), strict=True))
-        return content | {
-            # Fresh data sets for every trial, even on R's stream, where seeds count replicates.
-            "seed": self.study.seed + self.used,
-            "grid": {name: self._written(name) for name in self.others} | {self.factor: [x]},
-            "parameters": {name: text for name, text in parameters.items() if name != self.factor},
-            "estimands": {self.term: truths[self.term]},
-            "estimators": {self.label: estimator},
-        }
-
-    def _written(self, factor: str) -> Any:
-        """A factor's one level. A label keeps its expression."""
-        level, grid = self.others[factor], self.study.content["grid"]
-        for block in grid if isinstance(grid, list) else [grid]:
-            if (
-                isinstance(level, str)
-                and isinstance(block[factor], dict)
-                and level in block[factor]
-            ):
-                return {level: block[factor][level]}
-        return [{"true": True, "false": False}.get(level, level)]
-
-
-def _check_range(between: tuple[float, float] | None, step: float | None) -> None:
-    if between and not -math.inf < between[0] < between[1] < math.inf:
-        raise InputError(f"between takes a low and a high value, not {between[0]:g} {between[1]:g}")
-    if step is not None and not 0 < step < math.inf:
-        raise InputError(f"the step must be positive, not {step:g}")
-
-
-def _levels(study: Scenario, factor: str) -> list[float]:
-    known = {name: [value] for name, value in study.spec.parameters.items()} | study.factors
-    if factor not in known:
-        raise InputError(f"there is no factor or parameter '{factor}'{suggest(factor, known)}")
-    if not all(isinstance(level, int | float) for level in known[factor]):
-        raise InputError(f"'{factor}' is not a plain number, so it cannot be solved for")
-    return list(map(float, known[factor]))
-
-
-def _cases(
-    study: Scenario,
-    factor: str,
-    estimator: Names,
-    term: str | None,
-    where: str | None,
-) -> list[tuple[dict[str, Any], str, str]]:
-    """The other factors' levels, the estimator and the term of each search."""
-    labels = chosen_names("estimator", estimator, study.estimators)
-    terms = chosen_names("term", term, study.estimands)
-    cases = dict.fromkeys(
-        (tuple(item for item in job.levels.items() if item[0] != factor), fit.label, each)
-        for job in chosen_jobs(load_study(study), where)
-        for fit in job.fits
-        for each in fit.terms
-        if fit.label in labels and each in terms
-    )
-    if not cases:
-        raise InputError("none of those estimators estimates that term in those cells")
-    if len(cases) > _MOST_SEARCHES:
-        raise InputError(
-            f"that is {len(cases):,} searches, and the limit is {_MOST_SEARCHES}; "
-            "choose cells with --where, or an --estimator"
-        )
-    return [(dict(others), label, each) for others, label, each in cases]
-
-
-def _limits(factor: str, levels: Sequence[float]) -> tuple[float, float]:
-    if factor == "n":
-        return _SAMPLE_SIZES[0], max(_SAMPLE_SIZES[1], *levels)
-    return 0.0 if min(levels) >= 0 else -math.inf, math.inf
-
-
-def _start(levels: Sequence[float], limits: tuple[float, float]) -> tuple[float, float]:
-    """Two different values within the limits."""
-    low, high = (min(max(level, limits[0]), limits[1]) for level in (min(levels), max(levels)))
-    if low < high:
-        return low, high
-    reach = abs(low) / 2 or 1.0
-    return max(low - reach, limits[0]), min(high + reach, limits[1])
+        return problem.solve(cases, replicates, run)

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from simstudy.cli.options import Replicates, ScenarioArgument, Where, Workers
+from simstudy.cli.options import Cluster, Replicates, ScenarioArgument, Scheduler, Where, Workers
 
 _EXIT_STATUS = {"pass": 0, "fail": 1, "inconclusive": 3}
 
@@ -18,6 +18,8 @@ def command(
         str | None, typer.Option(help="Keep the replicates in this store, and reuse those in it.")
     ] = None,
     workers: Workers = None,
+    scheduler: Scheduler = None,
+    cluster: Cluster = None,
     verbose: Annotated[
         bool, typer.Option("--verbose", "-v", help="Show every comparison.")
     ] = False,
@@ -27,7 +29,14 @@ def command(
     from simstudy.present.verdicts import check_text
 
     result = check(
-        scenario, replicates=replicates, where=where, seed=seed, out=out, workers=workers
+        scenario,
+        replicates=replicates,
+        where=where,
+        seed=seed,
+        out=out,
+        workers=workers,
+        scheduler=scheduler,
+        cluster=cluster,
     )
     typer.echo(check_text(result, verbose=verbose), nl=False)
     raise typer.Exit(_EXIT_STATUS[result.verdict])

@@ -28,6 +28,12 @@ ScenarioArgument = Annotated[
 StoreArgument = Annotated[str, typer.Argument(metavar="STORE", help="A store's path or URL.")]
 Replicates = Annotated[int | None, count_option("Replicates a cell, in place of the scenario's.")]
 Workers = Annotated[int | None, count_option("Processes to use; by default one a core.")]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Use a running Dask scheduler.")
+]
+Cluster = Annotated[
+    str | None, typer.Option(metavar="KIND", help="Submit jobs to slurm, pbs, sge or lsf.")
+]
 Where = Annotated[
     str | None,
     typer.Option(metavar="EXPR", help='Only the cells that meet this, such as "n == 100".'),

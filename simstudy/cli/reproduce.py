@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from simstudy.cli.findings import Every, Format, conclude, text_width
-from simstudy.cli.options import Replicates, ScenarioArgument, Where, Workers
+from simstudy.cli.options import Cluster, Replicates, ScenarioArgument, Scheduler, Where, Workers
 
 
 def command(
@@ -17,6 +17,8 @@ def command(
     replicates: Replicates = None,
     where: Where = None,
     workers: Workers = None,
+    scheduler: Scheduler = None,
+    cluster: Cluster = None,
     format: Format = "text",
     every: Every = False,
 ) -> None:
@@ -25,7 +27,14 @@ def command(
     from simstudy.present.comparison import comparison_report
 
     comparison = reproduce(
-        scenario, out=out, replicates=replicates, where=where, workers=workers, progress=True
+        scenario,
+        out=out,
+        replicates=replicates,
+        where=where,
+        workers=workers,
+        scheduler=scheduler,
+        cluster=cluster,
+        progress=True,
     )
     if out is not None:
         typer.echo(f"Wrote comparison.csv, comparison.md and report.html in {out}", err=True)

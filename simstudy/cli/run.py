@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 import typer
 
-from simstudy.cli.options import Replicates, ScenarioArgument, Where, Workers
+from simstudy.cli.options import Cluster, Replicates, ScenarioArgument, Scheduler, Where, Workers
 
 
 def command(
@@ -28,12 +28,8 @@ def command(
         typer.Option(metavar="LABEL", help="Replace this estimator's stored results."),
     ] = None,
     workers: Workers = None,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Use a running Dask scheduler.")
-    ] = None,
-    cluster: Annotated[
-        str | None, typer.Option(metavar="KIND", help="Submit jobs to slurm, pbs, sge or lsf.")
-    ] = None,
+    scheduler: Scheduler = None,
+    cluster: Cluster = None,
 ) -> None:
     """Run, resume or extend a study, and print its table."""
     from simstudy.api.precision import run_to_precision
@@ -46,7 +42,7 @@ def command(
     out = out or f"{study.name}.zarr"
     options: dict[str, Any] = {
         **{"out": out, "where": where, "recompute": recompute or (), "progress": True},
-        **{"workers": workers, "scheduler": scheduler, "cluster": cluster and cluster.lower()},
+        **{"workers": workers, "scheduler": scheduler, "cluster": cluster},
     }
     notes: list[str] = []
     try:

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from simstudy.cli.findings import Format, text_width
-from simstudy.cli.options import ScenarioArgument, Where, Workers, count_option
+from simstudy.cli.options import Cluster, ScenarioArgument, Scheduler, Where, Workers, count_option
 
 
 def command(
@@ -23,6 +23,8 @@ def command(
     step: Annotated[float | None, typer.Option(help="Answer in multiples of this.")] = None,
     replicates: Annotated[int, count_option("In each of the three final runs.")] = 10_000,
     workers: Workers = None,
+    scheduler: Scheduler = None,
+    cluster: Cluster = None,
     format: Format = "text",
 ) -> None:
     """Find the sample size, or other factor, at which a measure reaches a target."""
@@ -40,6 +42,8 @@ def command(
         step=step,
         replicates=replicates,
         workers=workers,
+        scheduler=scheduler,
+        cluster=cluster,
     )
     typer.echo(solutions_report(solutions, format, width=text_width()), nl=False)
     raise typer.Exit(0 if solutions.solved else 3)
