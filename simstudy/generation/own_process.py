@@ -17,6 +17,8 @@ from simstudy.generation.resampling import coded_columns
 from simstudy.language.compiler import NamedLevel, evaluate
 from simstudy.language.names import draws
 from simstudy.numerics.random import seeds, stream_key
+from simstudy.scenario.model import Scenario
+from simstudy.scenario.problems import Problems
 from simstudy.user_code.function import UserFunction
 from simstudy.user_code.origin import describe_exception
 
@@ -106,6 +108,18 @@ class OwnProcess:
             raise InputError("must return a mapping of numeric (replicate, subject) arrays")
         incomplete = any(np.isnan(values).any() for values in variables.values())
         return Batch(first, count, variables, incomplete=incomplete)
+
+
+def load_process(scenario: Scenario, problems: Problems) -> UserFunction:
+    """The function that ``data`` names. This runs its module."""
+    from simstudy.user_code.loading import find_function
+
+    function = find_function(scenario.spec.data, scenario.folder)
+    known = {"rng", *scenario.factors, *scenario.parameters}
+    for name, required in function.arguments.items():
+        if required and name not in known:
+            problems.add(("data",), f"its argument '{name}' is no factor or parameter")
+    return function
 
 
 def own_arguments(function: UserFunction, values: Mapping[str, Any]) -> dict[str, Any]:

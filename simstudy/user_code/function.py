@@ -37,6 +37,11 @@ class UserFunction:
     """The lines of its files, so that a traceback shows them on any machine."""
 
     @property
+    def code(self) -> Mapping[str, str]:
+        """What its results depend on, part by part."""
+        return {}
+
+    @property
     def function(self) -> Callable[..., Any]:
         for file, lines in self.sources.items():
             linecache.cache.setdefault(file, (0, None, lines, file))
