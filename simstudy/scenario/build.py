@@ -8,7 +8,7 @@ from typing import Any
 from simstudy.errors import InputError, suggest
 from simstudy.language.conditions import is_true
 from simstudy.language.names import Vocabulary
-from simstudy.scenario import expect
+from simstudy.scenario import display, expect, measures
 from simstudy.scenario.estimators import read_estimators
 from simstudy.scenario.grid import read_grid
 from simstudy.scenario.model import TEST_TERM, Cell, Recipe, Scenario
@@ -76,8 +76,13 @@ def build_scenario(
         problems.add(("reference",), f"there is no estimator '{spec.reference}'{hint}")
     scenario = _without_excluded(scenario, problems)
     if scenario.cells and not problems.affect("parameters", "estimands", "estimators"):
-        for path, message in expect.problems(spec.expect, scenario) if spec.expect else ():
-            problems.add(("expect", *path), message)
+        for key, found in (
+            ("measures", measures.problems(scenario)),
+            ("expect", expect.problems(spec.expect, scenario) if spec.expect else ()),
+            ("display", display.problems(spec.display, scenario) if spec.display else ()),
+        ):
+            for path, message in found:
+                problems.add((key, *path), message)
     return scenario
 
 

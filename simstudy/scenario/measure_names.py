@@ -9,7 +9,12 @@ MEASURE_NAMES = (
 )
 COUNT_NAMES = ("n_ok", "n_failed", "n_warned", "n_trimmed", "n_pending")
 FLAG_NAMES = ("unstable", "unstable_se")
+NO_VARIANCE, FORMER = "no_variance", "not_in_scenario"
+OCCASIONAL_FLAGS = (NO_VARIANCE, FORMER)
+"""A summary has these only if they are set somewhere."""
 DIAGNOSTIC_SUFFIXES = ("_mean", "_sd")
+MCSE, USED = VARIABLE_SUFFIXES = ("_mcse", "_used")
+"""After a measure's name: its Monte Carlo error, and the replicates that it rests on."""
 
 SUMMARY_NAMES = frozenset(
     [

@@ -109,6 +109,11 @@ class Scenario:
         return [term for term, truth in self.estimands.items() if truth != NO_TRUTH]
 
     @property
+    def measures(self) -> dict[str, str]:
+        """The expression of each of its own measures."""
+        return {name: str(text).strip() for name, text in self.spec.measures.items()}
+
+    @property
     def seed(self) -> int:
         return self.spec.seed
 

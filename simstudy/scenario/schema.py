@@ -7,6 +7,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from simstudy.errors import suggest
 from simstudy.language.habits import suggest_key
+from simstudy.scenario.display_spec import DisplaySpec
 from simstudy.scenario.expect_spec import ExpectSpec
 from simstudy.scenario.problems import Path, Problems
 from simstudy.scenario.published import PublishedSpec
@@ -63,8 +64,8 @@ class ScenarioSpec(BaseModel):
     """Each estimator's label, with its method, formula and options, or with its results."""
     measures: Section = {}
     """Measures of your own, each a statistic over a cell's replicates."""
-    display: Section = {}
-    """How tables and plots name and round things."""
+    display: DisplaySpec | None = None
+    """How results are named and rounded, and the tables and plots of a paper."""
     reference: str | None = None
     """The estimator that relative precision is measured against."""
     common_random_numbers: bool = False

@@ -1,0 +1,140 @@
+"""The ``display`` block beside the rest of its scenario."""
+
+import math
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+from simstudy.errors import InputError, suggest
+from simstudy.language.conditions import show_level
+from simstudy.language.parser import parse_expression
+from simstudy.scenario.display_spec import DisplaySpec, PlotSpec, Style, TableSpec
+from simstudy.scenario.grid import Level
+from simstudy.scenario.measure_names import COUNT_NAMES, DIAGNOSTIC_SUFFIXES, MEASURE_NAMES
+from simstudy.scenario.model import Scenario
+from simstudy.scenario.problems import Path
+
+TABLE_FORMATS = {
+    **{".txt": "text", ".csv": "csv"},
+    **{".md": "markdown", ".tex": "latex", ".html": "html"},
+}
+PLOT_FORMATS = (".png", ".svg", ".pdf")
+PLOT_KINDS = (
+    *("line", "lollipop", "heatmap", "nested-loop", "zipper", "box", "violin", "ridgeline"),
+    *("qq", "pairs", "se", "length-ratio", "p-values", "published"),
+)
+_HEADINGS = ("estimator", "term", "measure")
+_FILE = re.compile(r"\w[\w .+-]{0,99}")
+_LABEL = re.compile(r"[A-Za-z0-9:._/+-]{1,100}")
+
+Found = Iterator[tuple[Path, str]]
+
+
+@dataclass(frozen=True)
+class Nameable:
+    """The things of a study that a style can refer to."""
+
+    factors: Mapping[str, Sequence[Level]]
+    estimators: Collection[str]
+    terms: Collection[str]
+    own_measures: Collection[str]
+
+    @property
+    def measures(self) -> list[str]:
+        return [*MEASURE_NAMES, *COUNT_NAMES, "truth", "power", *self.own_measures]
+
+    def style_problems(self, style: Style) -> Found:
+        things = [*self.factors, *self.estimators, *self.terms, *_HEADINGS]
+        yield from self.measure_problems("names", style.names, things)
+        yield from self.measure_problems("digits", style.digits, ["all"])
+        yield from self.measure_problems("scale", style.scale)
+        yield from self.measure_problems("percent", _split(style.percent))
+        for name in style.scale.keys() & _split(style.percent):
+            yield ("scale", name), f"{name} is also a percentage; give one or the other"
+        yield from _unknown("levels", "factor", style.levels, self.factors)
+        for factor in style.levels.keys() & self.factors.keys():
+            for text in style.levels[factor]:
+                if not any(is_level(text, level) for level in self.factors[factor]):
+                    hint = suggest(text, map(show_level, self.factors[factor]))
+                    yield ("levels", factor, text), f"{factor} has no level '{text}'{hint}"
+
+    def measure_problems(self, key: str, names: Iterable[str], others: Iterable[str] = ()) -> Found:
+        """A diagnostic's mean or SD passes, since diagnostics are known only after a fit."""
+        unsure = [name for name in names if not name.endswith(DIAGNOSTIC_SUFFIXES)]
+        kind = "name" if key == "names" else "measure"
+        yield from _unknown(key, kind, unsure, [*self.measures, *others])
+
+
+def is_level(text: str, level: Level) -> bool:
+    """Whether a key of ``levels`` stands for this level: 0.50 does for 0.5."""
+    if isinstance(level, str):
+        return text == level or (level in ("true", "false") and text.lower() == level)
+    try:
+        return math.isclose(float(text), level, rel_tol=1e-9)
+    except ValueError:
+        return False
+
+
+def check_label(label: str) -> str:
+    if not _LABEL.fullmatch(label):
+        raise InputError(
+            f"a label has only letters, digits and the signs :._/+-, not {label!r:.60}"
+        )
+    return label
+
+
+def problems(spec: DisplaySpec, scenario: Scenario) -> Found:
+    """At paths within the block."""
+    terms = [*scenario.estimands, "test"]
+    study = Nameable(scenario.factors, scenario.estimators, terms, scenario.measures)
+    yield from study.style_problems(spec)
+    exhibits: Mapping[str, TableSpec | PlotSpec]
+    for key, exhibits, endings in (
+        ("tables", spec.tables, TABLE_FORMATS),
+        ("plots", spec.plots, PLOT_FORMATS),
+    ):
+        for file, exhibit in exhibits.items():
+            if not (_FILE.fullmatch(file) and file.lower().endswith(tuple(endings))):
+                yield (key, file), f"name a file, with no folder, that ends in {', '.join(endings)}"
+            for path, message in _exhibit_problems(exhibit, study, scenario):
+                yield (key, file, *path), message
+
+
+def _exhibit_problems(exhibit: TableSpec | PlotSpec, study: Nameable, scenario: Scenario) -> Found:
+    yield from study.style_problems(exhibit)
+    labels = study.estimators
+    yield from _unknown("estimators", "estimator", _split(exhibit.estimators, labels), labels)
+    yield from _unknown("reference", "estimator", filter(None, [exhibit.reference]), labels)
+    try:
+        if exhibit.where is not None:
+            found = scenario.vocabulary().problems(parse_expression(exhibit.where))
+            yield from ((("where",), message) for message in found)
+    except InputError as error:
+        yield ("where",), str(error)
+    if isinstance(exhibit, PlotSpec):
+        yield from _unknown("kind", "kind of plot", [exhibit.kind], PLOT_KINDS)
+        yield from study.measure_problems("measure", _split([exhibit.measure or ""]))
+        yield from _unknown("term", "term", filter(None, [exhibit.term]), study.terms)
+        for key in ("x", "columns"):
+            yield from _unknown(key, "factor", filter(None, [getattr(exhibit, key)]), study.factors)
+        return
+    yield from study.measure_problems("measures", _split(exhibit.measures), ["all"])
+    yield from _unknown("terms", "term", _split(exhibit.terms, study.terms), study.terms)
+    for key in ("rows", "columns"):
+        sides = [*study.factors, *_HEADINGS]
+        yield from _unknown(key, "dimension", _split(getattr(exhibit, key)), sides)
+    try:
+        check_label(exhibit.label or "none")
+    except InputError as error:
+        yield ("label",), str(error)
+
+
+def _split(names: Iterable[str] | None, whole: Collection[str] = ()) -> list[str]:
+    groups = ([name] if name in whole else name.split(",") for name in names or ())
+    return [name.strip() for group in groups for name in group if name.strip()]
+
+
+def _unknown(key: str, kind: str, names: Iterable[str], known: Collection[str]) -> Found:
+    for name in names:
+        if name not in known:
+            yield (key, name), f"unknown {kind} '{name}'{suggest(name, known)}"

@@ -1,0 +1,279 @@
+"""A measure's expression to statistics over replicates, and to the function that combines them.
+
+The language sees a cell as one data set whose subjects are the replicates. Whoever computes the
+compiled values passes them a `Replicated` context.
+"""
+
+import copy
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from simstudy.errors import InputError
+from simstudy.language.compiler import Compiler
+from simstudy.language.functions import CONSTANTS, FUNCTIONS
+from simstudy.language.habits import suggest_function
+from simstudy.language.syntax import Call, Name, Node, Number, Operation, Text, canonical
+from simstudy.language.values import ROWS, Value, apply, column, constant, stack
+from simstudy.numerics import confidence_sets
+from simstudy.numerics.arrays import Floats
+from simstudy.scenario.measure_words import (
+    ADJUSTMENTS,
+    DEVIATION,
+    FURTHER_RESULTS,
+    RESULTS,
+    STANDARD,
+    STATISTICS,
+    Definitions,
+    parsed,
+)
+
+MOST_PARTS = 100_000
+"""Of one measure, once the measures that it names and its terms are written out."""
+DEEPEST = 3
+"""Statistics within statistics."""
+_A_NUMBER, _EACH_REPLICATE = (ROWS, 1), (ROWS, ROWS + 1)
+_OF_ONE_ARGUMENT = ("reference", "terms", "diagnostic", "covers", "any", "all", *ADJUSTMENTS)
+
+
+class Source(NamedTuple):
+    """Whose results a name stands for."""
+
+    term: str
+    is_reference: bool = False
+
+
+class Replicated(Protocol):
+    """Some of a cell's replicates. Arrays are (1, replicate), and NaN is absent."""
+
+    statistics: Mapping["Statistic", float]
+
+    def result(self, name: str, source: Source) -> Floats: ...
+
+    def diagnostic(self, name: str, source: Source) -> Floats: ...
+
+
+@dataclass(eq=False)
+class Statistic:
+    """``function`` of the ``operands``, over the replicates of ``source`` that meet ``among``.
+
+    Attributes
+    ----------
+    share
+        The probability of a quantile, or the share that a trimmed mean cuts from each tail.
+    inner
+        The statistics that its operands use.
+    counts_failures
+        It asks whether fits failed, so those that did are not left out.
+    """
+
+    function: str
+    source: Source
+    operands: list[Value] = field(default_factory=list)
+    among: Value | None = None
+    share: float = 0.5
+    inner: list["Statistic"] = field(default_factory=list)
+    counts_failures: bool = False
+
+
+class CompiledMeasure(NamedTuple):
+    value: Value
+    statistics: list[Statistic]
+    diagnostics: set[str]
+    """The names that it takes to be diagnostics, each of which an estimator may lack."""
+    guessed: set[str]
+    """Those of them that stand bare, and so may be slips of the pen."""
+
+
+def compile_measure(
+    name: str, definitions: Definitions, scope: Mapping[str, Any], terms: Sequence[str], term: str
+) -> CompiledMeasure:
+    """For one ``term`` of a fit that reports ``terms``, in a cell with the values in ``scope``."""
+    compiler = _MeasureCompiler(definitions, scope, terms, Source(term))
+    value = compiler.measure(name)
+    if value.width is not None:
+        raise InputError("this gives a list; reduce it to one number, as with max(...)")
+    if value.shape not in ((), _A_NUMBER):
+        raise InputError(
+            "this has a value for each replicate, and a measure is one number for the cell; "
+            f"take a statistic, as in mean({definitions[name]})"
+        )
+    return CompiledMeasure(value, compiler.parent.inner, compiler.diagnostics, compiler.guessed)
+
+
+class _MeasureCompiler(Compiler):
+    """A copy compiles each part that differs in its scope, source or enclosing statistic."""
+
+    def __init__(
+        self,
+        definitions: Definitions,
+        scope: Mapping[str, Any],
+        terms: Sequence[str],
+        source: Source,
+    ) -> None:
+        super().__init__(scope)
+        self.cell, self.terms, self.source = scope, terms, source
+        self.definitions, self.earlier = definitions, list(definitions)
+        self.parent = Statistic("", source)
+        self.is_standard = self.in_statistic = False
+        self.diagnostics: set[str] = set()
+        self.guessed: set[str] = set()
+        self.budget = iter(range(MOST_PARTS))
+
+    def compile(self, node: Node) -> Value:
+        if next(self.budget, None) is None:
+            raise InputError(f"written out in full, this has more than {MOST_PARTS:,} parts")
+        return super().compile(node)
+
+    def measure(self, name: str) -> Value:
+        if self.is_standard or name not in self.definitions:
+            own = self._but(scope={}, is_standard=True, in_statistic=False)
+            return own.compile(parsed(STANDARD[name]))
+        if name not in self.earlier:
+            raise InputError(f"the measure '{name}' is used before it is defined")
+        earlier = self.earlier[: self.earlier.index(name)]
+        own = self._but(scope=self.cell, earlier=earlier, in_statistic=False)
+        return own.compile(parsed(self.definitions[name]))
+
+    def look_up(self, name: str) -> Value:
+        if name in self.scope or name in CONSTANTS:
+            return super().look_up(name)
+        if name == "truth" and not self.in_statistic:
+            return self.call(Call("mean", (Name(name),)))
+        if name in (*RESULTS, *FURTHER_RESULTS) or (name == DEVIATION and self.is_standard):
+            self.parent.counts_failures |= name in ("failed", "warned")
+            return self._read("result", name)
+        if name in self.definitions or name in STANDARD:
+            return self.measure(name)
+        self.guessed.add(name)
+        return self._diagnostic(Name(name))
+
+    def call(self, node: Call) -> Value:
+        function = node.function
+        if function in STATISTICS:
+            return self._statistic(node)
+        if function not in _OF_ONE_ARGUMENT:
+            if function not in FUNCTIONS and function not in self.scope:
+                hint = suggest_function(function, [*STATISTICS, *_OF_ONE_ARGUMENT, *FUNCTIONS])
+                raise InputError(f"a measure has no function '{function}'{hint}")
+            return super().call(node)
+        if len(node.operands) != 1 or node.keywords:
+            raise InputError(f"{function} takes one argument, without a name")
+        (operand,) = node.operands
+        if function == "reference":
+            return self._but(source=self.source._replace(is_reference=True)).compile(operand)
+        if function in ("any", "all"):
+            return self._any_or_all(function, operand)
+        if function in ADJUSTMENTS:
+            return self._adjusted(function, operand)
+        by_name = {"terms": self._terms, "diagnostic": self._diagnostic, "covers": self._covers}
+        return by_name[function](operand)
+
+    def _but(self, **changes: Any) -> Self:
+        other = copy.copy(self)
+        vars(other).update(changes)
+        return other
+
+    def _read(self, kind: str, name: str) -> Value:
+        source = self.source
+        return Value(_EACH_REPLICATE, lambda context: getattr(context, kind)(name, source))
+
+    def _diagnostic(self, operand: Node) -> Value:
+        if not isinstance(operand, Name | Text):
+            raise InputError("diagnostic takes a name, as in diagnostic(first_stage_f)")
+        self.diagnostics.add(name := operand.name if isinstance(operand, Name) else operand.value)
+        return self._read("diagnostic", name)
+
+    def _terms(self, operand: Node) -> Value:
+        sources = (self.source._replace(term=term) for term in self.terms)
+        values = [self._but(source=source).compile(operand) for source in sources]
+        if values[0].width is not None:
+            raise InputError("terms(...) takes one value for each term, and not a list")
+        return stack(values)
+
+    def _covers(self, operand: Node) -> Value:
+        limits = (self._read("result", name) for name in ("lower", "upper"))
+        return apply(covering, *limits, self.compile(operand))
+
+    def _any_or_all(self, function: str, operand: Node) -> Value:
+        conditions = self.compile(Operation("!=", (operand, Number(0))))
+        if conditions.width is None:
+            raise InputError(f"{function} goes over terms, as in {function}(terms(p_value < 0.05))")
+        extreme = partial(np.max if function == "any" else np.min, axis=0)
+        return apply(extreme, conditions, shape=conditions.shape[1:])
+
+    def _adjusted(self, method: str, operand: Node) -> Value:
+        adjusted = apply(partial(_adjust, method), self._terms(operand))
+        if self.source.term not in self.terms:
+            return constant(math.nan)
+        return column(adjusted, list(self.terms).index(self.source.term))
+
+    def _statistic(self, node: Call) -> Value:
+        function = node.function
+        if function in ("min", "max") and len(node.operands) > 1 and not node.keywords:
+            return super().call(node)
+        arguments = _bind(node)
+        statistic = Statistic(function, self.source)
+        scope = {name: value for name, value in self.scope.items() if name not in RESULTS}
+        inside = self._but(scope=scope, parent=statistic, in_statistic=True)
+        values = {name: inside.compile(each) for name, each in arguments.items()}
+        if any(value.width is not None for value in values.values()):
+            if len(arguments) > 1:
+                raise InputError(f"{function} cannot take a list here; reduce the list first")
+            return super().call(node)
+        statistic.among = values.pop("among", None)
+        if (share := values.pop("p", None) or values.pop("share", None)) is not None:
+            statistic.share = _share(function, share)
+        statistic.operands = list(values.values())
+        if _depth(statistic) > DEEPEST:
+            raise InputError(f"statistics may stand within statistics at most {DEEPEST} deep")
+        self.parent.inner.append(statistic)
+        return Value(_A_NUMBER, lambda context: np.full((1, 1), context.statistics[statistic]))
+
+
+def covering(lower: Floats, upper: Floats, value: Floats | float) -> Floats:
+    """1 where a confidence set holds the value, 0 where it does not, and NaN without either."""
+    absent = np.isnan(lower) | np.isnan(upper) | np.isnan(value)
+    return np.where(absent, np.nan, confidence_sets.covers(lower, upper, value))
+
+
+def _bind(call: Call) -> dict[str, Node]:
+    names = STATISTICS[call.function]
+    count = len(call.operands) - len(call.keywords)
+    given = [*names[:count], *call.keywords]
+    if count > len(names) or sorted(given) not in (sorted(names), sorted([*names, "among"])):
+        usual = f"{call.function}({', '.join(names)})"
+        raise InputError(f"write {usual}, with among=condition if need be; not {canonical(call)}")
+    return dict(zip(given, call.operands, strict=True))
+
+
+def _depth(statistic: Statistic) -> int:
+    return 1 + max(map(_depth, statistic.inner), default=0)
+
+
+def _share(function: str, value: Value) -> float:
+    is_quantile = function == "quantile"
+    share = float(value.constant) if value.is_constant else math.nan
+    if not (0 < share < 1 if is_quantile else 0 <= share < 0.5):
+        limits = "between 0 and 1" if is_quantile else "from 0 to below 0.5"
+        raise InputError(f"the second argument of {function} is one number {limits}")
+    return share
+
+
+def _adjust(method: str, p_values: Floats) -> Floats:
+    """As R's ``p.adjust``, along the first axis. A missing p-value is no test."""
+    order = np.argsort(p_values, axis=0)
+    ordered = np.take_along_axis(p_values, order, axis=0)
+    tests = np.count_nonzero(~np.isnan(p_values), axis=0)
+    rank = np.arange(1, len(ordered) + 1).reshape(-1, 1, 1)
+    if method == "holm":
+        ordered = np.maximum.accumulate(ordered * (tests - rank + 1), axis=0)
+    else:
+        ordered = np.fmin.accumulate((ordered * tests / rank)[::-1], axis=0)[::-1]
+    adjusted = np.empty_like(ordered)
+    np.put_along_axis(adjusted, order, np.minimum(ordered, 1), axis=0)
+    return adjusted
