@@ -10,7 +10,8 @@ _FAMILIES = {
     "double_robust": ("loc_eff", "eem", "br_beta", "br_gamma"),
     "measurement_error": ("smm", "smm_adjusted", "smm_bounded", "smm_improved", "smm_uniform"),
     "binary": ("logistic", "predictor_substitution", "residual_inclusion"),
-    "survival": ("aft", "buckley_james"),
+    "classical": ("t_test", "anova", "rank_sum", "chi_squared"),
+    "survival": ("log_rank", "aft", "buckley_james"),
     "bayes": ("bayes_iv", "bayes_iv_dpm"),
 }
 _FAMILY_OF = {name: family for family, names in _FAMILIES.items() for name in names}

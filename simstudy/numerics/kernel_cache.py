@@ -41,13 +41,19 @@ class KernelCache(NullCache):
     @cached_property
     def _files(self) -> FunctionCache:
         function = self._kernel.py_func
-        files, digest = FunctionCache(function), kernel_digest(self._kernel)
+        files, digest = _Files(function), kernel_digest(self._kernel)
         folder = Path(files.cache_path)
         if numba.config.CACHE_DIR:  # Installations of one version can then share their kernels.
             (folder := folder.parent / "simstudy").mkdir(exist_ok=True)
         name = f"{function.__name__}-{digest}.{sys.implementation.cache_tag}"
         files._cache_file = IndexDataCacheFile(str(folder), name, digest)
         return files
+
+
+class _Files(FunctionCache):
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        """Numba would add a pickle of the closure, which differs between processes."""
+        return signature, codegen.magic_tuple()
 
 
 def kernel_digest(kernel: Dispatcher) -> str:

@@ -35,10 +35,20 @@ def trial(method):
     return replace(design, model=model, data=np.ascontiguousarray(columns))
 
 
+def two_groups(design):
+    """For a method that takes no covariates."""
+    model = Model(design.model.outcome, ("Intercept", "W0"))
+    kept = [0, 1, *range(-len(model.outcome), 0)]
+    design = replace(design, model=model, data=np.ascontiguousarray(design.columns[:, kept]))
+    return altered(design, "W0", column(design, "W0") > 0)
+
+
 def prepared(name, extra):
     method = find_method(name)
     options = {key: value for key, value in SMALL.items() if key in method.defaults} | extra
     design = trial(method)
+    if method.problems(design.model, options):
+        design = two_groups(design)
     assert method.problems(design.model, options) == []
     return method, design, options
 
@@ -49,7 +59,8 @@ def test_a_replicate_does_not_depend_on_its_batch(name, extra):
     before = design.columns.copy()
     whole = method(design, **options)
     assert whole.terms == method.terms(design.model)
-    assert np.isfinite(whole.estimate).all() if whole.estimate is not None else whole.lower.size
+    results = (whole.estimate, whole.lower, whole.p_value)
+    assert not np.isnan(next(result for result in results if result is not None)).any()
     np.testing.assert_array_equal(design.columns, before)
     for replicates in ([3], [6, 1, 2]):
         assert_identical(method(subset(design, replicates), **options), whole, replicates)
@@ -60,7 +71,8 @@ def test_a_value_that_is_not_finite_fails_its_replicate_alone(name, extra):
     method, design, options = prepared(name, extra)
     others = [0, 2, 4, 6]
     clean = method(subset(design, others), **options)
-    for replicate, where, value in (1, "Y", np.nan), (3, "W0", np.nan), (5, "X0", np.inf):
+    last = design.model.regressors[-1]
+    for replicate, where, value in (1, "Y", np.nan), (3, "W0", np.nan), (5, last, np.inf):
         values = np.r_[column(design, where)[replicate, :-1], value]
         design = altered(design, where, values, replicate)
     fit = method(design, **options)

@@ -1,0 +1,141 @@
+"""The t test and the one-way analysis of variance, in Welch's forms and the pooled ones."""
+
+import numpy as np
+from pydantic import FiniteFloat
+from scipy.special import fdtrc
+
+from simstudy.estimators.alternatives import (
+    Alternative,
+    directed,
+    is_one_sided,
+    only_a_test,
+    tested,
+)
+from simstudy.estimators.classical.moments import Moments, outcome_moments, over_groups
+from simstudy.estimators.columns import not_finite
+from simstudy.estimators.design import INTERCEPT, Design, Model
+from simstudy.estimators.estimates import Estimates, Variance
+from simstudy.estimators.groups import group_columns, grouped, one_grouping, some_grouping
+from simstudy.estimators.method import Options, method
+from simstudy.numerics.arrays import Booleans, Floats
+from simstudy.numerics.student import two_sided_p, upper_quantile
+
+# A spread below this share of the mean is rounding error.
+_ROUNDING = 1e-14
+_TOO_FEW = "a group has too few rows to estimate a variance"
+
+
+def difference_term(model: Model) -> tuple[str, ...]:
+    return group_columns(model)[-1:] or (INTERCEPT,)
+
+
+def _two_groups(model: Model, options: Options) -> str | None:
+    if len(group_columns(model)) > 1 and model.has_intercept:
+        return "compares two groups; anova compares more"
+    if group_columns(model) and not model.has_intercept:
+        return "needs the formula's intercept, as in Y ~ g"
+    return None
+
+
+def _own_test(model: Model, options: Options) -> str | None:
+    if options["mu"] or is_one_sided(options["alternative"]):
+        for name in ("test", "bootstrap", "impute", "permutations"):
+            if options.get(name):
+                return f"takes neither mu nor a one-sided alternative together with {name}"
+    return None
+
+
+@method(one_grouping, _two_groups, _own_test, terms=difference_term, ragged=True)
+def t_test(
+    design: Design,
+    *,
+    equal_variances: bool = False,
+    alternative: Alternative = "two_sided",
+    mu: FiniteFloat = 0.0,
+) -> Estimates:
+    """The t test of the second group's mean minus the first's, or of one mean in Y ~ 1.
+
+    It is Welch's unless ``equal_variances``. ``mu`` is the value under the null hypothesis. A
+    one-sided test has a one-sided interval.
+    """
+    groups, data = design.shared(grouped), design.shared(outcome_moments)
+    with np.errstate(all="ignore"):
+        if group_columns(design.model):
+            estimate = data.mean[1] - data.mean[0]
+            variance, df, too_few = (_pooled if equal_variances else _welch)(data)
+        else:
+            estimate, df = data.mean[0], data.size[0] - 1
+            variance, too_few = data.squares[0] / (df * data.size[0]), df < 1
+        se = np.sqrt(variance)
+        p_value = directed(two_sided_p((estimate - mu) / se, df), estimate - mu, alternative)
+        probability = design.level if is_one_sided(alternative) else (1 + design.level) / 2
+        margin = upper_quantile(probability, df) * se
+        lower = np.full_like(se, -np.inf) if alternative == "less" else estimate - margin
+        upper = np.full_like(se, np.inf) if alternative == "greater" else estimate + margin
+        is_constant = se <= _ROUNDING * np.abs(data.mean[:2]).max(axis=0)
+    (name,) = design.model.outcome
+    return Estimates(
+        difference_term(design.model),
+        estimate[:, None],
+        se[:, None],
+        lower[:, None],
+        upper[:, None],
+        p_value[:, None],
+        df=df[:, None],
+        variance=Variance(lambda: variance[:, None, None]),
+        failures={
+            **groups.failures,
+            "there are more than two groups, which anova compares": groups.counts > 2,
+            _TOO_FEW: too_few,
+            not_finite(name): ~np.isfinite(se),
+            f"'{name}' is constant within the groups": is_constant,
+        },
+    )
+
+
+def _pooled(data: Moments) -> tuple[Floats, Floats, Booleans]:
+    """The variance of the difference, its degrees of freedom, and whether rows are too few."""
+    df = data.size[0] + data.size[1] - 2
+    variance = (data.squares[0] + data.squares[1]) / df * (1 / data.size[0] + 1 / data.size[1])
+    return variance, df, df < 1
+
+
+def _welch(data: Moments) -> tuple[Floats, Floats, Booleans]:
+    each_df = data.size[:2] - 1
+    first, second = data.squares[:2] / (each_df * data.size[:2])
+    variance = first + second
+    df = 1 / ((first / variance) ** 2 / each_df[0] + (second / variance) ** 2 / each_df[1])
+    return variance, df, (each_df < 1).any(axis=0)
+
+
+@method(some_grouping, terms=only_a_test, ragged=True, bootstrap=False, impute=False)
+def anova(design: Design, *, equal_variances: bool = False) -> Estimates:
+    """The one-way F test that all groups have one mean: Welch's, unless equal_variances.
+
+    ``df`` is the denominator's degrees of freedom, and the diagnostic ``statistic`` is F.
+    """
+    groups, data = design.shared(grouped), design.shared(outcome_moments)
+    between, is_present = groups.counts - 1.0, data.size > 0
+    with np.errstate(all="ignore"):
+        within, floor = over_groups(data.squares), data.size * (_ROUNDING * data.mean) ** 2
+        if equal_variances:
+            df = design.counts - 1.0 - between
+            weight, correction = data.size * (df / within), 1.0
+            too_few, is_constant = df < 1, within <= over_groups(floor)
+        else:
+            weight = np.where(is_present, data.size * (data.size - 1) / data.squares, 0)
+            shares = (1 - weight / over_groups(weight)) ** 2 / (data.size - 1)
+            spread = over_groups(np.where(is_present, shares, 0)) / (groups.counts**2 - 1)
+            df, correction = 1 / (3 * spread), 1 + 2 * (between - 1) * spread
+            too_few = (data.size == 1).any(axis=0)
+            is_constant = (is_present & (data.squares <= floor)).any(axis=0)
+        centre = over_groups(weight * data.mean) / over_groups(weight)
+        statistic = over_groups(weight * (data.mean - centre) ** 2) / (between * correction)
+    (name,) = design.model.outcome
+    failures = {
+        **groups.failures,
+        not_finite(name): ~np.isfinite(within),
+        _TOO_FEW: too_few,
+        f"'{name}' is constant within a group": is_constant,
+    }
+    return tested(statistic, fdtrc(between, df, statistic), df=df[:, None], failures=failures)

@@ -1,0 +1,163 @@
+"""The rank tests of Wilcoxon, Mann and Whitney, and Kruskal and Wallis."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from pydantic import FiniteFloat
+from scipy.special import chdtrc, ndtr
+
+from simstudy.estimators.alternatives import Alternative, is_one_sided, only_a_test, tested
+from simstudy.estimators.classical.moments import moments, over_groups
+from simstudy.estimators.columns import column, for_each, not_finite
+from simstudy.estimators.design import Design
+from simstudy.estimators.estimates import Estimates
+from simstudy.estimators.groups import group_columns, grouped, one_grouping
+from simstudy.estimators.method import method
+from simstudy.numerics.arrays import Booleans, Floats, Integers
+from simstudy.numerics.jit import kernel
+from simstudy.numerics.ranking import dense_ranks
+
+_EXACT_BELOW = 50
+_MOST_EXACT = 200
+
+
+class RankSum(NamedTuple):
+    """Wilcoxon's statistic, with its mean and variance under the null hypothesis.
+
+    ``sizes`` is (replicate, 2): those of the two groups, or that of one sample and 0.
+    """
+
+    statistic: Floats
+    mean: Floats
+    variance: Floats
+    sizes: Integers
+    has_ties: Booleans
+
+
+@method(one_grouping, terms=only_a_test, ragged=True, bootstrap=False, impute=False)
+def rank_sum(
+    design: Design,
+    *,
+    alternative: Alternative = "two_sided",
+    mu: FiniteFloat = 0.0,
+    exact: bool | None = None,
+    correct: bool = True,
+) -> Estimates:
+    """Wilcoxon's rank-sum test; Kruskal–Wallis for several groups; signed ranks in Y ~ 1.
+
+    As in R, the p-value is exact if there are no ties and each group has under 50 rows, unless
+    ``exact`` says otherwise. Else it is normal, with a continuity correction if ``correct``.
+    ``mu`` is the second group's shift, or the centre of one sample, under the null hypothesis.
+    """
+    groups, values = design.shared(grouped), for_each(design, column(design, -1))
+    several = groups.counts > 2
+    with np.errstate(all="ignore"):
+        if group_columns(design.model):
+            test, kruskal = _of_groups(design, values - mu * groups.codes if mu else values)
+        else:
+            test, kruskal = _of_signs(design, values - mu), np.zeros(design.replicates)
+        may_be_exact = ~several & ~test.has_ties & (test.variance > 0) & (exact is not False)
+        is_exact = may_be_exact & (
+            test.sizes.max(axis=1) <= (_MOST_EXACT if exact else _EXACT_BELOW - 1)
+        )
+        below, above = _tails(test, is_exact, correct)
+        two_sided = np.minimum(2 * np.minimum(below, above), 1)
+        p_value = {"less": below, "greater": above}.get(alternative, two_sided)
+    p_value[several] = chdtrc(groups.counts[several] - 1, kruskal[several])
+    (name,) = design.model.outcome
+    is_directed = is_one_sided(alternative) or mu != 0
+    inexact = f"the p-value is not exact, as there are ties or over {_MOST_EXACT} rows in a group"
+    return tested(
+        np.where(several, kruskal, test.statistic),
+        p_value,
+        failures={
+            **groups.failures,
+            "mu and one-sided alternatives need at most two groups": several & is_directed,
+            not_finite(name): np.isnan(test.statistic),
+            f"'{name}' is constant": ~(test.variance > 0),
+        },
+        warnings={inexact: ~is_exact & ~several} if exact else {},
+    )
+
+
+def _of_groups(design: Design, values: Floats) -> tuple[RankSum, Floats]:
+    """Mann and Whitney's count for the second group, and Kruskal and Wallis's statistic."""
+    ranks, ties = _mid_ranks(design, values)
+    data, n = moments(design, ranks), design.counts.astype(float)
+    first, second = data.size[:2]
+    rank_variance = (n**3 - n - ties) / (12 * (n - 1))
+    statistic = np.round(second * (2 * data.mean[1] - second - 1)) / 2
+    sizes = data.size[:2].T.astype(np.int64)
+    test = RankSum(
+        statistic, first * second / 2, first * second * rank_variance / n, sizes, ties > 0
+    )
+    return test, over_groups(data.size * (data.mean - (n + 1) / 2) ** 2) / rank_variance
+
+
+def _of_signs(design: Design, values: Floats) -> RankSum:
+    """The sum of the positive values' ranks. Zeros are left out."""
+    ranks, ties = _mid_ranks(design, np.abs(values))
+    zeros = ((values == 0) & design.present).sum(axis=1, dtype=float)
+    n = design.counts - zeros
+    statistic = ((ranks - zeros[:, None]) * ((values > 0) & design.present)).sum(axis=1)
+    variance = n * (n + 1) * (2 * n + 1) / 24 - (ties - (zeros**3 - zeros)) / 48
+    sizes = np.column_stack([n, np.zeros_like(n)]).astype(np.int64)
+    return RankSum(statistic, n * (n + 1) / 4, variance, sizes, (ties > 0) | (zeros > 0))
+
+
+def _tails(test: RankSum, is_exact: Booleans, correct: bool) -> tuple[Floats, Floats]:
+    """The chances of a statistic at most and at least this large."""
+    excess, sd = test.statistic - test.mean, np.sqrt(test.variance)
+    below, above = ndtr((correct / 2 + excess) / sd), ndtr((correct / 2 - excess) / sd)
+    keys = np.where(is_exact & np.isfinite(excess), test.sizes @ [_MOST_EXACT + 1, 1], 0)
+    for key in np.unique(keys[keys > 0]).tolist():
+        rows, cumulative = keys == key, _exact_distribution(*divmod(key, _MOST_EXACT + 1))
+        statistic = test.statistic[rows].astype(np.int64)
+        below[rows], above[rows] = cumulative[statistic], cumulative[::-1][statistic]
+    return below, above
+
+
+@lru_cache(maxsize=1024)
+def _exact_distribution(first: int, second: int) -> Floats:
+    """P(statistic ≤ k) from its generating function, in whole numbers that lose no digits.
+
+    That is Π(1 + qⁱ) for one sample, and Π(1 − qⁿ⁺ⁱ)/(1 − qⁱ) for two.
+    """
+    ways = np.zeros(1 + (first * second or first * (first + 1) // 2), dtype=object)
+    ways[0] = 1
+    for i in range(1, first + 1):
+        if not second:
+            ways[i:] = ways[i:] + ways[:-i]
+            continue
+        ways[second + i :] = ways[second + i :] - ways[: -second - i]
+        for start in range(i):
+            ways[start::i] = ways[start::i].cumsum()
+    return (ways.cumsum() / ways.sum()).astype(float)
+
+
+def _mid_ranks(design: Design, values: Floats) -> tuple[Floats, Floats]:
+    """The ranks, which are NaN if a value is not finite, and Σ(t³ − t) over ties of t values."""
+    codes, counts = dense_ranks(values, design.counts)
+    ranks, ties = np.zeros(codes.shape), np.zeros(len(codes))
+    _share_ranks(codes, counts, design.counts, np.empty(design.n), ranks, ties)
+    ranks[counts == 0] = np.nan
+    return ranks, ties
+
+
+@kernel
+def _share_ranks(
+    codes: Integers, counts: Integers, sizes: Integers, table: Floats, ranks: Floats, ties: Floats
+) -> None:
+    for replicate in range(len(codes)):
+        for code in range(counts[replicate]):
+            table[code] = 0.0
+        for subject in range(sizes[replicate]):
+            table[codes[replicate, subject]] += 1
+        below = 0.0
+        for code in range(counts[replicate]):
+            tied = table[code]
+            table[code], below = below + (tied + 1) / 2, below + tied
+            ties[replicate] += tied * (tied * tied - 1)
+        for subject in range(sizes[replicate]):
+            ranks[replicate, subject] = table[codes[replicate, subject]]

@@ -1,0 +1,75 @@
+"""Designs built by hand from named columns, and R's stored answers for them."""
+
+import json
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from simstudy.estimators.design import INTERCEPT, Design, Model
+from simstudy.estimators.estimates import QUANTITIES, any_of
+
+ANSWERS = Path(__file__).parents[1] / "estimators" / "models" / "r"
+
+
+@cache
+def from_r(name):
+    """What ``NAME.R`` wrote: its data sets, each a mapping of columns, and its fits."""
+    content = json.loads((ANSWERS / f"{name}.json").read_text())
+    data = {
+        title: {column: np.array(values, dtype=float) for column, values in columns.items()}
+        for title, columns in content["data"].items()
+    }
+    return data, content["fits"]
+
+
+def design_of(outcome, regressors=None, *, event=None, random=(), intercept=True, **extra):
+    """Columns are (subject,) or (replicate, subject). A list in ``extra`` is several columns."""
+    outcome = np.atleast_2d(np.asarray(outcome, dtype=float))
+    regressors = {INTERCEPT: 1.0} if intercept and not regressors else regressors
+    regressors = {INTERCEPT: 1.0, **regressors} if intercept else regressors
+    outcomes = {"Y": outcome}
+    if event is not None:
+        outcomes["D"] = np.where(event, outcome, np.inf)
+
+    def stack(columns):
+        return np.stack([np.broadcast_to(c, outcome.shape) for c in columns], axis=1).astype(float)
+
+    if "slopes" in extra:
+        extra["random"] = extra.pop("slopes")
+    model = Model(
+        tuple(outcomes), tuple(regressors), offset="offset" in extra, entry="entry" in extra,
+        random=tuple(random),
+    )  # fmt: skip
+    return Design(
+        model,
+        stack([*regressors.values(), *outcomes.values()]),
+        np.arange(len(outcome), dtype=np.uint64),
+        extra={name: stack(v if isinstance(v, list) else [v]) for name, v in extra.items()},
+    )
+
+
+def cut_to(design, sizes):
+    """A ragged batch of each replicate's first rows."""
+    kept = (np.arange(design.n) < np.array(sizes)[:, None])[:, None]
+    extra = {name: np.where(kept, values, 0) for name, values in design.extra.items()}
+    data = np.where(kept, design.columns, 0)
+    return replace(design, data=data, sizes=np.array(sizes), extra=extra)
+
+
+def assert_padding_changes_nothing(method, design, **options):
+    """Each replicate of a ragged batch gets, bit for bit, what it gets alone."""
+    sizes = design.n - 3 * np.arange(design.replicates)[::-1]
+    ragged = cut_to(design, sizes)
+    whole = method(ragged, **options)
+    assert not any_of(whole.failures, design.replicates).any()
+    for at in range(design.replicates):
+        alone = method(ragged.take(np.array([at])), **options)
+        for name in QUANTITIES:
+            if getattr(whole, name) is not None:
+                np.testing.assert_array_equal(getattr(alone, name)[0], getattr(whole, name)[at])
+
+
+def reason(fit, replicate=0):
+    return next((text for text, mask in fit.failures.items() if mask[replicate]), None)
