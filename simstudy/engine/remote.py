@@ -14,7 +14,7 @@ from simstudy.generation.streams import stream_fingerprint
 from simstudy.worker.isolation import SubprocessPool
 from simstudy.worker.worker import run_task
 
-_COMPUTING_PACKAGES = ("engine", "estimators", "generation", "numerics", "scenario")
+_NOT_COMPUTING = ("api", "bundled", "cli", "present")
 _pools: dict[str, SubprocessPool] = {}
 _pools_lock = threading.Lock()
 
@@ -23,8 +23,9 @@ _pools_lock = threading.Lock()
 def identity() -> dict[str, str]:
     """What two machines must share for their replicates to belong in one store."""
     root, digest = Path(simstudy.__file__).parent, hashlib.sha256()
-    for path in sorted(p for name in _COMPUTING_PACKAGES for p in (root / name).rglob("*.py")):
-        digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
+    sources = {p.relative_to(root).parts for kind in ("*.py", "*.R") for p in root.rglob(kind)}
+    for parts in sorted(parts for parts in sources if parts[0] not in _NOT_COMPUTING):
+        digest.update(root.joinpath(*parts).read_bytes().replace(b"\r\n", b"\n"))
     return {
         "simstudy version": simstudy.__version__,
         "Python": ".".join(platform.python_version_tuple()[:2]),  # Users' code travels as bytecode.

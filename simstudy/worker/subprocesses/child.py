@@ -1,9 +1,8 @@
 """The program that a `Subprocess` runs: requests in on standard input, replies out.
 
-It ends as soon as its input closes, so it cannot outlive the process that started it.
+It ends as soon as its input closes, even on a system where it has no guardian.
 """
 
-import contextlib
 import gc
 import mmap
 import os
@@ -18,27 +17,42 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from simstudy.worker.subprocesses.guardian import split_off
+
+SCRATCH = "SIMSTUDY_SCRATCH"
+"""The environment variable that names a folder which lasts as long as this process."""
+COMPILING = Ellipsis
+"""Sent ahead of a reply that waits for a kernel to be compiled."""
+PROGRESS_FILE = ".progress"
 PROGRESS = struct.Struct("qqqd")
 """The position in `Task.fits` being fitted, its first replicate, their count and since when."""
 
 
-def serve(progress_file: str) -> None:
+def serve(lifeline: str | None = None) -> None:
+    if lifeline is not None:
+        split_off(int(lifeline), os.environ[SCRATCH])
     requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     # Users' code must find neither pipe, and what it prints is not a result.
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
     inbox: queue.SimpleQueue[bytes] = queue.SimpleQueue()
-    with Path(progress_file).open("r+b") as file:
+    with Path(os.environ[SCRATCH], PROGRESS_FILE).open("r+b") as file:
         progress = mmap.mmap(file.fileno(), PROGRESS.size)
-    with contextlib.suppress(OSError):  # Windows keeps a file that is open.
-        Path(progress_file).unlink()
     threading.Thread(target=_listen, args=(requests, inbox), daemon=True).start()
     _import_ahead()
-    while True:
-        reply = _answer(inbox.get(), progress)
+    from simstudy.worker.compiling import noticing_compiles
+
+    def send(reply: Any) -> None:
         sys.stdout.flush()
-        pickle.dump(reply, replies, pickle.HIGHEST_PROTOCOL)
-        replies.flush()
+        try:
+            pickle.dump(reply, replies, pickle.HIGHEST_PROTOCOL)
+            replies.flush()
+        except BrokenPipeError:
+            os._exit(0)
+
+    with noticing_compiles(lambda: send(COMPILING)):
+        while True:
+            send(_answer(inbox.get(), progress))
 
 
 def _import_ahead() -> None:

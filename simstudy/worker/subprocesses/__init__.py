@@ -1,0 +1,1 @@
+"""A Python process that runs tasks, and the guardian that ends whatever it starts."""
