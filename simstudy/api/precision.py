@@ -7,7 +7,7 @@ from simstudy.analysis.planning.rounds import DEFAULT_CAP, Rounds, Targets
 from simstudy.api.results import Results
 from simstudy.api.scenarios import load_study
 from simstudy.api.selection import chosen_jobs, read_count
-from simstudy.api.session import open_session, read_recompute, read_resources
+from simstudy.api.session import open_session, read_consent, read_resources
 from simstudy.scenario.sources import ScenarioSource
 from simstudy.store.location import Location
 
@@ -28,6 +28,8 @@ def run_to_precision(
     out: Location | None = None,
     where: str | None = None,
     recompute: str | Collection[str] = (),
+    keep_results: str | Collection[str] = (),
+    overwrite: bool = False,
     progress: bool | None = None,
     **resources: Any,
 ) -> Precision:
@@ -35,10 +37,11 @@ def run_to_precision(
 
     The other arguments are those of `simstudy.run`.
     """
-    chosen, labels = read_resources(**resources), read_recompute(recompute, where)
+    chosen = read_resources(**resources)
+    consent = read_consent(recompute, keep_results, overwrite, where)
     study = load_study(scenario)
     most = DEFAULT_CAP if cap is None else read_count(cap, "replicates")
     rounds = Rounds(chosen_jobs(study, where), targets, most)
     with open_session(study.scenario, chosen, progress) as session:
-        results = session.run(study, out, rounds.size, again=rounds.grow, recompute=labels)
+        results = session.run(study, out, rounds.size, again=rounds.grow, consent=consent)
     return Precision(results, rounds.met, rounds.notes())

@@ -13,13 +13,10 @@ if TYPE_CHECKING:
 class Results:
     """A study's summary and replicates. Get one from `simstudy.run` or `simstudy.open`."""
 
-    def __init__(
-        self, location: Location, *, _workers: int = 1, _summary: "xarray.Dataset | None" = None
-    ) -> None:
+    def __init__(self, location: Location, *, _summary: "xarray.Dataset | None" = None) -> None:
         if _summary is not None:
             self.summary = _summary
         self.store = Store(location)
-        self._workers = _workers
 
     @property
     def location(self) -> str:
@@ -36,7 +33,7 @@ class Results:
         from simstudy.store.cube import read_cube
 
         stored = read_cube(self.store.files)
-        return summarise(self.store, workers=self._workers) if stored is None else stored
+        return summarise(self.store) if stored is None else stored
 
     @cached_property
     def replicates(self) -> "xarray.Dataset":

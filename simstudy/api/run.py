@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from simstudy.api.results import Results
 from simstudy.api.scenarios import load_study
 from simstudy.api.selection import chosen_jobs, read_count
-from simstudy.api.session import open_session, read_recompute, read_resources
+from simstudy.api.session import open_session, read_consent, read_resources
 from simstudy.errors import InputError
 from simstudy.jobs.jobs import Job
 from simstudy.jobs.study import Study
@@ -28,6 +28,8 @@ def run(
     where: str | None = None,
     mcse: Mapping[str, float] | None = None,
     recompute: str | Collection[str] = (),
+    keep_results: str | Collection[str] = (),
+    overwrite: bool = False,
     workers: int | None = None,
     client: "Client | None" = None,
     scheduler: str | None = None,
@@ -52,6 +54,11 @@ def run(
         replicates that it needs, up to ``replicates``; a warning names those that hit that cap.
     recompute
         Labels of estimators whose stored results are to be replaced.
+    keep_results
+        Labels of your own estimators whose stored results still hold although their code has
+        changed, or "data" for your own process.
+    overwrite
+        Start the store afresh if the scenario no longer fits it.
     workers, client, scheduler, cluster
         At most one of: the number of processes on this machine (by default one a core), a Dask
         client, a Dask scheduler's address, or a batch system ("slurm", "pbs", "sge" or "lsf").
@@ -68,14 +75,14 @@ def run(
         If an estimator fails on all of its first replicates, or the workers cannot be used.
     """
     resources = read_resources(workers, client, scheduler, cluster)
+    consent = read_consent(recompute, keep_results, overwrite, where)
     if mcse is not None:
-        options = {"out": out, "where": where, "recompute": recompute, "progress": progress}
+        options = {"out": out, "where": where, "progress": progress, **vars(consent)}
         return _run_to_precision(scenario, mcse, cap=replicates, **options, **vars(resources))
-    labels = read_recompute(recompute, where)
     study = load_study(scenario)
     wanted = _wanted(study, replicates, where)
     with open_session(study.scenario, resources, progress) as session:
-        return session.run(study, out, wanted, recompute=labels)
+        return session.run(study, out, wanted, consent=consent)
 
 
 def _run_to_precision(scenario: ScenarioSource, mcse: object, **options: Any) -> Results:

@@ -11,6 +11,7 @@ from typing import Any
 
 from simstudy.api.results import Results
 from simstudy.api.selection import read_count
+from simstudy.engine.reconcile import NO_CONSENT, Consent
 from simstudy.engine.runner import Progress, Resources, fill_store
 from simstudy.engine.settings import Configuration
 from simstudy.errors import InputError
@@ -39,10 +40,16 @@ def read_resources(
     return Resources(count, client, scheduler, cluster and str(cluster).lower())
 
 
-def read_recompute(recompute: str | Collection[str], where: str | None) -> Collection[str]:
+def read_consent(
+    recompute: str | Collection[str],
+    keep_results: str | Collection[str],
+    overwrite: bool,
+    where: str | None,
+) -> Consent:
     if recompute and where is not None:
         raise InputError("recompute replaces an estimator in every cell, so it takes no where")
-    return [recompute] if isinstance(recompute, str) else recompute
+    again, kept = ([x] if isinstance(x, str) else list(x or ()) for x in (recompute, keep_results))
+    return Consent(again, kept, bool(overwrite))
 
 
 @dataclass(frozen=True)
@@ -58,17 +65,17 @@ class Session:
         wanted: Callable[[Job], int],
         *,
         again: Callable[[Store], bool] | None = None,
-        recompute: Collection[str] = (),
+        consent: Consent = NO_CONSENT,
     ) -> Results:
         """Give each cell the replicates ``wanted``, and go on for as long as ``again`` says."""
         temporary = Path(tempfile.mkdtemp(prefix="simstudy-")) if out is None else None
         location = temporary / "study.zarr" if temporary else out
         assert location is not None
         try:
-            with StoreWriter(location) as writer:
-                fill_store(study, writer, wanted=wanted, recompute=recompute, **vars(self))
+            with StoreWriter(location, overwrite=consent.overwrite) as writer:
+                fill_store(study, writer, wanted=wanted, consent=consent, **vars(self))
                 while again and again(Store(location)):
-                    fill_store(study, writer, wanted=wanted, recompute=(), **vars(self))
+                    fill_store(study, writer, wanted=wanted, consent=NO_CONSENT, **vars(self))
                 self.progress.say("summarising")
                 results = Results(location)
                 if writer.cube_is_stale and not temporary:

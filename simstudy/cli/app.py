@@ -63,6 +63,9 @@ def main() -> None:
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     warnings.formatwarning = lambda message, *where, **more: f"warning: {message}\n"
     signal.signal(signal.SIGTERM, _terminate)
+    # Logging out sends SIGHUP, which nohup has already set to be ignored.
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        signal.signal(signal.SIGHUP, _terminate)
     try:
         app(prog_name="simstudy")
     except SimstudyError as error:

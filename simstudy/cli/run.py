@@ -27,6 +27,18 @@ def command(
         list[str] | None,
         typer.Option(metavar="LABEL", help="Replace this estimator's stored results."),
     ] = None,
+    keep_results: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="LABEL",
+            help="Keep this estimator's results although its code has changed; "
+            "'data' for your own process.",
+        ),
+    ] = None,
+    overwrite: Annotated[
+        bool,
+        typer.Option("--overwrite", help="Start the store afresh if the scenario no longer fits."),
+    ] = False,
     workers: Workers = None,
     scheduler: Scheduler = None,
     cluster: Cluster = None,
@@ -42,6 +54,7 @@ def command(
     out = out or f"{study.name}.zarr"
     options: dict[str, Any] = {
         **{"out": out, "where": where, "recompute": recompute or (), "progress": True},
+        **{"keep_results": keep_results or (), "overwrite": overwrite},
         **{"workers": workers, "scheduler": scheduler, "cluster": cluster},
     }
     notes: list[str] = []

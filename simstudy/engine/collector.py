@@ -34,12 +34,13 @@ class Collector:
         advance: Callable[[int], None],
     ) -> None:
         self._writer, self._advance = writer, advance
-        self._next: dict[tuple[int, str], int] = {}
+        self._next: set[tuple[int, str, int]] = set()
         self._waiting: dict[tuple[int, str, int], Replicates] = {}
         trials: dict[str, _Trial] = {}
         for need in needs:
-            self._next[need.cell, need.fit.label] = need.next
-            trials.setdefault(need.fit.label, _Trial()).allowed[need.cell] = need.target - need.next
+            self._next.add((need.cell, need.fit.label, need.next))
+            allowed = trials.setdefault(need.fit.label, _Trial()).allowed
+            allowed[need.cell] = allowed.get(need.cell, 0) + need.target - need.next
         self._trials = {label: trial for label, trial in trials.items() if not has_worked(label)}
         for trial in self._trials.values():
             share = max(-(-FAILURES_BEFORE_STOPPING // len(trial.allowed)), _FEWEST_FAILURES_A_CELL)
@@ -48,10 +49,11 @@ class Collector:
     def accept(self, piece: Piece, outcome: Outcome) -> int:
         """Store what follows on from the store; the count of results that must wait is returned."""
         for (cell, label), replicates in outcome.replicates.items():
-            self._waiting[cell, label, piece.first] = replicates
-            while ready := self._waiting.pop((cell, label, self._next[cell, label]), None):
+            self._waiting[key := (cell, label, piece.first)] = replicates
+            while key in self._next and (ready := self._waiting.pop(key, None)):
                 self._writer.append(cell, label, ready)
-                self._next[cell, label] += len(ready)
+                self._next.remove(key)
+                self._next.add(key := (cell, label, ready.first + len(ready)))
                 self._advance(len(ready))
         for (cell, label), replicates in outcome.replicates.items():
             if label in self._trials:

@@ -26,6 +26,7 @@ def describe_study(study: Study) -> Manifest:
     own = [estimator for estimator in scenario.estimators.values() if estimator.is_own]
     uses_files = any([own, generator.function, generator.populations, scenario.spec.published])
     definition = generator.definition()
+    display = scenario.spec.display
     stream = stream_fingerprint()
     process = json.dumps([definition, stream], sort_keys=True)
     return Manifest(
@@ -37,11 +38,18 @@ def describe_study(study: Study) -> Manifest:
         seed=scenario.seed,
         level=scenario.level,
         reference=scenario.spec.reference,
+        measures=dict(scenario.measures),
+        display=display.model_dump(mode="json", exclude_unset=True) if display else {},
         process=definition,
+        process_code=dict(generator.function.code) if generator.function else {},
         files={p.file: p.file_digest for p in generator.populations.values()},
         stream=stream,
         versions=[_versions()],
         factors=scenario.factors,
+        meanings={
+            factor: {label: canonical(node) for label, node in labels.items() if node}
+            for factor, labels in scenario.recipe.labels.items()
+        },
         terms=list(scenario.estimands),
         estimators=[_estimator_record(setup) for setup in study.estimators.values()],
         cells=[_cell_record(study, job, process) for job in study.jobs],
@@ -57,6 +65,7 @@ def _estimator_record(setup: EstimatorSetup) -> EstimatorRecord:
         formula=estimator.formula.canonical() if estimator.formula else estimator.own_formula,
         options=json.loads(json.dumps(dict(estimator.options), default=_name), parse_constant=str),
         source=method.digest if isinstance(method, UserFunction) else None,
+        code=dict(method.code) if isinstance(method, UserFunction) else {},
     )
 
 
@@ -69,10 +78,14 @@ def _cell_record(study: Study, job: Job, process: str) -> CellRecord:
             for name, value in numbers.items()
             if isinstance(value, float)
         },
-        truths={term: t if isinstance(t, float) else None for term, t in job.truths.items()},
+        truths={term: _number(truth) for term, truth in job.truths.items()},
         data_key=_digest(process, study.generator.used_values(job.values)),
         settings={fit.label: _settings(fit, job) for fit in job.fits},
     )
+
+
+def _number(value: object) -> float | None:
+    return value if isinstance(value, float) and np.isfinite(value) else None
 
 
 def _settings(fit: Fit, job: Job) -> str:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from simstudy.engine.description import describe_study
+from simstudy.engine.own_code import as_stored
 from simstudy.errors import InputError, StoreError, suggest
 from simstudy.estimators.registry import find_method
 from simstudy.jobs.study import Study
@@ -29,13 +30,17 @@ class Consent:
     overwrite: bool = False
 
 
+NO_CONSENT = Consent()
+
+
 def reconcile(
     writer: StoreWriter, study: Study, consent: Consent, say: Callable[[str], None]
 ) -> Manifest:
     """The manifest that the store should have for this study."""
     if writer.existing:
         try:
-            return merge(Store(writer.files.location), study, consent.recompute)
+            store = Store(writer.files.location)
+            return merge(store, as_stored(study, store, consent.keep_results), consent.recompute)
         except StoreError:
             if not consent.overwrite:
                 raise

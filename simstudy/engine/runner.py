@@ -1,21 +1,20 @@
 """Running whatever a store lacks of a study."""
 
 import contextlib
-from collections.abc import Callable, Collection, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Protocol
 
 from simstudy.engine import clusters
 from simstudy.engine.collector import Collector
-from simstudy.engine.description import describe_study
 from simstudy.engine.dispatch import Dispatcher
 from simstudy.engine.planner import Need, Planner
-from simstudy.engine.reconcile import cell_key, has_a_success, merge
+from simstudy.engine.reconcile import Consent, has_a_success, reconcile
 from simstudy.engine.settings import Configuration, available_cores
 from simstudy.jobs.jobs import Fit, Job, Task
 from simstudy.jobs.study import Study
-from simstudy.store.manifest import Manifest
+from simstudy.store.manifest import Manifest, cell_key
 from simstudy.store.reader import Store
 from simstudy.store.writer import StoreWriter
 
@@ -54,15 +53,15 @@ def fill_store(
     writer: StoreWriter,
     *,
     wanted: Callable[[Job], int],
-    recompute: Collection[str],
+    consent: Consent,
     resources: Resources,
     configuration: Configuration,
     progress: Progress,
 ) -> None:
     """Bring each cell up to ``wanted`` replicates. A refusal leaves the store untouched."""
-    before = Store(writer.files.location) if writer.existing else None
-    manifest = merge(before, study, recompute) if before else describe_study(study)
-    positions = {cell_key(cell.levels): at for at, cell in enumerate(manifest.cells)}
+    before = writer.existing
+    manifest = reconcile(writer, study, consent, progress.say)
+    positions = manifest.positions()
     targets = []
     for job in study.jobs:
         cell, count = positions[cell_key(job.levels)], wanted(job)
@@ -72,10 +71,14 @@ def fill_store(
             requested[fit.label] = max(target, requested.get(fit.label, 0))
             targets.append(Need(cell, job, _with_stored_terms(fit, manifest), 0, target))
     writer.write_manifest(manifest)
-    for need in targets if before else ():
-        need.next = min(writer.done(need.cell, need.fit.label), need.target)
-    progress.start(done=sum(n.next for n in targets), total=sum(n.target for n in targets))
-    if needs := [need for need in targets if need.next < need.target]:
+    needs = [
+        replace(need, next=gap.start, target=gap.stop)
+        for need in targets
+        for gap in writer.missing(need.cell, need.fit.label, range(need.next, need.target))
+    ]
+    total = sum(need.target - need.next for need in targets)
+    progress.start(done=total - sum(need.target - need.next for need in needs), total=total)
+    if needs:
         has_worked = partial(has_a_success, Store(writer.files.location)) if before else None
         collector = Collector(writer, needs, has_worked or (lambda label: False), progress.advance)
         planner = Planner(

@@ -109,6 +109,8 @@ class Manifest(BaseModel):
     versions: list[dict[str, str]] = []
     """Each distinct set of package versions that has written replicates."""
     factors: dict[str, list[Level]]
+    meanings: dict[str, dict[str, str]] = {}
+    """By factor and label: the expression that a named level stands for."""
     terms: list[str]
     former_terms: list[str] = []
     """Those of ``terms`` that the latest scenario no longer has."""

@@ -80,6 +80,11 @@ class StoreWriter:
             self._mark_cube_stale()
         self.existing = manifest.model_copy(deep=True)
 
+    def record_versions(self, versions: dict[str, str]) -> None:
+        if versions not in self.manifest.versions:
+            self.manifest.versions.append(versions)
+            self.write_manifest(self.manifest)
+
     def done(self, cell: int, label: str) -> int:
         return count_done(self.files, self.manifest.estimator(label), cell)
 
