@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from simstudy.language.rows import Rows, Units
 from simstudy.numerics.arrays import Floats, Integers
 
 if TYPE_CHECKING:
@@ -27,6 +29,12 @@ class Batch:
     """The data sets as a user's process returned them."""
     sizes: Integers | None = None
     """If they differ: replicate r has only its first ``sizes[r]`` rows, and zeros beyond."""
+    units: Units = field(default_factory=dict)
+
+    @cached_property
+    def rows(self) -> Rows:
+        """What compiled expressions are computed over."""
+        return Rows(self.variables, self.sizes, self.count)
 
     def of_equal_size(self) -> Iterator[tuple[Integers, "Batch"]]:
         """The data sets of each size, without padding, and their positions in this batch.

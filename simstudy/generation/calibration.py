@@ -96,7 +96,7 @@ class Resolver:
         (batch,) = process.batches(0, max(-(-subjects // process.n), _FEWEST_DATA_SETS), cache)
         gap = Compiler(process.scope).compile(calibration.gap)
         with np.errstate(all="ignore"):
-            tile = Tile(batch.count, KeyedStreams(0), variables=dict(batch.variables))
+            tile = Tile(streams=KeyedStreams(0), variables=dict(batch.variables))
             return np.asarray(gap.compute(tile))
 
 

@@ -12,7 +12,9 @@ from simstudy.errors import InputError
 from simstudy.generation.samplers import SAMPLERS
 from simstudy.generation.streams import Streams
 from simstudy.language.compiler import Compiler, NamedLevel
-from simstudy.language.distributions import DISTRIBUTIONS, Argument, bind
+from simstudy.language.distributions import DISTRIBUTIONS, bind
+from simstudy.language.rows import Rows
+from simstudy.language.signatures import Argument, check_range
 from simstudy.language.syntax import Call, Node, Operation, Vector, walk
 from simstudy.language.values import ROWS, Shape, Value, common_shape, constant
 from simstudy.numerics.arrays import Floats
@@ -29,14 +31,13 @@ DrawCache = dict[Hashable, Floats]
 """What cells with common random numbers share, for one run of replicates."""
 
 
-@dataclass
-class Tile:
+@dataclass(eq=False, kw_only=True)
+class Tile(Rows):
     """What a compiled line is computed from."""
 
-    count: int
+    variables: dict[str, Floats] = field(default_factory=dict)
     streams: Streams
     cache: DrawCache = field(default_factory=dict)
-    variables: dict[str, Floats] = field(default_factory=dict)
 
 
 class LineCompiler(Compiler):
@@ -59,6 +60,7 @@ class LineCompiler(Compiler):
         self._key, self._subjects, self._width = key, subjects, width
         self._is_common = is_common
         self._calls = 0
+        self.subjects = subjects
         self.checks_when_run = False
 
     def compile(self, node: Node) -> Value:
@@ -75,7 +77,7 @@ class LineCompiler(Compiler):
     def call(self, node: Call) -> Value:
         if isinstance(self.scope.get(node.function), NamedLevel) and not node.operands:
             return super().call(node)
-        if node.function == "subject":
+        if node.function == "subject" and not node.operands:
             return constant(np.arange(1.0, self._subjects + 1)[np.newaxis])
         if node.function == "once":
             subjects, self._subjects = self._subjects, 1
@@ -132,7 +134,7 @@ class LineCompiler(Compiler):
         value = self.compile(node)
         if argument.range is None:
             return value
-        check = partial(_within_range, distribution, argument)
+        check = partial(check_range, distribution, argument)
         if value.is_constant:
             check(value.constant)
             return value
@@ -147,17 +149,6 @@ def _cached(value: Value, key: Hashable) -> Value:
         return tile.cache[key]
 
     return Value(value.shape, compute)
-
-
-def _within_range(distribution: str, argument: Argument, values: Floats) -> Floats:
-    assert argument.range is not None
-    with np.errstate(invalid="ignore"):
-        outside = argument.range.excludes(values)
-    if outside.any():
-        found = np.asarray(values)[outside].flat[0]
-        name = {"var": "the variance", "p": "the probability"}.get(argument.name, argument.name)
-        raise InputError(f"{name} of {distribution} must be {argument.range.words}, not {found:g}")
-    return values
 
 
 def _draws_jointly(components: Node) -> bool:

@@ -98,7 +98,9 @@ class Process:
         streams: Streams = KeyedStreams(first)
         if self._recipe.rng == "r":
             streams = RStreamsInOrder(self._recipe.seed, first, count)
-        tile = Tile(count, streams, {} if cache is None else cache)
+        tile = Tile(
+            count=count, length=self.n, streams=streams, cache={} if cache is None else cache
+        )
         with np.errstate(all="ignore"):
             for step in self._steps:
                 try:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -10,10 +9,9 @@ import numpy as np
 from simstudy.errors import InputError
 from simstudy.generation.batch import Batch
 from simstudy.language.compiler import Compiler, evaluate
-from simstudy.language.conditions import show_level
 from simstudy.language.functions import CONSTANTS
+from simstudy.language.rows import data_scope
 from simstudy.language.syntax import Node, names_in
-from simstudy.language.values import ROWS, Value
 from simstudy.numerics.arrays import Floats
 from simstudy.scenario.model import NO_TRUTH
 
@@ -24,6 +22,8 @@ def cell_truth(node: Node, values: Mapping[str, Any]) -> float | Node:
         return math.nan
     if any(name not in values and name not in CONSTANTS for name in names_in(node)):
         return node
+    if not Compiler(values).compile(node).is_constant:
+        return node
     truth = evaluate(node, values)
     if not isinstance(truth, float) or not math.isfinite(truth):
         raise InputError("a true value must be one finite number")
@@ -31,13 +31,16 @@ def cell_truth(node: Node, values: Mapping[str, Any]) -> float | Node:
 
 
 def replicate_truths(node: Node, values: Mapping[str, Any], batch: Batch) -> Floats:
-    scope = dict(values)
-    for name, array in batch.variables.items():
-        labels = tuple(map(show_level, batch.categories.get(name, ())))
-        shape = (*array.shape[:-2], ROWS, array.shape[-1])
-        scope[name] = Value(shape, itemgetter(name), labels=labels)
+    blocks = {name: len(array) for name, array in batch.variables.items() if array.ndim > 2}
+    scope = data_scope(
+        batch.variables, categories=batch.categories, blocks=blocks, constants=values
+    )
     with np.errstate(all="ignore"):
-        truths = np.atleast_2d(Compiler(scope).compile(node).compute(batch.variables))
+        truths = np.atleast_2d(Compiler(scope, batch.units).compile(node).compute(batch.rows))
+    if batch.sizes is not None and truths.shape[-1] > 1:
+        truths = np.where(
+            np.arange(truths.shape[-1]) < batch.sizes[:, None], truths, truths[..., :1]
+        )
     if not np.isfinite(truths).all():
         raise InputError("the true value is not finite")
     if truths.ndim > 2 or (truths != truths[:, :1]).any():

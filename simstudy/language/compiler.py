@@ -1,15 +1,50 @@
 """Expression trees to values, with everything that is constant in a cell worked out once."""
 
-import re
+import copy
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
-from typing import Any
+from typing import Any, Self
 
 from simstudy.errors import InputError, suggest
+from simstudy.language.distributions import DATA_FUNCTIONS
 from simstudy.language.functions import CONSTANTS, FUNCTIONS, OPERATORS
-from simstudy.language.syntax import Call, Name, Node, Number, Operation, Text, Vector, canonical
-from simstudy.language.values import Value, column, constant, stack, whole_number
+from simstudy.language.habits import suggest_function
+from simstudy.language.lookups import given_to_rows, subscripted, taken_from_rows
+from simstudy.language.probabilities import PROBABILITY_FUNCTIONS, law_function
+from simstudy.language.rows import Units
+from simstudy.language.signatures import Argument, Signature, bind_to, check_range
+from simstudy.language.statistics import ALONG_ROWS, ROW_FUNCTIONS, row_function
+from simstudy.language.syntax import (
+    Call,
+    Name,
+    Node,
+    Number,
+    Operation,
+    Text,
+    Vector,
+    canonical,
+    names_in,
+    walk,
+)
+from simstudy.language.values import (
+    SUBJECTS,
+    Value,
+    apply,
+    column,
+    constant,
+    split_column_name,
+    stack,
+    whole_number,
+)
+
+SIGNATURES: Mapping[str, Signature] = {
+    **ROW_FUNCTIONS,
+    **PROBABILITY_FUNCTIONS,
+    "per": (Argument("g"), Argument("x")),
+}
+CALLS = frozenset([*FUNCTIONS, *SIGNATURES])
+"""Every function that any expression may call."""
 
 
 @dataclass(frozen=True)
@@ -20,20 +55,40 @@ class NamedLevel:
     expression: Node | None = None
 
 
-class Compiler:
-    """``scope`` maps each name to a number, an array, a `NamedLevel` or a `Value`."""
+@dataclass
+class Findings:
+    """What compiling has shown, inside and outside any ``per``."""
 
-    def __init__(self, scope: Mapping[str, Any]) -> None:
-        self.scope = scope
+    checks_when_run: bool = False
+    """Whether computing may raise an `InputError`, which only data can bring to light."""
+    keys: dict[str, Value] = field(default_factory=dict)
+    """What rows are grouped by, as it is written."""
+
+
+class Compiler:
+    """``scope`` maps each name to a number, an array, a `NamedLevel` or a `Value`.
+
+    `rows.data_scope` makes one for variables. ``units`` say what ``lag`` and ``cumsum`` run along.
+    A subclass adds calls by overriding `call`.
+    """
+
+    def __init__(self, scope: Mapping[str, Any], units: Units | None = None) -> None:
+        self.scope, self.units = scope, units or {}
+        self.subjects = SUBJECTS
+        self.findings = Findings()
+        self._per: tuple[Self, tuple[Node, ...]] | None = None
+        """Inside ``per``: the compiler outside it, and what it groups by."""
 
     def compile(self, node: Node) -> Value:
+        if self._per and isinstance(node, Call) and self._belongs_outside(node):
+            return self._from_outside(self._per[0].compile(node), node)
         match node:
             case Number(number):
                 return constant(number)
             case Text(text):
                 raise InputError(f"the text '{text}' stands where a number is needed")
             case Name(name):
-                value = self.look_up(name)
+                value = self.variable(name)
                 if value.labels:
                     raise InputError(f"{name} holds labels; compare it, as in {name} == 'label'")
                 return value
@@ -42,6 +97,12 @@ class Compiler:
             case Call():
                 return self.call(node)
         return self._operation(node)
+
+    def variable(self, name: str) -> Value:
+        """The name's value, which may hold labels."""
+        if self._per is None or isinstance(self.scope.get(name), NamedLevel):
+            return self.look_up(name)
+        return self._from_outside(self._per[0].variable(name), Name(name))
 
     def look_up(self, name: str) -> Value:
         if name not in self.scope:
@@ -63,6 +124,8 @@ class Compiler:
             return self.compile(Name(node.function))
         if problem := call_problem(node):
             raise InputError(problem)
+        if _has_signature(node):
+            return self._bound_call(node.function, bind_to(node, SIGNATURES[node.function]))
         if node.function != "where":
             return FUNCTIONS[node.function].build(*map(self.compile, node.operands))
         condition, *branches = node.operands
@@ -70,6 +133,67 @@ class Compiler:
         if test.equals(0) or test.equals(1):  # The other branch may be impossible in this cell.
             return self.compile(branches[0] if test.constant else branches[1])
         return FUNCTIONS["where"].build(test, *map(self.compile, branches))
+
+    def keys(self, by: Node) -> list[Value]:
+        """What rows are grouped by: one variable or expression, or a list of them."""
+        keys = []
+        for node in _listed(by):
+            key = self.variable(node.name) if isinstance(node, Name) else self.compile(node)
+            if len(key.shape) > 3:
+                raise InputError(f"rows cannot be grouped by the matrix {canonical(node)}")
+            keys += [column(key, at) for at in range(key.width)] if key.width else [key]
+            if self._per is None:
+                self.findings.keys[canonical(node)] = keys[-1]
+        return keys
+
+    def grouping(self, name: str, bound: Mapping[str, Node]) -> list[Value] | None:
+        """A call's ``by``. Lags and running sums otherwise stay in the unit that holds the rows."""
+        if "by" in bound:
+            return self.keys(bound["by"])
+        if name not in ALONG_ROWS:
+            return None
+        order = list(self.units)
+        *holders, last = self._per[1] if self._per else [*map(Name, order)] or [Number(0)]
+        if self._per and isinstance(last, Name) and self.units.get(last.name) is False:
+            holders += map(Name, order[: order.index(last.name)])
+        return self.keys(Vector(tuple(holders))) or None
+
+    def inside_per(self, by: Node) -> Self:
+        """A compiler for which each level of ``by`` is one row."""
+        inner = copy.copy(self)
+        inner._per = self, _listed(by)
+        return inner
+
+    def _bound_call(self, name: str, bound: dict[str, Node]) -> Value:
+        if name == "per":
+            keys = self.keys(bound["g"])
+            return given_to_rows(
+                self.inside_per(bound["g"]).compile(bound["x"]), keys, self.subjects
+            )
+        arguments = {key: self.compile(node) for key, node in bound.items() if key != "by"}
+        if name in PROBABILITY_FUNCTIONS:
+            return _probability(name, arguments)
+        return row_function(name, arguments, self.grouping(name, bound), self.subjects)
+
+    def _belongs_outside(self, call: Call) -> bool:
+        """A statistic by the same groups is over their rows, and so is a subclass's call."""
+        assert self._per is not None
+        if call.function in ROW_FUNCTIONS and "by" in call.keywords:
+            by = call.operands[call.keywords.index("by") - len(call.keywords)]
+            return set(_listed(by)) == set(self._per[1])
+        is_level = isinstance(self.scope.get(call.function), NamedLevel)
+        return not (is_level or call.function in CALLS or call.function in DATA_FUNCTIONS)
+
+    def _from_outside(self, value: Value, node: Node) -> Value:
+        assert self._per is not None
+        by, text = self._per[1], canonical(node)
+        groups = canonical(Vector(by) if by[1:] else by[0])
+        self.findings.checks_when_run |= value.has_rows
+        complaint = (
+            f"{text} varies within {groups}, so per({groups}, ...) cannot use it; "
+            f"take it out of per, or use mean({text}, by={groups})"
+        )
+        return taken_from_rows(value, self.subjects, complaint)
 
     def _operation(self, node: Operation) -> Value:
         match node:
@@ -82,8 +206,10 @@ class Compiler:
                 block, name = self.compile(target), canonical(target)
                 if block.width is None:
                     raise InputError(f"{name} is not a list or a block of columns")
-                number = whole_number(self.compile(position), f"a subscript of {name}", block.width)
-                return column(block, number - 1)
+                if (at := self.compile(position)).shape:
+                    self.findings.checks_when_run |= not at.is_constant
+                    return subscripted(block, at, name)
+                return column(block, whole_number(at, f"a subscript of {name}", block.width) - 1)
             case Operation("==" | "!=" as symbol, (left, right)):
                 if pair := self._as_labels(left, right) or self._as_labels(right, left):
                     return OPERATORS[symbol](*pair)
@@ -102,12 +228,14 @@ class Compiler:
         if label not in entry.labels:
             hint = suggest(label, entry.labels)
             raise InputError(f"{canonical(variable)} has no label '{label}'{hint}")
-        return entry, constant(entry.labels.index(label))
+        return self.variable(canonical(variable)), constant(entry.labels.index(label))
 
 
 def evaluate(node: Node, scope: Mapping[str, Any]) -> Any:
     """The value of an expression of a cell's values: a float, or an array for a list."""
     value = Compiler(scope).compile(node).constant
+    if value is None:
+        raise InputError(f"{canonical(node)} needs rows of data, and a cell's values have none")
     return value if value.shape else float(value)
 
 
@@ -120,16 +248,22 @@ def label_text(node: Node, known: Any) -> str | None:
     return None
 
 
-def split_column_name(name: str) -> tuple[str, int]:
-    """``Z12`` is column 12 of the block ``Z``. A name that is no column's has the block ""."""
-    match = re.fullmatch(r"(.*\D)([1-9][0-9]{0,5})", name)
-    return (match[1], int(match[2])) if match else ("", 0)
+def names_read(node: Node, units: Units) -> list[str]:
+    """The names in it, and the units that its lags and running sums may stay in."""
+    along = any(isinstance(part, Call) and part.function in ALONG_ROWS for part in walk(node))
+    return list(dict.fromkeys([*names_in(node), *(units if along else ())]))
 
 
 def call_problem(node: Call) -> str | None:
     """What is wrong with a call of an ordinary function."""
-    if node.function not in FUNCTIONS:
-        return f"unknown function '{node.function}'{suggest(node.function, FUNCTIONS)}"
+    if node.function not in CALLS:
+        return f"unknown function '{node.function}'{suggest_function(node.function, sorted(CALLS))}"
+    if _has_signature(node):
+        try:
+            bind_to(node, SIGNATURES[node.function])
+        except InputError as error:
+            return str(error)
+        return None
     _, fewest, most = FUNCTIONS[node.function]
     if node.keywords:
         return f"{node.function} takes no named arguments"
@@ -137,3 +271,30 @@ def call_problem(node: Call) -> str | None:
         expected = fewest if fewest == most else f"{fewest} to {most}"
         return f"{node.function} takes {expected} argument(s), not {len(node.operands)}"
     return None
+
+
+def _has_signature(node: Call) -> bool:
+    is_pairwise = node.function in FUNCTIONS and len(node.operands) - len(node.keywords) > 1
+    return node.function in SIGNATURES and not is_pairwise
+
+
+def _listed(node: Node) -> tuple[Node, ...]:
+    return node.operands if isinstance(node, Vector) else (node,)
+
+
+def _probability(name: str, arguments: dict[str, Value]) -> Value:
+    for argument in PROBABILITY_FUNCTIONS[name]:
+        if argument.name in arguments and arguments[argument.name].is_constant:
+            check_range(name, argument, arguments[argument.name].constant)
+    tail = arguments.pop("lower_tail", constant(1))
+    if not (tail.equals(0) or tail.equals(1)):
+        raise InputError(f"lower_tail of {name} must be true or false")
+    law, _, kind = name.rpartition("_")
+    at = arguments.pop("q" if kind == "quantile" else "x")
+
+    def function(at: Any, *given: Any) -> Any:
+        named = dict(zip(arguments, given, strict=True))
+        return law_function(law, kind, at, tail.equals(1), **named)
+
+    function.__name__ = name
+    return apply(function, at, *arguments.values())

@@ -9,6 +9,7 @@ from simstudy.language.functions import CONSTANTS
 from simstudy.language.names import Vocabulary
 from simstudy.language.parser import KEYWORDS, parse_expression
 from simstudy.language.syntax import Node, Number, canonical, names_in
+from simstudy.language.values import show_level
 
 
 class Condition:
@@ -47,10 +48,6 @@ def as_condition(levels: Mapping[str, Any]) -> str:
         plain = name.isidentifier() and name not in KEYWORDS
         tests.append(f"{name if plain else f'`{name}`'} == {shown}")
     return " and ".join(tests) or "true"
-
-
-def show_level(level: Any) -> str:
-    return level if isinstance(level, str) else f"{level:.12g}"
 
 
 def _as_entry(value: Any) -> Any:

@@ -92,49 +92,35 @@ def logit(p: Any) -> Any:
     return np.log(p / (1 - p))
 
 
-def _normal_pdf(x: Any) -> Any:
-    return np.exp(-x * x / 2) / math.sqrt(2 * math.pi)
-
-
-def _special(name: str) -> Function:
-    def build(value: Value) -> Value:
+def _special(name: str, arguments: int = 1) -> Function:
+    def build(*values: Value) -> Value:
         import scipy.special
 
-        return apply(getattr(scipy.special, name), value)
+        return apply(getattr(scipy.special, name), *values)
 
-    return Function(build)
+    return Function(build, arguments, arguments)
 
 
 def _elementwise(function: Callable[..., Any], arguments: int = 1) -> Function:
     return Function(partial(apply, function), arguments, arguments)
 
 
-def _reduce(statistic: Callable[..., Any], value: Value) -> Value:
-    """Across the columns of a list or a block, and otherwise across subjects."""
-    if value.width is None:
-        shape = (*value.shape[:1], 1) if value.shape else ()
-        return apply(
-            lambda x: statistic(x, axis=-1 if shape else None, keepdims=bool(shape)),
-            value,
-            shape=shape,
-        )
-    shape = () if value.is_constant and value.shape[1:] == (1, 1) else value.shape[1:]
-
-    def across_columns(x: Any) -> Any:
-        if x[0].size == 1 and shape:  # NumPy would add a lone row in another order than many.
-            return statistic(np.repeat(x, 2, axis=-1), axis=0)[:, :1]
-        return statistic(x, axis=0) if shape else statistic(x)
-
-    return apply(across_columns, value, shape=shape)
+def _pairwise(extreme: np.ufunc) -> Function:
+    """Of one argument, ``min`` and ``max`` are statistics."""
+    return Function(lambda *values: reduce(partial(apply, extreme), values), 1, 100)
 
 
-def _extreme(pairwise: np.ufunc, statistic: Callable[..., Any]) -> Function:
-    def build(*values: Value) -> Value:
-        if len(values) == 1:
-            return _reduce(statistic, values[0])
-        return reduce(partial(apply, pairwise), values)
+def _correlations(power: Callable[[Any], Any]) -> Function:
+    """A matrix whose entries are rho to a power of their distance from the diagonal."""
 
-    return Function(build, 1, 100)
+    def build(size: Value, rho: Value) -> Value:
+        at = np.arange(whole_number(size, "the size of a matrix", 1000))
+        if not rho.is_constant or rho.shape:
+            raise InputError("a correlation must be one number for the whole cell")
+        distance = np.abs(at[:, np.newaxis] - at)[..., np.newaxis, np.newaxis]
+        return apply(np.power, rho, constant(power(distance)))
+
+    return Function(build, 2, 2)
 
 
 def _index(length: Value) -> Value:
@@ -169,31 +155,28 @@ OPERATORS: dict[str, Callable[..., Value]] = {
 }
 
 _SAME_IN_NUMPY = (
-    *("abs", "sign", "floor", "ceil", "sqrt", "sin", "cos", "tan", "tanh"),
+    *("abs", "sign", "floor", "ceil", "trunc", "sqrt"),
     *("exp", "expm1", "log", "log2", "log10", "log1p"),
 )
-_STATISTICS: dict[str, Callable[..., Any]] = {
-    "sum": np.sum,
-    "mean": np.mean,
-    "median": np.median,
-    "sd": partial(np.std, ddof=1),
-    "var": partial(np.var, ddof=1),
-}
+_TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 
 FUNCTIONS = {
-    **{name: _elementwise(getattr(np, name)) for name in _SAME_IN_NUMPY},
-    **{name: Function(partial(_reduce, statistic)) for name, statistic in _STATISTICS.items()},
+    **{name: _elementwise(getattr(np, name)) for name in (*_SAME_IN_NUMPY, *_TRIGONOMETRIC)},
+    **{f"a{name}": _elementwise(getattr(np, f"arc{name}")) for name in _TRIGONOMETRIC},
+    "atan2": _elementwise(np.arctan2, 2),
     "where": _elementwise(_where, 3),
     "clip": _elementwise(np.clip, 3),
-    "min": _extreme(np.minimum, np.min),
-    "max": _extreme(np.maximum, np.max),
+    "min": _pairwise(np.minimum),
+    "max": _pairwise(np.maximum),
     "round": Function(_round, 1, 2),
     "expit": _elementwise(_expit),
     "logit": _elementwise(logit),
-    "normal_pdf": _elementwise(_normal_pdf),
-    "normal_cdf": _special("ndtr"),
-    "normal_quantile": _special("ndtri"),
     "log_gamma": _special("gammaln"),
+    "digamma": _special("psi"),
+    "choose": _special("binom", 2),
     "is_missing": _elementwise(lambda x: np.isnan(x).astype(float)),
     "index": Function(_index),
+    "exchangeable": _correlations(np.sign),
+    "autoregressive": _correlations(np.abs),
 }
+"""Those that work on each row alone, and take their arguments by position."""

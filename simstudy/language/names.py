@@ -1,14 +1,15 @@
 """Checking the names and calls of an expression, before any cell gives them values."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 from simstudy.errors import InputError, suggest
-from simstudy.language.compiler import call_problem, label_text, split_column_name
-from simstudy.language.distributions import DATA_FUNCTIONS, DISTRIBUTIONS, MATCHED_IN_R, bind
-from simstudy.language.functions import CONSTANTS, FUNCTIONS
+from simstudy.language.compiler import CALLS, call_problem, label_text
+from simstudy.language.distributions import DATA_FUNCTIONS, MATCHED_IN_R, RANDOM, bind
+from simstudy.language.functions import CONSTANTS
 from simstudy.language.habits import suggest_function, suggest_name
 from simstudy.language.syntax import Call, Name, Node, Operation, Vector, canonical, walk
+from simstudy.language.values import split_column_name
 
 Labels = Mapping[str, Mapping[str, Node | None]]
 """For each factor whose levels are labels: each label's expression, if it has one."""
@@ -27,6 +28,8 @@ class Vocabulary:
     r_stream: bool = False
     complete: bool = True
     """False when a broken section hides some names, so that unknown ones prove nothing."""
+    calls: Mapping[str, Callable[[Call, "Vocabulary"], Iterable[str]]] = field(default_factory=dict)
+    """Further functions, each with what finds the problems of a call and of its arguments."""
 
     def problems(self, node: Node) -> list[str]:
         return list(dict.fromkeys(self._problems(node)))
@@ -44,6 +47,9 @@ class Vocabulary:
                 return
             case Call(function, ()) if function in self.labels:
                 yield from self._level_problems(function)
+            case Call(function) if function in self.calls:
+                yield from self.calls[function](node, self)
+                return
             case Call():
                 yield from self._call_problems(node)
         for operand in getattr(node, "operands", ()):
@@ -91,21 +97,18 @@ class Vocabulary:
 
     def _call_problems(self, call: Call) -> Iterator[str]:
         name = call.function
-        if name in FUNCTIONS:
+        if name in CALLS:
             yield from filter(None, [call_problem(call)])
-        elif name not in DISTRIBUTIONS and name not in DATA_FUNCTIONS:
+        elif name not in DATA_FUNCTIONS:
             if name in self.known:
                 yield f"{name} is not a function; to multiply, write {name}*(...)"
             elif self.complete:
-                choices = [*FUNCTIONS, *DISTRIBUTIONS, *DATA_FUNCTIONS, *self.labels]
+                choices = [*sorted(CALLS), *DATA_FUNCTIONS, *self.labels, *self.calls]
                 yield f"unknown function '{name}'{suggest_function(name, choices)}"
         elif not self.may_draw:
             yield f"{name}() can be used only under data"
-        elif self.r_stream and name not in (*MATCHED_IN_R, "subject", "once"):
+        elif self.r_stream and name not in (*MATCHED_IN_R, "once"):
             yield f"rng: r cannot match R's {name}; it matches {', '.join(MATCHED_IN_R)}"
-        elif name in DATA_FUNCTIONS:
-            if call.keywords or len(call.operands) != DATA_FUNCTIONS[name]:
-                yield f"{name} takes {DATA_FUNCTIONS[name]} argument(s), without names"
         else:
             try:
                 bind(call)
@@ -114,7 +117,7 @@ class Vocabulary:
 
 
 def draws(node: Node) -> bool:
-    return any(isinstance(part, Call) and part.function in DISTRIBUTIONS for part in walk(node))
+    return any(isinstance(part, Call) and part.function in RANDOM for part in walk(node))
 
 
 def used_names(node: Node, labels: Labels) -> set[str]:

@@ -2,9 +2,11 @@
 
 Shapes broadcast as (column, replicate, subject). A list is (k, 1, 1), a variable is
 (replicate, subject), a block of k columns is (k, replicate, subject) and the mean of a variable
-is (replicate, 1). The number of replicates is not known when compiling; `ROWS` stands for it.
+is (replicate, 1). The number of replicates is not known when compiling; `ROWS` stands for it,
+and `SUBJECTS` for the number of subjects where that is not known either.
 """
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +16,7 @@ import numpy as np
 from simstudy.errors import InputError
 
 ROWS = 2
+SUBJECTS = 3
 MOST_COLUMNS = 10_000
 
 Shape = tuple[int, ...]
@@ -41,6 +44,11 @@ class Value:
     def width(self) -> int | None:
         """The number of columns of a list or a block."""
         return self.shape[0] if len(self.shape) > 2 else None
+
+    @property
+    def has_rows(self) -> bool:
+        """Whether it may differ from one subject to the next."""
+        return self.shape[-1:] > (1,)
 
     def equals(self, number: float) -> bool:
         return self.is_constant and self.shape == () and self.constant == number
@@ -119,6 +127,16 @@ def whole_number(value: Value, what: str, most: int = MOST_COLUMNS) -> int:
     return round(value.constant)
 
 
+def show_level(level: Any) -> str:
+    return level if isinstance(level, str) else f"{level:.12g}"
+
+
+def split_column_name(name: str) -> tuple[str, int]:
+    """``Z12`` is column 12 of the block ``Z``. A name that is no column's has the block ""."""
+    match = re.fullmatch(r"(.*\D)([1-9][0-9]{0,5})", name)
+    return (match[1], int(match[2])) if match else ("", 0)
+
+
 def _fold(function: Callable[..., Any], arguments: list[Any]) -> Any:
     try:
         with np.errstate(over="raise", invalid="ignore", divide="ignore", under="ignore"):
@@ -132,4 +150,4 @@ def _fold(function: Callable[..., Any], arguments: list[Any]) -> Any:
 
 def _describe(function: Callable[..., Any], arguments: list[Any]) -> str:
     shown = (f"{argument:g}" if argument.shape == () else "[…]" for argument in arguments)
-    return f"{function.__name__.lstrip('_')}({', '.join(shown)})"
+    return f"{getattr(function, '__name__', 'a value of ').lstrip('_')}({', '.join(shown)})"

@@ -1,0 +1,272 @@
+"""The rows of each data set in groups, and the sums, orders and look-ups that follow from them.
+
+Arrays are (replicate, row), or have one row that stands for every replicate. A table is
+(replicate, group). Time and memory are linear in rows and groups, apart from sorting.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from simstudy.numerics.arrays import Floats, Integers
+from simstudy.numerics.jit import kernel
+from simstudy.numerics.ranking import dense_ranks
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """``codes`` number the groups from 0 in the order of their keys; -1 is in none."""
+
+    codes: Integers
+    counts: Integers
+    """How many groups each replicate has."""
+    is_whole: bool = False
+    """Whether there is one group, with every row in it."""
+
+    @cached_property
+    def width(self) -> int:
+        return max(int(self.counts.max()), 1)
+
+    @cached_property
+    def sizes(self) -> Floats:
+        return self.sums(np.ones((1, self.codes.shape[1])))
+
+    @cached_property
+    def starts(self) -> Integers:
+        """Where each group begins once rows are arranged by group, and where the last ends."""
+        starts = np.zeros((len(self.sizes), self.width + 1), np.int64)
+        starts[:, 1:] = self.sizes.cumsum(axis=1)
+        return starts
+
+    @cached_property
+    def members(self) -> Integers:
+        """The rows, group after group."""
+        return self._arranged(np.arange(self.codes.shape[1])[np.newaxis])
+
+    @cached_property
+    def first_rows(self) -> Integers:
+        at = np.minimum(self.starts[:, :-1], self.codes.shape[1] - 1)
+        return np.where(self.sizes > 0, np.take_along_axis(self.members, at, axis=1), -1)
+
+    def among(self, condition: Floats) -> "Groups":
+        """Without the rows in which it is false or missing."""
+        return Groups((self.codes + 1) * (np.abs(self._plain(condition)) > 0) - 1, self.counts)
+
+    def spread(self, table: Floats) -> Floats:
+        """Each row's entry of the table."""
+        return table if self.is_whole else take(table, self.codes)
+
+    def sums(self, values: Floats) -> Floats:
+        values = self._plain(values)
+        if self.is_whole:
+            return values.sum(axis=1, keepdims=True)
+        table = self._table(values, 0.0)
+        _add_up(values, self.codes, table)
+        return table[:, :-1]
+
+    def greatest(self, values: Floats) -> Floats:
+        values = self._plain(values)
+        table = self._table(values, -math.inf)
+        _find_greatest(values, self.codes, table)
+        return np.where(self.sizes > 0, table[:, :-1], np.nan)
+
+    def running_sums(self, values: Floats) -> Floats:
+        values = self._plain(values)
+        table = self._table(values, 0.0)
+        out = np.empty((len(table), values.shape[1]))
+        _accumulate(values, self.codes, table, out)
+        return out
+
+    def earlier_rows(self, steps: int) -> Integers:
+        """The row that is ``steps`` before each in its group, or -1."""
+        out = np.full(self.codes.shape, -1)
+        _look_back(self.members, self.starts, steps, out)
+        return out
+
+    def in_order(self, values: Floats) -> Floats:
+        """The values group after group, each from its least to its greatest, then missing ones."""
+        values = self._plain(values)
+        if self.width == 1:
+            inside = values if self.is_whole else np.where(self.codes == 0, values, np.nan)
+            return np.sort(inside, axis=1)
+        return take(values, self._arranged(np.argsort(values, axis=1)))
+
+    def quantiles(self, in_order: Floats, probability: float) -> Floats:
+        """R's default, type 7."""
+        table = np.full((len(in_order), self.width), np.nan)
+        _interpolate(in_order, self.starts, probability, table)
+        return table
+
+    def trimmed_means(self, in_order: Floats, share: float) -> Floats:
+        table = np.full((len(in_order), self.width), np.nan)
+        _average_middles(in_order, self.starts, share, table)
+        return table
+
+    def ranks(self, values: Floats) -> Floats:
+        """From 1, with ties averaged. A group with a missing value has none."""
+        values = self._plain(values)
+        order = self._arranged(np.argsort(values, axis=1))
+        out = np.full(order.shape, np.nan)
+        _average_ranks(values, order, self.starts, out)
+        return out
+
+    def _plain(self, values: Floats) -> Floats:
+        return plain(values, self.codes.shape[1])
+
+    def _table(self, values: Floats, fill: float) -> Floats:
+        """Its extra column, which the code -1 reaches, takes the rows that are in no group."""
+        return np.full((max(len(values), len(self.codes)), self.width + 1), fill)
+
+    def _arranged(self, order: Integers) -> Integers:
+        out = np.full((max(len(order), len(self.codes)), order.shape[1]), -1)
+        _arrange(order, self.codes, self.starts, np.empty(self.width, np.int64), out)
+        return out
+
+
+def find_groups(keys: Sequence[Floats], length: int, sizes: Integers | None = None) -> Groups:
+    """Rows with equal keys. Padding, and a row with a missing key, are in no group."""
+    inside = np.ones((1, length), bool) if sizes is None else np.arange(length) < sizes[:, None]
+    if not keys:
+        return Groups(inside - 1, np.ones(1, np.int64), is_whole=sizes is None)
+    keys = [plain(key, length) for key in keys]
+    shape = max(len(each) for each in (inside, *keys)), length
+    for key in keys:
+        inside = inside & (key == key)
+    is_complete = np.count_nonzero(inside) == (inside.size if sizes is None else sizes.sum())
+
+    def ranked(key: Floats) -> tuple[Integers, Integers]:
+        key = np.broadcast_to(key, shape)
+        if not is_complete:  # Standing in for the rows outside, a key that is there adds no group.
+            key = np.where(inside, key, np.take_along_axis(key, inside.argmax(1)[:, None], 1))
+        ranks = dense_ranks(key, sizes)
+        return ranks if ranks.counts.all() else dense_ranks(np.nan_to_num(key), sizes)
+
+    codes, counts = ranked(keys[0])
+    for key in keys[1:]:
+        inner, inner_counts = ranked(key)
+        codes, counts = ranked((codes * inner_counts[:, np.newaxis] + inner).astype(float))
+    if sizes is None and is_complete:
+        return Groups(codes, counts)
+    return Groups((codes + 1) * inside - 1, counts * inside.any(axis=1))
+
+
+def plain(values: Any, length: int) -> Floats:
+    """As kernels take it: contiguous, and with one row if it is only a view of one repeated."""
+    values = np.atleast_2d(values)
+    if values.strides[0] == 0:
+        values = values[:1]
+    if values.shape[1] != length:
+        values = np.broadcast_to(values, (len(values), length))
+    return np.require(values, float, "CW")
+
+
+def take(values: Floats, positions: Integers) -> Floats:
+    """``values[r, positions[r, i]]``, and NaN at the position -1."""
+    values = plain(values, values.shape[1])
+    out = np.empty((max(len(values), len(positions)), positions.shape[1]))
+    _take(values, np.require(positions, np.int64, "CW"), out)
+    return out
+
+
+@kernel
+def _take(values: Floats, positions: Integers, out: Floats) -> None:
+    for replicate in range(len(out)):
+        source, at = values[replicate % len(values)], positions[replicate % len(positions)]
+        for row in range(len(at)):
+            out[replicate, row] = source[np.uint64(at[row])] if at[row] >= 0 else math.nan
+
+
+@kernel
+def _add_up(values: Floats, codes: Integers, table: Floats) -> None:
+    for replicate in range(len(table)):
+        x, code = values[replicate % len(values)], codes[replicate % len(codes)]
+        for row in range(len(x)):
+            table[replicate, code[row]] += x[row]
+
+
+@kernel
+def _find_greatest(values: Floats, codes: Integers, table: Floats) -> None:
+    for replicate in range(len(table)):
+        x, code = values[replicate % len(values)], codes[replicate % len(codes)]
+        for row in range(len(x)):
+            if x[row] > table[replicate, code[row]] or x[row] != x[row]:
+                table[replicate, code[row]] = x[row]
+
+
+@kernel
+def _accumulate(values: Floats, codes: Integers, table: Floats, out: Floats) -> None:
+    for replicate in range(len(table)):
+        x, code = values[replicate % len(values)], codes[replicate % len(codes)]
+        table[replicate, -1] = math.nan
+        for row in range(len(x)):
+            table[replicate, code[row]] += x[row]
+            out[replicate, row] = table[replicate, code[row]]
+
+
+@kernel
+def _arrange(
+    order: Integers, codes: Integers, starts: Integers, free: Integers, out: Integers
+) -> None:
+    for replicate in range(len(out)):
+        code = codes[replicate % len(codes)]
+        for group in range(len(free)):
+            free[group] = starts[replicate % len(starts), group]
+        for row in order[replicate % len(order)]:
+            if code[row] >= 0:
+                out[replicate, free[code[row]]] = row
+                free[code[row]] += 1
+
+
+@kernel
+def _look_back(members: Integers, starts: Integers, steps: int, out: Integers) -> None:
+    for replicate in range(len(out)):
+        for group in range(starts.shape[1] - 1):
+            for at in range(starts[replicate, group] + steps, starts[replicate, group + 1]):
+                out[replicate, members[replicate, at]] = members[replicate, at - steps]
+
+
+@kernel
+def _interpolate(in_order: Floats, starts: Integers, probability: float, table: Floats) -> None:
+    for replicate in range(len(table)):
+        x, edges = in_order[replicate], starts[replicate % len(starts)]
+        for group in range(table.shape[1]):
+            first, last = edges[group], edges[group + 1] - 1
+            if last >= first and x[last] == x[last]:
+                place = (last - first) * probability
+                below, beyond = first + int(place), place - int(place)
+                table[replicate, group] = x[below]
+                if beyond > 0 and x[below + 1] != x[below]:
+                    table[replicate, group] = (1 - beyond) * x[below] + beyond * x[below + 1]
+
+
+@kernel
+def _average_middles(in_order: Floats, starts: Integers, share: float, table: Floats) -> None:
+    for replicate in range(len(table)):
+        x, edges = in_order[replicate], starts[replicate % len(starts)]
+        for group in range(table.shape[1]):
+            first, stop = edges[group], edges[group + 1]
+            if stop > first and x[stop - 1] == x[stop - 1]:
+                cut, total = min(int((stop - first) * share), (stop - first - 1) // 2), 0.0
+                for at in range(first + cut, stop - cut):
+                    total += x[np.uint64(at)]
+                table[replicate, group] = total / (stop - first - 2 * cut)
+
+
+@kernel
+def _average_ranks(values: Floats, order: Integers, starts: Integers, out: Floats) -> None:
+    for replicate in range(len(out)):
+        x, edges = values[replicate % len(values)], starts[replicate % len(starts)]
+        rows = order[replicate]
+        for group in range(len(edges) - 1):
+            at, stop = edges[group], edges[group + 1]
+            while at < stop and not math.isnan(x[rows[stop - 1]]):
+                end = at + 1
+                while end < stop and x[rows[end]] == x[rows[at]]:
+                    end += 1
+                for tied in range(at, end):
+                    out[replicate, rows[tied]] = (at + end + 1) / 2 - edges[group]
+                at = end
