@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from simstudy.estimators.design import Design
 from simstudy.estimators.estimates import Estimates
-from simstudy.estimators.imputation.options import Options
+from simstudy.estimators.imputation.options import Options, Request
 
 
 def pooled_over_imputations(
@@ -12,16 +12,16 @@ def pooled_over_imputations(
     fit: Callable[[Design], Estimates],
     terms: tuple[str, ...],
     options: Options | int,
+    *,
+    linear: bool = True,
 ) -> Estimates:
-    """``fit`` on completed copies of each replicate, pooled. ``options`` are the estimator's."""
+    """``fit`` on completed copies of each replicate, pooled. ``options`` are the estimator's.
+
+    ``linear`` says that the method takes any number as an outcome. A replicate fails if the fit
+    fails in any of its copies.
+    """
     # Imported here to keep Numba off the paths that only read options.
-    from simstudy.estimators.imputation import pooling
+    from simstudy.estimators.imputation.copies import fit_copies
 
-    count = options if isinstance(options, int) else options["impute"]
-    return pooling.pooled_over_imputations(design, fit, terms, count)
-
-
-def pool(fits: Estimates, level: float, complete_df: int) -> Estimates:
-    from simstudy.estimators.imputation import pooling
-
-    return pooling.pool(fits, level, complete_df)
+    options = {"impute": options} if isinstance(options, int) else options
+    return fit_copies(design, fit, terms, Request.of(options, linear), options)

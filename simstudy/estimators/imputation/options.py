@@ -1,7 +1,7 @@
 """The options that ask for imputation, and what can be checked before any data exist."""
 
 from collections.abc import Collection, Mapping
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Any, Literal, NamedTuple, Self, get_args
 
 from pydantic import BeforeValidator, Field
 from pydantic_core import PydanticCustomError
@@ -52,6 +52,22 @@ OPTION_TYPES: dict[str, Any] = {
     "auxiliary": str | list[str] | None,
 }
 OPTION_DEFAULTS: dict[str, Any] = {"impute": 0, "imputation": None, "auxiliary": None}
+
+
+class Request(NamedTuple):
+    """All that decides the imputations, so that estimators that agree in it can share them."""
+
+    copies: int
+    for_all: str | None
+    by_name: tuple[tuple[str, str], ...]
+    linear: bool
+
+    @classmethod
+    def of(cls, options: Options, linear: bool) -> Self:
+        chosen = options.get("imputation")
+        if isinstance(chosen, Mapping):
+            return cls(int(options["impute"]), None, tuple(sorted(chosen.items())), linear)
+        return cls(int(options["impute"]), chosen, (), linear)
 
 
 def auxiliary_variables(options: Options) -> dict[str, bool]:

@@ -1,82 +1,70 @@
-"""Multiple imputation around any method, pooled by Rubin's rules."""
+"""One result from the fits to a data set's completed copies."""
 
-from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import chdtri, fdtrc
 
-from simstudy.estimators.chained_equations import completed_variables
-from simstudy.estimators.design import Design
-from simstudy.estimators.estimates import Estimates, failed_fit, gather
+from simstudy.estimators.estimates import TEST, Estimates, wald_limits, wald_p_value
+from simstudy.estimators.imputation.options import Options
 from simstudy.numerics.arrays import Floats
 
 
-def pooled_over_imputations(
-    design: Design, fit: Callable[[Design], Estimates], terms: tuple[str, ...], imputations: int
-) -> Estimates:
-    """``fit`` on ``imputations`` completed copies of each replicate, pooled.
-
-    A replicate fails if the fit fails in any of its copies.
-    """
-    parts = []
-    for replicate in range(design.replicates):
-        copies = design.shared(_completed, replicate, imputations)
-        if isinstance(copies, str):
-            part = failed_fit(terms, copies, 1)
-        else:
-            part = pool(fit(copies), design.level, design.n - len(design.model.regressors))
-        parts.append((np.array([replicate]), part))
-    return gather(parts, design.replicates)
-
-
 @np.errstate(all="ignore")
-def pool(fits: Estimates, level: float, complete_df: int) -> Estimates:
-    """Rubin's (1987) rules over the m rows of ``fits``, as a batch of one.
+def pool(fits: Estimates, m: int, level: float, residual_df: int, options: Options) -> Estimates:
+    """Rubin's (1987) rules over each ``m`` consecutive rows of ``fits``.
 
     The variance is T = W + (1 + 1/m)B, where W is the mean squared SE and B the variance of the
     estimates. Intervals use Student's t with Barnard and Rubin's (1999) degrees of freedom.
     Diagnostics are averaged; ``missing_information`` is the largest (1 + 1/m)B / T of any term.
+    A single copy is analysed as if its values had been observed.
     """
-    assert fits.estimate is not None
-    m = len(fits.estimate)
-    estimate = fits.estimate.mean(axis=0, keepdims=True)
-    diagnostics = {name: values.mean(keepdims=True) for name, values in fits.diagnostics.items()}
-    inference: tuple[Floats | None, ...] = (None, None, None)
-    if fits.se is not None:
-        between = (1 + 1 / m) * fits.estimate.var(axis=0, ddof=1, keepdims=True)
-        total = (fits.se**2).mean(axis=0) + between
+    if m == 1:
+        return replace(fits, draws={})
+
+    def by_copy(values: np.ndarray) -> np.ndarray:
+        # With the copies last, each replicate is summed in the same order in any batch.
+        return np.ascontiguousarray(np.moveaxis(values.reshape(-1, m, *values.shape[1:]), 1, -1))
+
+    diagnostics = {name: by_copy(values).mean(axis=-1) for name, values in fits.diagnostics.items()}
+    estimate = None if fits.estimate is None else by_copy(fits.estimate).mean(axis=-1)
+    se = lower = upper = df = p_value = None
+    if estimate is not None and fits.estimate is not None and fits.se is not None:
+        between = (1 + 1 / m) * by_copy(fits.estimate).var(axis=-1, ddof=1)
+        total = by_copy(fits.se**2).mean(axis=-1) + between
         share = np.where(between > 0, between / total, 0.0)
-        observed_df = (1 - share) * complete_df * (complete_df + 1) / (complete_df + 3)
-        df = 1 / (share**2 / (m - 1) + 1 / observed_df)
-        half_width = stdtrit(df, (1 + level) / 2) * np.sqrt(total)
-        inference = np.sqrt(total), estimate - half_width, estimate + half_width
-        diagnostics["missing_information"] = share.max(axis=1)
-    se, lower, upper = inference
+        complete = residual_df if fits.df is None else by_copy(fits.df).mean(axis=-1)
+        observed = (1 - share) * complete * (1 - 2 / (complete + 3))
+        se, df = np.sqrt(total), 1 / (share**2 / (m - 1) + 1 / observed)
+        lower, upper = wald_limits(estimate, se, level, df)
+        diagnostics["missing_information"] = np.fmax.reduce(share, axis=1)
+    joint = options.get("test") and TEST not in fits.terms
+    if fits.p_value is not None and (se is None or joint or options.get("permutations")):
+        tested = diagnostics.get("test_df", np.ones(1))[:, None]
+        p_value = _combined_p_value(by_copy(fits.p_value), tested)
+    elif estimate is not None and se is not None and df is not None and options.get("test"):
+        at = [fits.terms.index(TEST)] * len(fits.terms)
+        p_value = wald_p_value(estimate[:, at], se[:, at], df[:, at])
     return Estimates(
         fits.terms,
         estimate,
         se,
         lower,
         upper,
+        p_value,
         diagnostics=diagnostics,
-        failures={reason: np.array([mask.any()]) for reason, mask in fits.failures.items()},
-        warnings={message: np.array([mask.any()]) for message, mask in fits.warnings.items()},
+        failures={reason: by_copy(mask).any(axis=-1) for reason, mask in fits.failures.items()},
+        warnings={text: by_copy(mask).any(axis=-1) for text, mask in fits.warnings.items()},
+        df=df,
+        estimate_only=fits.estimate_only,
     )
 
 
-def _completed(design: Design, replicate: int, imputations: int) -> Design | str:
-    """One replicate's completed copies as a batch, or else why there are none."""
-    source = design.source
-    assert source is not None
-    variables = {name: values[replicate] for name, values in source.variables.items()}
-    for name, values in variables.items():
-        if np.isinf(values).any():
-            return f"'{name}' has an infinite value"
-        if np.count_nonzero(~np.isnan(values)) <= len(design.model.columns):
-            return f"'{name}' has too few observed values to impute from"
-    rng = np.random.default_rng(design.seeds[replicate])
-    seeds = rng.integers(2**64, size=imputations, dtype=np.uint64)
-    filled = completed_variables(
-        variables, source.categorical, design.columns[replicate], imputations, rng
-    )
-    return Design(design.model, np.ascontiguousarray(source.build(filled)), seeds, design.level)
+def _combined_p_value(p_values: Floats, k: Floats) -> Floats:
+    """Li, Meng, Raghunathan and Rubin's (1991) D₂, from the χ² on k degrees of each p-value."""
+    m = p_values.shape[-1]
+    statistics = chdtri(k[..., None], np.maximum(p_values, 1e-300))
+    increase = np.maximum((1 + 1 / m) * np.sqrt(statistics).var(axis=-1, ddof=1), 0)
+    pooled = (statistics.mean(axis=-1) / k - (m + 1) / (m - 1) * increase) / (1 + increase)
+    denominator = np.minimum(k ** (-3 / m) * (m - 1) * (1 + 1 / increase) ** 2, 1e8)
+    return fdtrc(k, denominator, np.maximum(pooled, 0))
