@@ -15,7 +15,7 @@ from simstudy.numerics.random import exponential, gamma, new_state, normal, unif
 
 # The columns of ``theta``, a row for each cluster. Every row holds the same two slopes.
 ALPHA, BETA, MEAN_X, MEAN_Y, VARIANCE_X, VARIANCE_Y, RHO = range(7)
-_AUXILIARIES = 10
+AUXILIARIES = 10
 _ACCEPTANCE = 0.35
 
 
@@ -29,7 +29,7 @@ def random_walk(
     """
     n, k = data.shape[1], max(clusters, 1)
     labels = np.argsort(np.argsort(data[2])) * k // n
-    theta = np.zeros((n + _AUXILIARIES, 7))
+    theta = np.zeros((n + AUXILIARIES, 7))
     theta[:, MEAN_X], theta[:, VARIANCE_X], theta[:, VARIANCE_Y] = 0.5, 0.1, 0.5 / k
     theta[:k, MEAN_Y] = np.bincount(labels, data[2]) / np.bincount(labels)
     sizes = np.bincount(labels, minlength=len(theta))
@@ -68,23 +68,23 @@ def _run(
 ) -> None:
     nu = 0.3
     for i in range(len(data)):
-        work[0, i] = _log_likelihood(data[i], theta[labels[i]])
+        work[0, i] = log_likelihood(data[i], theta[labels[i]])
     for iteration in range(out.shape[1]):
         if top:
-            k = _reassign(stream, data, theta, labels, sizes, k, nu, work)
-            nu = _step_concentration(stream, nu, k, len(data), top)
+            k = reassign(stream, data, theta, labels, sizes, k, nu, work, math.inf)
+            nu = step_concentration(stream, nu, k, len(data), top)
         for parameter in range(7):
             shared = parameter <= BETA
             for c in range(1 if shared else k):
                 stop = k if shared else c + 1
-                moved = _step(stream, data, theta, labels, c, stop, parameter, widths, work)
+                moved = step(stream, data, theta, labels, c, stop, parameter, widths, work)
                 if iteration < burn_in and (shared or 4 * sizes[c] > len(data)):
                     widths[parameter] *= math.exp(10 * (moved - _ACCEPTANCE) / (iteration + 50))
         out[0, iteration], out[1, iteration] = theta[0, BETA], k
 
 
 @inner_kernel
-def _log_likelihood(subject: Floats, theta: Floats) -> float:
+def log_likelihood(subject: Floats, theta: Floats) -> float:
     r = subject[1] - theta[MEAN_X] - theta[ALPHA] * subject[0]
     variance = theta[VARIANCE_Y] * (1 - theta[RHO] ** 2)
     mean = theta[MEAN_Y] + theta[BETA] * subject[1]
@@ -106,7 +106,7 @@ def _log_prior(parameter: int, value: float) -> float:
 
 
 @inner_kernel
-def _step(
+def step(
     stream: Words,
     data: Floats,
     theta: Floats,
@@ -129,7 +129,7 @@ def _step(
     for i in range(len(data)):
         proposed[i] = current[i]
         if start <= labels[i] < stop:
-            proposed[i] = _log_likelihood(data[i], theta[labels[i]])
+            proposed[i] = log_likelihood(data[i], theta[labels[i]])
             log_ratio += proposed[i] - current[i]
     if -exponential(stream) < log_ratio:
         for i in range(len(data)):
@@ -141,7 +141,7 @@ def _step(
 
 
 @inner_kernel
-def _reassign(
+def reassign(
     stream: Words,
     data: Floats,
     theta: Floats,
@@ -150,7 +150,9 @@ def _reassign(
     k: int,
     nu: float,
     work: Floats,
+    ceiling: float,
 ) -> int:
+    """A finite ``ceiling`` on the auxiliaries' mean likelihood spares most of their draws."""
     log_likelihoods, totals = work[1], work[2]
     for i in range(len(data)):
         own = labels[i]
@@ -159,14 +161,22 @@ def _reassign(
         if alone:
             k -= 1
             _swap(theta, labels, sizes, own, k)
-        total = 0.0
-        for c in range(k + _AUXILIARIES):
+        total, chance = 0.0, 1.0
+        for c in range(k + AUXILIARIES):
+            if c == k and not alone and ceiling < math.inf:
+                chance = nu * ceiling / (total + nu * ceiling)
+                if uniform(stream) >= chance:
+                    break
             if c >= k + alone:
                 _draw_from_base(stream, theta, c)
-            log_likelihoods[c] = _log_likelihood(data[i], theta[c])
-            total += (sizes[c] if c < k else nu / _AUXILIARIES) * math.exp(log_likelihoods[c])
+            log_likelihoods[c] = log_likelihood(data[i], theta[c])
+            total += (sizes[c] if c < k else nu / AUXILIARIES) * math.exp(log_likelihoods[c])
             totals[c] = total
-        point, chosen = total * uniform(stream), 0
+        old = totals[k - 1]
+        if uniform(stream) * chance * total < total - old:
+            point, chosen = old + (total - old) * uniform(stream), k
+        else:
+            point, chosen = old * uniform(stream), 0
         while totals[chosen] < point:
             chosen += 1
         work[0, i] = log_likelihoods[chosen]
@@ -199,7 +209,7 @@ def _swap(theta: Floats, labels: Integers, sizes: Integers, empty: int, other: i
 
 
 @inner_kernel
-def _step_concentration(stream: Words, nu: float, k: int, n: int, top: float) -> float:
+def step_concentration(stream: Words, nu: float, k: int, n: int, top: float) -> float:
     new = nu + 2 * uniform(stream) - 1
     if not 0.01 < new < top:
         return nu

@@ -8,12 +8,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import expit
 from support.iv_data import altered, assert_identical, blocks, column, reasons, subset
-from support.slow_double_robust import SlowFits
+from support.slow_double_robust import SlowFits, SlowModified
 from support.stacked import stacked_se
 
 from simstudy.errors import InputError
 from simstudy.estimators.design import INTERCEPT, Design, Model
 from simstudy.estimators.double_robust import br_beta, br_gamma, eem, loc_eff
+from simstudy.estimators.estimates import any_of
 from simstudy.estimators.linear import tsls
 
 METHODS = [loc_eff, eem, br_beta, br_gamma]
@@ -106,11 +107,30 @@ def test_tsls_stays_biased_with_only_the_instrument_model_right():
     assert abs(estimates.mean() - 1) > 10 * estimates.std()
 
 
-@pytest.mark.parametrize("wrong", ["instrument", "outcome"])
-def test_effect_modification_is_double_robust(wrong):
-    fit = loc_eff(sample(replicates=50, n=10_000, wrong=(wrong,), modification=0.5))
-    assert fit.terms == ("X", "X:V0")
-    assert_unbiased(fit.estimate, [1, 0.5])
+@pytest.fixture(scope="module", params=["instrument", "outcome"])
+def modified(request):
+    return sample(replicates=200, n=3000, covariates=1, wrong=(request.param,), modification=0.5)
+
+
+@each_method
+def test_effect_modification_is_double_robust_and_covers(fit, modified):
+    result = fit(modified, se="sandwich")
+    assert result.terms == ("X", "X:V0")
+    kept = ~any_of(result.failures, 200)
+    assert kept.mean() > 0.95
+    assert_unbiased(result.estimate[kept], [1, 0.5])
+    coverage = ((result.lower < [1, 0.5]) & (result.upper > [1, 0.5]))[kept].mean(axis=0)
+    assert (abs(coverage - 0.95) < 3.5 * np.sqrt(0.95 * 0.05 / 200)).all()
+
+
+@pytest.mark.parametrize("probability", [None, 0.3])
+@pytest.mark.parametrize("covariates", [1, 2])
+@pytest.mark.parametrize("fit", [eem, br_beta, br_gamma], ids=lambda fit: fit.name)
+def test_effect_modification_agrees_with_statsmodels(fit, covariates, probability):
+    design = sample(n=1000, covariates=covariates, wrong=("outcome",), modification=0.5)
+    y, c, x, z = blocks(design)
+    expected = getattr(SlowModified(y, c, x, z[:, 0], probability), fit.name)()
+    np.testing.assert_allclose(fit(design, probability=probability).estimate[0], expected, 1e-6)
 
 
 def test_sandwich_is_that_of_the_stacked_equations():
@@ -200,7 +220,7 @@ def test_too_few_rows(fit):
     [
         (eem, (), (), {}, "needs an instrument"),
         (br_beta, ("X",), ("Z", "G"), {}, "takes one binary instrument, not Z, G"),
-        (br_gamma, ("X", "X:V"), ("Z",), {}, "takes one endogenous regressor"),
+        (br_gamma, ("X", "W"), ("Z",), {}, "takes one exposure"),
         (loc_eff, ("X", "X:W"), ("Z",), {}, "products with covariates"),
         (loc_eff, ("X",), ("Z",), {"se": "sandwich", "passes": 2}, "only for the full solve"),
     ],

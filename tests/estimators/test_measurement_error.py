@@ -18,7 +18,7 @@ def trial(seed, *, replicates=4, n=200, covariates=1, psi=-7.5, chance=0.5, cont
     rng = np.random.default_rng(seed)
     t = rng.normal(0.83, 0.2, (replicates, covariates, n))
     level = t.mean(axis=1) if covariates else 0.83
-    r = rng.binomial(1, chance, (replicates, n))
+    r = rng.binomial(1, chance(level) if callable(chance) else chance, (replicates, n))
     z = level + rng.normal(0, 0.32, r.shape)
     dose = z * (r + control_dose)
     y = 6.8 * z - 7.3 * level + rng.normal(0, 4, r.shape) + psi * dose
@@ -26,10 +26,10 @@ def trial(seed, *, replicates=4, n=200, covariates=1, psi=-7.5, chance=0.5, cont
     return np.concatenate([np.ones((replicates, 1, n)), t, np.stack([r, w, y], axis=1)], axis=1)
 
 
-def fit(name, columns, *, level=0.95, bound=0.25, **options):
+def fit(name, columns, *, level=0.95, bound=0.25, extra=None, **options):
     names = tuple(f"T{index}" for index in range(columns.shape[1] - 4))
     model = Model(("Y",), (INTERCEPT, *names), ("W",), ("R",))
-    design = Design(model, columns, np.zeros(len(columns), np.uint64), level)
+    design = Design(model, columns, np.zeros(len(columns), np.uint64), level, extra=extra or {})
     return find_method(name)(design, **options, **({"bound": bound} if name in BOUNDED else {}))
 
 
@@ -47,6 +47,8 @@ def reasons(fits):
     [
         ({"n": 105}, 0.5, 0.95, 0.25),
         ({"n": 1000}, 0.5, 0.95, 0.5),
+        ({"n": 300}, 0.5, 0.95, (-0.05, 0.3)),
+        ({"n": 300, "psi": 4}, 0.5, 0.95, (0, 0.2)),
         ({"psi": 0, "covariates": 3, "chance": 0.3}, None, 0.9, 0.05),
     ],
 )
@@ -57,6 +59,38 @@ def test_matches_the_subject_by_subject_formulas(name, setting, probability, lev
     expected = [getattr(each, name)(*[bound] * (name in BOUNDED)) for each in slow]
     assert reasons(fits) == {}
     np.testing.assert_allclose(triples(fits), expected, rtol=1e-6, atol=1e-6)
+
+
+def leaning(t):
+    return np.where(t > 0.83, 0.75, 0.25)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_each_subject_may_have_its_own_chance(name):
+    columns = trial(1, n=400, chance=leaning)
+    fits = fit(name, columns, extra={"propensity": leaning(columns[:, 1:2])})
+    slow = [SlowSmm(data[:-3].T, *data[-3:], leaning(data[1]), 0.95) for data in columns]
+    expected = [getattr(each, name)(*[0.25] * (name in BOUNDED)) for each in slow]
+    np.testing.assert_allclose(triples(fits), expected, rtol=1e-6, atol=1e-6)
+    wrong = fit(name, columns, extra={"propensity": 2 * leaning(columns[:, 1:2])})
+    assert reasons(wrong) == {"a propensity is not between 0 and 1": [True] * 4}
+
+
+def test_known_chances_protect_against_a_wrong_line_for_the_outcome():
+    columns = trial(8, replicates=300, n=4000, chance=leaning)
+    columns[:, -1] += 40 * (columns[:, 1] - 0.83) ** 2
+    for extra in {"propensity": leaning(columns[:, 1:2])}, None:
+        fits = fit("smm_adjusted", columns, extra=extra)
+        errors, coverage = fits.estimate + 7.5, covers(fits.lower, fits.upper, -7.5).mean()
+        assert (abs(errors.mean()) < 3.5 * errors.std() / np.sqrt(300)) == bool(extra)
+        assert (abs(coverage - 0.95) < 3.5 * np.sqrt(0.95 * 0.05 / 300)) == bool(extra)
+
+
+def test_a_one_sided_bound_that_holds_keeps_coverage_and_shortens_the_interval():
+    columns = trial(9, replicates=400, n=1000)
+    narrow, wide = (fit("smm_uniform", columns, bound=bound) for bound in ((0, 0.25), 0.25))
+    assert covers(narrow.lower, narrow.upper, -7.5).mean() > 0.95 - 3 * np.sqrt(0.0475 / 400)
+    assert np.median((narrow.upper - narrow.lower) / (wide.upper - wide.lower)) < 0.9
 
 
 def test_without_covariates_smm_is_the_wald_ratio():
@@ -141,6 +175,6 @@ def test_models_and_options_are_checked():
     bare = Model(("Y",), (INTERCEPT,), ("W",), ("R",))
     assert method.problems(bare, {}) == ["smm_improved needs the option 'bound'"]
     assert "needs a covariate" in method.problems(bare, {"bound": 1})[0]
-    for option, value in [("bound", -1), ("bound", np.inf), ("probability", 1)]:
+    for option, value in [("bound", -1), ("bound", np.inf), ("bound", [1, 2]), ("probability", 1)]:
         with pytest.raises(InputError, match=option):
             method.read_option(option, value)

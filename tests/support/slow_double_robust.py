@@ -23,7 +23,7 @@ class SlowFits:
         if not extension.size:
             return known
         offset = np.log(known / (1 - known))
-        model = sm.GLM(self.z, extension, sm.families.Binomial(), offset=offset)
+        model = sm.GLM(self.z, orth(extension), sm.families.Binomial(), offset=offset)
         return model.fit(tol=1e-13).fittedvalues
 
     def index(self, p):
@@ -70,3 +70,36 @@ class SlowFits:
         p = self.probabilities(self.times(e))
         g = e * (self.z - p)
         return self.with_se(g @ self.y / (g @ self.x), g, self.c, p * (1 - p))
+
+
+class SlowModified(SlowFits):
+    """For the columns X and X times the first covariate. Each method returns both estimates."""
+
+    def __init__(self, y, c, exposures, z, probability):
+        super().__init__(y, c, exposures[:, 0], z, probability)
+        self.exposures, self.modifiers = exposures, c[:, :2]
+
+    def products(self, e):
+        return np.hstack([self.times(e * modifier) for modifier in self.modifiers.T])
+
+    def refitted_index(self):
+        return self.index(self.probabilities(self.products(self.index(self.p))))
+
+    def root(self, g, columns, weights=1.0):
+        """Solve for the effects and m together."""
+        equations = np.hstack([g[:, None] * self.modifiers, (columns.T * weights).T])
+        regressors = np.hstack([self.exposures, columns])
+        return np.linalg.solve(equations.T @ regressors, equations.T @ self.y)[:2]
+
+    def eem(self):
+        g, v = self.index(self.p) * (self.z - self.p), self.c[:, 1]
+        return self.root(g, self.c, g**2 * (1 + (v - v.mean()) ** 2 / v.var()))
+
+    def br_beta(self):
+        e = self.refitted_index()
+        extended = orth(np.hstack([self.c, self.products(e * self.p * (1 - self.p))]))
+        return self.root(e * (self.z - self.p), extended)
+
+    def br_gamma(self):
+        e = self.refitted_index()
+        return self.root(e * (self.z - self.probabilities(self.products(e))), self.c[:, :0])

@@ -9,6 +9,10 @@ def se(values):
     return values.std(ddof=1) / np.sqrt(len(values))
 
 
+def ends(bound):
+    return np.array(bound if np.ndim(bound) else [-bound, bound])
+
+
 class SlowSmm:
     """For a trial whose arm R = 0 is unexposed. Each method gives (estimate, lower, upper)."""
 
@@ -45,39 +49,38 @@ class SlowSmm:
 
     def smm_bounded(self, bound):
         psi = self.smm_adjusted()[0]
-        if abs(self.profile(psi)[0]) <= bound * abs(psi):
+        if ends(bound)[0] <= self.profile(psi)[0] / psi <= ends(bound)[1]:
             return self.smm_adjusted()
 
         def misfit(psi, delta):
             residual = self.residual(psi, psi * delta)
             return np.mean(self.a * residual) ** 2 + np.mean(self.b * residual) ** 2
 
-        fits = {delta: minimize_scalar(misfit, args=(delta,)) for delta in (-bound, bound)}
+        fits = {delta: minimize_scalar(misfit, args=(delta,)) for delta in ends(bound)}
         delta = min(fits, key=lambda delta: fits[delta].fun)
         return self.wald(self.d, fits[delta].x, fits[delta].x * delta)
 
     def score(self, psi, bound):
         theta, s = self.profile(psi)
-        low, high = (-bound * abs(psi) - theta) / s, (bound * abs(psi) - theta) / s
+        low, high = (ends(bound) - theta / psi) / (s / abs(psi))
         p = norm.cdf(high) - norm.cdf(low)
-        g = p + (norm.pdf(low) - norm.pdf(high)) * theta / s
+        g = p + (norm.pdf(low) - norm.pdf(high)) * theta / psi / (s / abs(psi))
         terms = self.a * self.residual(psi, p * theta)
         return terms.mean() / se(terms - g * self.k * self.b * self.residual(psi, theta))
 
     def uniform_excess(self, psi, bound):
         spent = self.alpha / 2 * abs(psi) / (1 + abs(psi))
         theta, s = self.profile(psi)
-        ends = theta + np.array([-1, 1]) * norm.isf(spent / 2) * s
-        limit = bound * abs(psi)
-        terms = [self.a * self.residual(psi, end) for end in np.clip(ends, -limit, limit)]
+        deltas = (theta + np.array([-1, 1]) * norm.isf(spent / 2) * s) / psi
+        terms = [self.a * self.residual(psi, psi * end) for end in np.clip(deltas, *ends(bound))]
         low, high = (each.mean() / se(each) for each in terms)
         least = 0 if low * high <= 0 else min(abs(low), abs(high))
         return least - norm.isf((self.alpha - spent) / 2)
 
     def inverted(self, excess, bound):
         (standard, lower, _), adjusted = self.smm(), self.smm_adjusted()[0]
-        ends = np.array([standard, adjusted]) + np.array([-1e-9, 1e-9]) * (adjusted - standard)
-        estimate = brentq(self.score, *ends, args=(bound,))
+        bracket = np.array([standard, adjusted]) + np.array([-1e-9, 1e-9]) * (adjusted - standard)
+        estimate = brentq(self.score, *bracket, args=(bound,))
         limits = []
         for step in np.array([-1, 1]) * (standard - lower) / self.z / 20:
             psi = estimate

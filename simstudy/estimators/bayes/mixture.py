@@ -20,6 +20,7 @@ from simstudy.estimators.bayes.sweep import CLUSTERS, UNIFORM
 from simstudy.estimators.design import INTERCEPT, Design, Model
 from simstudy.estimators.estimates import Estimates, usable_estimate
 from simstudy.estimators.method import Options, identified, method, one_endogenous
+from simstudy.estimators.option_forms import should_be
 from simstudy.estimators.survival import aft
 from simstudy.numerics.arrays import Floats
 
@@ -29,12 +30,12 @@ _VARIANCE_SCALE = 0.01
 
 _Concentration = Annotated[float, Field(ge=1e-6, le=10)]
 _Range = Annotated[
-    tuple[_Concentration, _Concentration], options.should_be("a pair of numbers from 1e-6 to 10")
+    tuple[_Concentration, _Concentration], should_be("a pair of numbers from 1e-6 to 10")
 ]
 _Count = Annotated[int, Field(ge=1, le=MOST_CLUSTERS)]
 _ClusterCounts = Annotated[
     _Count | Annotated[tuple[_Count, ...], Field(min_length=1)],
-    options.should_be(f"a whole number from 1 to {MOST_CLUSTERS}, or a list of them"),
+    should_be(f"a whole number from 1 to {MOST_CLUSTERS}, or a list of them"),
 ]
 
 

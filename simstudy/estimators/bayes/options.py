@@ -2,25 +2,12 @@
 
 from typing import Annotated
 
-from pydantic import Field, ValidationError, ValidatorFunctionWrapHandler, WrapValidator
-from pydantic_core import PydanticCustomError
+from pydantic import Field
 
 from simstudy.errors import suggest
 from simstudy.estimators.design import Model
 from simstudy.estimators.method import Options
-
-
-def should_be(description: str) -> WrapValidator:
-    """One message for a union, in place of a complaint about its first form alone."""
-
-    def validate(value: object, handler: ValidatorFunctionWrapHandler) -> object:
-        try:
-            return handler(value)
-        except ValidationError:
-            raise PydanticCustomError("form", "should be {form}", {"form": description}) from None
-
-    return WrapValidator(validate)
-
+from simstudy.estimators.option_forms import should_be
 
 # The limits keep squares and their reciprocals finite.
 _Number = Annotated[float, Field(ge=-1e100, le=1e100)]

@@ -13,10 +13,11 @@ from simstudy.estimators.double_robust.working_models import (
     Failures,
     InstrumentModel,
     exposure_by_arm,
+    for_each_effect,
     two_stage_moments,
     variables,
 )
-from simstudy.estimators.estimates import Estimates, wald_limits
+from simstudy.estimators.estimates import Estimates, wald
 from simstudy.numerics.arrays import Floats
 from simstudy.numerics.projection import cross, inverse_or_nan, project, weighted_fit
 
@@ -54,8 +55,7 @@ def solve(
     """Find ψ exactly, or by ``passes`` rounds of fitting m and then ψ, starting from TSLS."""
     data = design.shared(variables)
     failures = instrument.failures | (failures or {})
-    if data.modifiers is not None:
-        index = index * data.modifiers
+    index = for_each_effect(data, index)
     g = index * instrument.residual
     partialled = outcome.residuals(data.responses)
     moments = cross(g, partialled)
@@ -76,8 +76,7 @@ def solve(
     estimate = effects[:, :, 0]
     unsolved = ~np.isfinite((estimate + errors).sum(axis=1))
     failures[f"instrument '{data.instrument_name}' does not identify the effect"] = unsolved
-    limits = wald_limits(estimate, errors, design.level)
-    return Estimates(design.model.endogenous, estimate, errors, *limits, failures=failures)
+    return wald(design.model.endogenous, estimate, errors, design.level, failures=failures)
 
 
 def _root(moments: Floats) -> Floats:

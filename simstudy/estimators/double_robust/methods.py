@@ -4,6 +4,9 @@
 regression on the covariates C. ``passes`` stops after that many rounds from the TSLS estimate,
 instead of solving the equation. ``se="naive"`` takes p and m as known, and ``"sandwich"`` allows
 for their estimation.
+
+With effect modifiers, each coefficient has an equation whose index is e times its modifier. The
+extended models then hold the products of all those indices with C.
 """
 
 from typing import Annotated
@@ -23,11 +26,13 @@ from simstudy.estimators.double_robust.working_models import (
     exposure_by_arm,
     extended_index,
     extended_model,
+    for_each_effect,
     instrument_model,
+    times_covariates,
     variables,
 )
 from simstudy.estimators.estimates import Estimates
-from simstudy.estimators.method import endogenous_terms, method, one_endogenous
+from simstudy.estimators.method import endogenous_terms, method
 from simstudy.numerics.projection import orthonormalise
 
 Probability = Annotated[float, Field(gt=0, lt=1)] | None
@@ -42,7 +47,7 @@ def loc_eff(
     passes: Passes = None,
     se: StandardErrors = "naive",
 ) -> Estimates:
-    """The locally efficient double-robust IV estimator, with optional effect modification.
+    """The locally efficient double-robust IV estimator.
 
     e = Cα, where α holds the coefficients of ZC in the regression of X on (C, ZC), and m is the
     least-squares fit on C.
@@ -56,7 +61,7 @@ def loc_eff(
         )
 
 
-@method(one_binary_instrument, one_endogenous, sandwich_needs_full_solve, terms=endogenous_terms)
+@method(one_binary_instrument, one_exposure, sandwich_needs_full_solve, terms=endogenous_terms)
 def eem(
     design: Design,
     *,
@@ -67,17 +72,19 @@ def eem(
     """Double-robust IV by empirical efficiency maximisation.
 
     e = Cα, where α comes from the regression of X on (Z − p)C alone, and m is the fit on C with
-    weights e²(Z − p)².
+    weights e²(Z − p)². With effect modifiers the weights are summed over the equations, taken in
+    an orthonormal basis, so that the modifiers' origins and units do not matter.
     """
     with np.errstate(all="ignore"):
         index = design.shared(efficient_index, probability)
         instrument = design.shared(instrument_model, probability)
-        weights = (index * instrument.residual) ** 2
-        outcome = OutcomeModel(design.shared(variables).covariates, weights)
+        data = design.shared(variables)
+        squares = (for_each_effect(data, index) * instrument.residual) ** 2
+        outcome = OutcomeModel(data.covariates, squares.sum(axis=1, keepdims=True))
         return solve(design, index, instrument, outcome, se=se, passes=passes)
 
 
-@method(one_binary_instrument, one_endogenous, terms=endogenous_terms)
+@method(one_binary_instrument, one_exposure, terms=endogenous_terms)
 def br_beta(
     design: Design, *, probability: Probability = None, se: StandardErrors = "naive"
 ) -> Estimates:
@@ -89,13 +96,13 @@ def br_beta(
     with np.errstate(all="ignore"):
         index, extended = design.shared(extended_index, probability)
         instrument = design.shared(instrument_model, probability)
-        covariates = design.shared(variables).covariates
-        basis = orthonormalise(covariates, index * instrument.variance * covariates).basis
-        outcome = OutcomeModel(basis)
+        data = design.shared(variables)
+        products = times_covariates(data, index * instrument.variance)
+        outcome = OutcomeModel(orthonormalise(data.covariates, products).basis)
         return solve(design, index, instrument, outcome, se=se, failures=extended.failures)
 
 
-@method(one_binary_instrument, one_endogenous, terms=endogenous_terms)
+@method(one_binary_instrument, one_exposure, terms=endogenous_terms)
 def br_gamma(
     design: Design, *, probability: Probability = None, se: StandardErrors = "naive"
 ) -> Estimates:

@@ -132,8 +132,19 @@ def extended_model(design: Design, probability: float | None) -> InstrumentModel
     index, first = design.shared(extended_index, probability)
     model = design.model
     if probability is None and model.has_intercept and len(model.exogenous) <= 2:
-        return first  # With C = (1, V), every index extends the model to (1, V, V²).
+        return first  # With C = (1, V), every index extends the model to the same powers of V.
     return _extend(design, probability, index, first)
+
+
+def for_each_effect(data: Variables, index: Floats) -> Floats:
+    """The index of each coefficient's equation: e, and e times each effect modifier."""
+    return index if data.modifiers is None else index * data.modifiers
+
+
+def times_covariates(data: Variables, index: Floats) -> Floats:
+    """eC, for each coefficient's e in turn."""
+    products = for_each_effect(data, index)[:, :, None] * data.covariates[:, None]
+    return products.reshape(len(index), -1, index.shape[2])
 
 
 def _extend(
@@ -141,12 +152,12 @@ def _extend(
 ) -> InstrumentModel:
     """Add eC to the instrument model. The search starts from the nearest point to ``near``."""
     data, plain = design.shared(variables), design.shared(instrument_model, probability)
+    products = times_covariates(data, index)
     if plain.basis is None:
-        basis = orthonormalise(index * data.covariates).basis
+        basis = orthonormalise(products).basis
     else:
         # The intercept's product is e itself, which C already spans.
-        products = index * data.covariates[:, int(design.model.has_intercept) :]
-        basis = orthonormalise(plain.basis, products).basis
+        basis = orthonormalise(plain.basis, products[:, int(design.model.has_intercept) :]).basis
     start = plain.predictor
     if near is not plain:
         start = start + project(basis, near.predictor - start)

@@ -15,6 +15,15 @@ PRODUCTS = 6
 AVERAGES = PRODUCTS
 """``moments`` is (7, 6): the covariance of the six averages, then this row of the averages."""
 
+Bounds = tuple[float, float]
+"""The least and the greatest δ that are thought possible."""
+
+
+@inner_kernel
+def theta_range(bounds: Bounds, psi: float) -> tuple[float, float]:
+    """The least and the greatest θ that the bounds allow."""
+    return min(psi * bounds[0], psi * bounds[1]), max(psi * bounds[0], psi * bounds[1])
+
 
 @inner_kernel
 def average(moments: Floats, psi: float, theta: float) -> float:

@@ -4,7 +4,14 @@ import math
 
 import numpy as np
 
-from simstudy.estimators.measurement_error.equations import average, profile, solve, spread
+from simstudy.estimators.measurement_error.equations import (
+    Bounds,
+    average,
+    profile,
+    solve,
+    spread,
+    theta_range,
+)
 from simstudy.numerics.arrays import Floats
 from simstudy.numerics.jit import inner_kernel, kernel
 
@@ -19,7 +26,7 @@ _SQRT_2_PI = math.sqrt(2 * math.pi)
 
 
 @kernel
-def inverted_fits(moments: Floats, bound: float, alpha: float, test: int) -> Floats:
+def inverted_fits(moments: Floats, bounds: Bounds, alpha: float, test: int) -> Floats:
     """(5, replicate): ψ̂, the limits, the p-value at ψ = 0, and the weight P at ψ̂.
 
     The interval is the connected piece of the accepted set that holds ψ̂. A limit more than 1000
@@ -34,21 +41,21 @@ def inverted_fits(moments: Floats, bound: float, alpha: float, test: int) -> Flo
         gap = solve(own, 1.0)[0] - standard
         step = spread(own, standard, 0.0, 0.0, 0.0) / slope / _STEPS_PER_SE
         # The equation is a weighted mean of two straight lines, so its roots lie between theirs.
-        psi = _edge(own, bound, alpha, root, standard, gap / _ROOT_STEPS, pieces)
+        psi = _edge(own, bounds, alpha, root, standard, gap / _ROOT_STEPS, pieces)
         if math.isinf(psi):
             psi = standard + gap
         steps = _STEPS_PER_SE * _FURTHEST_SES
         fits[0, replicate] = psi
-        fits[1, replicate] = _edge(own, bound, alpha, test, psi, -step, steps)
-        fits[2, replicate] = _edge(own, bound, alpha, test, psi, step, steps)
+        fits[1, replicate] = _edge(own, bounds, alpha, test, psi, -step, steps)
+        fits[2, replicate] = _edge(own, bounds, alpha, test, psi, step, steps)
         fits[3, replicate] = _two_sided(_standard_score(own, 0.0, 0.0))
-        fits[4, replicate] = _weights(own, bound, psi)[0]
+        fits[4, replicate] = _weights(own, bounds, psi)[0]
     return fits
 
 
 @kernel
 def _edge(
-    moments: Floats, bound: float, alpha: float, test: int, start: float, step: float, steps: int
+    moments: Floats, bounds: Bounds, alpha: float, test: int, start: float, step: float, steps: int
 ) -> float:
     """Step from ``start`` until the test first fails, then bisect; infinite if it never does."""
     inside, outside, halvings = start, math.nan, 0
@@ -58,9 +65,9 @@ def _edge(
             return math.copysign(math.inf, step)
         psi = (inside + outside) / 2 if bracketed else start + taken * step
         if test == UNIFORM:
-            passes = _uniform_accepts(moments, bound, alpha, psi)
+            passes = _uniform_accepts(moments, bounds, alpha, psi)
         else:
-            score = _improved_score(moments, bound, psi)
+            score = _improved_score(moments, bounds, psi)
             passes = score * step > 0 if test == _ROOT else _two_sided(score) >= alpha
         inside, outside = (psi, outside) if passes else (inside, psi)
         halvings += bracketed
@@ -70,17 +77,18 @@ def _edge(
 
 
 @inner_kernel
-def _weights(moments: Floats, bound: float, psi: float) -> tuple[float, float, float]:
+def _weights(moments: Floats, bounds: Bounds, psi: float) -> tuple[float, float, float]:
     """P, the estimated chance that δ̂(ψ) is within the bound; d(Pθ̂)/dθ̂; and θ̂(ψ)."""
     theta, se = profile(moments, psi)
-    low, high = (-bound * abs(psi) - theta) / se, (bound * abs(psi) - theta) / se
+    least, greatest = theta_range(bounds, psi)
+    low, high = (least - theta) / se, (greatest - theta) / se
     weight = (math.erf(high / _SQRT_2) - math.erf(low / _SQRT_2)) / 2
     return weight, weight + (_density(low) - _density(high)) * theta / se, theta
 
 
 @inner_kernel
-def _improved_score(moments: Floats, bound: float, psi: float) -> float:
-    weight, derivative, theta = _weights(moments, bound, psi)
+def _improved_score(moments: Floats, bounds: Bounds, psi: float) -> float:
+    weight, derivative, theta = _weights(moments, bounds, psi)
     shrunk = weight * theta
     return average(moments, psi, shrunk) / spread(moments, psi, shrunk, derivative, theta)
 
@@ -91,14 +99,14 @@ def _standard_score(moments: Floats, psi: float, theta: float) -> float:
 
 
 @inner_kernel
-def _uniform_accepts(moments: Floats, bound: float, alpha: float, psi: float) -> bool:
+def _uniform_accepts(moments: Floats, bounds: Bounds, alpha: float, psi: float) -> bool:
     """Whether some δ in a 1 − ε interval, clipped to the bound, passes at level α − ε."""
     spent = alpha / 2 * abs(psi) / (1 + abs(psi))
     theta, se = profile(moments, psi)
     reach = _two_sided_quantile(spent) * se if spent > 0 else 0.0
-    limit = bound * abs(psi)
-    low = _standard_score(moments, psi, min(max(theta - reach, -limit), limit))
-    high = _standard_score(moments, psi, min(max(theta + reach, -limit), limit))
+    least, greatest = theta_range(bounds, psi)
+    low = _standard_score(moments, psi, min(max(theta - reach, least), greatest))
+    high = _standard_score(moments, psi, min(max(theta + reach, least), greatest))
     return low * high <= 0 or _two_sided(min(abs(low), abs(high))) >= alpha - spent
 
 

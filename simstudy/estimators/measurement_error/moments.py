@@ -2,8 +2,8 @@
 
 Y and W are regressed on the covariates in the arm R = 0, and replaced by their residuals y and W
 from those lines. The index is m, the least-squares line of that W in the arm R = 1. With
-b = R − P(R = 1) and a = bm, everything else follows from the averages of (ay, aW, aR, by, bW, bR)
-and their covariance. Where the arm R = 0 is unexposed, its line for W is zero.
+b = R − P(R = 1 | covariates) and a = bm, everything else follows from the averages of (ay, aW, aR,
+by, bW, bR) and their covariance. Where the arm R = 0 is unexposed, its line for W is zero.
 """
 
 from typing import NamedTuple
@@ -27,14 +27,28 @@ class Moments(NamedTuple):
 
 
 def moments_of(design: Design, probability: float | None) -> Moments:
-    """Call it through ``design.shared``. A ``probability`` of None is the sample's share."""
+    """Call it through ``design.shared``.
+
+    A ``probability`` of None is each subject's ``propensity`` if the design has it, and else the
+    sample's share.
+    """
     values = np.full((design.replicates, PRODUCTS + 1, PRODUCTS), np.nan)
     faults = np.zeros((design.replicates, 2), dtype=np.int64)
-    _moments(design.columns, np.nan if probability is None else probability, values, faults)
+    chances = np.empty((design.replicates, design.n))
+    if "propensity" in design.extra:
+        chances[:] = design.extra["propensity"][:, 0]
+    elif probability is None:
+        chances[:] = design.instruments[:, 0].sum(axis=1, keepdims=True) / design.n
+    else:
+        chances[:] = probability
+    _moments(design.columns, chances, values, faults)
     found = np.unique(faults[faults[:, 0] != _FINE], axis=0) if faults.any() else ()
     failures: dict[str, Booleans] = {}
     for fault in found:
         failures[_reason(design, *fault)] = (faults == fault).all(axis=1)
+    if "propensity" in design.extra:
+        reason = "a propensity is not between 0 and 1"
+        failures[reason] = ~((chances > 0) & (chances < 1)).all(axis=1)
     return Moments(values, failures)
 
 
@@ -52,7 +66,7 @@ def _reason(design: Design, fault: int, detail: int) -> str:
 
 
 @kernel
-def _moments(columns: Floats, probability: float, out: Floats, faults: Integers) -> None:
+def _moments(columns: Floats, chances: Floats, out: Floats, faults: Integers) -> None:
     replicates, size, n = columns.shape
     covariates = size - 4
     centred = np.empty((covariates + 1, n))
@@ -72,7 +86,7 @@ def _moments(columns: Floats, probability: float, out: Floats, faults: Integers)
                 break
         faults[replicate, 0], faults[replicate, 1] = fault, detail
         if fault == _FINE:
-            _average_products(assigned, probability, lines, products, out[replicate])
+            _average_products(assigned, chances[replicate], lines, products, out[replicate])
 
 
 @summing_kernel
@@ -136,19 +150,14 @@ def _fit_line(
 
 @summing_kernel
 def _average_products(
-    assigned: Floats, probability: float, residuals: Floats, products: Floats, out: Floats
+    assigned: Floats, chances: Floats, residuals: Floats, products: Floats, out: Floats
 ) -> None:
     """``residuals`` holds y, W, and W − m."""
     n = len(assigned)
-    if np.isnan(probability):
-        probability = 0.0
-        for subject in range(n):
-            probability += assigned[subject]
-        probability /= n
     for row in range(3):
         factor = residuals[row] if row < 2 else assigned
         for subject in range(n):
-            product = (assigned[subject] - probability) * factor[subject]
+            product = (assigned[subject] - chances[subject]) * factor[subject]
             products[row + 3, subject] = product
             products[row, subject] = product * (residuals[1, subject] - residuals[2, subject])
     for row in range(PRODUCTS):

@@ -10,16 +10,18 @@ from simstudy.estimators.measurement_error.equations import (
     BR,
     BW,
     BY,
+    Bounds,
     profile,
     solve,
     spread,
+    theta_range,
 )
 from simstudy.numerics.arrays import Floats
 from simstudy.numerics.jit import inner_kernel, kernel
 
 
 @kernel
-def wald_fits(moments: Floats, share: float, bound: float) -> Floats:
+def wald_fits(moments: Floats, share: float, bounds: Bounds) -> Floats:
     """(3, replicate): ψ̂, its standard error and δ̂. ``share`` is 0 to fix δ at 0, or else 1."""
     fits = np.empty((3, len(moments)))
     for replicate in range(len(moments)):
@@ -27,10 +29,11 @@ def wald_fits(moments: Floats, share: float, bound: float) -> Floats:
         psi, slope = solve(own, share)
         theta = share * profile(own, psi)[0]
         delta = theta / psi
-        if abs(theta) > bound * abs(psi):
-            below, below_misfit = _nearest(own, -bound)
-            above, above_misfit = _nearest(own, bound)
-            psi, delta = (below, -bound) if below_misfit <= above_misfit else (above, bound)
+        least, greatest = theta_range(bounds, psi)
+        if theta < least or theta > greatest:
+            below, below_misfit = _nearest(own, bounds[0])
+            above, above_misfit = _nearest(own, bounds[1])
+            psi, delta = (below, bounds[0]) if below_misfit <= above_misfit else (above, bounds[1])
             theta = psi * delta
         fits[0, replicate] = psi
         fits[1, replicate] = spread(own, psi, theta, share, theta) / slope
