@@ -7,7 +7,14 @@ from typing import TYPE_CHECKING, Any
 from simstudy.api.results import Results
 from simstudy.api.scenarios import load_study
 from simstudy.api.selection import chosen_jobs, read_count
-from simstudy.api.session import open_session, read_consent, read_resources
+from simstudy.api.session import (
+    open_session,
+    read_consent,
+    read_part,
+    read_resources,
+    refuse_precision_in_a_part,
+)
+from simstudy.arguments import named
 from simstudy.errors import InputError
 from simstudy.jobs.jobs import Job
 from simstudy.jobs.study import Study
@@ -30,6 +37,7 @@ def run(
     recompute: str | Collection[str] = (),
     keep_results: str | Collection[str] = (),
     overwrite: bool = False,
+    part: str | tuple[int, int] | None = None,
     workers: int | None = None,
     client: "Client | None" = None,
     scheduler: str | None = None,
@@ -59,6 +67,9 @@ def run(
         changed, or "data" for your own process.
     overwrite
         Start the store afresh if the scenario no longer fits it.
+    part
+        Run only one of several independent shares of the study, such as ``"3/10"`` or ``(3, 10)``,
+        into a store of its own. `simstudy.merge` joins them.
     workers, client, scheduler, cluster
         At most one of: the number of processes on this machine (by default one a core), a Dask
         client, a Dask scheduler's address, or a batch system ("slurm", "pbs", "sge" or "lsf").
@@ -76,13 +87,16 @@ def run(
     """
     resources = read_resources(workers, client, scheduler, cluster)
     consent = read_consent(recompute, keep_results, overwrite, where)
+    if (share := read_part(part)) and out is None:
+        raise InputError(f"a part is of use only in a store that is kept: give {named('out')}")
     if mcse is not None:
+        refuse_precision_in_a_part(share)
         options = {"out": out, "where": where, "progress": progress, **vars(consent)}
         return _run_to_precision(scenario, mcse, cap=replicates, **options, **vars(resources))
     study = load_study(scenario)
     wanted = _wanted(study, replicates, where)
     with open_session(study.scenario, resources, progress) as session:
-        return session.run(study, out, wanted, consent=consent)
+        return session.run(study, out, wanted, consent=consent, part=share)
 
 
 def _run_to_precision(scenario: ScenarioSource, mcse: object, **options: Any) -> Results:

@@ -1,27 +1,37 @@
 """What one command's runs share: the workers, their configuration and the progress display."""
 
 import contextlib
+import re
 import shutil
 import tempfile
 import weakref
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from simstudy.api.results import Results
 from simstudy.api.selection import read_count
+from simstudy.arguments import named
+from simstudy.engine.progress import COMPILING, Progress
 from simstudy.engine.reconcile import NO_CONSENT, Consent
-from simstudy.engine.runner import Progress, Resources, fill_store
-from simstudy.engine.settings import Configuration
+from simstudy.engine.runner import fill_store
+from simstudy.engine.workers.settings import Configuration
+from simstudy.engine.workers.spreading import Spread
+from simstudy.engine.workers.workforce import Resources, Workforce
 from simstudy.errors import InputError
 from simstudy.jobs.jobs import Job
 from simstudy.jobs.study import Study
 from simstudy.present.progress import progress_display
 from simstudy.scenario.model import Scenario
 from simstudy.store.location import Location
+from simstudy.store.manifest import Part
 from simstudy.store.reader import Store
 from simstudy.store.writer import StoreWriter
+from simstudy.worker.compiling import noticing_compiles
+
+if TYPE_CHECKING:
+    import xarray
 
 MOST_WORKERS = 1024
 
@@ -52,10 +62,30 @@ def read_consent(
     return Consent(again, kept, bool(overwrite))
 
 
+def read_part(part: object) -> Part | None:
+    """From ``"3/10"`` or ``(3, 10)``."""
+    if part is None:
+        return None
+    text = "/".join(map(str, part)) if isinstance(part, tuple | list) else str(part)
+    if not (match := re.fullmatch(r" *([0-9]{1,7}) */ *([0-9]{1,7}) *", text)):
+        raise InputError(f"a part is written as in {named('part', '3/10')}, not {text!r:.40}")
+    index, count = map(int, match.groups())
+    if not 1 <= index <= count:
+        raise InputError(f"there is no part {index} of {count}: parts are numbered from 1 to N")
+    return Part(index=index, count=count)
+
+
+def refuse_precision_in_a_part(part: Part | None) -> None:
+    if part:
+        raise InputError(
+            f"a part sees too few replicates to judge {named('mcse')}; find the number that you "
+            f"need from a pilot run, and give it as {named('replicates')}"
+        )
+
+
 @dataclass(frozen=True)
 class Session:
-    resources: Resources
-    configuration: Configuration
+    workforce: Workforce
     progress: Progress
 
     def run(
@@ -66,6 +96,7 @@ class Session:
         *,
         again: Callable[[Store], bool] | None = None,
         consent: Consent = NO_CONSENT,
+        part: Part | None = None,
     ) -> Results:
         """Give each cell the replicates ``wanted``, and go on for as long as ``again`` says."""
         temporary = Path(tempfile.mkdtemp(prefix="simstudy-")) if out is None else None
@@ -73,13 +104,11 @@ class Session:
         assert location is not None
         try:
             with StoreWriter(location, overwrite=consent.overwrite) as writer:
-                fill_store(study, writer, wanted=wanted, consent=consent, **vars(self))
+                fill_store(study, writer, wanted, consent, part=part, **vars(self))
                 while again and again(Store(location)):
-                    fill_store(study, writer, wanted=wanted, consent=NO_CONSENT, **vars(self))
-                self.progress.say("summarising")
-                results = Results(location)
-                if writer.cube_is_stale and not temporary:
-                    writer.write_summary(results.summary)
+                    fill_store(study, writer, wanted, NO_CONSENT, **vars(self))
+                summary = None if part else self._summarise(writer, is_kept=not temporary)
+                results = Results(location, _summary=summary)
         except BaseException:
             if temporary:
                 shutil.rmtree(temporary, ignore_errors=True)
@@ -88,11 +117,28 @@ class Session:
             weakref.finalize(results.store, shutil.rmtree, temporary, ignore_errors=True)
         return results
 
+    def _summarise(self, writer: StoreWriter, *, is_kept: bool) -> "xarray.Dataset | None":
+        """That of a temporary store may never be asked for, so it waits unless it needs workers."""
+        spread = Spread(self.workforce, writer.files, writer.manifest)
+        if not (writer.cube_is_stale if is_kept else spread.is_worthwhile):
+            return None
+        from simstudy.analysis.summary.summary import summarise
+
+        self.progress.say("summarising")
+        with noticing_compiles(lambda: self.progress.say(COMPILING)):
+            summary = summarise(Store(writer.files.location), spread=spread)
+        if is_kept:
+            writer.write_summary(summary)
+        return summary
+
 
 @contextlib.contextmanager
 def open_session(
     scenario: Scenario, resources: Resources, progress: bool | None
 ) -> Iterator[Session]:
     configuration = Configuration(scenario.folder)
-    with progress_display(scenario.name, progress) as display:
-        yield Session(resources, configuration, display)
+    with (
+        progress_display(scenario.name, progress) as display,
+        contextlib.closing(Workforce(resources, configuration, display.say)) as workforce,
+    ):
+        yield Session(workforce, display)

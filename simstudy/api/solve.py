@@ -63,6 +63,8 @@ def solve(
     replicates = read_count(replicates, "replicates", least=_FEWEST_REPLICATES)
     cases = cases_to_search(study.scenario, chosen_jobs(study, where), factor, estimator, term)
     with open_session(study.scenario, resources, progress) as session:
+        if not session.workforce.is_local:  # A search would take its failure for a bad value.
+            session.workforce.start()
 
         def run(content: dict[str, Any], count: int) -> Store:
             trial = load_study(content, folder=study.scenario.folder)

@@ -39,19 +39,27 @@ def command(
         bool,
         typer.Option("--overwrite", help="Start the store afresh if the scenario no longer fits."),
     ] = False,
+    part: Annotated[
+        str | None,
+        typer.Option(
+            metavar="I/N",
+            help="Run only share I of N, for a job array; by default into NAME.parts/. "
+            "`simstudy merge` joins the shares.",
+        ),
+    ] = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
     cluster: Cluster = None,
 ) -> None:
     """Run, resume or extend a study, and print its table."""
-    from simstudy.api.precision import run_to_precision
     from simstudy.api.run import run
     from simstudy.api.scenarios import load
-    from simstudy.api.table import render
-    from simstudy.cli.findings import text_width
+    from simstudy.api.session import read_part, refuse_precision_in_a_part
 
+    share = read_part(part)
     study = load(scenario)
-    out = out or f"{study.name}.zarr"
+    suffix = f"parts/{share.index}-of-{share.count}.zarr" if share else "zarr"
+    out = out or f"{study.name}.{suffix}"
     options: dict[str, Any] = {
         **{"out": out, "where": where, "recompute": recompute or (), "progress": True},
         **{"keep_results": keep_results or (), "overwrite": overwrite},
@@ -60,11 +68,18 @@ def command(
     notes: list[str] = []
     try:
         if mcse:
+            from simstudy.api.precision import run_to_precision
+
+            refuse_precision_in_a_part(share)
             results, _, notes = run_to_precision(study, mcse, cap=replicates, **options)
         else:
-            results = run(study, replicates=replicates, **options)
+            results = run(study, replicates=replicates, part=part, **options)
     except (KeyboardInterrupt, SystemExit):
         typer.echo(f"Stopped. {out} keeps the work done; the same command resumes.", err=True)
         raise
-    typer.echo("\n".join([render(results, width=text_width()).rstrip("\n"), *notes]))
+    if not share:
+        from simstudy.api.table import render
+        from simstudy.cli.findings import text_width
+
+        typer.echo("\n".join([render(results, width=text_width()).rstrip("\n"), *notes]))
     typer.echo(f"Stored in {out}", err=True)

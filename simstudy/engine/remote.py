@@ -1,22 +1,44 @@
-"""The functions that Dask's workers call."""
+"""The functions that Dask's workers call.
+
+The name and the arguments of `work` stay as they are, so that a worker with any other version of
+simstudy can still say why it is refused.
+"""
 
 import hashlib
 import pickle
 import platform
 import threading
+from collections.abc import Callable
 from functools import cache
+from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import simstudy
 from simstudy.errors import RunError, SimstudyError
 from simstudy.generation.streams import stream_fingerprint
+from simstudy.jobs.jobs import Task
 from simstudy.worker.isolation import SubprocessPool
 from simstudy.worker.worker import run_task
 
 _NOT_COMPUTING = ("api", "bundled", "cli", "present")
+_LIBRARIES = ("numpy", "scipy", "numba", "pandas")
+_IDLE_SECONDS = 120
+"""A run that was killed cannot tell a worker to end its processes."""
 _pools: dict[str, SubprocessPool] = {}
 _pools_lock = threading.Lock()
+
+Request = Task | Callable[[], Any]
+
+
+class Order(NamedTuple):
+    request: Request
+    memory_growth: int
+
+
+class Reply(NamedTuple):
+    answer: Any
+    versions: dict[str, str]
 
 
 @cache
@@ -34,29 +56,47 @@ def identity() -> dict[str, str]:
     }
 
 
-def work(run: str, driver: dict[str, str], pickled_task: bytes, isolate: bool) -> Any:
-    """The outcomes, or the error that a user should see; Dask would log one that was raised.
+@cache
+def library_versions() -> dict[str, str]:
+    """Of what computes results here. Machines may differ in these, but a store must say so."""
+    own = {"simstudy": simstudy.__version__, "python": platform.python_version()}
+    return own | {name: version(name) for name in _LIBRARIES}
 
-    The task stays pickled until the worker is known to be able to read it.
+
+def work(
+    run: str, driver: dict[str, str], pickled_order: bytes, isolate: bool
+) -> Reply | SimstudyError:
+    """An error that a user should see is returned; Dask would log one that was raised.
+
+    The order stays pickled until the worker is known to be able to read it.
     """
+    from distributed import get_worker
+
     for part, ours in identity().items():
         if driver.get(part) != ours:
-            from distributed import get_worker
-
             return RunError(
                 f"the worker at {get_worker().address} is refused: its {part} is {ours}, and "
                 f"this machine's is {driver.get(part)}. Install the same simstudy on both"
             )
-    task = pickle.loads(pickled_task)
+    request, memory_growth = pickle.loads(pickled_order)
     try:
-        return pool_of(run).run(task) if isolate else _on_one_thread(task)
+        if isolate:
+            pool = pool_of(run, memory_growth=memory_growth, idle_seconds=_IDLE_SECONDS)
+            answer = pool.call(request) if callable(request) else pool.run(request, _still_wanted())
+        else:
+            _limit_threads()
+            answer = request() if callable(request) else run_task(request)
     except SimstudyError as error:
-        return error
+        answer = error
+    return Reply(answer, library_versions())
 
 
-def pool_of(run: str) -> SubprocessPool:
+def pool_of(run: str, **options: Any) -> SubprocessPool:
+    """The options are those of the first call."""
     with _pools_lock:
-        return _pools.setdefault(run, SubprocessPool())
+        if run not in _pools:
+            _pools[run] = SubprocessPool(**options)
+        return _pools[run]
 
 
 def end_run(run: str) -> None:
@@ -64,9 +104,13 @@ def end_run(run: str) -> None:
     pool_of(run).close()
 
 
-def _on_one_thread(task: Any) -> Any:
-    _limit_threads()
-    return run_task(task)
+def _still_wanted() -> Callable[[], bool]:
+    """Dask cannot stop a running task. It marks it as cancelled once its client has gone."""
+    from distributed import get_worker
+
+    worker = get_worker()
+    task = worker.state.tasks.get(worker.get_current_task())
+    return lambda: task is None or task.state != "cancelled"
 
 
 @cache

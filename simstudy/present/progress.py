@@ -1,12 +1,13 @@
-"""A run's progress, on standard error."""
+"""A run's progress: a bar in a terminal or a notebook, and lines in a log."""
 
+import html
 import sys
 import time
 from types import TracebackType
 from typing import Any, Self
 
 _SECONDS_BETWEEN_LINES = 10
-_STARTING = "compiling the estimators, if this is their first use"
+_SECONDS_BETWEEN_FRAMES = 0.25
 
 
 class Silent:
@@ -28,31 +29,72 @@ class Silent:
         pass
 
 
-class Lines(Silent):
-    """For a log file: a line at the start and the end, and now and then in between."""
-
+class _Counting(Silent):
     def __init__(self, name: str) -> None:
         self._name, self._done, self._total, self._activity = name, 0, 0, ""
-        self._printed = time.monotonic()
+        self._shown = time.monotonic()
+
+    def _text(self, activity: str) -> str:
+        counts = f"{self._done:,} of {self._total:,} fits" if self._total else ""
+        return f"{self._name}: {'; '.join(filter(None, [counts, activity]))}"
+
+
+class Lines(_Counting):
+    """For a log file: a line at the start and the end, and now and then in between."""
 
     def start(self, *, done: int, total: int) -> None:
         self._done, self._total = done, total
-        self._print(_STARTING if done < total else "nothing is missing")
+        self._print("" if done < total else "nothing is missing")
 
     def advance(self, fits: int) -> None:
         self._done += fits
-        if self._done == self._total or time.monotonic() - self._printed > _SECONDS_BETWEEN_LINES:
+        if self._done == self._total or time.monotonic() - self._shown > _SECONDS_BETWEEN_LINES:
             self._print("")
 
     def say(self, activity: str) -> None:
-        if activity and activity != self._activity and self._done < self._total:
+        is_finished = 0 < self._total == self._done
+        if activity and activity != self._activity and not is_finished:
             self._print(activity)
         self._activity = activity
 
     def _print(self, activity: str) -> None:
-        counts = f"{self._name}: {self._done:,} of {self._total:,} fits"
-        print(f"{counts}; {activity}" if activity else counts, file=sys.stderr, flush=True)
-        self._printed = time.monotonic()
+        print(self._text(activity), file=sys.stderr, flush=True)
+        self._shown = time.monotonic()
+
+
+class NotebookBar(_Counting):
+    """One output of the cell, redrawn in place. It is plain HTML, so it needs no widgets."""
+
+    def __enter__(self) -> Self:
+        from IPython.display import display
+
+        self._output = display(self._frame(), raw=True, display_id=True)
+        return self
+
+    def __exit__(self, kind: type | None, *exception: Any) -> None:
+        self._draw("stopped" if kind else "")
+
+    def start(self, *, done: int, total: int) -> None:
+        self._done, self._total = done, total
+        self.advance(0)
+
+    def advance(self, fits: int) -> None:
+        self._done += fits
+        if time.monotonic() - self._shown > _SECONDS_BETWEEN_FRAMES:
+            self._draw("")
+
+    def say(self, activity: str) -> None:
+        if activity and activity != self._activity:
+            self._draw(activity)
+
+    def _draw(self, activity: str) -> None:
+        self._activity, self._shown = activity, time.monotonic()
+        self._output.update(self._frame(), raw=True)
+
+    def _frame(self) -> dict[str, str]:
+        text = self._text(self._activity)
+        bar = f'<progress value="{self._done}" max="{max(self._total, 1)}"></progress>'
+        return {"text/plain": text, "text/html": f"<div>{bar} {html.escape(text)}</div>"}
 
 
 class Bar(Silent):
@@ -67,9 +109,9 @@ class Bar(Silent):
             progress.TaskProgressColumn(),
             progress.TimeRemainingColumn(compact=True),
             progress.TextColumn("{task.fields[activity]}", style="dim", markup=False),
-            console=Console(stderr=True),
+            console=Console(stderr=True, force_jupyter=False),
             transient=True,
-            refresh_per_second=4,
+            refresh_per_second=1 / _SECONDS_BETWEEN_FRAMES,
             redirect_stdout=False,
         )
         self._task = self._display.add_task(name, total=None, activity="checking")
@@ -82,7 +124,7 @@ class Bar(Silent):
         self._display.stop()
 
     def start(self, *, done: int, total: int) -> None:
-        self._display.update(self._task, completed=done, total=total, activity=_STARTING)
+        self._display.reset(self._task, completed=done, total=total, activity="")
 
     def advance(self, fits: int) -> None:
         self._display.update(self._task, advance=fits, activity="")
@@ -96,6 +138,13 @@ def progress_display(name: str, show: bool | None) -> Silent:
     """By default a bar in a terminal or a notebook, and nothing elsewhere."""
     if show is False:
         return Silent()
-    if sys.stderr.isatty() or "ipykernel" in sys.modules:
+    if _is_in_a_notebook():
+        return NotebookBar(name)
+    if sys.stderr.isatty():
         return Bar(name)
     return Lines(name) if show else Silent()
+
+
+def _is_in_a_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and getattr(ipython.get_ipython(), "kernel", None) is not None

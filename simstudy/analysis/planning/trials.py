@@ -11,6 +11,7 @@ from simstudy.analysis.planning.search import NoCrossing, Reading, Search
 from simstudy.analysis.summary.frames import with_factors
 from simstudy.analysis.summary.paired import Influences
 from simstudy.analysis.summary.sample import read_sample
+from simstudy.engine.workers.calls import WorkersError
 from simstudy.errors import InputError, RunError, SimstudyError, suggest
 from simstudy.jobs.jobs import Job
 from simstudy.scenario.model import Scenario
@@ -111,6 +112,8 @@ class _Trials:
     def _read(self, x: float, replicates: int) -> Reading | None:
         try:
             store = self.run(self._content(x), replicates)
+        except WorkersError:
+            raise
         except (InputError, RunError) as error:
             self.error = self.error or error
             return None

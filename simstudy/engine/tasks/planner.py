@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from simstudy.jobs.jobs import Fit, Job, Piece
 from simstudy.store.layout import BLOCK
@@ -42,6 +43,12 @@ class _Timing:
     subjects: int
 
 
+class Plan(NamedTuple):
+    pieces: tuple[Piece, ...]
+    is_trial: bool
+    """Whether it is short because too little is known of the pace."""
+
+
 class Planner:
     """``needs`` pairs each with a key; cells with equal keys draw the same random numbers."""
 
@@ -58,49 +65,53 @@ class Planner:
         self._timings: dict[Hashable, _Timing] = {}
         self._seconds_a_fit: float | None = None
 
-    def next_pieces(self, workers: int, seconds: float | None = None) -> tuple[Piece, ...]:
-        """One task's worth. Tasks shrink near the end, so that the workers finish together."""
-        budget = seconds or self._task_seconds
-        if workers > 1 and (left := self.seconds_left()):
-            budget = min(budget, max(left / (2 * workers), budget / 10))
+    def plan(self, budget: float) -> Plan:
+        """The next task, of about so many seconds. It has no pieces if nothing is left."""
         pieces: list[Piece] = []
-        spent, fits = 0.0, 0
+        spent, fits, is_trial = 0.0, 0, False
         for _ in range(min(len(self._lanes), 1 if self._most else _MOST_PIECES)):
             if spent >= budget / 2 or fits >= _MOST_FITS // 2:
                 break
             lane = self._lanes.popleft()
-            piece, expected = self._cut(lane, budget)
+            piece, expected, is_tentative = self._cut(lane, budget)
+            is_trial |= is_tentative
             if lane.needs:
                 self._lanes.append(lane)
             pieces.append(piece)
-            spent, fits = spent + expected, fits + fit_count(piece)
+            spent, fits = spent + (expected or 0), fits + fit_count(piece)
+            if expected is None:
+                break
         self.unplanned -= fits
-        return tuple(pieces)
+        return Plan(tuple(pieces), is_trial and spent < budget / 4 and not self._most)
 
     def observe(self, piece: Piece, seconds: float) -> None:
         subjects = sum(job.subjects for job in piece.jobs.values())
         timing = _Timing(seconds / piece.count, piece.count, subjects)
         labels = _labels(fit for job in piece.jobs.values() for fit in job.fits)
-        self._timings[labels] = self._timings[labels, next(iter(piece.jobs))] = timing
+        known = self._timings.get(key := (labels, next(iter(piece.jobs))))
+        if known and 4 * piece.count < known.count and seconds < known.seconds * known.count:
+            return  # A trial that comes in late says less than the tasks that overtook it.
+        self._timings[labels] = self._timings[key] = timing
         self._seconds_a_fit = seconds / fit_count(piece)
 
     def seconds_left(self) -> float | None:
         """Of one core, for the work not yet handed out, at the latest pace."""
         return self._seconds_a_fit and self._seconds_a_fit * self.unplanned
 
-    def _cut(self, lane: _Lane, budget: float) -> tuple[Piece, float]:
-        """The lane's next piece, and how long it should take."""
+    def _cut(self, lane: _Lane, budget: float) -> tuple[Piece, float | None, bool]:
+        """The lane's next piece, how long it should take, and whether caution kept it short."""
         first = min(need.next for need in lane.needs)
         due = [need for need in lane.needs if need.next == first]
         limit = min(need.target if need.next == first else need.next for need in lane.needs)
         subjects = sum({need.cell: need.job.subjects for need in due}.values())
         labels = _labels(need.fit for need in due)
         timing = self._timings.get((labels, due[0].cell)) or self._timings.get(labels)
-        count, each = 1, budget
+        count, is_tentative = 1, True
         if timing:
             each = timing.seconds * max(subjects / timing.subjects, 1)
             allowed = budget if lane.is_started else self._task_seconds * _FIRST_TURN_SHARE
-            count = int(min(min(allowed, budget) / each, timing.count * _MOST_GROWTH))
+            fitting, trusted = min(allowed, budget) / each, timing.count * _MOST_GROWTH
+            count, is_tentative = int(min(fitting, trusted)), trusted < fitting
         stop = first + max(self._most or min(count, _MOST_FITS // len(due)), 1)
         if stop < limit and stop - stop % BLOCK > first and not self._most:
             stop -= stop % BLOCK  # A shard that is written whole is written once.
@@ -112,7 +123,11 @@ class Planner:
         jobs = {need.cell: replace(need.job, fits=tuple(fits[need.cell])) for need in due}
         lane.needs = [need for need in lane.needs if need.next < need.target]
         lane.is_started = True
-        return Piece(first, stop - first, jobs), each * (stop - first)
+        return (
+            Piece(first, stop - first, jobs),
+            each * (stop - first) if timing else None,
+            is_tentative,
+        )
 
 
 def fit_count(piece: Piece) -> int:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
-from simstudy.engine.planner import Need
+from simstudy.engine.tasks.planner import Need
 from simstudy.errors import RunError
 from simstudy.jobs.jobs import Outcome, Piece
 from simstudy.store.replicates import Replicates
@@ -34,6 +34,10 @@ class Collector:
         advance: Callable[[int], None],
     ) -> None:
         self._writer, self._advance = writer, advance
+        # A part may have so few replicates that a sound estimator fails on them all by chance.
+        self._fewest = (
+            FAILURES_BEFORE_STOPPING if writer.manifest.part else _FEWEST_FAILURES_TO_JUDGE
+        )
         self._next: set[tuple[int, str, int]] = set()
         self._waiting: dict[tuple[int, str, int], Replicates] = {}
         trials: dict[str, _Trial] = {}
@@ -60,6 +64,9 @@ class Collector:
                 self._judge(cell, label, replicates, outcome.tracebacks.get(label))
         return len(self._waiting) // max(len(outcome.replicates), 1)
 
+    def record_versions(self, versions: dict[str, str]) -> None:
+        self._writer.record_versions(versions)
+
     def _judge(self, cell: int, label: str, replicates: Replicates, traceback: str | None) -> None:
         trial = self._trials[label]
         if replicates.ok.any():
@@ -70,7 +77,7 @@ class Collector:
         left = trial.allowed.pop(cell, 0) - len(replicates)
         if left > 0:
             trial.allowed[cell] = left
-        if not trial.allowed and trial.failures >= _FEWEST_FAILURES_TO_JUDGE:
+        if not trial.allowed and trial.failures >= self._fewest:
             reason = trial.traceback or "; ".join(list(replicates.texts.values())[:3])
             raise RunError(
                 f"the run stopped because {label} failed in every cell, on all of its first "

@@ -1,0 +1,132 @@
+"""Handing tasks out and taking outcomes in, on this thread or through Dask."""
+
+import math
+import time
+from collections.abc import Callable
+
+from simstudy.engine.progress import COMPILING, Progress
+from simstudy.engine.tasks.collector import Collector
+from simstudy.engine.tasks.pacing import Pacing
+from simstudy.engine.tasks.planner import Planner
+from simstudy.engine.workers.calls import Calls
+from simstudy.engine.workers.workforce import Workforce
+from simstudy.jobs.jobs import Outcome, Piece, Task
+from simstudy.worker.compiling import noticing_compiles
+from simstudy.worker.worker import run_task
+
+_TASKS_A_THREAD = 2
+_MOST_SUBMITTED_AT_ONCE = 100
+_FIRST_TRIALS = 32
+_PROBE_SECONDS = 0.25
+_POLL_SECONDS = 0.5
+
+
+class Dispatcher:
+    def __init__(
+        self,
+        planner: Planner,
+        make_task: Callable[[tuple[Piece, ...]], Task],
+        collector: Collector,
+        workforce: Workforce,
+        progress: Progress,
+    ) -> None:
+        self._planner, self._make_task, self._collector = planner, make_task, collector
+        self._workforce, self._progress = workforce, progress
+        self._pacing = Pacing(workforce.settings.task_seconds, workforce.lifetime)
+        self._held_back = 0
+        self._trials: dict[Task, float] = {}
+        """When each was submitted, oldest first."""
+
+    def run(self) -> None:
+        workforce, solo_seconds = self._workforce, self._workforce.settings.solo_seconds
+        if not workforce.is_parallel:
+            self._run_here(math.inf)
+        elif workforce.is_local and solo_seconds:
+            self._run_here(
+                workforce.settings.task_seconds if workforce.is_started else solo_seconds
+            )
+        if not self._planner.unplanned:
+            return
+        if workforce.is_local:  # As many as have a second's work each import while Dask does.
+            seconds = int(self._planner.seconds_left() or 0)
+            workforce.pool.prepare(min(workforce.processes, self._planner.unplanned, seconds))
+        with workforce.calls() as calls:
+            self._run_on_workers(calls)
+
+    def _run_here(self, until_seconds_left: float) -> None:
+        """Work until nothing is left, or until it is clear that more than this much is.
+
+        The first tasks are small and compile the kernels, so their pace says little.
+        """
+        from threadpoolctl import threadpool_limits
+
+        seconds = _PROBE_SECONDS if until_seconds_left < math.inf else self._pacing.usual(1)
+        pool, spent = self._workforce.pool, None
+        with threadpool_limits(1), noticing_compiles(lambda: self._progress.say(COMPILING)):
+            while pieces := self._planner.plan(seconds).pieces:
+                task = self._make_task(pieces)
+                outcomes = pool.run(task) if task.runs_user_code else run_task(task)
+                self._take(task, outcomes)
+                spent = 0.0 if spent is None else spent + sum(o.seconds for o in outcomes)
+                is_measured = spent > _PROBE_SECONDS / 2
+                if is_measured and (self._planner.seconds_left() or 0) > until_seconds_left:
+                    return
+
+    def _run_on_workers(self, calls: Calls) -> None:
+        workforce = self._workforce
+        while self._planner.unplanned or len(calls):
+            workforce.ask_for(len(calls) + self._tasks_left())
+            calls.submit(tasks := self._next_tasks(len(calls), max(workforce.threads(), 1)))
+            has_more = len(tasks) == _MOST_SUBMITTED_AT_ONCE
+            for task, reply in calls.replies(0 if has_more else _POLL_SECONDS):
+                if isinstance(reply.answer, Exception):
+                    raise reply.answer
+                if workforce.account_for(reply.versions):
+                    self._collector.record_versions(reply.versions)
+                self._trials.pop(task, None)
+                self._take(task, reply.answer)
+            if not workforce.is_local:
+                workforce.say_if_waiting()
+        workforce.ask_for(None)
+
+    def _tasks_left(self) -> int:
+        """At the shortest usual length. Until the pace is known, any fit may be a task's worth."""
+        seconds, fits = self._planner.seconds_left(), self._planner.unplanned
+        return min(fits, math.ceil(seconds / self._pacing.usual(1))) if seconds else fits
+
+    def _next_tasks(self, in_flight: int, threads: int) -> list[Task]:
+        limit = _TASKS_A_THREAD * threads
+        tasks: list[Task] = []
+        while len(tasks) < min(limit - in_flight, _MOST_SUBMITTED_AT_ONCE) and self._has_room(
+            limit
+        ):
+            plan = self._planner.plan(self._task_seconds(threads))
+            if not plan.pieces:
+                break
+            tasks.append(self._make_task(plan.pieces))
+            if plan.is_trial:
+                self._trials[tasks[-1]] = time.monotonic()
+        return tasks
+
+    def _task_seconds(self, threads: int) -> float:
+        """Tasks shrink near the end, so that the workers finish together."""
+        usual, left = self._pacing.usual(threads), self._planner.seconds_left()
+        if threads == 1 or not left:
+            return usual
+        return min(usual, max(left / (_TASKS_A_THREAD * threads), self._pacing.shortest(threads)))
+
+    def _has_room(self, limit: int) -> bool:
+        """Outcomes that overtake a slow task wait in memory, so only so many may.
+
+        A trial for each of many workers would only flood this process, unless trials prove slow.
+        """
+        waited = time.monotonic() - next(iter(self._trials.values()), math.inf)
+        most_trials = _FIRST_TRIALS + max(waited, 0) / self._pacing.handling / 2
+        return self._held_back < 16 * limit and len(self._trials) < most_trials
+
+    def _take(self, task: Task, outcomes: list[Outcome]) -> None:
+        start = time.perf_counter()
+        for piece, outcome in zip(task.pieces, outcomes, strict=True):
+            self._planner.observe(piece, outcome.seconds)
+            self._held_back = self._collector.accept(piece, outcome)
+        self._pacing.note(time.perf_counter() - start)

@@ -1,0 +1,33 @@
+"""How long tasks must be, so that this one process keeps every worker fed."""
+
+_DASK_SECONDS = 0.005
+"""What the scheduler and the client spend on a task."""
+_SLACK = 3
+_MEMORY = 50
+"""Tasks over which the cost is averaged."""
+_LONGEST = 300
+_TASKS_A_LIFETIME = 10
+
+
+class Pacing:
+    """With a task of T seconds on each of W workers, this process has T / W seconds for each."""
+
+    def __init__(self, task_seconds: float, lifetime: float) -> None:
+        self._least = task_seconds
+        self._most = max(task_seconds, min(_LONGEST, lifetime / _TASKS_A_LIFETIME))
+        self._storing = 0.0
+
+    def note(self, seconds: float) -> None:
+        """The time that a task's outcomes took to store."""
+        self._storing += (seconds - self._storing) / _MEMORY
+
+    @property
+    def handling(self) -> float:
+        return _DASK_SECONDS + self._storing
+
+    def usual(self, threads: int) -> float:
+        return min(max(self._least, _SLACK * threads * self.handling), self._most)
+
+    def shortest(self, threads: int) -> float:
+        """For the last tasks of a run."""
+        return min(max(self._least / 10, threads * self.handling), self._most)

@@ -1,0 +1,1 @@
+"""Where tasks run: the settings, the Dask client and the workers of one command."""

@@ -1,0 +1,110 @@
+"""Requests in flight on a Dask client."""
+
+import asyncio
+import contextlib
+import pickle
+import queue
+import uuid
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from simstudy.engine import remote
+from simstudy.engine.remote import Order, Reply, Request
+from simstudy.errors import RunError
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
+_MOST_ATTEMPTS = 3
+_MOST_FETCHED = 32
+"""Answers that wait in this process; the rest wait on their workers."""
+
+
+class WorkersError(RunError):
+    """The workers cannot be used, whatever the study."""
+
+
+class _Call(NamedTuple):
+    request: Request
+    attempt: int
+    future: "Future"
+
+
+class Calls:
+    """Answers are fetched on the client's own thread, so that a lost one blocks nothing."""
+
+    def __init__(self, client: "Client", run: str, *, isolate: bool, memory_growth: int) -> None:
+        self._client, self._run = client, run
+        self._isolate, self._memory_growth = isolate, memory_growth
+        self._in_flight: dict[str, _Call] = {}
+        self._arrived: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
+        self._room = asyncio.Semaphore(_MOST_FETCHED)
+        self._fetches: set[asyncio.Task[None]] = set()
+
+    def __len__(self) -> int:
+        return len(self._in_flight)
+
+    def submit(self, requests: Sequence[Request], attempt: int = 1) -> None:
+        """Dask takes several at once for little more than the price of one."""
+        if not requests:
+            return
+        orders = [Order(request, self._memory_growth) for request in requests]
+        keys = [f"simstudy-{uuid.uuid4().hex}" for _ in requests]
+        try:
+            futures = self._client.map(
+                partial(remote.work, self._run, remote.identity()),
+                [pickle.dumps(order, pickle.HIGHEST_PROTOCOL) for order in orders],
+                [self._isolate or getattr(each, "runs_user_code", False) for each in requests],
+                key=keys,
+                pure=False,
+            )
+        except Exception as error:
+            raise WorkersError(f"Dask would not take a task: {error!r}") from None
+        for key, request, future in zip(keys, requests, futures, strict=True):
+            self._in_flight[key] = _Call(request, attempt, future)
+            self._client.loop.add_callback(self._start_fetch, key, future)
+
+    def replies(self, timeout: float) -> Iterator[tuple[Any, Reply]]:
+        """Requests with their replies: those that are here, after waiting this long for one."""
+        for count in range(_MOST_FETCHED):
+            try:
+                key, reply = self._arrived.get(block=not count, timeout=timeout)
+            except queue.Empty:
+                return
+            self._client.loop.add_callback(self._room.release)
+            request, attempt, _ = self._in_flight.pop(key)
+            if isinstance(reply, Reply):
+                yield request, reply
+            elif isinstance(reply, RunError):
+                raise WorkersError(str(reply))
+            elif attempt < _MOST_ATTEMPTS and self._client.status == "running":
+                self.submit([request], attempt + 1)
+            else:  # It was lost with its workers, or they lack simstudy.
+                raise WorkersError(f"Dask could not run a task: {reply!r}")
+
+    def close(self) -> None:
+        futures = [call.future for call in self._in_flight.values()]
+        self._in_flight.clear()
+        if futures and self._client.status == "running":
+            with contextlib.suppress(Exception):  # The reason for ending matters more.
+                self._client.loop.add_callback(self._stop_fetching)
+                self._client.cancel(futures)
+
+    def _start_fetch(self, key: str, future: "Future") -> None:
+        self._fetches.add(fetch := asyncio.create_task(self._fetch(key, future)))
+        fetch.add_done_callback(self._fetches.discard)
+
+    def _stop_fetching(self) -> None:
+        for fetch in self._fetches:
+            fetch.cancel()
+
+    async def _fetch(self, key: str, future: "Future") -> None:
+        with contextlib.suppress(Exception):
+            await future.exception()
+        await self._room.acquire()
+        try:
+            reply = await future
+        except Exception as error:
+            reply = error
+        self._arrived.put((key, reply))

@@ -1,0 +1,143 @@
+"""The workers of one command, started when they are first needed and kept until it ends."""
+
+import contextlib
+import math
+import time
+import uuid
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from simstudy.engine import remote
+from simstudy.engine.progress import COMPILING
+from simstudy.engine.workers import clients
+from simstudy.engine.workers.calls import Calls, WorkersError
+from simstudy.engine.workers.settings import Configuration, available_cores
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from simstudy.engine.batch.fleet import Fleet
+
+
+@dataclass(frozen=True)
+class Resources:
+    """Where to compute. With none of these given, on every core of this machine."""
+
+    workers: int | None = None
+    client: "Client | None" = None
+    scheduler: str | None = None
+    cluster: str | None = None
+
+
+class Workforce:
+    def __init__(
+        self, resources: Resources, configuration: Configuration, say: Callable[[str], None]
+    ) -> None:
+        self.settings, self._configuration = configuration.settings, configuration
+        self._resources, self._say = resources, say
+        elsewhere = resources.client, resources.scheduler, resources.cluster
+        self.is_local = all(choice is None for choice in elsewhere)
+        self.processes = resources.workers or self.settings.workers or available_cores()
+        self._run = uuid.uuid4().hex
+        self._batch = None
+        if resources.cluster is not None:  # Its mistakes are found before any work.
+            from simstudy.engine.batch.cluster import BatchCluster
+
+            self._batch = BatchCluster(resources.cluster, configuration)
+        self.pool = remote.pool_of(
+            self._run, memory_growth=self.settings.memory_growth, on_compile=lambda: say(COMPILING)
+        )
+        self._client: Client | None = None
+        self._fleet: Fleet | None = None
+        self._threads, self._threads_counted = 0, -math.inf
+        self._versions: list[dict[str, str]] = []
+        self._exits = contextlib.ExitStack()
+
+    @property
+    def is_started(self) -> bool:
+        return self._client is not None
+
+    @property
+    def is_parallel(self) -> bool:
+        return not self.is_local or self.processes > 1
+
+    @property
+    def needs_a_queue(self) -> bool:
+        """Whether work would now have to wait for a batch system."""
+        return self._batch is not None and not (self.is_started and self.threads())
+
+    @property
+    def lifetime(self) -> float:
+        """The seconds that a worker lasts."""
+        return self._batch.job.lifetime if self._batch else math.inf
+
+    def start(self) -> "Client":
+        if self._client is None:
+            resources, configuration = self._resources, self._configuration
+            if resources.client is not None:
+                self._client = resources.client
+            elif resources.scheduler is not None:
+                connection = clients.connected(resources.scheduler, configuration)
+                self._client = self._exits.enter_context(connection)
+            elif self._batch is not None:
+                self._client, self._fleet = self._exits.enter_context(self._batch.running())
+            else:
+                embedded = clients.embedded(self.processes, configuration)
+                self._client = self._exits.enter_context(embedded)
+        return self._client
+
+    def calls(self) -> contextlib.closing[Calls]:
+        growth = self.settings.memory_growth
+        calls = Calls(self.start(), self._run, isolate=self.is_local, memory_growth=growth)
+        return contextlib.closing(calls)
+
+    def threads(self) -> int:
+        """Those that are there at the moment, asked for at most once a second."""
+        if time.monotonic() - self._threads_counted > 1:
+            client = self.start()
+            try:
+                self._threads = sum(client.nthreads().values())
+            except Exception as error:
+                raise WorkersError(f"the Dask scheduler is gone: {error!r}") from None
+            self._threads_counted = time.monotonic()
+        return self._threads
+
+    def ask_for(self, threads: int | None) -> None:
+        """Say how many the work could keep busy; None keeps those that there are."""
+        if self._fleet:
+            self._fleet.ask_for(threads)
+
+    def say_if_waiting(self) -> None:
+        if self.threads():
+            self._say("")
+        else:
+            self._say(f"waiting for workers{f': {self._fleet}' if self._fleet else ''}")
+
+    def account_for(self, versions: dict[str, str]) -> bool:
+        """Note a worker's reply, and say whether its libraries are other than this machine's."""
+        if self._fleet:
+            self._fleet.note_progress()
+        ours = remote.library_versions()
+        if versions != ours and versions not in self._versions:
+            self._versions.append(versions)
+            differences = ", ".join(
+                f"{name} {theirs} (here {ours.get(name)})"
+                for name, theirs in versions.items()
+                if theirs != ours.get(name)
+            )
+            warnings.warn(
+                f"a worker has {differences}, so its results may differ in their last digits. "
+                "The store records both sets of versions",
+                stacklevel=1,
+            )
+        return versions != ours
+
+    def close(self) -> None:
+        with self._exits:
+            remote.end_run(self._run)
+            client, is_others = self._client, not (self.is_local or self._batch)
+            if is_others and client is not None and client.status == "running":
+                with contextlib.suppress(Exception):  # The reason for ending matters more.
+                    client.run(remote.end_run, self._run, on_error="ignore")
