@@ -1,6 +1,7 @@
 """``dask_config.yaml``: the packaged defaults, under Dask's own configuration, under the user's."""
 
 import contextlib
+import os
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
@@ -19,6 +20,7 @@ _SECTIONS = ("simstudy", "jobqueue", "distributed")
 _OTHER_SECTIONS = ("logging", "kubernetes", "gateway", "yarn", "cloudprovider", "labextension")
 _FREE_FORM = ("default-task-durations", "environ", "pre-spawn-environ", "extensions")
 """Settings of Dask's whose keys are the user's to choose."""
+_CORES_OF_A_JOB = ("SLURM_CPUS_ON_NODE", "NCPUS", "NSLOTS", "LSB_DJOB_NUMPROC")
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -132,7 +134,9 @@ def available_cores() -> int:
     """Those that this process may use, within any container's or batch job's limits."""
     from dask.system import CPU_COUNT
 
-    return CPU_COUNT or 1
+    # Not every batch system confines a job to the cores that it was given.
+    granted = (os.environ.get(name, "") for name in _CORES_OF_A_JOB)
+    return max(min([CPU_COUNT or 1, *(int(count) for count in granted if count.isdecimal())]), 1)
 
 
 def _entries(path: Path) -> dict[str, tuple[Any, str]]:
