@@ -25,11 +25,11 @@ def degrees_of_freedom(terms: Floats, count: int) -> float:
     It is about ``count`` for the mean of normal values, and a seventh of that for their SD. The
     floor keeps one wild replicate from excusing a gap of any size.
     """
-    largest = np.abs(terms).max()
+    largest = np.abs(terms).max(initial=0)
     if not 0 < largest < math.inf:
         return count - 1
     squares = np.square(terms / largest)
-    excess = np.square(squares).sum() / squares.sum() ** 2 - 1 / count
+    excess = squares @ squares / squares.sum() ** 2 - 1 / count
     return min(count - 1, max(2 / excess, _FEWEST_DEGREES)) if excess > 0 else count - 1
 
 
@@ -51,7 +51,10 @@ def fisher_test(hits: int, trials: int, other_hits: int, other_trials: int) -> f
     from scipy.special import gammaln
 
     total = hits + other_hits
-    possible = np.arange(max(0, total - other_trials), min(trials, total) + 1)
+    # Tables further from the centre than this are too unlikely for a float to hold.
+    centre, reach = total * trials // (trials + other_trials), 20 * math.isqrt(total) + 400
+    least, most = max(0, total - other_trials), min(trials, total)
+    possible = np.arange(max(least, centre - reach), min(most, centre + reach) + 1)
     table = (possible, trials - possible, total - possible, other_trials - total + possible)
     logs = -np.sum(gammaln(np.add(table, 1)), axis=0)
     weights = np.exp(logs - logs.max())

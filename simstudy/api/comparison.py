@@ -3,6 +3,7 @@
 from simstudy.analysis.comparison.compare import compare_with_paper
 from simstudy.analysis.comparison.figures import read_paper
 from simstudy.analysis.comparison.result import Comparison
+from simstudy.analysis.summary.summary import stored_measures
 from simstudy.api.results import Results, as_results
 from simstudy.api.scenarios import stored_scenario
 from simstudy.store.location import Location
@@ -14,4 +15,4 @@ def compare(results: Results | Location) -> Comparison | None:
     study = stored_scenario(store)
     if study is None or study.spec.published is None:
         return None
-    return compare_with_paper(store, read_paper(study))
+    return compare_with_paper(store, read_paper(study), known=stored_measures(store))

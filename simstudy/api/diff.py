@@ -3,6 +3,7 @@
 from simstudy.analysis.changes.result import Changes
 from simstudy.analysis.changes.stores import compare_stores
 from simstudy.analysis.choices import Names, split_names
+from simstudy.analysis.summary.summary import stored_measures
 from simstudy.api.results import Results, as_results
 from simstudy.api.selection import chosen_cells
 from simstudy.errors import InputError
@@ -27,7 +28,8 @@ def diff(
     old, new
         Stores, or the results of `simstudy.run` or `simstudy.summarize`.
     measures
-        By default the usual ones of location, spread, intervals, failures and diagnostics.
+        By default the usual ones of location, spread, intervals, failures and diagnostics, and
+        the new store's own.
     where
         A condition on factors and parameters, which chooses cells.
     false_alarm_rate
@@ -47,4 +49,5 @@ def diff(
         measures=split_names(measures),
         chosen=set(chosen_cells(after.manifest, where)),
         false_alarm_rate=false_alarm_rate,
+        known=(stored_measures(before), stored_measures(after)),
     )

@@ -41,7 +41,7 @@ def run_to_precision(
     consent = read_consent(recompute, keep_results, overwrite, where)
     study = load_study(scenario)
     most = DEFAULT_CAP if cap is None else read_count(cap, "replicates")
-    rounds = Rounds(chosen_jobs(study, where), targets, most)
+    rounds = Rounds(chosen_jobs(study, where), targets, most, study.scenario.measures)
     with open_session(study.scenario, chosen, progress) as session:
         results = session.run(study, out, rounds.size, again=rounds.grow, consent=consent)
     return Precision(results, rounds.met, rounds.notes())

@@ -17,7 +17,7 @@ from simstudy.analysis.comparison.result import (
     Comparison,
 )
 from simstudy.analysis.summary.frames import counted
-from simstudy.present.digits import rounded
+from simstudy.present.digits import place, rounded
 from simstudy.present.findings import MOST_LISTED, document, row_labels, tally, varying
 from simstudy.present.formats import WIDTH, frame_as_csv
 from simstudy.present.grid import Grid
@@ -87,8 +87,10 @@ def _listing(comparison: Comparison, title: str, rows: pd.DataFrame, compact: bo
     headings, labels, notes = row_labels(rows, columns, comparison.factors, compact=compact)
     values = {
         "printed": list(rows["printed"]),
-        "ours": list(map(_like, rows["ours"], rows["printed"], rows["mcse"])),
+        "ours": list(map(_like, rows["ours"], rows["printed"], rows["mcse"], rows["verdict"])),
     }
+    if rows["pinned"].notna().any():
+        values["pinned"] = ["" if math.isnan(pin) else f"{pin:g}" for pin in rows["pinned"]]
     if not title or rows["z"].any():
         values["z"] = ["" if math.isnan(z) else f"{z:z.1f}" for z in rows["z"]]
     if rows["dropped"].any():
@@ -101,12 +103,17 @@ def _listing(comparison: Comparison, title: str, rows: pd.DataFrame, compact: bo
     return Grid([[*headings, *values]], body, len(headings), notes, title)
 
 
-def _like(ours: float, printed: str, mcse: float) -> str:
-    """Ours to one more decimal place than the printed figure, so that its rounding shows."""
+def _like(ours: float, printed: str, mcse: float, verdict: str) -> str:
+    """Ours to one more decimal place than the printed figure, so that its rounding shows.
+
+    Unless the digits are the same, it ends at the latest at the second digit of its MCSE.
+    """
     if not abs(ours) < 1e6:
         return rounded(ours, mcse)
     number = Decimal(printed.lstrip("<>=≤≥ +-−–").rstrip("% "))
     places = min(max(-int(number.as_tuple().exponent), 0) + 1, 12)
+    if verdict != SAME_DIGITS and 0 < mcse < math.inf and (supported := 1 - place(mcse)) < places:
+        return f"{ours:z.{max(supported, 0)}f}"
     # A final 5 would leave open which way it rounds.
     return f"{ours:z.{places + f'{ours:.{places}f}'.endswith('5')}f}"
 

@@ -12,10 +12,10 @@ def rounded(value: float, mcse: float = math.nan) -> str:
         return "" if math.isnan(value) else f"{value:g}"
     if not 0 < mcse < math.inf:
         return f"{value:z.4g}"
-    place = _place(mcse)
-    if place in _FIXED_PLACES and abs(value) < 1e15:
-        return f"{value:z.{max(-place, 0)}f}"
-    significant = _place(value) - place + 1 if value else 1
+    last = place(mcse)
+    if last in _FIXED_PLACES and abs(value) < 1e15:
+        return f"{value:z.{max(-last, 0)}f}"
+    significant = place(value) - last + 1 if value else 1
     return f"{value:z.{min(max(significant, 1), _MOST_SIGNIFICANT)}g}"
 
 
@@ -29,6 +29,6 @@ def with_mcse(value: float, mcse: float) -> str:
     return rounded(value, mcse) + (bracketed(mcse) if math.isfinite(value) else "")
 
 
-def _place(number: float) -> int:
+def place(number: float) -> int:
     """The power of ten of the first digit, once rounded to it."""
     return int(f"{number:.0e}".partition("e")[2])

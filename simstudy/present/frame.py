@@ -10,7 +10,7 @@ import xarray as xr
 from simstudy.analysis.choices import Names
 from simstudy.language.conditions import show_level
 from simstudy.present.pivot import Pivot, Side, chosen_measures, not_all_zero
-from simstudy.scenario.measure_names import COUNT_NAMES, FLAG_NAMES
+from simstudy.scenario.measure_names import COUNT_NAMES, FLAG_NAMES, MCSE, OCCASIONAL_FLAGS, USED
 
 
 def cube_frame(
@@ -28,7 +28,8 @@ def cube_frame(
     frame = pd.DataFrame(values, _index(pivot.rows), _index(pivot.columns))
     if pivot.measure not in pivot.columns.dimensions:
         return frame
-    kinds = dict.fromkeys(COUNT_NAMES, "Int64") | dict.fromkeys(FLAG_NAMES, "boolean")
+    counts = [*COUNT_NAMES, *(name for name in pivot.variables if name.endswith(USED))]
+    kinds = dict.fromkeys(counts, "Int64") | dict.fromkeys(FLAG_NAMES + OCCASIONAL_FLAGS, "boolean")
     names = zip(frame.columns, frame.columns.get_level_values(pivot.measure), strict=True)
     return frame.astype({column: kinds[name] for column, name in names if name in kinds})
 
@@ -51,10 +52,11 @@ def describe_key(dimensions: Sequence[Any], key: Sequence[Any]) -> Iterator[str]
 
 def _variables(cube: xr.Dataset, measures: Names, mcse: bool) -> list[str]:
     names = chosen_measures(cube, measures or "all")
-    suffixes = ("", "_mcse") if mcse else ("",)
+    suffixes = ("", MCSE, USED) if mcse else ("", USED)
     variables = [name + suffix for name in names for suffix in suffixes if name + suffix in cube]
     caveats = not_all_zero(cube, [*COUNT_NAMES[1:], *FLAG_NAMES])
-    return list(dict.fromkeys([*variables, *(caveats if measures else FLAG_NAMES)]))
+    occasional = not_all_zero(cube, OCCASIONAL_FLAGS)
+    return list(dict.fromkeys([*variables, *(caveats if measures else FLAG_NAMES), *occasional]))
 
 
 def _index(side: Side) -> pd.Index:

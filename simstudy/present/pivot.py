@@ -9,37 +9,44 @@ import xarray as xr
 
 from simstudy.analysis.choices import Names, split_names
 from simstudy.analysis.summary.catalogue import MEASURES, find_measure
+from simstudy.analysis.summary.cube import own_measures
 from simstudy.errors import InputError, suggest
 from simstudy.numerics.arrays import Integers
 from simstudy.scenario.measure_names import DIAGNOSTIC_SUFFIXES
 
 MEASURE = "measure"
+USUAL = ("mean", "bias", "sd", "mean_se", "rmse", "coverage", "median_ci_length", "rejection_rate")
+"""The standard measures that a table may show by default."""
 
 
 def chosen_measures(cube: xr.Dataset, names: Names) -> list[str]:
     """The measures that a user named; ``all`` is every one that has a value."""
+    own = own_measures(cube)
     if (given := split_names(names)) != ["all"]:
-        return list(dict.fromkeys(find_measure(name, cube.data_vars).name for name in given))
+        return list(dict.fromkeys(find_measure(name, cube.data_vars, own).name for name in given))
     diagnostics = [name for name in map(str, cube.data_vars) if name.endswith(DIAGNOSTIC_SUFFIXES)]
-    return _with_values(cube, [*MEASURES, *diagnostics])
+    return _with_values(cube, dict.fromkeys([*MEASURES, *own, *diagnostics]))
 
 
 def usual_measures(cube: xr.Dataset) -> list[str]:
-    """The few that say most about this study, and a count of whatever went amiss."""
+    """The few that say most about this study, its own, and a count of whatever went amiss."""
     names = _with_values(cube, ["bias", "sd", "mean_se", "rmse", "coverage"])
     if "bias" not in names:
         names = _with_values(cube, ["mean"]) + names
-    without_estimate = np.isnan(cube["mean"].values) & (cube["n_ok"].values > 0)
-    if without_estimate.any():
-        has_sets = (without_estimate & ~np.isnan(cube["median_ci_length"].values)).any()
-        names.append("median_ci_length" if has_sets else "rejection_rate")
+    has = {name: ~np.isnan(cube[name].values) for name in USUAL}
+    succeeded = cube["n_ok"].values > 0
+    if (succeeded & ~has["mean"] & has["median_ci_length"]).any():
+        names.append("median_ci_length")
+    if (succeeded & ~has["bias"] & ~has["coverage"] & has["rejection_rate"]).any():
+        names.append("rejection_rate")
+    names += own_measures(cube)
     return names + not_all_zero(cube, ["n_failed", "n_trimmed"]) or ["n_ok"]
 
 
 def not_all_zero(cube: xr.Dataset, names: Iterable[str]) -> list[str]:
     """Those counts or flags that are set anywhere in the table."""
     shown = ~np.isnan(cube["n_ok"].values)
-    return [name for name in names if (cube[name].values[shown] > 0).any()]
+    return [name for name in names if name in cube and (cube[name].values[shown] > 0).any()]
 
 
 def _with_values(cube: xr.Dataset, names: Iterable[str]) -> list[str]:

@@ -7,8 +7,7 @@ import numpy as np
 import xarray as xr
 
 from simstudy.analysis.choices import Names
-from simstudy.analysis.summary.catalogue import describe_measure
-from simstudy.analysis.summary.cube import is_unstable
+from simstudy.analysis.summary.cube import is_unstable, measure_of
 from simstudy.errors import InputError
 from simstudy.language.conditions import describe, show_level
 from simstudy.present import digits
@@ -55,7 +54,7 @@ def _grid(pivot: Pivot, shown: int, mcse: bool, titled: bool) -> Grid:
 
     def renamed(dimensions: Sequence[str], key: Sequence[object]) -> list[object]:
         return [
-            describe_measure(str(level)).title if titled and name == pivot.measure else level
+            measure_of(pivot.cube, str(level)).title if titled and name == pivot.measure else level
             for name, level in zip(dimensions, key, strict=True)
         ]
 
@@ -85,7 +84,7 @@ def _values(pivot: Pivot, shown: int, mcse: bool) -> tuple[list[list[str]], bool
     used = pivot.values("n_ok")
     has_unstable = False
     for i, name in enumerate(pivot.variables):
-        measure, values = describe_measure(name), pivot.values(name)
+        measure, values = measure_of(pivot.cube, name), pivot.values(name)
         kind, exact = measure.kind, not measure.has_mcse
         errors = np.full(len(values), np.nan) if exact else pivot.values(name + "_mcse")
         flags = {} if exact else {_UNSTABLE: pivot.values(is_unstable(pivot.cube, name)), **caveats}
@@ -102,9 +101,6 @@ def _text(kind: str, value: float, error: float, used: float, marks: str, mcse: 
         return _NO_VALUE if used else _NO_VALUE + marks
     if kind == "count":
         return f"{value:,.0f}"
-    if kind == "proportion" and error == 0:
-        # The formula's MCSE is 0, but such a share is known only to a few replicates.
-        return digits.rounded(value, 1 / max(used, 10)) + marks
     return digits.rounded(value, error) + marks + (digits.bracketed(error) if mcse else "")
 
 
@@ -133,9 +129,6 @@ def _notes(pivot: Pivot, mcse: bool, has_unstable: bool) -> Iterator[str]:
     attrs, run = pivot.cube.attrs, _fits_run(pivot)
     if mcse:
         yield "Monte Carlo standard errors are in brackets."
-        shares = (name for name in pivot.variables if describe_measure(name).kind == "proportion")
-        if any((pivot.values(name + "_mcse") == 0).any() for name in shares):
-            yield "A share of 0 or 1 has none: from K replicates it may be out by 3/K."
     else:
         yield "Each value ends at the first digit of its Monte Carlo standard error."
     if "relative_precision" in pivot.variables:

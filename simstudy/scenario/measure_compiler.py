@@ -14,11 +14,13 @@ from typing import Any, NamedTuple, Protocol, Self
 import numpy as np
 
 from simstudy.errors import InputError
-from simstudy.language.compiler import Compiler
-from simstudy.language.functions import CONSTANTS, FUNCTIONS
+from simstudy.language.compiler import CALLS, Compiler
+from simstudy.language.functions import CONSTANTS
 from simstudy.language.habits import suggest_function
-from simstudy.language.syntax import Call, Name, Node, Number, Operation, Text, canonical
-from simstudy.language.values import ROWS, Value, apply, column, constant, stack
+from simstudy.language.signatures import bind_to
+from simstudy.language.statistics import ROW_FUNCTIONS, STATISTICS
+from simstudy.language.syntax import Call, Name, Node, Number, Operation, Text
+from simstudy.language.values import ROWS, SUBJECTS, Value, apply, column, constant, stack
 from simstudy.numerics import confidence_sets
 from simstudy.numerics.arrays import Floats
 from simstudy.scenario.measure_words import (
@@ -27,17 +29,18 @@ from simstudy.scenario.measure_words import (
     FURTHER_RESULTS,
     RESULTS,
     STANDARD,
-    STATISTICS,
     Definitions,
+    is_condition,
     parsed,
 )
 
-MOST_PARTS = 100_000
+MOST_PARTS = 20_000
 """Of one measure, once the measures that it names and its terms are written out."""
 DEEPEST = 3
 """Statistics within statistics."""
-_A_NUMBER, _EACH_REPLICATE = (ROWS, 1), (ROWS, ROWS + 1)
+_A_NUMBER, _EACH_REPLICATE = (ROWS, 1), (ROWS, SUBJECTS)
 _OF_ONE_ARGUMENT = ("reference", "terms", "diagnostic", "covers", "any", "all", *ADJUSTMENTS)
+_CALLS = sorted({*CALLS, *_OF_ONE_ARGUMENT} - {"per", *(ROW_FUNCTIONS.keys() - STATISTICS.keys())})
 
 
 class Source(NamedTuple):
@@ -67,6 +70,8 @@ class Statistic:
         The probability of a quantile, or the share that a trimmed mean cuts from each tail.
     inner
         The statistics that its operands use.
+    sources
+        Whose results it reads.
     counts_failures
         It asks whether fits failed, so those that did are not left out.
     """
@@ -77,7 +82,9 @@ class Statistic:
     among: Value | None = None
     share: float = 0.5
     inner: list["Statistic"] = field(default_factory=list)
+    sources: set[Source] = field(default_factory=set)
     counts_failures: bool = False
+    is_share: bool = False
 
 
 class CompiledMeasure(NamedTuple):
@@ -157,8 +164,8 @@ class _MeasureCompiler(Compiler):
         if function in STATISTICS:
             return self._statistic(node)
         if function not in _OF_ONE_ARGUMENT:
-            if function not in FUNCTIONS and function not in self.scope:
-                hint = suggest_function(function, [*STATISTICS, *_OF_ONE_ARGUMENT, *FUNCTIONS])
+            if function not in _CALLS and function not in self.scope:
+                hint = suggest_function(function, _CALLS)
                 raise InputError(f"a measure has no function '{function}'{hint}")
             return super().call(node)
         if len(node.operands) != 1 or node.keywords:
@@ -179,7 +186,7 @@ class _MeasureCompiler(Compiler):
         return other
 
     def _read(self, kind: str, name: str) -> Value:
-        source = self.source
+        self.parent.sources.add(source := self.source)
         return Value(_EACH_REPLICATE, lambda context: getattr(context, kind)(name, source))
 
     def _diagnostic(self, operand: Node) -> Value:
@@ -216,15 +223,20 @@ class _MeasureCompiler(Compiler):
         function = node.function
         if function in ("min", "max") and len(node.operands) > 1 and not node.keywords:
             return super().call(node)
-        arguments = _bind(node)
-        statistic = Statistic(function, self.source)
+        arguments = bind_to(node, STATISTICS[function])
+        if "by" in arguments:
+            raise InputError("a measure is one number for the cell, so it takes among= and not by=")
+        statistic = Statistic(function, self.source, sources={self.source})
         scope = {name: value for name, value in self.scope.items() if name not in RESULTS}
         inside = self._but(scope=scope, parent=statistic, in_statistic=True)
         values = {name: inside.compile(each) for name, each in arguments.items()}
         if any(value.width is not None for value in values.values()):
-            if len(arguments) > 1:
+            if "among" in values or not all(values[x].width for x in "xy" if x in values):
                 raise InputError(f"{function} cannot take a list here; reduce the list first")
             return super().call(node)
+        if function == "count" and "x" in values:
+            raise InputError("count() counts replicates; for some, write count(among=condition)")
+        statistic.is_share = function == "mean" and is_condition(arguments["x"])
         statistic.among = values.pop("among", None)
         if (share := values.pop("p", None) or values.pop("share", None)) is not None:
             statistic.share = _share(function, share)
@@ -239,16 +251,6 @@ def covering(lower: Floats, upper: Floats, value: Floats | float) -> Floats:
     """1 where a confidence set holds the value, 0 where it does not, and NaN without either."""
     absent = np.isnan(lower) | np.isnan(upper) | np.isnan(value)
     return np.where(absent, np.nan, confidence_sets.covers(lower, upper, value))
-
-
-def _bind(call: Call) -> dict[str, Node]:
-    names = STATISTICS[call.function]
-    count = len(call.operands) - len(call.keywords)
-    given = [*names[:count], *call.keywords]
-    if count > len(names) or sorted(given) not in (sorted(names), sorted([*names, "among"])):
-        usual = f"{call.function}({', '.join(names)})"
-        raise InputError(f"write {usual}, with among=condition if need be; not {canonical(call)}")
-    return dict(zip(given, call.operands, strict=True))
 
 
 def _depth(statistic: Statistic) -> int:

@@ -9,6 +9,8 @@ MEASURE_NAMES = (
 )
 COUNT_NAMES = ("n_ok", "n_failed", "n_warned", "n_trimmed", "n_pending")
 FLAG_NAMES = ("unstable", "unstable_se")
+TEST = "test"
+"""The term under which a test without an estimand is recorded."""
 NO_VARIANCE, FORMER = "no_variance", "not_in_scenario"
 OCCASIONAL_FLAGS = (NO_VARIANCE, FORMER)
 """A summary has these only if they are set somewhere."""

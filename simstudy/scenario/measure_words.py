@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from functools import lru_cache
 
 from simstudy.language.parser import parse_expression
+from simstudy.language.statistics import STATISTICS
 from simstudy.language.syntax import Call, Name, Node, Operation, walk
 
 RESULTS = ("estimate", "truth", "error", "se", "df", "lower", "upper", "p_value", "covers")
@@ -13,14 +14,6 @@ FURTHER_RESULTS = ("rejects", "length", "failed", "warned")
 DEVIATION = "deviation"
 """The error, or the estimate if there is no truth. Only `STANDARD` may use it."""
 
-STATISTICS = {
-    **dict.fromkeys(("mean", "sum", "var", "sd", "median", "min", "max"), ("x",)),
-    **dict.fromkeys(("cov", "cor"), ("x", "y")),
-    "quantile": ("x", "p"),
-    "trimmed_mean": ("x", "share"),
-    "count": (),
-}
-"""Each one's arguments, before ``among``."""
 ADJUSTMENTS = ("holm", "benjamini_hochberg")
 
 STANDARD = {
@@ -80,10 +73,18 @@ def calls(name: str, definitions: Definitions, *functions: str) -> bool:
 def is_share(name: str, definitions: Definitions) -> bool:
     """Whether it is the share of replicates that meet a condition of their own."""
     match parsed(definitions[name]):
-        case Call("mean", (condition, *_), () | ("among",)) if _is_condition(condition):
+        case Call("mean", (condition, *_), () | ("among",)) if is_condition(condition):
             _, *inner = parts(name, definitions)
             return not any(map(_is_statistic, inner))
     return False
+
+
+def threshold(name: str, definitions: Definitions) -> Node | None:
+    """The 0.01 of ``mean(p_value < 0.01)``: what such a share should be under the null."""
+    match parsed(definitions[name]):
+        case Call("mean", (Operation("<" | "<=", (Name("p_value"), limit)),)):
+            return limit
+    return None
 
 
 def moments_taken(name: str, definitions: Definitions) -> set[str]:
@@ -106,14 +107,15 @@ def _is_statistic(node: Node) -> bool:
     return not (is_pairwise or (isinstance(first, Call) and first.function == "terms"))
 
 
-def _is_condition(node: Node) -> bool:
+def is_condition(node: Node) -> bool:
+    """Whether its wording shows that it is 0 or 1."""
     match node:
         case Name(name):
             return name in _EVENTS
         case Operation(symbol):
             return symbol in _CONDITIONS
         case Call("reference", (inner,)):
-            return _is_condition(inner)
+            return is_condition(inner)
     return isinstance(node, Call) and node.function in ("any", "all", "covers", "is_missing")
 
 

@@ -1,6 +1,6 @@
 """The ``published`` block: a paper's printed tables, and how to read them against a run."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
@@ -10,6 +10,8 @@ def _as_list(value: Any) -> Any:
 
 
 Names = Annotated[list[str], BeforeValidator(_as_list)]
+Number = Annotated[float, BeforeValidator(lambda x: x.rstrip("% ") if isinstance(x, str) else x)]
+Numbers = Annotated[list[Number], BeforeValidator(_as_list)]
 Reason = Annotated[str, Field(min_length=1)]
 
 
@@ -82,9 +84,25 @@ class Digits(Selection):
 
 
 class KnownDifference(Selection):
+    """Figures that we do not reproduce. Without ``ours`` or ``up_to``, nothing is tested there."""
+
     reason: Reason
+    printed: Numbers = []
+    """The figures that it selects, in the order of the file."""
+    ours: Numbers = []
+    """What we get for each, on the printed scale. A run that gets something else differs."""
+    replicates: int | None = Field(default=None, ge=2)
+    """How many replicates gave ours; by default the scenario's."""
     up_to: float | None = Field(default=None, gt=0)
     """The share of the printed value that the reason explains; a wider gap still differs."""
+
+    @model_validator(mode="after")
+    def _pins_pair_up(self) -> Self:
+        if len(self.printed) != len(self.ours):
+            raise ValueError("should give as many values under printed as under ours")
+        if self.ours and self.up_to:
+            raise ValueError("should give ours or up_to, and not both")
+        return self
 
 
 class NotComparable(Selection):

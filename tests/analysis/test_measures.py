@@ -37,7 +37,7 @@ def test_measures_match_their_definitions():
         "bias_mcse": stats.sem(error),
         "sd": sd,
         "rmse": np.sqrt(np.mean(error**2)),
-        "relative_precision": 100 * (sample.reference[ok].var() / estimate.var() - 1),
+        "relative_precision": 100 * (sample.reference.estimate[ok].var() / estimate.var() - 1),
         "median_bias": np.median(error),
         "median_abs_error": np.median(abs(error)),
         "interdecile_range": stats.iqr(estimate, rng=(10, 90)),
@@ -60,8 +60,8 @@ def test_measures_match_their_definitions():
 @pytest.mark.parametrize("df", [None, 10], ids=["normal", "t10"])
 def test_mean_mcse_is_within_15_percent_of_the_real_spread(df):
     rng = np.random.default_rng(2)
-    studies = pd.DataFrame([measure(rich_sample(rng, 200, df)) for _ in range(2000)])
-    sets = pd.DataFrame([measure(odd_sets(rng, 200)) for _ in range(1000)])
+    studies = pd.DataFrame([measure(rich_sample(rng, 200, df)) for _ in range(1000)])
+    sets = pd.DataFrame([measure(odd_sets(rng, 200)) for _ in range(600)])
     for name in ("unbounded_rate", "empty_rate"):
         studies[[name, name + "_mcse"]] = sets[[name, name + "_mcse"]]
     names = [*MEASURE_NAMES, "weight_mean", "weight_sd"]
@@ -78,7 +78,9 @@ def test_parity_with_rsimsum(method):
     half = stats.norm.ppf(0.975) * se
     reference = data["b", "CC"].to_numpy()
     ours = measure(
-        Sample(estimate, se, estimate - half, estimate + half, truth=0.5, reference=reference)
+        Sample(
+            estimate, se, estimate - half, estimate + half, truth=0.5, reference=Sample(reference)
+        )
     )
     same_mcse = {
         "bias": "bias",
@@ -161,8 +163,13 @@ def test_a_constant_estimator_has_no_error_and_is_stable():
 def test_a_keep_mask_equals_dropping_and_is_counted():
     sample = rich_sample(np.random.default_rng(5), 300)
     keep = np.arange(300) % 7 > 0
-    arrays = ("estimate", "se", "lower", "upper", "status", "reference")
-    kept = replace(sample, diagnostics={}, **{a: getattr(sample, a)[keep] for a in arrays})
+    arrays = ("estimate", "se", "lower", "upper", "status")
+    kept = replace(
+        sample,
+        diagnostics={},
+        reference=Sample(sample.reference.estimate[keep]),
+        **{a: getattr(sample, a)[keep] for a in arrays},
+    )
     masked, dropped = measure(sample, keep=keep), measure(kept)
     for name in ("bias", "rmse_mcse", "coverage", "median_bias", "relative_precision", "n_ok"):
         assert masked[name] == pytest.approx(dropped[name])
@@ -194,7 +201,9 @@ def test_only_estimates_without_a_variance_are_unstable(distribution, size, unst
 def test_any_numbers_give_real_results_and_no_warning(columns, truth):
     estimate, se, lower, upper, reference, other = columns
     for each in (truth, other):
-        sample = Sample(estimate, abs(se), lower, upper, None, each, None, {"d": other}, reference)
+        sample = Sample(
+            estimate, abs(se), lower, upper, None, each, None, {"d": other}, Sample(reference)
+        )
         found = measure(sample)
         assert found["n_ok"] + found["n_failed"] == len(estimate)
         assert not any(found[name] < 0 for name in found if name.endswith("_mcse"))

@@ -26,7 +26,7 @@ def test_a_sample_does_not_differ_from_itself():
     influences = Influences(rich_sample(np.random.default_rng(2), 100))
     for name in NAMES:
         gap = influences[name] - influences[name]
-        assert (gap.value, gap.mcse) == (0, 0)
+        assert (gap.value, gap.terms.any()) == (0, False)
 
 
 def test_mcse_of_a_difference_is_its_real_spread():

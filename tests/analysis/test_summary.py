@@ -7,7 +7,7 @@ import xarray as xr
 from scipy import stats
 from support.stores import fits, make_store
 
-from simstudy.analysis import cell_summary, order_statistics
+from simstudy.analysis.summary import order_statistics, reading
 from simstudy.analysis.summary.cube import is_unstable
 from simstudy.analysis.summary.summary import summarise
 from simstudy.errors import InputError
@@ -114,11 +114,13 @@ def test_a_large_cell_streams_to_the_same_result_in_little_memory(tmp_path, monk
     b[9000:20000] = np.nan
     results = {"A": fits(a[:100_000]), "B": fits(b, se=abs(se), truth=a, diagnostics={"F": se})}
     store = make_store(tmp_path / "s", [({}, results)], truth=None)
-    held = summarise(store, trim=trim)
-    monkeypatch.setattr(cell_summary, "MOST_HELD", 10_000)
+    own = {"ratio": "quantile(se, 0.9) / mean(reference(error)^2)"}
+    wanted = ["sd", "median_bias", "ratio"] if trim else None
+    held = summarise(store, trim=trim, own=own, wanted=wanted)
+    monkeypatch.setattr(reading, "MOST_HELD", 10_000)
     monkeypatch.setattr(order_statistics, "MOST_SELECTED", 10_000)
     tracemalloc.start()
-    streamed = summarise(store, trim=trim)
+    streamed = summarise(store, trim=trim, own=own, wanted=wanted)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     xr.testing.assert_allclose(streamed, held, rtol=1e-10, atol=1e-14)

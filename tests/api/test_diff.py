@@ -9,6 +9,8 @@ import simstudy
 from simstudy.analysis.changes.contrast import Contrast
 from simstudy.analysis.changes.stores import USUAL_MEASURES
 from simstudy.analysis.significance import holm_cutoff
+from simstudy.analysis.summary.catalogue import MEASURES
+from simstudy.analysis.summary.paired import Influences
 from simstudy.analysis.summary.sample import Sample
 from simstudy.errors import InputError
 from simstudy.present.changes import changes_report
@@ -97,9 +99,9 @@ def test_false_alarms_keep_to_their_rate(shared, count):
 
     def alarm():
         common = rng.normal(size=count)
-        contrast = Contrast(sample(common), sample(common), (0.95, 0.95), paired=shared > 0)
-        gaps = filter(None, map(contrast.gap, USUAL_MEASURES))
-        p_values = [gap.p_value for gap in gaps if gap.p_value is not None]
+        contrast = Contrast(Influences(sample(common)), Influences(sample(common)), shared > 0)
+        gaps = contrast.gaps([MEASURES[name] for name in USUAL_MEASURES])
+        p_values = [gap.p_value for _, gap in gaps if gap.p_value is not None]
         return min(p_values) <= holm_cutoff(p_values, 0.05)
 
     alarms = sum(alarm() for _ in range(300))

@@ -215,6 +215,4 @@ def test_latex_compiles(tmp_path, awkward, troubled, stein_like):
 
 def test_a_share_of_zero_claims_no_standard_error_of_zero(stein_like):
     text = render_cube(stein_like, measures="failure_rate", mcse=True)
-    assert "(0)" not in text
-    assert "A share of 0 or 1 has none" in text
-    assert "A share" not in render_cube(stein_like, measures="bias", mcse=True)
+    assert "0.000 (0.003)" in text

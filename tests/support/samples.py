@@ -24,7 +24,7 @@ def rich_sample(rng, size, df=None, noise=None):
         truth=1.0,
         status=status,
         diagnostics={"weight": draws(rng, size, df) + blank},
-        reference=1 + 0.8 * noise + draws(rng, size, df),
+        reference=Sample(1 + 0.8 * noise + draws(rng, size, df), truth=1.0),
     )
 
 

@@ -1,6 +1,7 @@
 """Two samples of one estimator, measure by measure."""
 
 import math
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,18 +13,17 @@ from simstudy.analysis.significance import (
     standardised,
     t_test,
 )
-from simstudy.analysis.summary.measures import MEDIANS, PROPORTIONS
-from simstudy.analysis.summary.paired import Influences
-from simstudy.analysis.summary.sample import Sample, resized
-from simstudy.analysis.summary.series import plain_series
+from simstudy.analysis.summary.catalogue import MEASURES, Measure
+from simstudy.analysis.summary.paired import Influence, Influences
+from simstudy.analysis.summary.sample import Sample
 from simstudy.numerics.arrays import Floats
 
 # Another BLAS or compiler moves results by far less than this share of their size.
 _ROUNDING = 1e-9
-_QUANTILE_MEASURES = (*MEDIANS, "interdecile_range")
 _LENGTHS = ("ci_length", "median_ci_length")
 _SURE = 5
 """Standard errors beyond which a rank correlation is no accident."""
+_MOST_RANKED = 8192
 
 
 class Gap(NamedTuple):
@@ -38,37 +38,38 @@ class Gap(NamedTuple):
 class Contrast:
     """``paired`` means that position i of both samples is the same data set."""
 
-    def __init__(self, old: Sample, new: Sample, levels: tuple[float, float], paired: bool) -> None:
-        self.paired = paired
-        self._samples = list(zip((old, new), levels, strict=True))
-        self._old, self._new = (Influences(each, level=level) for each, level in self._samples)
-        self.diagnostics = [name for name in old.diagnostics if name in new.diagnostics]
+    def __init__(self, old: Influences, new: Influences, paired: bool) -> None:
+        self.old, self.new, self.paired = old, new, paired
 
-    def gap(self, name: str) -> Gap | None:
-        """None if neither sample has this measure."""
-        old, new = self._old[name], self._new[name]
-        values = float(old.value), float(new.value)
-        counts = self._old.count(name), self._new.count(name)
-        if not any(counts):
-            return None
+    def gaps(self, measures: Sequence[Measure]) -> Iterator[tuple[str, Gap]]:
+        """For those measures that either sample has."""
+        names = [measure.name for measure in measures]
+        old, new = self.old.of(names), self.new.of(names)
+        for measure, name in zip(measures, names, strict=True):
+            counts = self.old.count(name), self.new.count(name)
+            if any(counts):
+                yield name, self._gap(measure, old[name], new[name], counts)
+
+    def _gap(
+        self, measure: Measure, old: Influence, new: Influence, counts: tuple[int, int]
+    ) -> Gap:
+        values = old.value, new.value
         if not all(map(math.isfinite, values)):
-            return Gap(*values, math.nan, self._not_finite_test(name, *values))
-        if self.paired:
-            length = max(len(old.terms), len(new.terms))
-            terms = resized(new.terms, length, 0.0) - resized(old.terms, length, 0.0)
-        else:
-            terms = np.concatenate([new.terms, old.terms])
-        change, mcse = values[1] - values[0], float(np.linalg.norm(terms))
-        own = float(np.linalg.norm(old.terms))
-        rounding = _ROUNDING * max(abs(values[0]), own * math.sqrt(counts[0]))
-        if abs(change) <= rounding:
+            return Gap(*values, math.nan, self._not_finite_test(measure.name, *values))
+        terms = (new - old).terms if self.paired else np.concatenate([new.terms, old.terms])
+        change, mcse, own = new.value - old.value, math.sqrt(terms @ terms), old.mcse
+        spread = own * math.sqrt(counts[0]) if math.isfinite(own) else 0.0
+        if abs(change) <= (rounding := _ROUNDING * max(abs(old.value), spread)):
             return Gap(*values, mcse, 1.0 if mcse > rounding else None)
-        if self.paired and name in _QUANTILE_MEASURES:
+        if measure.kind == "proportion":
+            return Gap(*values, mcse, self._exact_test(values, counts, mcse))
+        mcse = math.hypot(mcse, old.floor, new.floor)
+        if self.paired and old.degrees < math.inf:
             # A quantile also moves, by a few gaps between neighbours, when no value crosses it.
-            mcse = math.hypot(mcse, 6 * own / math.sqrt(counts[0]))
-        if (p_value := self._exact_test(name)) is None:
-            degrees = min(degrees_of_freedom(terms, len(terms)), min(counts) - 1)
-            p_value = t_test(standardised(change, mcse), degrees)
+            mcse = math.hypot(mcse, 6 * own * old.degrees**-0.75)
+        size = max(self.old.replicates, self.new.replicates) * (1 if self.paired else 2)
+        degrees = min(degrees_of_freedom(terms, size), min(counts) - 1)
+        p_value = t_test(standardised(change, mcse), degrees)
         return Gap(*values, mcse, 1.0 if math.isnan(p_value) else p_value)
 
     def _not_finite_test(self, name: str, old: float, new: float) -> float | None:
@@ -76,45 +77,51 @@ class Contrast:
             return None
         if name in _LENGTHS and not math.isnan(old + new):
             # One unbounded set makes a mean length infinite, and may well be chance.
-            return self._exact_test("unbounded_rate") or 0.0
+            ((_, unbounded),) = self.gaps([MEASURES["unbounded_rate"]])
+            return unbounded.p_value or 0.0
         return 0.0
 
-    def _exact_test(self, name: str) -> float | None:
+    def _exact_test(
+        self, shares: tuple[float, float], counts: tuple[int, int], mcse: float
+    ) -> float:
         """For a proportion, whose MCSE misleads where events are few."""
-        if name not in PROPORTIONS:
-            return None
-        with np.errstate(all="ignore"):
-            events = [plain_series(*sample).get(PROPORTIONS[name]) for sample in self._samples]
-        if events[0] is None or events[1] is None:
-            return None
-        old, new = (np.asarray(each, dtype=np.float64) for each in events)
-        if self.paired and len(old) == len(new):
-            return sign_test(int((new > old).sum()), int((new < old).sum()))
-        return fisher_test(*_tally(old), *_tally(new))
-
-
-def _tally(events: Floats) -> tuple[int, int]:
-    return int((events == 1).sum()), int((events >= 0).sum())
+        if not self.paired:
+            old, new = (round(share * n) for share, n in zip(shares, counts, strict=True))
+            return fisher_test(old, counts[0], new, counts[1])
+        # The pairs that disagree follow from the change and from its paired MCSE.
+        count = min(counts)
+        net = abs(shares[1] - shares[0]) * count
+        disagree = max(round((mcse * count) ** 2 + net * net / count), round(net))
+        fewer = round((disagree - net) / 2)
+        return sign_test(fewer, disagree - fewer)
 
 
 def move_together(old: Sample, new: Sample) -> bool:
-    """Whether the estimates show, replicate by replicate, that they share their data sets.
+    """Whether the first results show, replicate by replicate, that they share their data sets.
 
     Files sorted by their results also line up, so the order must look random too.
     """
-    if old.estimate is None or new.estimate is None:
+    first, second = old.estimate, new.estimate
+    if first is None or second is None:
+        first, second = old.p_value, new.p_value
+    if first is None or second is None:
         return False
-    count = min(len(old), len(new))
-    first, second = old.estimate[:count], new.estimate[:count]
+    count = min(len(first), len(second), _MOST_RANKED)
+    first, second = first[:count], second[:count]
     if np.array_equal(first, second, equal_nan=True):
         return True
     both = np.isfinite(first) & np.isfinite(second)
-    first, second = first[both], second[both]
+    first, second = (_centred_ranks(each[both]) for each in (first, second))
     return _rank_z(first, second) > _SURE and _rank_z(first[1:], first[:-1]) < _SURE
 
 
+def _centred_ranks(values: Floats) -> Floats:
+    order = np.argsort(values)
+    ordered, ranks = values[order], np.empty(len(values))
+    ranks[order] = np.searchsorted(ordered, ordered)
+    return ranks - ranks.sum() / max(len(ranks), 1)
+
+
 def _rank_z(first: Floats, second: Floats) -> float:
-    if len(first) < 3 or np.ptp(first) == 0 or np.ptp(second) == 0:
-        return 0.0
-    ranks = [np.searchsorted(np.sort(values), values) for values in (first, second)]
-    return float(np.corrcoef(ranks[0], ranks[1])[0, 1] * math.sqrt(len(first) - 1))
+    spread = math.sqrt((first @ first) * (second @ second))
+    return float(first @ second / spread * math.sqrt(len(first) - 1)) if spread else 0.0

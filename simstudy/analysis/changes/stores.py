@@ -1,16 +1,24 @@
 """Match two stores by cell, estimator and term, and judge every measure."""
 
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from itertools import chain, product
 from typing import Any
 
 from simstudy.analysis.changes.contrast import Contrast, move_together
 from simstudy.analysis.changes.result import CHANGED, IDENTICAL, WITHIN_ERROR, Changes
 from simstudy.analysis.significance import holm_cutoff
-from simstudy.analysis.summary.catalogue import diagnostic_measures, find_measure
+from simstudy.analysis.summary.catalogue import (
+    Measure,
+    describe_measure,
+    diagnostic_measures,
+    find_measure,
+)
 from simstudy.analysis.summary.frames import counted, with_factors
-from simstudy.analysis.summary.sample import Sample, read_sample
+from simstudy.analysis.summary.paired import replicates_run
+from simstudy.analysis.summary.reading import CellReader, Known, Reading, fits_in_memory
+from simstudy.analysis.summary.reference import reference_estimator
+from simstudy.analysis.summary.sample import Sample
 from simstudy.errors import InputError
 from simstudy.store.reader import Store
 
@@ -27,21 +35,21 @@ def compare_stores(
     measures: Sequence[str],
     chosen: Collection[int],
     false_alarm_rate: float,
+    known: tuple[Known | None, Known | None] = (None, None),
 ) -> Changes:
     """Test each measure that the stores share, at one false-alarm rate for them all.
 
-    ``chosen`` holds positions among the new store's cells.
+    ``chosen`` holds positions among the new store's cells. ``known`` looks up each store's summary.
+    Own measures are the new store's, and are worked out for the old one too.
     """
-    measures = _comparable(new, measures)
-    stores = _Stores(old, new)
+    stores = _Stores(old, new, _comparable(new, measures), known)
     terms = stores.terms()
     labels = [label for label in new.manifest.labels if label in old.manifest.labels]
     cells = [pair for pair in stores.cells() if pair[1] in chosen]
     rows, levels = [], []
-    for pair, label, term in product(cells, labels, terms):
-        for row in stores.rows(pair, label, term, measures):
-            rows.append(row)
-            levels.append(new.manifest.cells[pair[1]].levels)
+    for pair in cells:
+        rows += (own := list(stores.rows(pair, labels, terms)))
+        levels += [new.manifest.cells[pair[1]].levels] * len(own)
     if not rows:
         raise InputError(
             f"the stores have no results in common\n{_contents(old)}\n{_contents(new)}"
@@ -61,10 +69,20 @@ def compare_stores(
     return Changes(factors, table, notes)
 
 
-@dataclass(frozen=True)
 class _Stores:
-    old: Store
-    new: Store
+    def __init__(
+        self, old: Store, new: Store, measures: Sequence[Measure], known: Sequence[Known | None]
+    ) -> None:
+        self.old, self.new, self.measures = old, new, measures
+        own, reference = new.manifest.measures, reference_estimator(new)
+        before = Reading(old, None, reference if reference in old.manifest.labels else None, own)
+        if not own or (own, before.reference_label) == (
+            old.manifest.measures,
+            reference_estimator(old),
+        ):
+            before = replace(before, known=known[0])
+        self.readings = before, Reading(new, None, reference, known=known[1])
+        self.compared: set[int] = set()
 
     def cells(self) -> list[tuple[int, int]]:
         """Positions of the same cell. A factor that one store lacks may have one level only."""
@@ -88,38 +106,50 @@ class _Stores:
         return [(term, term) for term in new if term in old]
 
     def rows(
-        self, cells: tuple[int, int], label: str, terms: tuple[str, str], measures: Sequence[str]
+        self, cells: tuple[int, int], labels: Sequence[str], terms: Sequence[tuple[str, str]]
     ) -> Iterator[dict[str, Any]]:
-        sides = list(zip((self.old, self.new), cells, terms, strict=True))
-        count = min(store.done(cell, label) for store, cell, _ in sides)
-        if not count or any(
-            t not in store.manifest.estimator(label).terms for store, _, t in sides
-        ):
+        sides = list(zip(self.readings, cells, strict=True))
+        hold = all(fits_in_memory(*side) for side in sides)
+        readers = [CellReader(*side, hold=hold) for side in sides]
+        for label, pair in product(labels, terms):
+            parties = list(zip(readers, pair, strict=True))
+            if all(term in reader.terms(label) for reader, term in parties):
+                yield from self._rows(parties, label)
+
+    def _rows(self, parties: list[tuple[CellReader, str]], label: str) -> Iterator[dict[str, Any]]:
+        sizes = [_done(reader, label, term) for reader, term in parties]
+        if not (count := min(sizes)):
             return
-
-        def read(stop: int | None) -> list[Sample]:
-            return [read_sample(store, cell, label, term, stop=stop) for store, cell, term in sides]
-
-        old, new = read(count)
-        keys = [store.manifest.cells[cell].data_key for store, cell, _ in sides]
+        self.compared.add(parties[1][0].cell)
+        old, new = (next(iter(reader.chunks(label, term)())) for reader, term in parties)
+        keys = [reader.manifest.cells[reader.cell].data_key for reader, _ in parties]
         paired = (keys[0] is not None and keys[0] == keys[1]) or move_together(old, new)
-        if not paired:
-            old, new = read(None)
-        contrast = Contrast(old, new, (self.old.manifest.level, self.new.manifest.level), paired)
-        for name in measures or _usual(contrast, old.has_truth and new.has_truth):
-            if gap := contrast.gap(name):
-                yield {
-                    "estimator": label,
-                    "term": terms[1],
-                    "measure": name,
-                    "old": gap.old,
-                    "new": gap.new,
-                    "change": gap.new - gap.old,
-                    "mcse": gap.mcse,
-                    "p_value": gap.p_value,
-                    "paired": paired,
-                    "replicates": count,
-                }
+        measures = self.measures or self._usual(label, old, new)
+        names, measured = [measure.name for measure in measures], []
+        for (reader, term), size in zip(parties, sizes, strict=True):
+            if paired and size > count:
+                reader = CellReader(replace(reader.reading, stop=count), reader.cell)
+            measured.append(reader.influences(label, term, names))
+        for name, gap in Contrast(measured[0], measured[1], paired).gaps(measures):
+            yield {
+                "estimator": label,
+                "term": parties[1][1],
+                "measure": name,
+                "old": gap.old,
+                "new": gap.new,
+                "change": gap.new - gap.old,
+                "mcse": gap.mcse,
+                "p_value": gap.p_value,
+                "paired": paired,
+                "replicates": count,
+            }
+
+    def _usual(self, label: str, old: Sample, new: Sample) -> list[Measure]:
+        shared = [d for d in self.old.diagnostics(label) if d in self.new.diagnostics(label)]
+        own = self.new.manifest.measures
+        names = [*([] if old.has_truth and new.has_truth else ["mean"]), *USUAL_MEASURES, *own]
+        names += [name + "_mean" for name in shared]
+        return [describe_measure(name, own) for name in dict.fromkeys(names)]
 
     def unmatched(self) -> Iterator[str]:
         cells, terms = self.cells(), self.terms()
@@ -131,7 +161,11 @@ class _Stores:
             ]
             matched = {pair[side] for pair in terms}
             parts += [f"term {term}" for term in own.manifest.terms if term not in matched]
-            run = {pair[side] for pair in cells if _has_results(other, pair[1 - side])}
+            run = {
+                pair[side]
+                for pair in cells
+                if pair[1] in self.compared or _has_results(other, pair[1 - side])
+            }
             alone = set(range(len(own.manifest.cells))) - run
             if count := sum(_has_results(own, cell) for cell in alone):
                 parts.append(counted(count, "cell"))
@@ -145,21 +179,21 @@ def _has_results(store: Store, cell: int) -> bool:
     return any(store.done(cell, label) for label in store.manifest.labels)
 
 
-def _usual(contrast: Contrast, has_truth: bool) -> list[str]:
-    diagnostics = [name + "_mean" for name in contrast.diagnostics]
-    return [*([] if has_truth else ["mean"]), *USUAL_MEASURES, *diagnostics]
+def _done(reader: CellReader, label: str, term: str) -> int:
+    known = reader.known(label, term)
+    return replicates_run(known) if known else reader.reading.store.done(reader.cell, label)
 
 
-def _comparable(store: Store, names: Sequence[str]) -> list[str]:
+def _comparable(store: Store, names: Sequence[str]) -> list[Measure]:
     diagnostics = chain.from_iterable(map(store.diagnostics, store.manifest.labels))
     variables = diagnostic_measures(diagnostics)
-    measures = dict.fromkeys(find_measure(name, variables) for name in names)
+    measures = dict.fromkeys(find_measure(n, variables, store.manifest.measures) for n in names)
     for measure in measures:
         if not measure.has_mcse:
             raise InputError(f"'{measure.name}' has no Monte Carlo error to judge a change by")
         if measure.name == "relative_precision":
             raise InputError("relative_precision rests on two estimators; compare their sd")
-    return [measure.name for measure in measures]
+    return list(measures)
 
 
 def _pairing(paired: Sequence[bool]) -> str:

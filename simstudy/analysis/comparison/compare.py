@@ -1,15 +1,18 @@
 """Compare a store with a paper's printed figures."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from typing import Any
 
 from simstudy.analysis.comparison.figures import Paper
-from simstudy.analysis.comparison.reproduced import CellReader
+from simstudy.analysis.comparison.reproduced import reproduce_cell
 from simstudy.analysis.comparison.result import Comparison
 from simstudy.analysis.comparison.tables import Levels
 from simstudy.analysis.comparison.verdicts import Pair, tested_p_values
 from simstudy.analysis.significance import holm_cutoff
 from simstudy.analysis.summary.frames import counted, span, with_factors
+from simstudy.analysis.summary.reading import CellReader, Known, Reading
 from simstudy.store.reader import Store
 
 _FEWEST_TRUSTED = 100
@@ -21,12 +24,13 @@ def compare_with_paper(
     *,
     replicates: int | None = None,
     chosen: Callable[[Levels], bool] = lambda levels: True,
+    known: Known | None = None,
 ) -> Comparison | None:
     """Judge each figure in the ``chosen`` cells by their first ``replicates``.
 
-    None if the store has results for none of them.
+    None if the store has results for none of them. ``known`` looks up its summary.
     """
-    pairs = _pair_up(store, paper, replicates, chosen)
+    pairs = _pair_up(Reading(store, replicates, known=known), paper, chosen)
     if not pairs:
         return None
     p_values = tested_p_values(pairs)
@@ -43,25 +47,23 @@ def compare_with_paper(
     )
 
 
-def _pair_up(
-    store: Store, paper: Paper, stop: int | None, chosen: Callable[[Levels], bool]
-) -> list[Pair]:
+def _pair_up(reading: Reading, paper: Paper, chosen: Callable[[Levels], bool]) -> list[Pair]:
     """Pairs in the paper's order, though worked out cell by cell so as to hold one at a time."""
-    cells = store.manifest.cells
+    store = reading.store
+    cells, done = store.manifest.cells, cache(store.done)
     index = {frozenset(cell.levels.items()): at for at, cell in enumerate(cells)}
     by_cell: dict[int, list[int]] = {}
     for position, figure in enumerate(paper.figures):
         for levels in filter(chosen, figure.cells):
             cell = index.get(frozenset(levels.items()))
-            if cell is not None and store.done(cell, figure.estimator) > 1:
+            if cell is not None and done(cell, figure.estimator) > 1:
                 by_cell.setdefault(cell, []).append(position)
                 break
     pairs = {}
     for cell, positions in by_cell.items():
-        reader = CellReader(store, cell, stop)
-        for position in positions:
-            figure = paper.figures[position]
-            ours = reader.reproduce(figure)
+        figures = [paper.figures[position] for position in positions]
+        reproduced = reproduce_cell(CellReader(reading, cell), figures)
+        for position, figure, ours in zip(positions, figures, reproduced, strict=True):
             exact = paper.same_stream and ours.replicates == figure.replicates
             pairs[position] = Pair(figure, cells[cell].levels, ours, exact)
     return [pairs[position] for position in sorted(pairs)]
@@ -84,6 +86,7 @@ def _row(pair: Pair, cutoff: float) -> dict[str, Any]:
         "replicates": ours.replicates,
         "printed_replicates": figure.replicates,
         "dropped": ours.dropped,
+        "pinned": pair.pinned.figure.printed.value if pair.pinned else math.nan,
         "verdict": verdict,
         "reason": " ".join(reason.split()),
     }
@@ -124,6 +127,12 @@ def _omissions(paper: Paper, pairs: Sequence[Pair]) -> Iterator[str]:
             )
     if failed := [pair.ours.failed for pair in pairs if pair.ours.failed]:
         yield f"Failed fits, {span(failed)} a cell, left out of {counted(len(failed), 'figure')}."
+    known = (pair.figure.known_differences for pair in pairs)
+    if loose := sum(each is not None and not (each.ours or each.up_to) for each in known):
+        yield (
+            f"Not tested: {counted(loose, 'known difference')}. "
+            "Give each its `printed` figure and `ours`, so that a change there is caught."
+        )
     if missed := len(paper.figures) - len(pairs):
         yield f"Not run, so not judged: {missed:,} of the paper's {len(paper.figures):,} figures."
     if paper.blank:

@@ -1,19 +1,22 @@
 """A scenario's printed figures, each with all that its ``published`` block says about it."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from simstudy.analysis.choices import check_name
 from simstudy.analysis.comparison.printed import Printed
-from simstudy.analysis.comparison.tables import Figure, read_printed_table
+from simstudy.analysis.comparison.tables import Figure, Pin, read_printed_table
+from simstudy.analysis.summary.frames import counted
 from simstudy.bundled_files import bundled_path
 from simstudy.errors import InputError, suggest
 from simstudy.language.conditions import Condition
 from simstudy.scenario.model import Scenario
-from simstudy.scenario.published import PublishedSpec, Selection
+from simstudy.scenario.published import KnownDifference, PublishedSpec, Selection
 
 _RULES = ("outliers", "digits", "known_differences", "not_comparable")
+_MOST_SHOWN = 30
 
 
 @dataclass(frozen=True)
@@ -68,16 +71,50 @@ def _attach_rules(scenario: Scenario, spec: PublishedSpec, figures: list[Figure]
         for index, rule in reversed(list(enumerate(getattr(spec, kind)))):
             try:
                 selected = _select(rule, figures, scenario)
+                pins = (
+                    _pins(rule, selected, figures, scenario) if kind == "known_differences" else {}
+                )
             except InputError as error:
                 problems.append(f"{scenario.locate(('published', kind, index))}: {error}")
                 continue
             for position in selected:
                 figure = figures[position]
-                if kind != "digits":
+                if kind == "known_differences":
+                    figures[position] = replace(
+                        figure, known_differences=rule, pin=pins.get(position)
+                    )
+                elif kind != "digits":
                     figures[position] = replace(figure, **{kind: rule})
                 elif printed := Printed.parse(figure.printed.text, significant=rule.significant):
                     figures[position] = replace(figure, printed=printed)
     return problems
+
+
+def _pins(
+    rule: KnownDifference, selected: Sequence[int], figures: Sequence[Figure], scenario: Scenario
+) -> dict[int, Pin]:
+    """By position. The entry lists the legible figures that it selects, in their printed order."""
+    if not rule.ours:
+        return {}
+    legible = [at for at in selected if figures[at].printed.text]
+    if len(legible) != len(rule.ours):
+        texts = ", ".join(figures[at].printed.text for at in legible[:_MOST_SHOWN])
+        raise InputError(
+            f"this entry pins {counted(len(rule.ours), 'value')} but selects "
+            f"{counted(len(legible), 'figure')}, printed as {texts}"
+        )
+    pins = {}
+    for at, printed, ours in zip(legible, rule.printed, rule.ours, strict=True):
+        is_same = math.isclose(printed, figures[at].printed.value, rel_tol=1e-9)
+        problem = "" if is_same else "The table no longer prints what its known difference says."
+        value = Printed.parse(f"{ours:.12g}")
+        if value is None:
+            raise InputError(f"{ours:g} is too large or too small a value to pin")
+        # YAML drops final zeros, so the value is taken to be as exact as the printed one at least.
+        half = min(value.high - value.low, figures[at].printed.high - figures[at].printed.low) / 2
+        exact = replace(value, low=ours - half, high=ours + half)
+        pins[at] = Pin(exact, rule.replicates or scenario.replicates, problem)
+    return pins
 
 
 def _select(rule: Selection, figures: Sequence[Figure], scenario: Scenario) -> list[int]:

@@ -36,7 +36,8 @@ def _one_figure_a_row(frame: pd.DataFrame, scenario: Scenario, spec: PublishedSp
     else:
         names = [name for name in map(str, frame.columns) if name not in scenario.factors]
         key = "measure"
-        headings = [name for name in names if name in spec.measures or is_measure(name)]
+        known = {*spec.measures, *scenario.measures}
+        headings = [name for name in names if name in known or is_measure(name)]
     if not headings or matching_columns(frame, key):
         return frame
     if not frame.columns.is_unique:
@@ -71,7 +72,7 @@ def _needed_columns(
     choices: dict[str, Sequence[Level]] = {
         **scenario.factors,
         "estimator": list(scenario.estimators),
-        "term": list(scenario.estimands),
+        "term": scenario.stated_estimands or list(scenario.estimands),
         "replicates": [scenario.replicates],
         "measure": [],
         "value": [],

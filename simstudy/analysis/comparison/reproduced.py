@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -9,12 +10,12 @@ from simstudy.analysis.comparison.tables import Figure
 from simstudy.analysis.significance import degrees_of_freedom
 from simstudy.analysis.summary.catalogue import MEASURES
 from simstudy.analysis.summary.paired import Influences
-from simstudy.analysis.summary.reference import reference_estimator
-from simstudy.analysis.summary.sample import Sample, read_sample, resized
+from simstudy.analysis.summary.reading import CellReader
+from simstudy.analysis.summary.sample import Chunks, Sample
+from simstudy.analysis.summary.trimming import without_largest
 from simstudy.errors import InputError, suggest
 from simstudy.numerics import confidence_sets
-from simstudy.numerics.arrays import Booleans
-from simstudy.store.reader import Store
+from simstudy.scenario.measure_names import MCSE
 
 
 @dataclass(frozen=True)
@@ -31,67 +32,60 @@ class Reproduced:
     unstable: bool
 
 
-class CellReader:
-    """Measures one cell, from its first ``stop`` replicates."""
-
-    def __init__(self, store: Store, cell: int, stop: int | None) -> None:
-        self.store, self.cell, self.stop = store, cell, stop
-        self._measured: dict[tuple[object, ...], tuple[Influences, int]] = {}
-
-    def reproduce(self, figure: Figure) -> Reproduced:
-        name, reading = figure.ours.name, figure.reading
+def reproduce_cell(reader: CellReader, figures: list[Figure]) -> list[Reproduced]:
+    """Our value for each of a cell's figures. Those from the same sample are measured together."""
+    groups: dict[tuple[object, ...], list[int]] = {}
+    for position, figure in enumerate(figures):
         rule = figure.outliers and (figure.outliers.by, figure.outliers.drop, figure.replicates)
-        paired = name == "relative_precision"
-        key = (figure.estimator, figure.term, rule, reading.finite, paired)
-        if key not in self._measured:
-            sample = self._kept(figure, paired)
-            self._measured[key] = Influences(sample, level=self.store.manifest.level), len(sample)
-        influences, replicates = self._measured[key]
-        measures, used = influences.measures, influences.count(name)
-        if name not in MEASURES and measures["n_ok"]:
-            self._check_diagnostic(figure)
-        influence = abs(influences[name]) if reading.absolute else influences[name]
-        return Reproduced(
-            value=reading.scale * float(influence.value),
-            mcse=reading.scale * float(measures.get(name + "_mcse", math.nan)),
-            degrees=degrees_of_freedom(influence.terms, used),
-            replicates=replicates,
-            used=used,
-            dropped=int(measures["n_trimmed"]),
-            failed=int(measures["n_failed"]),
-            unstable=any(measures[flag] for flag in figure.ours.flags),
-        )
+        key = figure.estimator, figure.term, rule, figure.reading.finite
+        groups.setdefault(key, []).append(position)
+    found = {}
+    for positions in groups.values():
+        first, names = figures[positions[0]], [figures[at].ours.name for at in positions]
+        adjust = partial(_kept, reader, first) if first.outliers or first.reading.finite else None
+        influences = reader.influences(first.estimator, first.term, names, adjust=adjust)
+        influences.of(names)
+        found |= {at: _reproduce(reader, figures[at], influences) for at in positions}
+    return [found[position] for position in range(len(figures))]
 
-    def _sample(self, label: str, term: str) -> Sample:
-        return read_sample(self.store, self.cell, label, term, stop=self.stop)
 
-    def _kept(self, figure: Figure, paired: bool) -> Sample:
-        sample = self._sample(figure.estimator, figure.term)
-        if paired:
-            reference = reference_estimator(self.store)
-            sample = sample.against(self._sample(reference, figure.term))
-        if rule := figure.outliers:
-            judge = self._sample(rule.by, figure.term) if rule.by else sample
-            count = round(rule.drop * len(sample) / figure.replicates)
-            sample = sample.keeping(_without_largest(judge, count, len(sample)))
-        if figure.reading.finite and sample.lower is not None and sample.upper is not None:
-            bounded = confidence_sets.length(sample.lower, sample.upper) != np.inf
-            sample = sample.keeping(bounded)
+def _reproduce(reader: CellReader, figure: Figure, influences: Influences) -> Reproduced:
+    name, reading, measures = figure.ours.name, figure.reading, influences.measures
+    if name not in (*MEASURES, *reader.reading.definitions) and measures["n_ok"]:
+        _check_diagnostic(reader, figure)
+    influence, used = influences[name], influences.count(name)
+    return Reproduced(
+        value=reading.scale * (abs(influence.value) if reading.absolute else influence.value),
+        mcse=reading.scale * float(measures.get(name + MCSE, math.nan)),
+        degrees=min(degrees_of_freedom(influence.terms, used), influence.degrees),
+        replicates=influences.replicates,
+        used=used,
+        dropped=int(measures["n_trimmed"]),
+        failed=int(measures["n_failed"]),
+        unstable=any(measures[flag] for flag in figure.ours.flags),
+    )
+
+
+def _kept(reader: CellReader, figure: Figure, chunks: Chunks) -> Chunks:
+    """The replicates that the paper would have kept."""
+    kept = chunks
+    if rule := figure.outliers:
+        judge = reader.chunks(rule.by, figure.term) if rule.by else chunks
+        run = sum(int(np.count_nonzero(~np.isnan(chunk.outcomes()))) for chunk in chunks())
+        kept = without_largest(chunks, judge, round(rule.drop * run / figure.replicates))
+    return (lambda: map(_bounded, kept())) if figure.reading.finite else kept
+
+
+def _bounded(sample: Sample) -> Sample:
+    if sample.lower is None or sample.upper is None:
         return sample
-
-    def _check_diagnostic(self, figure: Figure) -> None:
-        known = self.store.diagnostics(figure.estimator)
-        name = figure.ours.name.rpartition("_")[0]
-        if name not in known:
-            raise InputError(
-                f"{figure.place}: {figure.estimator} has no diagnostic '{name}'"
-                f"{suggest(name, known)}"
-            )
+    return sample.keeping(confidence_sets.length(sample.lower, sample.upper) != np.inf)
 
 
-def _without_largest(sample: Sample, count: int, length: int) -> Booleans:
-    """All but the ``count`` replicates with the largest absolute error."""
-    keep = np.ones(length, dtype=bool)
-    if (errors := sample.errors()) is not None:
-        keep[np.argsort(-np.abs(resized(errors, length)), kind="stable")[:count]] = False
-    return keep
+def _check_diagnostic(reader: CellReader, figure: Figure) -> None:
+    known = reader.reading.store.diagnostics(figure.estimator)
+    name = figure.ours.name.rpartition("_")[0]
+    if name not in known:
+        raise InputError(
+            f"{figure.place}: {figure.estimator} has no diagnostic '{name}'{suggest(name, known)}"
+        )

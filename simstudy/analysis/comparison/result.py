@@ -24,7 +24,8 @@ class Comparison:
         One a row: ``table``, the factors, ``estimator``, ``term``, ``measure``, ``printed`` (text),
         ``value`` (the same as a number), ``ours`` and its ``mcse`` on the printed scale, ``se`` (of
         the gap), ``z`` (the gap beyond rounding, over ``se``), ``replicates``,
-        ``printed_replicates``, ``dropped``, ``verdict`` and ``reason``.
+        ``printed_replicates``, ``dropped``, ``pinned`` (for a known difference, the value that we
+        are expected to get), ``verdict`` and ``reason``.
     notes
         What a reader must know to weigh the verdicts.
     not_run

@@ -8,9 +8,10 @@ from pathlib import Path
 from simstudy.analysis.choices import check_name
 from simstudy.analysis.comparison.layout import printed_rows
 from simstudy.analysis.comparison.printed import Printed
-from simstudy.analysis.summary.catalogue import MEASURES, Measure, find_measure
+from simstudy.analysis.summary.catalogue import Measure, find_measure
 from simstudy.errors import InputError
 from simstudy.language.conditions import describe
+from simstudy.scenario.measure_names import TEST
 from simstudy.scenario.model import Scenario
 from simstudy.scenario.published import (
     KnownDifference,
@@ -22,11 +23,19 @@ from simstudy.scenario.published import (
 from simstudy.store.manifest import Level
 
 _MOST_PROBLEMS = 8
-_SHARES = {"relative_bias", *(name for name, each in MEASURES.items() if each.kind == "proportion")}
 _BLANK = Printed("", math.nan, math.nan, math.nan)
 _OTHER_DESIGN = "if the row belongs to another design, leave it out with `rows`"
 
 Levels = Mapping[str, Level]
+
+
+@dataclass(frozen=True)
+class Pin:
+    """What we get for a known difference, from so many replicates; and why it may not apply."""
+
+    value: Printed
+    replicates: int
+    problem: str = ""
 
 
 @dataclass(frozen=True)
@@ -56,6 +65,7 @@ class Figure:
     outliers: Outliers | None = None
     known_differences: KnownDifference | None = None
     not_comparable: NotComparable | None = None
+    pin: Pin | None = None
 
 
 def read_printed_table(
@@ -90,15 +100,15 @@ class _RowReader:
     def figure(self, row: Mapping[str, str], where: str) -> Figure:
         scenario = self.scenario
         reading = self.spec.measures.get(row["measure"], PrintedMeasure())
-        measure = _measure(reading.measure or row["measure"])
-        if row["value"].endswith("%") and reading.scale == 1 and measure.name in _SHARES:
+        measure = _measure(reading.measure or row["measure"], scenario.measures)
+        if row["value"].endswith("%") and reading.scale == 1 and measure.kind != "percent":
             reading = reading.model_copy(update={"scale": 100})
         return Figure(
             self.title,
             where,
             self._matching_cells(tuple(row[factor] for factor in scenario.factors)),
             check_name("estimator", row["estimator"], scenario.estimators),
-            check_name("term", row["term"], scenario.estimands),
+            check_name("term", row["term"], list(dict.fromkeys([*scenario.estimands, TEST]))),
             row["measure"],
             measure,
             reading,
@@ -130,9 +140,9 @@ def _level(factor: str, text: str, levels: Sequence[Level]) -> Level:
     raise InputError(f"{factor} has no level '{text}', only {shown}; {_OTHER_DESIGN}")
 
 
-def _measure(name: str) -> Measure:
+def _measure(name: str, own: Mapping[str, str]) -> Measure:
     """Whether a diagnostic exists is known only once the estimator has run."""
-    measure = find_measure(name, [name])
+    measure = find_measure(name, [name], own)
     if not measure.has_mcse:
         raise InputError(f"'{name}' has no Monte Carlo error to judge it by")
     return measure

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from simstudy.analysis.comparison.reproduced import Reproduced
@@ -28,6 +28,14 @@ class Pair:
     levels: Levels
     ours: Reproduced
     exact: bool
+
+    @cached_property
+    def pinned(self) -> "Pair | None":
+        """For a known difference, ours beside what we are known to get."""
+        if (pin := self.figure.pin) is None:
+            return None
+        figure = replace(self.figure, printed=pin.value, replicates=pin.replicates, pin=None)
+        return replace(self, figure=replace(figure, known_differences=None), exact=False)
 
     @property
     def gap(self) -> float:
@@ -71,7 +79,9 @@ class Pair:
             return 0.0
         if figure.ours.kind != "proportion":
             return t_test(standardised(excess, self.se), ours.degrees)
-        scale, theirs = figure.reading.scale, figure.replicates
+        # A share of only some replicates would have had as few of the paper's.
+        rested_on = ours.used / max(ours.replicates - ours.failed - ours.dropped, ours.used)
+        scale, theirs = figure.reading.scale, max(round(figure.replicates * rested_on), 1)
         hits = round(ours.value / scale * ours.used)
         return fisher_test(hits, ours.used, round((ours.value - excess) / scale * theirs), theirs)
 
@@ -82,7 +92,9 @@ class Pair:
             return DIFFERS, "Every fit failed."
         if excluded and not self.exact:
             return NOT_COMPARABLE, excluded.reason
-        if known and not known.up_to:
+        if self.figure.pin and (problem := self.figure.pin.problem):
+            return DIFFERS, problem
+        if known and not (known.up_to or known.ours):
             return KNOWN_DIFFERENCE, known.reason
         if math.isinf(self.ours.value) and self.figure.ours.name == "ci_length":
             return DIFFERS, "Some of our sets are unbounded; see the option `finite`."
@@ -93,10 +105,16 @@ class Pair:
     def verdict(self, cutoff: float) -> tuple[str, str]:
         if settled := self.untested():
             return settled
+        if self.pinned and (known := self.figure.known_differences):
+            if self.pinned.p_value(0.0) > cutoff:
+                return KNOWN_DIFFERENCE, known.reason
+            return DIFFERS, "It is listed as a known difference, but ours is not what that pins."
         if self.p_value(self.allowance) <= cutoff:
             return DIFFERS, "The data sets are the paper's, yet the digits are not." * self.exact
         if (known := self.figure.known_differences) and self.p_value(0.0) <= cutoff:
             return KNOWN_DIFFERENCE, known.reason
+        if not self.exact and math.isnan(self.ours.mcse):
+            return NOT_COMPARABLE, "Our value has no Monte Carlo error to judge it by."
         if not self.exact and (self.ours.unstable or not math.isfinite(self.se)):
             return NOT_COMPARABLE, _UNSTABLE
         return WITHIN_ERROR if self.gap else SAME_DIGITS, ""
@@ -105,9 +123,10 @@ class Pair:
 def tested_p_values(pairs: Sequence[Pair]) -> list[float]:
     """The family of tests. A figure that is printed twice counts once."""
     distinct = {
-        (pair.figure.estimator, pair.figure.measure, pair.figure.printed, pair.ours): pair
+        (pair.figure.estimator, pair.figure.measure, pair.figure.printed, pair.ours): pair.pinned
+        or pair
         for pair in pairs
-        if not pair.exact and not pair.untested()
+        if (pair.pinned or not pair.exact) and not pair.untested()
     }
     p_values = (pair.p_value(pair.allowance) for pair in distinct.values())
     return [p_value for p_value in p_values if not math.isnan(p_value)]

@@ -6,16 +6,16 @@ with the degrees of freedom of their MCSE, and widened on the side of their skew
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from itertools import product
 
 import numpy as np
 
 from simstudy.analysis.significance import degrees_of_freedom
-from simstudy.analysis.summary import measures
-from simstudy.analysis.summary.catalogue import describe_measure
+from simstudy.analysis.summary.catalogue import Measure, describe_measure
+from simstudy.analysis.summary.moments import Series
+from simstudy.analysis.summary.order_statistics import order_statistics
 from simstudy.analysis.summary.paired import Influence, Influences
 from simstudy.analysis.summary.sample import Sample, resized
 
@@ -30,13 +30,14 @@ _LARGEST_EXPONENT = 700
 class Measured:
     """One estimator's measures in one cell."""
 
-    def __init__(self, sample: Sample, level: float) -> None:
-        self.sample, self.level = sample, level
-        self.influences = Influences(sample, level=level)
-        self.values = self.influences.measures
+    def __init__(self, influences: Influences) -> None:
+        self.influences, self.values = influences, influences.measures
+
+    def describe(self, name: str) -> Measure:
+        return describe_measure(name, self.influences.expressions.definitions)
 
     def is_unstable(self, name: str) -> bool:
-        return any(self.values[flag] for flag in describe_measure(name).flags)
+        return any(self.values[flag] for flag in self.describe(name).flags)
 
     def floor(self, name: str) -> Influence:
         """A measure that is no larger, and that a few replicates do not dominate.
@@ -49,24 +50,34 @@ class Measured:
 
     @cached_property
     def _clipped(self) -> Influences:
-        errors = np.asarray(self.sample.errors())
-        share = 1 - 1 / math.sqrt(self.values["n_ok"])
-        cap = np.nanquantile(np.abs(errors), share, method="lower")
-        estimate = self.sample.origin + np.clip(errors, -cap, cap)
-        return Influences(replace(self.sample, estimate=estimate), level=self.level)
+        chunks, count = self.influences.chunks, self.influences.count("mean")
+
+        def sizes() -> Iterator[Series]:
+            return ({"size": np.abs(e)} for each in chunks() if (e := each.errors()) is not None)
+
+        rank = math.floor((1 - 1 / math.sqrt(count)) * (count - 1))
+        cap = order_statistics(sizes, {"size": count}, {"size": [rank]})["size"][rank]
+
+        def clipped(sample: Sample) -> Sample:
+            errors = sample.errors()
+            estimate = None if errors is None else sample.origin + np.clip(errors, -cap, cap)
+            return Sample(estimate, truth=sample.truth, status=sample.status)
+
+        return Influences(lambda: map(clipped, chunks()), wanted=_RISE_WITH_OUTLIERS)
 
 
 def own_limits(measured: Measured, name: str, *, absolute: bool = False) -> Limits:
     """For one measure, or for its size."""
     count = measured.influences.count(name)
-    if name in measures.PROPORTIONS and count:
-        return partial(exact_limits, round(measured.values[name] * count), count)
-    kind, value = describe_measure(name).kind, measured.influences[name].value
+    kind, value = measured.describe(name).kind, measured.values.get(name, math.nan)
+    if kind == "proportion" and count:
+        return partial(exact_limits, round(value * count), count)
     if name == "median_ci_length" and value == math.inf:
         unbounded = own_limits(measured, "unbounded_rate")
         return lambda tail: (math.inf if unbounded(tail)[0] > 0.5 else 0.0, math.inf)
-    floor = _student(measured.floor(name), name, count)
-    plain = _student(measured.influences[name], name, count)
+    influence, tamed = measured.influences[name], measured.floor(name)
+    plain = _student(influence, count)
+    floor = plain if tamed is influence else _student(tamed, count)
 
     def limits(tail: float) -> tuple[float, float]:
         low, high = floor(tail)[0], plain(tail)[1]
@@ -86,14 +97,15 @@ def gap_limits(first: Measured, second: Measured, name: str, *, absolute: bool =
     """For the first's measure minus the second's, paired by replicate."""
     count = min(first.influences.count(name), second.influences.count(name))
     one, other = first.influences[name], second.influences[name]
-    if name in measures.PROPORTIONS and count:
-        return _newcombe(own_limits(first, name), own_limits(second, name), one, other)
+    kind = first.describe(name).kind
+    if kind == "proportion" and count:
+        return _newcombe(own_limits(first, name), own_limits(second, name), one, other, count)
     if math.inf in (one.value, other.value):
         return _unpaired(own_limits(first, name), own_limits(second, name))
-    if absolute and describe_measure(name).kind != "positive":
-        return _sizes_gap(one, other, name, count)
-    lower = _student(first.floor(name) - other, name, count)
-    upper = _student(one - second.floor(name), name, count)
+    if absolute and kind != "positive":
+        return _sizes_gap(one, other, count)
+    lower = _student(first.floor(name) - other, count)
+    upper = _student(one - second.floor(name), count)
     return lambda tail: (lower(tail)[0], upper(tail)[1])
 
 
@@ -107,7 +119,7 @@ def exact_limits(successes: float, trials: float, tail: float) -> tuple[float, f
     return float(low), float(high)
 
 
-def _student(influence: Influence, name: str, count: int) -> Limits:
+def _student(influence: Influence, count: int) -> Limits:
     from scipy.special import stdtrit
 
     value, mcse = influence.value, influence.mcse
@@ -115,11 +127,9 @@ def _student(influence: Influence, name: str, count: int) -> Limits:
         return lambda tail: (value, value)
     if count < 2 or not math.isfinite(value + mcse):
         return lambda tail: (-math.inf, math.inf)
-    degrees = degrees_of_freedom(influence.terms, count)
-    if name in measures.MEDIANS or name == "interdecile_range":
-        # The MCSE of a quantile rests on the replicates near it alone.
-        degrees = min(degrees, count ** (2 / 3))
-    skew = float(np.sum((influence.terms / mcse) ** 3)) if mcse else 0.0
+    degrees = min(degrees_of_freedom(influence.terms, count), influence.degrees)
+    shares = influence.terms / (mcse or 1.0)
+    skew = float(np.square(shares) @ shares)
 
     def limits(tail: float) -> tuple[float, float]:
         reach = -stdtrit(degrees, tail)
@@ -139,10 +149,10 @@ def _unpaired(first: Limits, second: Limits) -> Limits:
     return limits
 
 
-def _sizes_gap(one: Influence, other: Influence, name: str, count: int) -> Limits:
+def _sizes_gap(one: Influence, other: Influence, count: int) -> Limits:
     """|a| − |b| is the most over ± of the least over ± of ±a ± b, and also the reverse."""
     pairs = product((one, -one), (other, -other))
-    gaps = [_student(own - rival, name, count) for own, rival in pairs]
+    gaps = [_student(own - rival, count) for own, rival in pairs]
 
     def limits(tail: float) -> tuple[float, float]:
         low, high = np.reshape([gap(tail / 2) for gap in gaps], (2, 2, 2)).transpose(2, 0, 1)
@@ -151,12 +161,14 @@ def _sizes_gap(one: Influence, other: Influence, name: str, count: int) -> Limit
     return limits
 
 
-def _newcombe(first: Limits, second: Limits, one: Influence, other: Influence) -> Limits:
+def _newcombe(
+    first: Limits, second: Limits, one: Influence, other: Influence, count: int
+) -> Limits:
     """Newcombe's (1998) limits for paired proportions, from each one's own limits."""
     p, q, scale = one.value, other.value, one.mcse * other.mcse
     # One replicate's worth is taken off, so that full agreement is not taken as certain.
     shared = float(np.sum(one.terms * resized(other.terms, len(one.terms), 0.0)))
-    shared = min(shared, max(shared - 1 / len(one.terms) / len(other.terms), 0))
+    shared = min(shared, max(shared - 1 / count**2, 0))
     correlation = shared / scale if scale else 0.0
 
     def reach(own: float, rival: float) -> float:

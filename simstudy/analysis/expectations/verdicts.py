@@ -15,6 +15,7 @@ import pandas as pd
 
 from simstudy.analysis.expectations.claims import Claims, Comparison
 from simstudy.analysis.summary.frames import with_factors
+from simstudy.analysis.summary.reading import Known, Reading
 from simstudy.errors import InputError
 from simstudy.scenario.expect_spec import ExpectSpec
 from simstudy.scenario.model import Scenario
@@ -105,22 +106,27 @@ def judge(
     cells: Sequence[int] | None = None,
     replicates: int | None = None,
     complete: bool = False,
+    known: Known | None = None,
 ) -> CheckResult:
     """Judge the expectations on the store's ``cells``, or all of them, at their first replicates.
 
     An expectation that concerns none of those cells is left out, or with ``complete`` refused.
+    ``known`` looks up the store's summary.
     """
     spec = expectations_of(scenario)
-    claims = Claims(store, scenario, cells, replicates)
+    manifest, reference = store.manifest, scenario.spec.reference
+    if (manifest.measures, manifest.reference) != (scenario.measures, reference):
+        known = None
+    reading = Reading(store, replicates, reference, scenario.measures, known=known)
     places = [scenario.locate(("expect", "that", i)) for i in range(len(spec.that))]
     comparisons = []
-    for expectation, place in zip(spec.that, places, strict=True):
-        try:
-            comparisons.append(claims.comparisons(expectation))
-            if complete and not comparisons[-1]:
-                raise InputError("its estimators estimate its terms in none of its cells")
-        except InputError as error:
-            raise InputError(f"{place}: expect: {error}") from None
+    made = Claims(reading, scenario, cells).comparisons(spec.that)
+    for own, place in zip(made, places, strict=True):
+        if complete and not own:
+            own = "its estimators estimate its terms in none of its cells"
+        if isinstance(own, str):
+            raise InputError(f"{place}: expect: {own}")
+        comparisons.append(own)
     if not (total := sum(map(len, comparisons))):
         raise InputError(f"no expectation of {scenario.name} concerns the cells that were run")
     outcomes = []

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -30,14 +31,14 @@ class Goal:
     target: float
 
     @classmethod
-    def parse(cls, text: str) -> Self:
+    def parse(cls, text: str, own: Mapping[str, str] | None = None) -> Self:
         """Read ``power >= 0.8`` or ``abs(bias) < 0.01``."""
         if not (match := _GOAL.fullmatch(text.strip()[:200])):
             raise InputError(
                 f"until: write a measure and its target, as in 'power >= 0.8', not {text!r:.60}"
             )
         name = match["signless"] or match["name"]
-        measure = find_measure(name, [name])
+        measure = find_measure(name, [name], own)
         target, absolute = float(match["target"]), bool(match["signless"])
         if not measure.has_mcse or measure.name == "relative_precision":
             raise InputError(f"until: {name} is not a measure that can be solved for")

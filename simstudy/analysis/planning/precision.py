@@ -2,13 +2,11 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from itertools import product
 from typing import NamedTuple
 
 from simstudy.analysis.summary.catalogue import describe_measure
 from simstudy.analysis.summary.paired import Influences
-from simstudy.analysis.summary.reference import reference_estimator
-from simstudy.analysis.summary.sample import read_sample
+from simstudy.analysis.summary.reading import CellReader, Reading
 from simstudy.store.reader import Store
 
 FIRST_ROUND = 200
@@ -38,28 +36,24 @@ def achieved(
     store: Store, cell: int, targets: Mapping[str, float], stop: int
 ) -> Iterator[Achieved]:
     """For each target that applies, from the cell's first ``stop`` replicates alone."""
-    manifest = store.manifest
-    for label, term in product(manifest.labels, manifest.terms):
-        if term not in manifest.estimator(label).terms:
-            continue
-        sample = read_sample(store, cell, label, term, stop=stop)
-        if not len(sample):
-            continue
-        if "relative_precision" in targets:
-            reference = reference_estimator(store)
-            sample = sample.against(read_sample(store, cell, reference, term, stop=stop))
-        influences = Influences(sample, level=manifest.level)
-        for name, target in targets.items():
-            if count := influences.count(name):
-                mcse = _mcse(influences.measures, name, count)
-                yield Achieved(label, term, name, mcse, target, len(sample))
+    reader = CellReader(Reading(store, stop), cell)
+    for label in store.manifest.labels:
+        for term in reader.terms(label):
+            if not store.manifest.in_scenario(cell, label, term):
+                continue
+            influences = reader.influences(label, term, targets)
+            for name, target in targets.items():
+                if influences.count(name):
+                    mcse = _mcse(influences, name)
+                    yield Achieved(label, term, name, mcse, target, influences.replicates)
 
 
-def _mcse(measures: Mapping[str, float], name: str, count: int) -> float:
-    if describe_measure(name).kind != "proportion":
-        return float(measures[name + "_mcse"])
-    # Two more of each outcome, so that a run of 200 without a miss does not claim an MCSE of 0.
-    share = (measures[name] * count + 2) / (count + 4)
+def _mcse(influences: Influences, name: str) -> float:
+    if describe_measure(name, influences.expressions.definitions).kind != "proportion":
+        return float(influences.measures[name + "_mcse"])
+    # Two more of each outcome, so that a run does not stop early for having seen few misses.
+    count = influences.count(name)
+    share = (influences.measures[name] * count + 2) / (count + 4)
     return math.sqrt(share * (1 - share) / count)
 
 

@@ -26,8 +26,11 @@ class Rounds:
     So workers, interruptions and what the store already holds do not change it.
     """
 
-    def __init__(self, jobs: Iterable[Job], targets: Targets, cap: int) -> None:
-        self._targets, self._cap = _read_targets(targets), cap
+    def __init__(
+        self, jobs: Iterable[Job], targets: Targets, cap: int, own: Mapping[str, str] | None = None
+    ) -> None:
+        """``own`` holds the study's own measures."""
+        self._targets, self._cap = _read_targets(targets, own), cap
         self._sizes = dict.fromkeys(jobs, min(FIRST_ROUND, cap))
         self._growing = list(self._sizes)
         self._latest: dict[Job, list[Achieved]] = {}
@@ -84,7 +87,7 @@ class Rounds:
         }
 
 
-def _read_targets(targets: Targets) -> dict[str, float]:
+def _read_targets(targets: Targets, own: Mapping[str, str] | None) -> dict[str, float]:
     pairs: Iterable[tuple[str, Any]]
     if isinstance(targets, Mapping):
         pairs = targets.items()
@@ -98,7 +101,7 @@ def _read_targets(targets: Targets) -> dict[str, float]:
             target = math.nan
         if not 0 < target < math.inf:
             raise InputError(f"mcse: give '{given}' a positive target, as in coverage=0.002")
-        measure = find_measure(given.strip(), [given.strip()])
+        measure = find_measure(given.strip(), [given.strip()], own)
         if not measure.has_mcse:
             raise InputError(f"mcse: '{measure.name}' has no Monte Carlo standard error")
         wanted[measure.name] = target

@@ -9,8 +9,7 @@ from simstudy.analysis.choices import Names, chosen_names
 from simstudy.analysis.planning.goals import Goal, Solutions
 from simstudy.analysis.planning.search import NoCrossing, Reading, Search
 from simstudy.analysis.summary.frames import with_factors
-from simstudy.analysis.summary.paired import Influences
-from simstudy.analysis.summary.sample import read_sample
+from simstudy.analysis.summary.reading import read_influences
 from simstudy.engine.workers.calls import WorkersError
 from simstudy.errors import InputError, RunError, SimstudyError, suggest
 from simstudy.jobs.jobs import Job
@@ -20,8 +19,8 @@ from simstudy.store.reader import Store
 _MOST_SEARCHES = 100
 _SAMPLE_SIZES = (2.0, 200_000.0)
 
-Case = tuple[dict[str, Any], str, str]
-"""The other factors' levels, the estimator and the term of one search."""
+Case = tuple[dict[str, Any], str, str, Sequence[str]]
+"""The other factors' levels, the estimator and the term of one search, and all its terms."""
 Run = Callable[[dict[str, Any], int], Store]
 """Runs so many replicates of a scenario with one cell."""
 
@@ -37,7 +36,12 @@ class Problem:
         between: tuple[float, float] | None,
         step: float | None,
     ) -> None:
-        self._study, self._factor, self._goal, self._step = study, factor, Goal.parse(until), step
+        self._study, self._factor, self._goal, self._step = (
+            study,
+            factor,
+            Goal.parse(until, study.measures),
+            step,
+        )
         _check_range(between, step)
         self._levels = _levels(study, factor)
         self._limits = between or _limits(factor, self._levels)
@@ -58,9 +62,16 @@ def cases_to_search(
     study: Scenario, jobs: Iterable[Job], factor: str, estimator: Names, term: str | None
 ) -> list[Case]:
     labels = chosen_names("estimator", estimator, study.estimators)
-    terms = chosen_names("term", term, study.estimands)
+    jobs = list(jobs)
+    reported = dict.fromkeys(each for job in jobs for fit in job.fits for each in fit.terms)
+    terms = chosen_names("term", term, {**study.estimands, **reported})
     cases = dict.fromkeys(
-        (tuple(item for item in job.levels.items() if item[0] != factor), fit.label, each)
+        (
+            tuple(item for item in job.levels.items() if item[0] != factor),
+            fit.label,
+            each,
+            tuple(fit.terms),
+        )
         for job in jobs
         for fit in job.fits
         for each in fit.terms
@@ -73,7 +84,7 @@ def cases_to_search(
             f"that is {len(cases):,} searches, and the limit is {_MOST_SEARCHES}; "
             "choose cells with --where, or an --estimator"
         )
-    return [(dict(others), label, each) for others, label, each in cases]
+    return [(dict(others), label, each, own) for others, label, each, own in cases]
 
 
 @dataclass
@@ -85,6 +96,7 @@ class _Trials:
     others: Mapping[str, Any]
     label: str
     term: str
+    terms: Sequence[str]
     goal: Goal
     run: Run
     used: int = field(default=0, init=False)
@@ -117,9 +129,9 @@ class _Trials:
         except (InputError, RunError) as error:
             self.error = self.error or error
             return None
-        sample = read_sample(store, 0, self.label, self.term)
-        self.used += len(sample)
-        influences, name = Influences(sample, level=self.study.level), self.goal.measure.name
+        name = self.goal.measure.name
+        influences = read_influences(store, 0, self.label, self.term, wanted=[name])
+        self.used += influences.replicates
         if not (count := influences.count(name)):
             return None
         value, mcse = influences.measures[name], influences.measures[name + "_mcse"]
@@ -136,19 +148,28 @@ class _Trials:
 
     def _content(self, x: float) -> dict[str, Any]:
         content = self.study.to_mapping()
-        for key in ("expect", "published", "reference"):
+        for key in ("expect", "published", "display", "reference"):
             content.pop(key, None)
         parameters = content.get("parameters") or {}
-        estimator = content["estimators"][self.label]
-        truths = dict(zip(self.study.estimands, content["estimands"].values(), strict=True))
+        labels, measure = [self.label], self.goal.measure
+        if measure.uses_reference:
+            content["reference"] = self.study.spec.reference or next(iter(self.study.estimators))
+            labels.append(content["reference"])
+        if measure.name not in self.study.measures:
+            content.pop("measures", None)
         return content | {
             # Fresh data sets for every trial, even on R's stream, where seeds count replicates.
             "seed": self.study.seed + self.used,
             "grid": {name: self._written(name) for name in self.others} | {self.factor: [x]},
             "parameters": {name: text for name, text in parameters.items() if name != self.factor},
-            "estimands": {self.term: truths[self.term]},
-            "estimators": {self.label: estimator},
+            "estimators": {label: content["estimators"][label] for label in labels},
+            "estimands": self._estimands(content.get("estimands") or {}),
         }
+
+    def _estimands(self, written: Mapping[str, Any]) -> dict[str, Any]:
+        """Those that the trial's estimators report: no others may be listed."""
+        terms = dict(zip(self.study.stated_estimands, written.items(), strict=True))
+        return dict(entry for term, entry in terms.items() if term in self.terms)
 
     def _written(self, factor: str) -> Any:
         """A factor's one level. A label keeps its expression."""

@@ -2,10 +2,14 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Literal
 
 from simstudy.analysis.choices import check_name
+from simstudy.language.syntax import Node
+from simstudy.scenario import measure_words as words
 from simstudy.scenario.measure_names import DIAGNOSTIC_SUFFIXES
+from simstudy.scenario.measure_words import Definitions
 
 Kind = Literal["signed", "positive", "percent", "proportion", "count", "constant"]
 Ideal = float | Literal["truth", "level", "low", "high"] | None
@@ -26,6 +30,10 @@ class Measure:
         A number, the estimand (``truth``), the nominal ``level``, or a direction.
     flags
         The summary's flags that, when set, mean that a few replicates dominate this measure.
+    uses_reference, uses_terms
+        Whether it needs the reference estimator's results, or those of the fit's other terms.
+    threshold
+        For a share of p-values below some limit, that limit.
     """
 
     name: str
@@ -34,6 +42,9 @@ class Measure:
     kind: Kind
     ideal: Ideal = None
     flags: tuple[str, ...] = ()
+    uses_reference: bool = False
+    uses_terms: bool = False
+    threshold: Node | None = None
 
     @property
     def has_mcse(self) -> bool:
@@ -57,7 +68,7 @@ _ALL = (
     Measure("rmse", "RMSE", "The root mean squared error.", "positive", "low", _ESTIMATES),
     Measure("relative_precision", "Precision gain (%)",
             "The gain in precision over the reference estimator, on the same data sets.",
-            "percent", "high", _ESTIMATES),
+            "percent", "high", _ESTIMATES, uses_reference=True),
     Measure("median_bias", "Median bias", "The median of estimate minus truth.", "signed", 0.0),
     Measure("median_abs_error", "Median abs. error", "The median distance from the truth.",
             "positive", "low"),
@@ -84,7 +95,7 @@ _ALL = (
             "proportion", "low"),
     Measure("rejection_rate", "Rejection rate",
             "The share of tests that reject zero: the size if the truth is zero, else the power.",
-            "proportion"),
+            "proportion", threshold=words.parsed("1 - level")),
     Measure("failure_rate", "Failure rate", "The share of fits that failed.", "proportion", "low"),
     Measure("warning_rate", "Warning rate", "The share of fits that gave a warning.",
             "proportion", "low"),
@@ -100,25 +111,50 @@ MEASURES = {measure.name: measure for measure in _ALL}
 _BY_SPELLING = MEASURES | {"power": MEASURES["rejection_rate"]}
 
 
-def describe_measure(name: str) -> Measure:
-    """A catalogued measure, or else the mean or SD of a diagnostic."""
+def describe_measure(name: str, own: Definitions | None = None) -> Measure:
+    """A catalogued measure, one of a study's ``own``, or else the mean or SD of a diagnostic."""
     if name in MEASURES:
         return MEASURES[name]
+    if own and name in own:
+        return _own_measure(name, tuple(own.items()))
     diagnostic, _, statistic = name.rpartition("_")
     if statistic == "sd":
         return Measure(name, f"SD of {diagnostic}", f"The SD of {diagnostic}.", "positive")
     return Measure(name, f"Mean {diagnostic}", f"The mean of {diagnostic}.", "signed")
 
 
-def find_measure(name: str, variables: Iterable[object] = ()) -> Measure:
-    """The measure that a user named, among the catalogue and a summary's ``variables``.
+def find_measure(
+    name: str, variables: Iterable[object] = (), own: Definitions | None = None
+) -> Measure:
+    """The measure that a user named: a study's ``own``, a catalogued one, or one of ``variables``.
 
     A catalogued measure may be in any letter case, and ``power`` is the rejection rate.
     """
+    if own and name in own:
+        return describe_measure(name, own)
     if measure := _BY_SPELLING.get(name.lower()):
         return measure
     diagnostics = [each for each in map(str, variables) if each.endswith(DIAGNOSTIC_SUFFIXES)]
-    return describe_measure(check_name("measure", name, [*_BY_SPELLING, *diagnostics]))
+    return describe_measure(
+        check_name("measure", name, [*_BY_SPELLING, *(own or ()), *diagnostics])
+    )
+
+
+@lru_cache(maxsize=1024)
+def _own_measure(name: str, definitions: tuple[tuple[str, str], ...]) -> Measure:
+    own = dict(definitions)
+    is_share, moments = words.is_share(name, own), words.moments_taken(name, own)
+    return Measure(
+        name,
+        name,
+        own[name],
+        "proportion" if is_share else "signed",
+        flags=_ESTIMATES * bool(moments & {"estimate", "error", words.DEVIATION})
+        + _SES * bool(moments & {"se", "length", "lower", "upper"}),
+        uses_reference=words.calls(name, own, "reference"),
+        uses_terms=words.calls(name, own, "terms", *words.ADJUSTMENTS),
+        threshold=words.threshold(name, own),
+    )
 
 
 def is_measure(name: str) -> bool:

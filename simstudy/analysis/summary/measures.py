@@ -6,15 +6,17 @@ uses every replicate that has what it needs.
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from functools import cache
 
 import numpy as np
 
-from simstudy.analysis.summary.moments import Moments, Series, accumulate
+from simstudy.analysis.summary.moments import Moments, Series, accumulate, share_mcse
 from simstudy.analysis.summary.quantiles import Quantile, quantiles
 from simstudy.analysis.summary.sample import Chunks, Sample
 from simstudy.analysis.summary.series import DIAGNOSTIC, SPREAD, centred_series, plain_series
 from simstudy.numerics.arrays import Booleans
+from simstudy.scenario.measure_names import MCSE, USED
 
 MEANS = {
     "mean": "estimate",
@@ -36,8 +38,10 @@ PROPORTIONS = {
 MEDIANS = {"median_bias": "error", "median_abs_error": "abs_error", "median_ci_length": "length"}
 """These four give the series behind each measure of their kind."""
 DECILES = (0.1, 0.9)
+OF_QUANTILES = (*MEDIANS, "interdecile_range")
 
-Entries = Iterator[tuple[str, float, float]]
+Entries = Iterator[tuple[str, float, float, int]]
+"""Each measure's name, value and MCSE, and the number of replicates that it rests on."""
 Pieces = Callable[[], Iterable[tuple[Sample, Series]]]
 
 
@@ -48,20 +52,24 @@ def measure(
 
     Replicates outside ``keep`` are left out, and counted as trimmed.
     """
-    if keep is not None:
-        sample = sample.keeping(keep)
-    with np.errstate(all="ignore"):
-        held = [(sample, plain_series(sample, level))]
-        return _measure(lambda: held)
+    return measure_pieces(pieces_of(sample if keep is None else sample.keeping(keep), level))
 
 
-def measure_chunks(chunks: Chunks, *, level: float = 0.95) -> dict[str, float]:
-    """As `measure`, for a sample too large to hold. It is read three to six times."""
-    with np.errstate(all="ignore"):
-        return _measure(lambda: ((chunk, plain_series(chunk, level)) for chunk in chunks()))
+def pieces_of(sample: Sample | Chunks, level: float) -> Pieces:
+    """A sample with its series. One in chunks is read anew each time."""
+
+    def piece(chunk: Sample) -> tuple[Sample, Series]:
+        with np.errstate(all="ignore"):
+            return chunk, plain_series(chunk, level)
+
+    if isinstance(sample, Sample):
+        return cache(lambda: [piece(sample)])
+    return lambda: map(piece, sample())
 
 
-def _measure(pieces: Pieces) -> dict[str, float]:
+@np.errstate(all="ignore")
+def measure_pieces(pieces: Pieces, wanted: Collection[str] | None = None) -> dict[str, float]:
+    """As `measure`. The pieces are read twice, and up to four more times for quantiles."""
     truth = math.nan
 
     def first_pass() -> Iterator[Series]:
@@ -80,10 +88,12 @@ def _measure(pieces: Pieces) -> dict[str, float]:
         _location(moments, truth),
         _spreads(moments),
         _ratios(moments),
-        _robust(pieces, moments),
+        _robust(pieces, moments) if wanted is None or set(wanted) & {*OF_QUANTILES} else (),
     ):
-        for name, value, mcse in entries:
-            result[name], result[name + "_mcse"] = value, mcse
+        for name, value, mcse, used in entries:
+            result[name], result[name + MCSE] = value, mcse
+            if used < result["n_ok"]:
+                result[name + USED] = used
     return result
 
 
@@ -102,15 +112,14 @@ def _counts(moments: Mapping[str, Moments]) -> dict[str, float]:
 def _averages(moments: Mapping[str, Moments]) -> Entries:
     for name, series in MEANS.items():
         if each := moments.get(series):
-            yield name, each.mean, each.mcse
+            yield name, each.mean, each.mcse, each.size
     for name, series in ROOT_MEANS.items():
         if each := moments.get(series):
             root = each.mean**0.5
-            yield name, root, each.mcse / (2 * root) if root else each.mcse
+            yield name, root, each.mcse / (2 * root) if root else each.mcse, each.size
     for name, series in PROPORTIONS.items():
         if each := moments.get(series):
-            share = each.mean
-            yield name, share, math.sqrt(share * (1 - share) / each.size)
+            yield name, each.mean, share_mcse(each.mean, each.size), each.size
 
 
 def _location(moments: Mapping[str, Moments], truth: float) -> Entries:
@@ -119,21 +128,21 @@ def _location(moments: Mapping[str, Moments], truth: float) -> Entries:
         return
     bias, mcse = error.mean, error.mcse
     if "squared_error" in moments:
-        yield "bias", bias, mcse
+        yield "bias", bias, mcse, error.size
     if "estimate" not in moments:
-        yield "mean", bias + truth if math.isfinite(truth) else bias, mcse
+        yield "mean", bias + truth if math.isfinite(truth) else bias, mcse, error.size
     if truth and math.isfinite(truth):
-        yield "relative_bias", bias / truth, mcse / abs(truth)
+        yield "relative_bias", bias / truth, mcse / abs(truth), error.size
 
 
 def _spreads(moments: Mapping[str, Moments]) -> Entries:
     for series, each in moments.items():
         if series == "error":
-            yield "sd", *_sd(each, moments.get(SPREAD + series))
+            yield "sd", *_sd(each, moments.get(SPREAD + series)), each.size
         elif series.startswith(DIAGNOSTIC):
             name = series.removeprefix(DIAGNOSTIC)
-            yield name + "_mean", each.mean, each.mcse
-            yield name + "_sd", *_sd(each, moments.get(SPREAD + series))
+            yield name + "_mean", each.mean, each.mcse, each.size
+            yield name + "_sd", *_sd(each, moments.get(SPREAD + series)), each.size
 
 
 def _sd(values: Moments, spread: Moments | None) -> tuple[float, float]:
@@ -147,27 +156,26 @@ def _sd(values: Moments, spread: Moments | None) -> tuple[float, float]:
 def _ratios(moments: Mapping[str, Moments]) -> Entries:
     if log_ratio := moments.get("log_precision"):
         ratio = moments["paired_reference"].squares / moments["paired_error"].squares
-        yield "relative_precision", 100 * (ratio - 1), 100 * ratio * log_ratio.mcse
+        yield "relative_precision", 100 * (ratio - 1), 100 * ratio * log_ratio.mcse, log_ratio.size
     if parts := moments.get("log_variance_ratio"):
         ratio = math.sqrt(moments["variance"].mean / moments["error"].variance)
-        yield "se_relative_error", 100 * (ratio - 1), 100 * ratio * parts.mcse * parts.size / 2
+        mcse, used = 100 * ratio * parts.mcse * parts.size / 2, moments["variance"].size
+        yield "se_relative_error", 100 * (ratio - 1), mcse, min(used, moments["error"].size)
 
 
 def _robust(pieces: Pieces, moments: Mapping[str, Moments]) -> Entries:
-    found = sample_quantiles(pieces, moments)
+    found = _quantiles(pieces, moments)
     for name, series in MEDIANS.items():
         if (series, 0.5) in found:
-            yield name, *found[series, 0.5]
+            yield name, *found[series, 0.5], moments[series.removeprefix("abs_")].size
     if "error" in moments:
         low, high = (found["error", p] for p in DECILES)
         shared = DECILES[0] / DECILES[1]  # The correlation of the two deciles' errors.
         mcse = math.hypot(high.mcse - shared * low.mcse, math.sqrt(1 - shared**2) * low.mcse)
-        yield "interdecile_range", high.value - low.value, mcse
+        yield "interdecile_range", high.value - low.value, mcse, moments["error"].size
 
 
-def sample_quantiles(
-    pieces: Pieces, moments: Mapping[str, Moments]
-) -> dict[tuple[str, float], Quantile]:
+def _quantiles(pieces: Pieces, moments: Mapping[str, Moments]) -> dict[tuple[str, float], Quantile]:
     """The quantiles behind the medians and the interdecile range."""
     counts = {name: moments[name].size for name in ("error", "length") if name in moments}
     wanted: dict[str, tuple[float, ...]] = {}

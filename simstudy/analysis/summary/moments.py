@@ -49,6 +49,17 @@ class Moments(NamedTuple):
         return Moments(size, mean, self.squares + other.squares + between)
 
 
+def share_mcse(share: float, count: int) -> float:
+    """The binomial standard error, unless the share is 0 or 1, which it would call exact.
+
+    Such a share gets Agresti and Coull's, with two more of each outcome. That is about 1.4 / K,
+    so two MCSEs come close to the rule of three.
+    """
+    if not 0 < share < 1:
+        share, count = 2 / (count + 4), count + 4
+    return math.sqrt(share * (1 - share) / count)
+
+
 def accumulate(pieces: Iterable[Series]) -> dict[str, Moments]:
     """The moments of each series that has any value."""
     moments: dict[str, Moments] = {}

@@ -1,4 +1,4 @@
-"""Differences between measures of samples that share their data sets.
+"""A sample's measures, and differences between those of samples that share their data sets.
 
 To first order a measure's Monte Carlo error is a sum of one term a replicate, its influence.
 The error of a difference is then the sum of the differences of those terms, which is small
@@ -6,115 +6,170 @@ where two estimators move together.
 """
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from simstudy.analysis.summary import measures
-from simstudy.analysis.summary.moments import Moments, Series, accumulate
-from simstudy.analysis.summary.sample import Sample, resized
-from simstudy.analysis.summary.series import DIAGNOSTIC, SPREAD, centred_series, plain_series
+from simstudy.analysis.summary.expressions import Evaluated, Expressions
+from simstudy.analysis.summary.pooling import Pool
+from simstudy.analysis.summary.sample import Chunks, Sample, resized
+from simstudy.analysis.summary.shapes import Shapes
 from simstudy.numerics.arrays import Floats
+from simstudy.scenario.measure_names import MCSE, USED
 
-_SERIES = {
-    **measures.MEANS,
-    **measures.ROOT_MEANS,
-    **measures.PROPORTIONS,
-    "bias": "error",
-    "sd": SPREAD + "error",
-    "relative_precision": "log_precision",
-    "se_relative_error": "log_variance_ratio",
-}
-"""The series whose mean each measure rises with."""
+_OF_EVERY_FIT = ("failure_rate", "warning_rate")
 
 
 @dataclass(frozen=True, eq=False)
 class Influence:
-    """A measure's value, and each replicate's term in its error.
+    """A measure's value, and the terms of its error, as a `Pool` holds them.
 
     Subtraction pairs the terms by position. Each value uses all of its own sample, so the two may
-    differ in length and in failures.
+    differ in length and in failures. ``floor`` and ``degrees`` are as in `statistics.Fitted`.
     """
 
     value: float
     terms: Floats
+    floor: float = 0.0
+    degrees: float = math.inf
 
     @property
     def mcse(self) -> float:
-        return _norm(self.terms)
+        return math.sqrt(self.terms @ self.terms + self.floor * self.floor)
 
     def __sub__(self, other: "Influence") -> "Influence":
         length = max(len(self.terms), len(other.terms))
-        gaps = resized(self.terms, length, 0.0) - resized(other.terms, length, 0.0)
-        return Influence(self.value - other.value, gaps)
+        return Influence(
+            self.value - other.value,
+            resized(self.terms, length, 0.0) - resized(other.terms, length, 0.0),
+            math.hypot(self.floor, other.floor),
+            min(self.degrees, other.degrees),
+        )
 
     def __neg__(self) -> "Influence":
-        return Influence(-self.value, -self.terms)
+        return replace(self, value=-self.value, terms=-self.terms)
 
     def __abs__(self) -> "Influence":
         return -self if self.value < 0 else self
 
 
+def replicates_run(measures: Mapping[str, float]) -> int:
+    return int(measures["n_ok"] + measures["n_failed"] + measures["n_trimmed"])
+
+
 class Influences:
-    """A sample's `Influence` on any measure, by name. A measure that does not apply is NaN."""
+    """A sample's ``measures``, and its `Influence` on any of them. One that does not apply is NaN.
 
-    def __init__(self, sample: Sample, *, level: float = 0.95) -> None:
-        self.measures = measures.measure(sample, level=level)
-        self._sample = sample
-        with np.errstate(all="ignore"):
-            plain = plain_series(sample, level)
-            self._moments: Mapping[str, Moments] = accumulate([plain])
-            centred = centred_series(sample, plain, self._moments)
-        self._series: Series = {**measures.with_abs_error(plain), **centred}
+    Parameters
+    ----------
+    expressions
+        The study's own measures.
+    wanted
+        The measures that will be asked for, if not all. Others may then be left out.
+    known
+        The sample's measures, if the summary has them already.
+    """
 
-    def __getitem__(self, name: str) -> Influence:
-        value = self.measures.get(name, math.nan)
-        mcse = self.measures.get(name + "_mcse", math.nan)
-        if not 0 < mcse < math.inf:
-            return Influence(value, np.full(max(len(self._sample), 1), 0 if mcse == 0 else np.nan))
-        with np.errstate(all="ignore"):
-            shape = self._shape(name)
-            terms = np.nan_to_num(shape - np.nanmean(shape))
-        norm = _norm(terms)
-        if not norm:
-            # Ties at a quantile leave no shape; an even one is uncorrelated with any other.
-            return Influence(value, np.full(len(terms), mcse / math.sqrt(len(terms))))
-        return Influence(value, terms * (mcse / norm))
+    def __init__(
+        self,
+        sample: Sample | Chunks,
+        *,
+        level: float = 0.95,
+        expressions: Expressions | None = None,
+        wanted: Collection[str] | None = None,
+        known: Mapping[str, float] | None = None,
+    ) -> None:
+        self.chunks: Chunks = (lambda: [sample]) if isinstance(sample, Sample) else sample
+        self.pieces = measures.pieces_of(sample, level)
+        self.level, self.expressions = level, expressions or Expressions()
+        self._wanted, self._known = wanted, known
+        self._evaluated: dict[str, Evaluated | None] = {}
+        self._influences: dict[str, Influence] = {}
+
+    @cached_property
+    def measures(self) -> Mapping[str, float]:
+        """Every measure, MCSE, count and flag that applies, by its name in the summary."""
+        if self._known is not None:
+            return self._known
+        found = measures.measure_pieces(self.pieces, self._wanted)
+        own = self.expressions.definitions
+        standard = [name for name in found if name + MCSE in found and name not in own]
+        for name in standard if found["n_trimmed"] else ():
+            if name not in _OF_EVERY_FIT:
+                evaluated = self._evaluate(name) if self._is_wanted(name) else None
+                found[name + MCSE] = evaluated.mcse if evaluated else math.nan
+        for name in own:
+            for suffix in ("", MCSE, USED):  # It takes the place of a diagnostic's mean or SD.
+                found.pop(name + suffix, None)
+            if self._is_wanted(name) and (evaluated := self._evaluate(name)):
+                found[name], found[name + MCSE] = evaluated.value, evaluated.mcse
+                if evaluated.used != found["n_ok"]:
+                    found[name + USED] = evaluated.used
+        return found
+
+    @property
+    def replicates(self) -> int:
+        return replicates_run(self.measures)
 
     def count(self, name: str) -> int:
         """How many replicates the measure rests on."""
         if math.isnan(self.measures.get(name, math.nan)):
             return 0
-        if name == "sd" or name.endswith("_sd"):
-            name = name.removesuffix("sd") + "mean"
-        with np.errstate(all="ignore"):
-            return int(np.count_nonzero(~np.isnan(self._shape(name))))
+        if name in _OF_EVERY_FIT:
+            return self.replicates
+        return int(self.measures.get(name + USED, self.measures["n_ok"]))
 
-    def _shape(self, name: str) -> Floats:
-        """The influence, up to a constant and a positive factor."""
-        if name in measures.MEDIANS:
-            return self._above(measures.MEDIANS[name], self.measures[name])
-        if name == "interdecile_range":
-            found = measures.sample_quantiles(lambda: [(self._sample, self._series)], self._moments)
-            low, high = (found["error", p] for p in measures.DECILES)
-            upper = high.mcse * self._above("error", high.value)
-            return upper - low.mcse * self._above("error", low.value)
-        if name == "se_relative_error":
-            return np.where(np.isnan(self._series["error"]), np.nan, self._series[_SERIES[name]])
-        if name == "relative_bias" and "truth" not in self._series:
-            return self._series["error"] / self._sample.truth
-        if name == "mean" and "truth" not in self._series:
-            name = "bias"
-        diagnostic, _, statistic = name.rpartition("_")
-        own = (SPREAD if statistic == "sd" else "") + DIAGNOSTIC + diagnostic
-        return np.asarray(self._series[_SERIES.get(name, own)], dtype=np.float64)
+    def __getitem__(self, name: str) -> Influence:
+        return self.of([name])[name]
 
-    def _above(self, series: str, quantile: float) -> Floats:
-        """The sign of each value about a quantile."""
-        values = self._series[series]
-        return np.where(values == quantile, 0.0, np.sign(values - quantile))
+    def of(self, names: Iterable[str]) -> Mapping[str, Influence]:
+        """Several at once, which reads a large sample once."""
+        pools = {}
+        for name in names:
+            if name in self._influences:
+                continue
+            value, mcse = (float(self.measures.get(name + end, math.nan)) for end in ("", MCSE))
+            if not 0 < mcse < math.inf:
+                self._influences[name] = Influence(value, np.full(1, 0 if mcse == 0 else np.nan))
+            elif self._is_written_out(name) and (evaluated := self._evaluate(name)):
+                terms = Pool(evaluated.terms()).centred()
+                self._influences[name] = Influence(value, terms, evaluated.floor, evaluated.degrees)
+            else:
+                pools[name] = Pool()
+        if pools:
+            shapes = Shapes(self.pieces, self.measures)
+            with np.errstate(all="ignore"):
+                for sample, plain in self.pieces():
+                    for name, pool in pools.items():
+                        pool.add(shapes.of(name, sample, plain), len(sample))
+            self._influences |= {name: self._scaled(name, pool) for name, pool in pools.items()}
+        return self._influences
 
+    def _scaled(self, name: str, pool: Pool) -> Influence:
+        value, mcse = float(self.measures[name]), float(self.measures[name + MCSE])
+        # The MCSE of a quantile rests on the replicates near it alone.
+        degrees = self.count(name) ** (2 / 3) if name in measures.OF_QUANTILES else math.inf
+        terms = pool.centred()
+        if not 0 < (norm := math.sqrt(terms @ terms)) < math.inf:  # A share of 0 or 1, or ties.
+            return Influence(value, np.zeros(1), mcse, degrees)
+        terms *= mcse / norm
+        return Influence(value, terms, 0.0, degrees)
 
-def _norm(terms: Floats) -> float:
-    return math.sqrt(np.square(terms).sum())
+    def _is_wanted(self, name: str) -> bool:
+        return self._wanted is None or name in self._wanted
+
+    def _is_written_out(self, name: str) -> bool:
+        """Only an expression's terms allow for the cuts of a trimmed sample."""
+        is_trimmed = bool(self.measures["n_trimmed"]) and name not in _OF_EVERY_FIT
+        return is_trimmed or name in self.expressions.definitions
+
+    def _evaluate(self, name: str) -> Evaluated | None:
+        evaluated = self._evaluated.get(name) or self.expressions.evaluate(
+            name, self.chunks, self.level
+        )
+        if self._wanted is not None:  # Each may hold a piece of the sample, so not all are kept.
+            self._evaluated[name] = evaluated
+        return evaluated

@@ -34,9 +34,16 @@ def window(count: int, p: float) -> float:
     """Half the range of probabilities over which the slope q′(p) is measured.
 
     It shrinks as K^(−1/3), Hall and Sheather's rate, and is narrower in the tails, where the
-    quantile function bends.
+    quantile function bends. Beyond the deciles it narrows more slowly, to keep some replicates.
     """
-    return 2.5 * p * (1 - p) * count ** (-1 / 3)
+    variance = p * (1 - p)
+    return 2.5 * variance * max(0.09 / variance, 1) ** (1 / 3) * count ** (-1 / 3)
+
+
+def spacings(count: int, p: float) -> int:
+    """How many gaps between neighbouring values the slope rests on."""
+    low, _, _, high = _stencil(count, p)
+    return high - low
 
 
 def _stencil(count: int, p: float) -> tuple[int, int, int, int]:

@@ -8,10 +8,14 @@ _REPLICATES_INSPECTED = 100
 
 
 def reference_estimator(store: Store) -> str:
-    """The one that the study names, or else its first that gives point estimates."""
+    """The one that the study names, or else its first that gives point estimates.
+
+    An estimator that the latest scenario no longer has is never chosen.
+    """
     manifest = store.manifest
-    usable = (label for label in manifest.labels if not _gives_only_sets(store, label))
-    return manifest.reference or next(usable, manifest.labels[0])
+    labels = manifest.current_labels or manifest.labels
+    usable = (label for label in labels if not _gives_only_sets(store, label))
+    return manifest.reference or next(usable, labels[0])
 
 
 def _gives_only_sets(store: Store, label: str) -> bool:

@@ -1,20 +1,32 @@
 """The replicates that measures are computed from: one cell, one estimator, one term."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from simstudy.numerics.arrays import Booleans, Floats
 from simstudy.store.replicates import FAILED, OK, Replicates
 
-if TYPE_CHECKING:
-    from simstudy.store.reader import Store
-
 TRIMMED = FAILED + 1
 _RESULTS = ("estimate", "se", "lower", "upper", "p_value")
+
+
+class Edge(NamedTuple):
+    """One cut of a trimmed sample, by replicate.
+
+    Attributes
+    ----------
+    inflow
+        Its term in the error of the number of replicates that the cut lets in.
+    weight
+        Its weight in an average of the replicates that lie just at the cut.
+    """
+
+    inflow: Floats
+    weight: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +42,11 @@ class Sample:
     status
         As in `Replicates`, or `TRIMMED`. If None, replicates without any result have failed.
     reference
-        The reference estimator's estimates, for relative precision.
+        The reference estimator's sample from the same data sets. Its length may differ.
+    other_terms
+        The same fits' samples of their other terms, if a measure needs them.
+    edges
+        Where it was trimmed.
     """
 
     estimate: Floats | None = None
@@ -41,7 +57,10 @@ class Sample:
     truth: Floats | float = math.nan
     status: Floats | None = None
     diagnostics: Mapping[str, Floats] = field(default_factory=dict)
-    reference: Floats | None = None
+    reference: "Sample | None" = None
+    df: Floats | None = None
+    other_terms: Mapping[str, "Sample"] = field(default_factory=dict)
+    edges: Sequence[Edge] = ()
 
     @classmethod
     def of(cls, replicates: Replicates, term: str, truth: float | None) -> Self:
@@ -51,6 +70,7 @@ class Sample:
         return cls(
             **results,
             truth=values.get(("truth", term), math.nan) if truth is None else truth,
+            df=values.get(("df", term)),
             status=replicates.status,
             diagnostics=replicates.diagnostics,
         )
@@ -92,10 +112,7 @@ class Sample:
         )
 
     def against(self, reference: "Sample | None") -> Self:
-        """The sample with ``reference`` as its reference estimator, whatever their lengths."""
-        if reference is None or reference.estimate is None:
-            return self
-        return replace(self, reference=resized(reference.estimate, len(self)))
+        return self if reference is None else replace(self, reference=reference)
 
     def _results(self) -> dict[str, Floats]:
         return {name: values for name in _RESULTS if (values := getattr(self, name)) is not None}
@@ -103,14 +120,6 @@ class Sample:
 
 Chunks = Callable[[], Iterable[Sample]]
 """A sample in consecutive pieces, which can be gone through more than once."""
-
-
-def read_sample(
-    store: "Store", cell: int, label: str, term: str, *, stop: int | None = None
-) -> Sample:
-    """One estimator's first ``stop`` replicates of a cell, in memory."""
-    truth = store.manifest.cells[cell].truths.get(term)
-    return Sample.of(store.read(cell, label, stop=stop), term, truth)
 
 
 def resized(values: Floats, length: int, fill: float = math.nan) -> Floats:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from simstudy.analysis.summary.moments import Moments, Series
-from simstudy.analysis.summary.sample import TRIMMED, Sample
+from simstudy.analysis.summary.sample import TRIMMED, Sample, resized
 from simstudy.numerics import confidence_sets
 from simstudy.numerics.arrays import Booleans, Floats
 from simstudy.store.replicates import FAILED, WARNED
@@ -85,8 +85,8 @@ def _estimate_series(sample: Sample) -> Series:
         series["estimate"] = sample.estimate
         if sample.truth.all():
             series["relative_error"] = error / sample.truth
-    if sample.reference is not None:
-        reference = sample.reference - sample.origin
+    if sample.reference is not None and sample.reference.estimate is not None:
+        reference = resized(sample.reference.estimate, len(error)) - sample.origin
         unpaired = np.isnan(error + reference)
         if unpaired.any():
             error, reference = (np.where(unpaired, np.nan, each) for each in (error, reference))
@@ -96,10 +96,8 @@ def _estimate_series(sample: Sample) -> Series:
 
 def _interval_series(sample: Sample, level: float) -> Series:
     series: dict[str, Floats | Booleans] = {}
-    if sample.p_value is not None:
-        # Rounded, or p = 0.05 would be below 1 - 0.95.
-        rejected = sample.p_value < round(1 - level, 12)
-        series["rejected"] = _unless(np.isnan(sample.p_value), rejected)
+    if (rejected := rejections(sample, level)) is not None:
+        series["rejected"] = rejected
     lower, upper = sample.lower, sample.upper
     if lower is None or upper is None:
         return series
@@ -110,9 +108,23 @@ def _interval_series(sample: Sample, level: float) -> Series:
     if sample.has_truth:
         covered = confidence_sets.covers(lower, upper, sample.truth)
         series["covered"] = _unless(absent | np.isnan(sample.truth), covered)
-    if sample.p_value is None:
-        series["rejected"] = _unless(absent, ~confidence_sets.covers(lower, upper, 0.0))
     return series
+
+
+def rejections(sample: Sample, level: float) -> Floats | Booleans | None:
+    """By each replicate's p-value; without one, by whether its confidence set excludes zero."""
+    p_value, lower, upper = sample.p_value, sample.lower, sample.upper
+    by_test = None
+    if p_value is not None:
+        # Rounded, or p = 0.05 would be below 1 - 0.95.
+        by_test = _unless(np.isnan(p_value), p_value < round(1 - level, 12))
+        if by_test.itemsize == 1:
+            return by_test
+    if lower is None or upper is None:
+        return by_test
+    absent = np.isnan(confidence_sets.length(lower, upper))
+    by_set = _unless(absent, ~confidence_sets.covers(lower, upper, 0.0))
+    return by_set if by_test is None else np.where(np.isnan(by_test), by_set, by_test)
 
 
 def _unless(absent: Booleans, events: Booleans) -> Floats | Booleans:

@@ -1,6 +1,7 @@
 """From a store's replicates to the cube of measures."""
 
-from collections.abc import Callable, Iterable, Sequence
+import json
+from collections.abc import Callable, Collection, Iterable, Sequence
 from itertools import chain
 from typing import TYPE_CHECKING
 
@@ -8,10 +9,15 @@ import xarray as xr
 
 from simstudy.analysis.choices import check_name
 from simstudy.analysis.summary.cell_summary import CellSummariser, Entry
-from simstudy.analysis.summary.cube import build_cube
+from simstudy.analysis.summary.cube import Lookup, build_cube
+from simstudy.analysis.summary.defining import unknown_diagnostics
+from simstudy.analysis.summary.reading import Reading
 from simstudy.analysis.summary.reference import reference_estimator
 from simstudy.analysis.summary.trimming import Trimming
 from simstudy.errors import InputError
+from simstudy.scenario.measure_names import NO_VARIANCE
+from simstudy.scenario.measure_words import Definitions
+from simstudy.store.cube import read_cube
 
 if TYPE_CHECKING:
     from simstudy.store.reader import Store
@@ -27,8 +33,9 @@ def summarise(
     reference: str | None = None,
     trim: float | None = None,
     trim_iqr: float | None = None,
+    own: Definitions | None = None,
+    wanted: Collection[str] | None = None,
     spread: Spread = map,
-    workers: int = 1,
 ) -> xr.Dataset:
     """Every measure, with its MCSE, by factors, estimator and term.
 
@@ -43,6 +50,10 @@ def summarise(
     trim, trim_iqr
         Leave out this share of each tail, or the estimates more than this many interquartile
         ranges from the median. They are counted in ``n_trimmed``.
+    own
+        Measures in place of the study's own.
+    wanted
+        The only measures that will be looked at. The others may be left blank, to save time.
     spread
         Like `map`, it applies a function to the cells. Its results may come in any order.
     """
@@ -50,11 +61,18 @@ def summarise(
     reference = check_name("estimator", reference or reference_estimator(store), manifest.labels)
     if replicates is not None and replicates < 1:
         raise InputError(f"replicates must be at least 1, not {replicates}")
-    summariser = CellSummariser(store, replicates, reference, Trimming(trim, trim_iqr))
+    reading = Reading(store, replicates, reference, own, Trimming(trim, trim_iqr))
     chosen = range(len(manifest.cells)) if cells is None else cells
     diagnostics = dict.fromkeys(chain.from_iterable(map(store.diagnostics, manifest.labels)))
-    cube = build_cube(manifest, cells, diagnostics, chain.from_iterable(spread(summariser, chosen)))
-    trimming = {"trim": trim, "trim_iqr": trim_iqr}
+    entries = chain.from_iterable(spread(CellSummariser(reading, wanted), chosen))
+    cube = build_cube(manifest, cells, diagnostics, reading.definitions, entries)
+    for name in reading.definitions:
+        if lacking := unknown_diagnostics(reading, name, diagnostics):
+            cube[name].attrs["problem"] = lacking
+    if NO_VARIANCE in cube:
+        reasons = (pair for cell in chosen for pair in manifest.cells[cell].no_variance.items())
+        cube[NO_VARIANCE].attrs["reasons"] = json.dumps(list(dict.fromkeys(reasons)))
+    optional = {"trim": trim, "trim_iqr": trim_iqr, "measures": list(reading.definitions)}
     cube.attrs = {
         "name": manifest.name,
         "description": manifest.description,
@@ -62,6 +80,12 @@ def summarise(
         "reference": reference,
         "factors": list(manifest.factors),
         "status": "partial" if (cube["n_pending"].values > 0).any() else "complete",
-        **{name: value for name, value in trimming.items() if value},
+        **{name: value for name, value in optional.items() if value},
     }
     return cube
+
+
+def stored_measures(store: "Store") -> Lookup | None:
+    """The measures of the store's own summary, if that is up to date."""
+    cube = read_cube(store.files)
+    return None if cube is None else Lookup(cube, store.manifest)

@@ -11,7 +11,7 @@ import xarray as xr
 
 from simstudy.analysis.choices import Names, check_name, chosen_names
 from simstudy.analysis.summary.catalogue import Measure, find_measure
-from simstudy.analysis.summary.cube import is_unstable
+from simstudy.analysis.summary.cube import is_unstable, own_measures
 from simstudy.analysis.summary.sample import Sample
 from simstudy.errors import InputError
 from simstudy.language.conditions import show_level
@@ -73,7 +73,7 @@ class Selection:
     ) -> "Selection":
         """Check a user's choices."""
         manifest = store.manifest
-        find_measure(measure, summary.data_vars)
+        find_measure(measure, summary.data_vars, own_measures(summary))
         for factor in filter(None, (x, columns)):
             check_name("factor", factor, manifest.factors)
         if x is not None and x == columns:
@@ -90,7 +90,7 @@ class Selection:
 
     @cached_property
     def measure(self) -> Measure:
-        return find_measure(self.measure_name, self.summary.data_vars)
+        return find_measure(self.measure_name, self.summary.data_vars, own_measures(self.summary))
 
     @cached_property
     def factors(self) -> dict[str, list[Level]]:

@@ -1,0 +1,188 @@
+"""Measures that are written as expressions, and their Monte Carlo standard errors.
+
+A measure is a function of statistics, so by the delta method each replicate's term in its error
+is the sum of its terms in theirs, weighted by the function's slopes. A statistic inside another,
+as the mean in ``mean(abs(estimate - mean(estimate)))``, adds its terms by the chain rule.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from simstudy.analysis.summary.moments import accumulate
+from simstudy.analysis.summary.results_by_name import ResultsByName
+from simstudy.analysis.summary.sample import Chunks, Sample
+from simstudy.analysis.summary.statistics import Fitted, fit
+from simstudy.errors import InputError
+from simstudy.language.compiler import NamedLevel
+from simstudy.language.syntax import Call, Name
+from simstudy.numerics.arrays import Floats
+from simstudy.scenario.measure_compiler import CompiledMeasure, Statistic, compile_measure
+from simstudy.scenario.measure_words import STANDARD, Definitions, parts
+
+_SMALL_STEP = 0.01
+"""In standard errors, for the slope of a smooth function."""
+
+Terms = Callable[[ResultsByName], Floats]
+
+
+class Evaluated(NamedTuple):
+    """``terms`` gives each replicate's term, up to a constant. The rest is as in `Fitted`."""
+
+    value: float
+    mcse: float
+    used: int
+    terms: Callable[[], Iterable[Floats]]
+    floor: float
+    degrees: float
+
+
+@dataclass(frozen=True)
+class Expressions:
+    """A study's own measures for one ``term`` of a fit, in a cell with the values in ``scope``."""
+
+    definitions: Definitions = field(default_factory=dict)
+    scope: Mapping[str, Any] = field(default_factory=dict)
+    terms: Sequence[str] = ("",)
+    term: str = ""
+
+    def compiled(self, name: str) -> CompiledMeasure:
+        """Its own measure of this name, or else the standard one."""
+        definitions, scope = tuple(self.definitions.items()), self.scope
+        if name not in self.definitions:
+            diagnostic, _, statistic = name.rpartition("_")
+            text = "" if name in STANDARD else f"{statistic}(diagnostic(`{diagnostic}`))"
+            definitions, scope = ((name, text),) if text else (), {}
+        used = {key: scope[key] for key in _names(name, definitions) if key in scope}
+        if any(isinstance(value, NamedLevel) and value.expression for value in used.values()):
+            used = dict(scope)
+        return _compiled(name, definitions, tuple(used.items()), tuple(self.terms), self.term)
+
+    def evaluate(self, name: str, chunks: Chunks, level: float) -> Evaluated | None:
+        """None if the sample lacks what the measure needs."""
+        try:
+            compiled = self.compiled(name)
+        except InputError:  # Such as a cell of an earlier scenario, or a constant divided by zero.
+            return None
+        with np.errstate(all="ignore"):
+            return _Evaluation(compiled, chunks, self.term, level).result()
+
+
+@lru_cache(maxsize=1024)
+def _names(name: str, definitions: tuple[tuple[str, str], ...]) -> list[str]:
+    found = parts(name, dict(definitions))
+    names = [part.name for part in found if isinstance(part, Name)]
+    return [*names, *(part.function for part in found if isinstance(part, Call))]
+
+
+@lru_cache(maxsize=1024)
+def _compiled(
+    name: str, definitions: Any, scope: Any, terms: tuple[str, ...], term: str
+) -> CompiledMeasure:
+    return compile_measure(name, dict(definitions), dict(scope), terms, term)
+
+
+class _Evaluation:
+    def __init__(self, measure: CompiledMeasure, chunks: Chunks, term: str, level: float) -> None:
+        self.measure, self.chunks, self.term, self.level = measure, chunks, term, level
+        self.statistics: dict[Statistic, float] = {}
+        self.fits: dict[Statistic, Fitted] = {}
+        self._latest: ResultsByName | None = None
+
+    def result(self) -> Evaluated | None:
+        for statistic in self.measure.statistics:
+            self._settle(statistic)
+        used = min((each.used for each in self.fits.values()), default=None)
+        if used is None:
+            used = sum(int(piece.has_run().sum()) for piece in self.pieces())
+        value = self._combined()
+        if not used and math.isnan(value):
+            return None
+        slopes = dict(self._slopes(self.measure.statistics, self._combined, 1.0, smooth=True))
+        sources = [(slope, self._terms(each)) for each, slope in slopes.items() if slope]
+
+        def terms() -> Iterator[Floats]:
+            with np.errstate(all="ignore"):
+                for piece in self.pieces():
+                    total = np.where(piece.has_run(), 0.0, np.nan)
+                    for slope, own in sources:
+                        total += slope * own(piece)
+                    yield total
+
+        floor = math.hypot(*(slope * self.fits[each].floor for each, slope in slopes.items()))
+        degrees = min((each.degrees for each in self.fits.values()), default=math.inf)
+        mcse = math.nan
+        if math.isfinite(value + sum(slopes.values())):
+            moments = accumulate({"terms": piece} for piece in terms())
+            mcse = math.sqrt(moments["terms"].squares + floor * floor) if moments else math.nan
+        return Evaluated(value, mcse, used, terms, floor, degrees)
+
+    def pieces(self) -> Iterator[ResultsByName]:
+        for sample in self.chunks():
+            if self._latest is None or self._latest.sample is not sample:  # One piece is kept.
+                self._latest = ResultsByName(sample, self.term, self.level, self.statistics)
+            yield self._latest
+
+    def _settle(self, statistic: Statistic) -> None:
+        for inner in statistic.inner:
+            self._settle(inner)
+        self.fits[statistic] = self._fit(statistic)
+        self.statistics[statistic] = self.fits[statistic].value
+
+    def _fit(self, statistic: Statistic) -> Fitted:
+        return fit(statistic, lambda: (piece.operands(statistic) for piece in self.pieces()))
+
+    def _combined(self) -> float:
+        nothing = ResultsByName(Sample(status=np.empty(0)), self.term, self.level, self.statistics)
+        return float(np.asarray(self.measure.value.compute(nothing)).item())
+
+    def _slopes(
+        self,
+        statistics: Iterable[Statistic],
+        outer: Callable[[], float],
+        weight: float,
+        *,
+        smooth: bool,
+    ) -> Iterator[tuple[Statistic, float]]:
+        """The measure's slope in each statistic, through ``outer``, by central differences.
+
+        An enclosing statistic may move in jumps, as a share does, so the step then spans many
+        replicates: it shrinks as K^(−1/3), like a bandwidth.
+        """
+        for statistic in statistics:
+            fitted = self.fits[statistic]
+            step = fitted.scale * (_SMALL_STEP if smooth else fitted.used ** (1 / 6))
+            low, high = fitted.value - step, fitted.value + step
+            slope = 0.0 if low == high or not fitted.used else math.nan
+            if low < high:
+                ends = []
+                for self.statistics[statistic] in (low, high):
+                    ends.append(outer())
+                self.statistics[statistic] = fitted.value
+                slope = weight * (ends[1] - ends[0]) / (high - low)
+            yield statistic, slope
+            if slope:
+                value = lambda own=statistic: self._fit(own).value  # noqa: E731
+                yield from self._slopes(statistic.inner, value, slope, smooth=False)
+
+    def _terms(self, statistic: Statistic) -> Terms:
+        """With the error of any cut: one that falls further out lets in more like those at it."""
+
+        def plain(piece: ResultsByName) -> Floats:
+            terms = self.fits[statistic].terms(*piece.operands(statistic))
+            return np.where(np.isnan(terms), 0.0, terms)
+
+        at_cut: dict[object, float] = {}
+        for piece in self.pieces():
+            if not (edges := piece.edges(statistic)) and not at_cut:
+                return plain
+            for key, edge in edges.items():
+                at_cut[key] = at_cut.get(key, 0.0) + float(edge.weight @ plain(piece))
+        return lambda piece: sum(
+            (at_cut[key] * edge.inflow for key, edge in piece.edges(statistic).items()),
+            start=plain(piece),
+        )

@@ -1,0 +1,188 @@
+"""A cell's samples and measures, read from a store in memory that does not grow with the cell."""
+
+import math
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import chain, repeat
+from typing import TYPE_CHECKING, Any
+
+from simstudy.analysis.summary.catalogue import describe_measure
+from simstudy.analysis.summary.expressions import Expressions
+from simstudy.analysis.summary.paired import Influences, replicates_run
+from simstudy.analysis.summary.reference import reference_estimator
+from simstudy.analysis.summary.sample import Chunks, Sample
+from simstudy.analysis.summary.trimming import Trimming
+from simstudy.language.compiler import NamedLevel
+from simstudy.scenario.measure_names import TEST
+from simstudy.scenario.measure_words import Definitions, parsed
+from simstudy.store.manifest import Manifest
+from simstudy.store.replicates import Replicates
+
+if TYPE_CHECKING:
+    from simstudy.store.reader import Store
+
+MOST_HELD = 2**19
+"""A cell with more replicates than this is read in blocks, several times over."""
+_PAIRED = ("estimate", "truth")
+_TRUTH_VALUES = {"true": "1", "false": "0"}
+
+Adjust = Callable[[Chunks], Chunks]
+Known = Callable[[int, str, str], Mapping[str, float] | None]
+"""From a cell, an estimator and a term."""
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """How a store is read: its first ``stop`` replicates, against ``reference``, with ``own``.
+
+    By default the reference estimator and the own measures are the study's. ``known`` looks up
+    the measures of a whole sample in the summary, so that they need not be worked out again.
+    """
+
+    store: "Store"
+    stop: int | None = None
+    reference: str | None = None
+    own: Definitions | None = None
+    trimming: Trimming = field(default_factory=Trimming)
+    known: Known | None = None
+
+    @property
+    def definitions(self) -> Definitions:
+        return self.store.manifest.measures if self.own is None else self.own
+
+    @cached_property
+    def reference_label(self) -> str:
+        return self.reference or reference_estimator(self.store)
+
+    def size(self, cell: int, label: str) -> int:
+        """The number of replicates that there should be."""
+        size = self.store.manifest.cells[cell].requested.get(label) or self.store.done(cell, label)
+        return size if self.stop is None else min(size, self.stop)
+
+
+class CellReader:
+    """``hold`` says whether samples come in one piece; by default they do if all are small."""
+
+    def __init__(self, reading: Reading, cell: int, *, hold: bool | None = None) -> None:
+        self.reading, self.cell, self.manifest = reading, cell, reading.store.manifest
+        self.hold = fits_in_memory(reading, cell) if hold is None else hold
+        self._held: dict[str, Replicates] = {}
+
+    def terms(self, label: str) -> list[str]:
+        return [t for t in self.manifest.estimator(label).terms if t in self.manifest.terms]
+
+    def influences(
+        self,
+        label: str,
+        term: str,
+        wanted: Collection[str] | None = None,
+        *,
+        adjust: Adjust | None = None,
+    ) -> Influences:
+        """``adjust`` may change the sample before it is measured. For ``wanted``, see `Influences`."""
+        own = self.reading.definitions
+        names = ["relative_precision", *own] if wanted is None else wanted
+        measures = [describe_measure(name, own) for name in names]
+        across = any(measure.uses_terms for measure in measures)
+        chunks = self.chunks(label, term, across=across)
+        if needs := [measure.name for measure in measures if measure.uses_reference]:
+            only = _PAIRED if needs == ["relative_precision"] else None
+            chunks = self._against_reference(chunks, label, term, across, only)
+        if adjust is not None:
+            chunks = adjust(chunks)
+        return Influences(
+            next(iter(chunks())) if self.hold else chunks,
+            level=self.manifest.level,
+            expressions=self.expressions(label, term),
+            wanted=wanted,
+            known=None if adjust else self.known(label, term),
+        )
+
+    def known(self, label: str, term: str) -> Mapping[str, float] | None:
+        known, stop = self.reading.known, self.reading.stop
+        found = known(self.cell, label, term) if known else None
+        return found if found and (stop is None or replicates_run(found) <= stop) else None
+
+    def expressions(self, label: str, term: str) -> Expressions:
+        """A joint test is not one of the terms that a measure over terms goes through."""
+        if not (own := self.reading.definitions):
+            return Expressions(term=term)
+        terms = [each for each in self.terms(label) if each != TEST or self._is_estimand(each)]
+        return Expressions(own, cell_scope(self.manifest, self.cell), terms or [term], term)
+
+    def chunks(
+        self, label: str, term: str, *, across: bool = False, only: Collection[str] | None = None
+    ) -> Chunks:
+        """One term's sample, trimmed. With ``across`` it brings those of the other terms."""
+        store, cell, stop = self.reading.store, self.cell, self.reading.stop
+        truths = self.manifest.cells[cell].truths
+        others = [each for each in self.terms(label) if each != term] if across else []
+
+        def sample(block: Replicates) -> Sample:
+            own = Sample.of(block, term, truths.get(term))
+            beside = {other: Sample.of(block, other, truths.get(other)) for other in others}
+            return replace(own, other_terms=beside) if beside else own
+
+        if not self.hold:
+            trim = self.reading.trimming.apply
+            return trim(lambda: map(sample, store.blocks(cell, label, stop=stop, only=only)))
+        held = [sample(self._read(label))]
+        held = list(self.reading.trimming.apply(lambda: held)())
+        return lambda: held
+
+    def _read(self, label: str) -> Replicates:
+        """Only the latest estimator and the reference are kept, as they are asked for again."""
+        if label not in self._held:
+            if len(self._held) > 1:
+                kept = self.reading.reference_label
+                self._held = {name: each for name, each in self._held.items() if name == kept}
+            self._held[label] = self.reading.store.read(self.cell, label, stop=self.reading.stop)
+        return self._held[label]
+
+    def _against_reference(
+        self, chunks: Chunks, label: str, term: str, across: bool, only: Collection[str] | None
+    ) -> Chunks:
+        reference = self.reading.reference_label
+        if reference == label:
+            return lambda: (chunk.against(chunk) for chunk in chunks())
+        if term not in self.terms(reference) or not self.reading.size(self.cell, reference):
+            return chunks
+        theirs = self.chunks(reference, term, across=across, only=only)
+        return lambda: map(Sample.against, chunks(), chain(theirs(), repeat(None)))
+
+    def _is_estimand(self, term: str) -> bool:
+        truth = self.manifest.cells[self.cell].truths.get(term)
+        return truth is not None and math.isfinite(truth)
+
+
+def fits_in_memory(reading: Reading, cell: int) -> bool:
+    largest = max(reading.store.manifest.cells[cell].requested.values(), default=0)
+    return min(largest, reading.stop or largest) <= MOST_HELD
+
+
+def cell_scope(manifest: Manifest, cell: int) -> dict[str, Any]:
+    """A stored cell's factors and parameters, and the level, as an expression sees them."""
+    record = manifest.cells[cell]
+    scope: dict[str, Any] = {"level": manifest.level}
+    scope |= {name: math.nan if v is None else v for name, v in record.parameters.items()}
+    for name, level in record.levels.items():
+        meaning = (_TRUTH_VALUES | getattr(manifest, "meanings", {}).get(name, {})).get(str(level))
+        is_label = isinstance(level, str)
+        scope[name] = (
+            NamedLevel(str(level), parsed(meaning) if meaning else None) if is_label else level
+        )
+    return scope
+
+
+def read_influences(
+    store: "Store",
+    cell: int,
+    label: str,
+    term: str,
+    *,
+    stop: int | None = None,
+    wanted: Collection[str] | None = None,
+) -> Influences:
+    """One estimator's measures of one term, from its first ``stop`` replicates in a cell."""
+    return CellReader(Reading(store, stop), cell).influences(label, term, wanted)
