@@ -91,7 +91,7 @@ class ExpectationItem(pytest.Item):
         self.add_marker("simstudy")
 
     def runtest(self) -> None:
-        from simstudy.present.verdicts import outcome_lines
+        from simstudy.present.findings.verdicts import outcome_lines
 
         result = self.file.result
         if isinstance(result, str):

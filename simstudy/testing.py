@@ -6,7 +6,7 @@ from typing import Any
 from simstudy.analysis.expectations.verdicts import CheckResult
 from simstudy.api.check import amended, check
 from simstudy.api.scenarios import load
-from simstudy.present.verdicts import check_text
+from simstudy.present.findings.verdicts import check_text
 from simstudy.scenario.sources import ScenarioSource
 
 __all__ = ["assert_expectations"]

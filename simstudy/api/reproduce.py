@@ -92,7 +92,7 @@ def _folder(out: str | os.PathLike[str]) -> Path:
 
 def _save(results: Results, comparison: Comparison, folder: Path) -> None:
     from simstudy.api.report import report
-    from simstudy.present.comparison import comparison_report
+    from simstudy.present.findings.comparison import comparison_report
 
     for name, format in (("comparison.csv", "csv"), ("comparison.md", "markdown")):
         write_file(folder / name, comparison_report(comparison, format, every=True))

@@ -11,9 +11,9 @@ from simstudy.analysis.choices import Names, chosen_names
 from simstudy.analysis.summary.summary import summarise
 from simstudy.api.results import Results, as_results
 from simstudy.api.selection import chosen_cells, read_count
-from simstudy.present.formats import WIDTH, check_format
-from simstudy.present.frame import cube_frame
-from simstudy.present.table import render_cube
+from simstudy.present.tables.frame import cube_frame
+from simstudy.present.tables.table import render_cube
+from simstudy.present.writing.formats import WIDTH, check_format
 from simstudy.store.location import Location
 from simstudy.store.manifest import Manifest
 

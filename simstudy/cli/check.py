@@ -26,7 +26,7 @@ def command(
 ) -> None:
     """Judge a scenario's expect block. Exit status: 0 pass, 1 fail, 3 inconclusive."""
     from simstudy.api.check import check
-    from simstudy.present.verdicts import check_text
+    from simstudy.present.findings.verdicts import check_text
 
     result = check(
         scenario,

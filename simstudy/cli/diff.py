@@ -22,7 +22,7 @@ def command(
 ) -> None:
     """Say what changed beyond Monte Carlo error. Exit status 1 if anything did."""
     from simstudy.api.diff import diff
-    from simstudy.present.changes import changes_report
+    from simstudy.present.findings.changes import changes_report
 
     changes = diff(old, new, measures=measure, where=where, false_alarm_rate=false_alarm_rate)
     report = changes_report(changes, format, every=every, width=text_width())

@@ -10,7 +10,7 @@ _WIDTH, _WIDEST = 80, 120
 
 
 def read_format(format: str) -> str:
-    from simstudy.present.formats import check_format
+    from simstudy.present.writing.formats import check_format
 
     return check_format(format.lower())
 

@@ -24,7 +24,7 @@ def command(
 ) -> None:
     """Run a paper's scenario and compare it with the printed table. Exit status 1 if it differs."""
     from simstudy.api.reproduce import reproduce
-    from simstudy.present.comparison import comparison_report
+    from simstudy.present.findings.comparison import comparison_report
 
     comparison = reproduce(
         scenario,

@@ -65,7 +65,7 @@ def command(
     """Show a store's performance measures as a table."""
     from simstudy.api.table import render
     from simstudy.files.output import write_file
-    from simstudy.present.formats import WIDTH
+    from simstudy.present.writing.formats import WIDTH
 
     text = render(
         store,

@@ -8,10 +8,10 @@ from support.stores import fits, make_store
 from benchmarks import expectations as demonstration
 from simstudy.analysis.expectations.evidence import Measured, exact_limits, gap_limits, own_limits
 from simstudy.analysis.expectations.verdicts import judge
-from simstudy.analysis.summary.paired import Influences
-from simstudy.analysis.summary.sample import Sample
+from simstudy.analysis.measures.paired import Influences
+from simstudy.analysis.measures.sample import Sample
 from simstudy.errors import InputError
-from simstudy.present.verdicts import check_text
+from simstudy.present.findings.verdicts import check_text
 from simstudy.scenario.sources import from_mapping
 
 NOISE = np.random.default_rng(1).standard_normal((4, 2000))

@@ -11,9 +11,9 @@ from hypothesis.extra.numpy import arrays
 from scipy import stats
 from support.samples import odd_sets, rich_sample
 
+from simstudy.analysis.measures.sample import Sample
+from simstudy.analysis.measures.standard import measure
 from simstudy.analysis.summary.catalogue import MEASURES
-from simstudy.analysis.summary.measures import measure
-from simstudy.analysis.summary.sample import Sample
 from simstudy.scenario.measure_names import COUNT_NAMES, MEASURE_NAMES
 
 REFERENCE = Path(__file__).resolve().parents[3] / "shared" / "reference"

@@ -11,13 +11,13 @@ from hypothesis.extra.numpy import arrays
 from scipy import stats
 from support.samples import rich_sample
 
+from simstudy.analysis.measures.expressions import Expressions
+from simstudy.analysis.measures.paired import Influences
+from simstudy.analysis.measures.sample import Sample
+from simstudy.analysis.measures.standard import measure
+from simstudy.analysis.measures.trimming import Trimming
 from simstudy.analysis.summary import pooling
 from simstudy.analysis.summary.catalogue import describe_measure
-from simstudy.analysis.summary.expressions import Expressions
-from simstudy.analysis.summary.measures import measure
-from simstudy.analysis.summary.paired import Influences
-from simstudy.analysis.summary.sample import Sample
-from simstudy.analysis.summary.trimming import Trimming
 from simstudy.errors import InputError
 from simstudy.scenario.measure_names import MEASURE_NAMES
 

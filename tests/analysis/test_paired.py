@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 from support.samples import rich_sample
 
-from simstudy.analysis.summary.paired import Influences
-from simstudy.analysis.summary.sample import Sample
+from simstudy.analysis.measures.paired import Influences
+from simstudy.analysis.measures.sample import Sample
 from simstudy.scenario.measure_names import MEASURE_NAMES
 
 NAMES = [*MEASURE_NAMES, "weight_mean", "weight_sd"]

@@ -7,7 +7,8 @@ import xarray as xr
 from scipy import stats
 from support.stores import fits, make_store
 
-from simstudy.analysis.summary import order_statistics, reading
+from simstudy.analysis.statistics import order_statistics
+from simstudy.analysis.summary import reading
 from simstudy.analysis.summary.cube import is_unstable
 from simstudy.analysis.summary.summary import summarise
 from simstudy.errors import InputError

@@ -8,12 +8,12 @@ from typer.testing import CliRunner
 import simstudy
 from simstudy.analysis.changes.contrast import Contrast
 from simstudy.analysis.changes.stores import USUAL_MEASURES
+from simstudy.analysis.measures.paired import Influences
+from simstudy.analysis.measures.sample import Sample
 from simstudy.analysis.significance import holm_cutoff
 from simstudy.analysis.summary.catalogue import MEASURES
-from simstudy.analysis.summary.paired import Influences
-from simstudy.analysis.summary.sample import Sample
 from simstudy.errors import InputError
-from simstudy.present.changes import changes_report
+from simstudy.present.findings.changes import changes_report
 
 
 @pytest.fixture(scope="module")

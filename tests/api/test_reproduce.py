@@ -8,7 +8,7 @@ import simstudy
 from simstudy.api.reproduce import compare
 from simstudy.api.scenarios import load
 from simstudy.errors import InputError
-from simstudy.present.comparison import comparison_report
+from simstudy.present.findings.comparison import comparison_report
 
 EXACT = """n,estimator,measure,value,replicates
 28,OLS,bias,0.000,100000

@@ -15,11 +15,11 @@ from support.stores import fits, make_store
 
 from simstudy.analysis.summary.summary import summarise
 from simstudy.errors import InputError
-from simstudy.present import digits, escaping
-from simstudy.present.formats import FORMATS, write
-from simstudy.present.frame import cube_frame
-from simstudy.present.grid import Grid
-from simstudy.present.table import render_cube
+from simstudy.present.tables.frame import cube_frame
+from simstudy.present.tables.table import render_cube
+from simstudy.present.writing import digits, escaping
+from simstudy.present.writing.formats import FORMATS, write
+from simstudy.present.writing.grid import Grid
 
 AWKWARD = ["<script>", "a_b & 5%", "=1+1", "[x] #$^~{}\\|*", "κ é 中", "-@cmd", "(a)\x1b[31m"]
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from simstudy.analysis.summary.sample import Sample
+from simstudy.analysis.measures.sample import Sample
 
 
 def draws(rng, size, df=None):

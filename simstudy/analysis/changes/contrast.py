@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from simstudy.analysis.measures.paired import Influence, Influences
+from simstudy.analysis.measures.sample import Sample
 from simstudy.analysis.significance import (
     degrees_of_freedom,
     fisher_test,
@@ -14,8 +16,6 @@ from simstudy.analysis.significance import (
     t_test,
 )
 from simstudy.analysis.summary.catalogue import MEASURES, Measure
-from simstudy.analysis.summary.paired import Influence, Influences
-from simstudy.analysis.summary.sample import Sample
 from simstudy.numerics.arrays import Floats
 
 # Another BLAS or compiler moves results by far less than this share of their size.

@@ -7,6 +7,8 @@ from typing import Any
 
 from simstudy.analysis.changes.contrast import Contrast, move_together
 from simstudy.analysis.changes.result import CHANGED, IDENTICAL, WITHIN_ERROR, Changes
+from simstudy.analysis.measures.paired import replicates_run
+from simstudy.analysis.measures.sample import Sample
 from simstudy.analysis.significance import holm_cutoff
 from simstudy.analysis.summary.catalogue import (
     Measure,
@@ -15,10 +17,8 @@ from simstudy.analysis.summary.catalogue import (
     find_measure,
 )
 from simstudy.analysis.summary.frames import counted, with_factors
-from simstudy.analysis.summary.paired import replicates_run
 from simstudy.analysis.summary.reading import CellReader, Known, Reading, fits_in_memory
 from simstudy.analysis.summary.reference import reference_estimator
-from simstudy.analysis.summary.sample import Sample
 from simstudy.errors import InputError
 from simstudy.store.reader import Store
 

@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 
 from simstudy.analysis.comparison.tables import Figure
+from simstudy.analysis.measures.paired import Influences
+from simstudy.analysis.measures.sample import Chunks, Sample
+from simstudy.analysis.measures.trimming import without_largest
 from simstudy.analysis.significance import degrees_of_freedom
 from simstudy.analysis.summary.catalogue import MEASURES
-from simstudy.analysis.summary.paired import Influences
 from simstudy.analysis.summary.reading import CellReader
-from simstudy.analysis.summary.sample import Chunks, Sample
-from simstudy.analysis.summary.trimming import without_largest
 from simstudy.errors import InputError, suggest
 from simstudy.numerics import confidence_sets
 from simstudy.scenario.measure_names import MCSE

@@ -12,12 +12,12 @@ from itertools import product
 
 import numpy as np
 
+from simstudy.analysis.measures.paired import Influence, Influences
+from simstudy.analysis.measures.sample import Sample, resized
 from simstudy.analysis.significance import degrees_of_freedom
+from simstudy.analysis.statistics.moments import Series
+from simstudy.analysis.statistics.order_statistics import order_statistics
 from simstudy.analysis.summary.catalogue import Measure, describe_measure
-from simstudy.analysis.summary.moments import Series
-from simstudy.analysis.summary.order_statistics import order_statistics
-from simstudy.analysis.summary.paired import Influence, Influences
-from simstudy.analysis.summary.sample import Sample, resized
 
 Limits = Callable[[float], tuple[float, float]]
 """From the chance that either limit may be wrong, to the lower and the upper limit."""

@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
+from simstudy.analysis.measures.paired import Influences
 from simstudy.analysis.summary.catalogue import describe_measure
-from simstudy.analysis.summary.paired import Influences
 from simstudy.analysis.summary.reading import CellReader, Reading
 from simstudy.store.reader import Store
 

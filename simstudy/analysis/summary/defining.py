@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from itertools import chain
 
-from simstudy.analysis.summary.expressions import Expressions
+from simstudy.analysis.measures.expressions import Expressions
 from simstudy.analysis.summary.reading import Reading, cell_scope
 from simstudy.errors import InputError, suggest
 from simstudy.scenario.measure_words import RESULTS, STANDARD, parsed

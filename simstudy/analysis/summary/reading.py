@@ -7,12 +7,12 @@ from functools import cached_property
 from itertools import chain, repeat
 from typing import TYPE_CHECKING, Any
 
+from simstudy.analysis.measures.expressions import Expressions
+from simstudy.analysis.measures.paired import Influences, replicates_run
+from simstudy.analysis.measures.sample import Chunks, Sample
+from simstudy.analysis.measures.trimming import Trimming
 from simstudy.analysis.summary.catalogue import describe_measure
-from simstudy.analysis.summary.expressions import Expressions
-from simstudy.analysis.summary.paired import Influences, replicates_run
 from simstudy.analysis.summary.reference import reference_estimator
-from simstudy.analysis.summary.sample import Chunks, Sample
-from simstudy.analysis.summary.trimming import Trimming
 from simstudy.language.compiler import NamedLevel
 from simstudy.scenario.measure_names import TEST
 from simstudy.scenario.measure_words import Definitions, parsed
@@ -80,7 +80,7 @@ class CellReader:
         *,
         adjust: Adjust | None = None,
     ) -> Influences:
-        """``adjust`` may change the sample before it is measured. For ``wanted``, see `Influences`."""
+        """``adjust`` may change the sample first. For ``wanted``, see `Influences`."""
         own = self.reading.definitions
         names = ["relative_precision", *own] if wanted is None else wanted
         measures = [describe_measure(name, own) for name in names]

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 import xarray as xr
 
 from simstudy.analysis.choices import check_name
+from simstudy.analysis.measures.trimming import Trimming
 from simstudy.analysis.summary.cell_summary import CellSummariser, Entry
 from simstudy.analysis.summary.cube import Lookup, build_cube
 from simstudy.analysis.summary.defining import unknown_diagnostics
 from simstudy.analysis.summary.reading import Reading
 from simstudy.analysis.summary.reference import reference_estimator
-from simstudy.analysis.summary.trimming import Trimming
 from simstudy.errors import InputError
 from simstudy.scenario.measure_names import NO_VARIANCE
 from simstudy.scenario.measure_words import Definitions

@@ -7,7 +7,7 @@ from statistics import NormalDist
 import numpy as np
 import seaborn as sns
 
-from simstudy.analysis.summary.sample import resized
+from simstudy.analysis.measures.sample import resized
 from simstudy.errors import InputError
 from simstudy.numerics.arrays import Floats
 from simstudy.numerics.confidence_sets import length

@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 
 from simstudy.analysis.choices import Names, check_name, chosen_names
+from simstudy.analysis.measures.sample import Sample
 from simstudy.analysis.summary.catalogue import Measure, find_measure
 from simstudy.analysis.summary.cube import is_unstable, own_measures
-from simstudy.analysis.summary.sample import Sample
 from simstudy.errors import InputError
 from simstudy.language.conditions import show_level
 from simstudy.present.plots import style

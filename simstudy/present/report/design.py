@@ -9,7 +9,7 @@ from typing import Any
 from simstudy.analysis.summary.catalogue import describe_measure
 from simstudy.analysis.summary.frames import counted, span
 from simstudy.language.conditions import as_condition, show_level
-from simstudy.present.grid import Grid
+from simstudy.present.writing.grid import Grid
 from simstudy.scenario.document import read_document
 from simstudy.store.manifest import EstimatorRecord, Manifest
 

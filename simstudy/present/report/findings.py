@@ -9,12 +9,12 @@ from simstudy.analysis.comparison.result import Comparison
 from simstudy.analysis.expectations.verdicts import CheckResult
 from simstudy.analysis.summary.frames import counted
 from simstudy.language.conditions import describe
-from simstudy.present.comparison import comparison_report
-from simstudy.present.formats import write
-from simstudy.present.grid import Grid
+from simstudy.present.findings.comparison import comparison_report
+from simstudy.present.findings.verdicts import verdict_grid
 from simstudy.present.plots.published import published
 from simstudy.present.report.figures import Image
-from simstudy.present.verdicts import verdict_grid
+from simstudy.present.writing.formats import write
+from simstudy.present.writing.grid import Grid
 
 _MOST_MESSAGES = 50
 

@@ -5,13 +5,13 @@ import xarray as xr
 from markupsafe import Markup
 
 from simstudy import __version__
-from simstudy.present.formats import write
-from simstudy.present.grid import Grid
-from simstudy.present.pivot import usual_measures
 from simstudy.present.report.design import Design
 from simstudy.present.report.figures import MOST_TERMS, study_images
 from simstudy.present.report.findings import Finding
-from simstudy.present.table import render_cube
+from simstudy.present.tables.pivot import usual_measures
+from simstudy.present.tables.table import render_cube
+from simstudy.present.writing.formats import write
+from simstudy.present.writing.grid import Grid
 from simstudy.store.reader import Store
 
 _MOST_ROWS = 1_500

@@ -8,11 +8,11 @@ from collections.abc import Iterator
 from simstudy.analysis.expectations.verdicts import CheckResult, Finding, Outcome
 from simstudy.analysis.summary.frames import counted, span
 from simstudy.language.conditions import as_condition, describe
-from simstudy.present.digits import rounded, with_mcse
-from simstudy.present.escaping import terminal
-from simstudy.present.formats import WIDTH
-from simstudy.present.grid import Grid
-from simstudy.present.text_format import wrapped
+from simstudy.present.writing.digits import rounded, with_mcse
+from simstudy.present.writing.escaping import terminal
+from simstudy.present.writing.formats import WIDTH
+from simstudy.present.writing.grid import Grid
+from simstudy.present.writing.text_format import wrapped
 
 _MOST_FINDINGS = 5
 _INDENT = " " * 4

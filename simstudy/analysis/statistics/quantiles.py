@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from simstudy.analysis.summary.moments import Series
-from simstudy.analysis.summary.order_statistics import order_statistics
+from simstudy.analysis.statistics.moments import Series
+from simstudy.analysis.statistics.order_statistics import order_statistics
 
 
 class Quantile(NamedTuple):

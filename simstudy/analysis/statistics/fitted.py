@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simstudy.analysis.summary.moments import Moments, Series, accumulate, share_mcse
-from simstudy.analysis.summary.order_statistics import order_statistics
-from simstudy.analysis.summary.quantiles import quantiles, spacings
+from simstudy.analysis.statistics.moments import Moments, Series, accumulate, share_mcse
+from simstudy.analysis.statistics.order_statistics import order_statistics
+from simstudy.analysis.statistics.quantiles import quantiles, spacings
 from simstudy.numerics.arrays import Floats
 from simstudy.scenario.measure_compiler import Statistic
 

@@ -11,10 +11,10 @@ from functools import cache
 
 import numpy as np
 
-from simstudy.analysis.summary.moments import Moments, Series, accumulate, share_mcse
-from simstudy.analysis.summary.quantiles import Quantile, quantiles
-from simstudy.analysis.summary.sample import Chunks, Sample
-from simstudy.analysis.summary.series import DIAGNOSTIC, SPREAD, centred_series, plain_series
+from simstudy.analysis.measures.sample import Chunks, Sample
+from simstudy.analysis.measures.series import DIAGNOSTIC, SPREAD, centred_series, plain_series
+from simstudy.analysis.statistics.moments import Moments, Series, accumulate, share_mcse
+from simstudy.analysis.statistics.quantiles import Quantile, quantiles
 from simstudy.numerics.arrays import Booleans
 from simstudy.scenario.measure_names import MCSE, USED
 

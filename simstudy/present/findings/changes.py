@@ -3,10 +3,10 @@
 import pandas as pd
 
 from simstudy.analysis.changes.result import CHANGED, VERDICTS, Changes
-from simstudy.present.digits import rounded, with_mcse
-from simstudy.present.findings import MOST_LISTED, document, row_labels, tally, varying
-from simstudy.present.formats import WIDTH, frame_as_csv
-from simstudy.present.grid import Grid
+from simstudy.present.findings.parts import MOST_LISTED, document, row_labels, tally, varying
+from simstudy.present.writing.digits import rounded, with_mcse
+from simstudy.present.writing.formats import WIDTH, frame_as_csv
+from simstudy.present.writing.grid import Grid
 
 
 def changes_report(

@@ -5,14 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from simstudy.analysis.summary import measures
-from simstudy.analysis.summary.moments import Moments, Series, accumulate
-from simstudy.analysis.summary.quantiles import Quantile, quantiles
-from simstudy.analysis.summary.sample import Sample
-from simstudy.analysis.summary.series import DIAGNOSTIC, centred_series
+from simstudy.analysis.measures import standard
+from simstudy.analysis.measures.sample import Sample
+from simstudy.analysis.measures.series import DIAGNOSTIC, centred_series
+from simstudy.analysis.statistics.moments import Moments, Series, accumulate
+from simstudy.analysis.statistics.quantiles import Quantile, quantiles
 from simstudy.numerics.arrays import Booleans, Floats
 
-_PLAIN = {**measures.MEANS, **measures.ROOT_MEANS, **measures.PROPORTIONS, "bias": "error"}
+_PLAIN = {**standard.MEANS, **standard.ROOT_MEANS, **standard.PROPORTIONS, "bias": "error"}
 _CENTRED = {
     "bias_eliminated_coverage": "covers_mean",
     "relative_precision": "log_precision",
@@ -24,7 +24,7 @@ _CENTRED = {
 class Shapes:
     """For a sample whose measures have the ``values`` given."""
 
-    def __init__(self, pieces: measures.Pieces, values: Mapping[str, float]) -> None:
+    def __init__(self, pieces: standard.Pieces, values: Mapping[str, float]) -> None:
         self.pieces, self.values = pieces, values
 
     def of(self, name: str, sample: Sample, plain: Series) -> Floats | Booleans | None:
@@ -36,9 +36,9 @@ class Shapes:
             return error if name == "mean" or error is None else error / sample.truth
         if name in _PLAIN:
             return plain.get(_PLAIN[name])
-        if name in measures.MEDIANS:
-            series = measures.with_abs_error(plain) if name == "median_abs_error" else plain
-            values = series.get(measures.MEDIANS[name])
+        if name in standard.MEDIANS:
+            series = standard.with_abs_error(plain) if name == "median_abs_error" else plain
+            values = series.get(standard.MEDIANS[name])
             return None if values is None else _sign(values, self.values[name])
         if name in ("sd", "interdecile_range"):
             return self._spread(name, plain["error"]) if "error" in plain else None
@@ -67,8 +67,8 @@ class Shapes:
             best = max(best, (count, plain), key=lambda pair: pair[0])
             if count >= 1000:
                 break
-        found = quantiles(lambda: [best[1]], {"error": best[0]}, {"error": measures.DECILES})
-        return [found["error", p] for p in measures.DECILES]
+        found = quantiles(lambda: [best[1]], {"error": best[0]}, {"error": standard.DECILES})
+        return [found["error", p] for p in standard.DECILES]
 
 
 def _sign(values: Floats | Booleans, quantile: float) -> Floats:

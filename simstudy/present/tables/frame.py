@@ -9,7 +9,7 @@ import xarray as xr
 
 from simstudy.analysis.choices import Names
 from simstudy.language.conditions import show_level
-from simstudy.present.pivot import Pivot, Side, chosen_measures, not_all_zero
+from simstudy.present.tables.pivot import Pivot, Side, chosen_measures, not_all_zero
 from simstudy.scenario.measure_names import COUNT_NAMES, FLAG_NAMES, MCSE, OCCASIONAL_FLAGS, USED
 
 

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from simstudy.analysis.summary.moments import Moments, Series
-from simstudy.analysis.summary.sample import TRIMMED, Sample, resized
+from simstudy.analysis.measures.sample import TRIMMED, Sample, resized
+from simstudy.analysis.statistics.moments import Moments, Series
 from simstudy.numerics import confidence_sets
 from simstudy.numerics.arrays import Booleans, Floats
 from simstudy.store.replicates import FAILED, WARNED

@@ -7,8 +7,8 @@ from itertools import groupby
 
 from rich.cells import cell_len
 
-from simstudy.present.escaping import terminal
-from simstudy.present.grid import Figure, Grid, aligned
+from simstudy.present.writing.escaping import terminal
+from simstudy.present.writing.grid import Figure, Grid, aligned
 
 _GAP = "  "
 

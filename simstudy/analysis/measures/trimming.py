@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simstudy.analysis.summary.moments import Moments, Series, accumulate
-from simstudy.analysis.summary.order_statistics import order_statistics
-from simstudy.analysis.summary.quantiles import quantiles
-from simstudy.analysis.summary.sample import Chunks, Edge, Sample, resized
-from simstudy.analysis.summary.statistics import quantile_terms, tail_count
+from simstudy.analysis.measures.sample import Chunks, Edge, Sample, resized
+from simstudy.analysis.statistics.fitted import quantile_terms, tail_count
+from simstudy.analysis.statistics.moments import Moments, Series, accumulate
+from simstudy.analysis.statistics.order_statistics import order_statistics
+from simstudy.analysis.statistics.quantiles import quantiles
 from simstudy.errors import InputError
 from simstudy.numerics.arrays import Floats
 
@@ -30,7 +30,7 @@ Keys = Callable[[], Iterable[Floats]]
 
 
 class _Cut(NamedTuple):
-    """Replicates go whose key, times ``sign``, is above ``limit``; those from ``near`` are at it."""
+    """It drops keys that, times ``sign``, are above ``limit``. Those from ``near`` are at it."""
 
     sign: int
     limit: float

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from simstudy.analysis.summary.moments import Series
+from simstudy.analysis.statistics.moments import Series
 from simstudy.numerics.arrays import Floats, Integers, Words
 from simstudy.numerics.jit import kernel
 

@@ -6,10 +6,10 @@ from collections.abc import Iterable, Sequence
 import pandas as pd
 
 from simstudy.language.conditions import show_level
-from simstudy.present.escaping import latex, markdown
-from simstudy.present.formats import write
-from simstudy.present.grid import Grid
-from simstudy.present.text_format import wrapped
+from simstudy.present.writing.escaping import latex, markdown
+from simstudy.present.writing.formats import write
+from simstudy.present.writing.grid import Grid
+from simstudy.present.writing.text_format import wrapped
 
 MOST_LISTED = 20
 

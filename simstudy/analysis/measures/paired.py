@@ -12,11 +12,11 @@ from functools import cached_property
 
 import numpy as np
 
-from simstudy.analysis.summary import measures
-from simstudy.analysis.summary.expressions import Evaluated, Expressions
-from simstudy.analysis.summary.pooling import Pool
-from simstudy.analysis.summary.sample import Chunks, Sample, resized
-from simstudy.analysis.summary.shapes import Shapes
+from simstudy.analysis.measures import standard
+from simstudy.analysis.measures.expressions import Evaluated, Expressions
+from simstudy.analysis.measures.sample import Chunks, Sample, resized
+from simstudy.analysis.measures.shapes import Shapes
+from simstudy.analysis.statistics.pooling import Pool
 from simstudy.numerics.arrays import Floats
 from simstudy.scenario.measure_names import MCSE, USED
 
@@ -28,7 +28,7 @@ class Influence:
     """A measure's value, and the terms of its error, as a `Pool` holds them.
 
     Subtraction pairs the terms by position. Each value uses all of its own sample, so the two may
-    differ in length and in failures. ``floor`` and ``degrees`` are as in `statistics.Fitted`.
+    differ in length and in failures. ``floor`` and ``degrees`` are as in `Fitted`.
     """
 
     value: float
@@ -83,7 +83,7 @@ class Influences:
         known: Mapping[str, float] | None = None,
     ) -> None:
         self.chunks: Chunks = (lambda: [sample]) if isinstance(sample, Sample) else sample
-        self.pieces = measures.pieces_of(sample, level)
+        self.pieces = standard.pieces_of(sample, level)
         self.level, self.expressions = level, expressions or Expressions()
         self._wanted, self._known = wanted, known
         self._evaluated: dict[str, Evaluated | None] = {}
@@ -94,10 +94,10 @@ class Influences:
         """Every measure, MCSE, count and flag that applies, by its name in the summary."""
         if self._known is not None:
             return self._known
-        found = measures.measure_pieces(self.pieces, self._wanted)
+        found = standard.measure_pieces(self.pieces, self._wanted)
         own = self.expressions.definitions
-        standard = [name for name in found if name + MCSE in found and name not in own]
-        for name in standard if found["n_trimmed"] else ():
+        names = [name for name in found if name + MCSE in found and name not in own]
+        for name in names if found["n_trimmed"] else ():
             if name not in _OF_EVERY_FIT:
                 evaluated = self._evaluate(name) if self._is_wanted(name) else None
                 found[name + MCSE] = evaluated.mcse if evaluated else math.nan
@@ -151,7 +151,7 @@ class Influences:
     def _scaled(self, name: str, pool: Pool) -> Influence:
         value, mcse = float(self.measures[name]), float(self.measures[name + MCSE])
         # The MCSE of a quantile rests on the replicates near it alone.
-        degrees = self.count(name) ** (2 / 3) if name in measures.OF_QUANTILES else math.inf
+        degrees = self.count(name) ** (2 / 3) if name in standard.OF_QUANTILES else math.inf
         terms = pool.centred()
         if not 0 < (norm := math.sqrt(terms @ terms)) < math.inf:  # A share of 0 or 1, or ties.
             return Influence(value, np.zeros(1), mcse, degrees)

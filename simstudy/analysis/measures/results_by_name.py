@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from simstudy.analysis.summary.sample import Edge, Sample, resized
-from simstudy.analysis.summary.series import rejections
+from simstudy.analysis.measures.sample import Edge, Sample, resized
+from simstudy.analysis.measures.series import rejections
 from simstudy.numerics import confidence_sets
 from simstudy.numerics.arrays import Booleans, Floats
 from simstudy.scenario.measure_compiler import Source, Statistic, covering

@@ -10,11 +10,11 @@ from simstudy.analysis.choices import Names
 from simstudy.analysis.summary.cube import is_unstable, measure_of
 from simstudy.errors import InputError
 from simstudy.language.conditions import describe, show_level
-from simstudy.present import digits
-from simstudy.present.formats import WIDTH, check_format, frame_as_csv, write
-from simstudy.present.frame import cube_frame, describe_key, flattened
-from simstudy.present.grid import Grid
-from simstudy.present.pivot import Pivot, chosen_measures, usual_measures
+from simstudy.present.tables.frame import cube_frame, describe_key, flattened
+from simstudy.present.tables.pivot import Pivot, chosen_measures, usual_measures
+from simstudy.present.writing import digits
+from simstudy.present.writing.formats import WIDTH, check_format, frame_as_csv, write
+from simstudy.present.writing.grid import Grid
 
 TEXT_ROWS = 300
 _NO_VALUE = "-"

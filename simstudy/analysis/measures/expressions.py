@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simstudy.analysis.summary.moments import accumulate
-from simstudy.analysis.summary.results_by_name import ResultsByName
-from simstudy.analysis.summary.sample import Chunks, Sample
-from simstudy.analysis.summary.statistics import Fitted, fit
+from simstudy.analysis.measures.results_by_name import ResultsByName
+from simstudy.analysis.measures.sample import Chunks, Sample
+from simstudy.analysis.statistics.fitted import Fitted, fit
+from simstudy.analysis.statistics.moments import accumulate
 from simstudy.errors import InputError
 from simstudy.language.compiler import NamedLevel
 from simstudy.language.syntax import Call, Name

@@ -1,0 +1,1 @@
+"""One sample of replicates to its measures and their Monte Carlo errors."""

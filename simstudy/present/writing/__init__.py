@@ -1,0 +1,1 @@
+"""A grid of text, and how it is written in each format."""
