@@ -6,10 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from simstudy.estimators.design import Design
-from simstudy.estimators.estimates import Estimates, failed_fit, gather
+from simstudy.estimators.estimates import Estimates, any_of, failed_fit, gather
 from simstudy.numerics.arrays import Booleans, Floats, Integers
 
 Fitter = Callable[[Design], Estimates]
+
+ROW_OPTIONS = ("subset", "weights", "cluster", "absorb", "blocks")
 
 
 def complete_rows(design: Design) -> Booleans:
@@ -59,6 +61,19 @@ def on_complete_cases(design: Design, fit: Fitter, terms: tuple[str, ...]) -> Es
     return replace(result, diagnostics={**result.diagnostics, "rows_used": sizes.astype(float)})
 
 
+def on_usable_rows(design: Design, fit: Fitter, terms: tuple[str, ...]) -> Estimates:
+    """``fit`` without the rows of weight zero. A bad weight or group fails its replicate."""
+    failures, usable = design.shared(_usable_rows)
+    failed = any_of(failures, design.replicates)
+    if not failed.any():
+        return fit(usable or design)
+    nothing = failed_fit(terms, "", int(failed.sum()))
+    reasons = {reason: mask[failed] for reason, mask in failures.items()}
+    parts = [(np.flatnonzero(~failed), fit(usable))] if usable else []
+    parts.append((np.flatnonzero(failed), replace(nothing, failures=reasons)))
+    return gather(parts, design.replicates)
+
+
 def by_size(design: Design, fit: Fitter, terms: tuple[str, ...]) -> Estimates:
     """``fit``, which knows nothing of padding, on the replicates of each size in turn."""
     if design.sizes is None:
@@ -67,8 +82,29 @@ def by_size(design: Design, fit: Fitter, terms: tuple[str, ...]) -> Estimates:
         (at, fit(part) if part.n else failed_fit(terms, "no rows are left", len(at)))
         for at, part in design.shared(_of_equal_size)
     ]
-    # The first part names the terms, so the empty one comes last.
-    return gather(parts[::-1], design.replicates)
+    return gather(parts, design.replicates)
+
+
+def _usable_rows(design: Design) -> tuple[dict[str, Booleans], Design | None]:
+    """The reasons to fail, and the other replicates; None if they are none, or are unchanged."""
+    present = kept = design.present
+    failures = {}
+    for name in ROW_OPTIONS:
+        if (values := design.extra.get(name)) is None:
+            continue
+        unknown = (~np.isfinite(values).all(axis=1) & kept).any(axis=1)
+        failures[f"'{name}' has a missing or infinite value"] = unknown
+        if name in ("subset", "weights"):
+            kept = kept & (values[:, 0] != 0)
+        if name == "weights":
+            failures["a weight is negative"] = (kept & (values[:, 0] < 0)).any(axis=1)
+    failures["no rows are left"] = ~kept.any(axis=1)
+    failures = {reason: mask for reason, mask in failures.items() if mask.any()}
+    usable = None if kept is present or (kept == present).all() else only_rows(design, kept)
+    if not failures:
+        return failures, usable
+    others = np.flatnonzero(~any_of(failures, design.replicates))
+    return failures, (usable or design).take(others) if len(others) else None
 
 
 def _of_equal_size(design: Design) -> list[tuple[Integers, Design]]:

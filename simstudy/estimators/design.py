@@ -39,6 +39,8 @@ class Model:
     random
         Its data are ``extra["groups"]``, one column a term, and ``extra["random"]``, all the
         terms' columns in order.
+    units
+        In a model of raw variables, the columns that label groups of rows.
     """
 
     outcome: tuple[str, ...]
@@ -49,6 +51,7 @@ class Model:
     offset: bool = False
     entry: bool = False
     random: tuple[RandomTerm, ...] = ()
+    units: tuple[str, ...] = ()
 
     @property
     def regressors(self) -> tuple[str, ...]:
@@ -66,6 +69,9 @@ class Model:
     @property
     def censored(self) -> bool:
         return len(self.outcome) == 2
+
+    def without_intercept(self) -> "Model":
+        return replace(self, exogenous=self.exogenous[self.has_intercept :])
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,11 +27,15 @@ class Scores(NamedTuple):
         on these columns: for a weighted fit they, and the residuals, are times the root weights.
     residuals
         (replicate, subject); or None if ``rows`` are whole scores, which have no leverages.
+    root_weights
+        (replicate, subject), if CR2 and Satterthwaite's rule should take the errors to have equal
+        variances in spite of the weights.
     """
 
     bread: Floats
     rows: Floats
     residuals: Floats | None = None
+    root_weights: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +73,8 @@ class Estimates:
     estimate_only
         The last terms, such as variance components, if they have nothing but an estimate.
         ``variance`` leaves them out.
+    hypothesis
+        Under the option ``test``, (replicate, 1 + q, q): its q contrasts, above their covariance.
     diagnostics
         Name: one number a replicate. The summary holds each one's mean and SD.
     failures
@@ -92,6 +98,7 @@ class Estimates:
     df: Floats | None = None
     variance: Variance | None = None
     estimate_only: tuple[str, ...] = ()
+    hypothesis: Floats | None = None
 
 
 def wald(
@@ -140,9 +147,9 @@ def by_term(fit: Estimates, terms: Sequence[str]) -> dict[tuple[str, str], Float
 @np.errstate(all="ignore")
 def wald_p_value(estimate: Floats, se: Floats, df: Floats) -> Floats:
     """Two-sided. An estimate of exactly zero has p = 1, even if its standard error is zero."""
-    from scipy.special import stdtr
+    from simstudy.numerics.student import two_sided_p
 
-    return 2 * stdtr(df, -np.abs(np.where(estimate == 0, 0.0, estimate / se)))
+    return two_sided_p(np.where(estimate == 0, 0.0, estimate / se), df)
 
 
 def wald_limits(
@@ -154,18 +161,24 @@ def wald_limits(
 
 
 def critical_values(level: float, df: Floats | float | None) -> Floats | float:
-    """`critical_value` for each of ``df``, which seldom has many different values."""
-    from scipy.special import stdtrit
+    """`critical_value` for each of ``df``."""
+    from simstudy.numerics.student import upper_quantile
 
     if not isinstance(df, np.ndarray):
         return critical_value(level, df)
-    if df.size and (df == df.flat[0]).all():
-        return critical_value(level, float(df.flat[0]))
-    distinct, positions = np.unique(df, return_inverse=True)
-    return stdtrit(distinct, (1 + level) / 2)[positions].reshape(df.shape)
+    if df.size and (first := float(df.flat[0])) % 1 == 0 and (df == first).all():
+        return critical_value(level, first)
+    # The two functions differ in the last digits, so the batch must not choose between them.
+    is_whole = df == np.floor(df)
+    distinct, positions = np.unique(df[is_whole], return_inverse=True)
+    values = np.empty(df.shape)
+    values[is_whole] = np.array([critical_value(level, d) for d in distinct.tolist()])[positions]
+    if not is_whole.all():
+        values[~is_whole] = upper_quantile((1 + level) / 2, df[~is_whole])
+    return values
 
 
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=4096)
 def critical_value(level: float, df: float | None = None) -> float:
     """The two-sided quantile for ``level``."""
     from scipy.special import ndtri, stdtrit
@@ -196,14 +209,16 @@ def gather(parts: Sequence[tuple[Integers, Estimates]], replicates: int) -> Esti
     """One batch from fits of its parts, each given with the positions of its replicates."""
     if len(parts) == 1:
         return parts[0][1]
-    terms = parts[0][1].terms
-    arrays: dict[str, Any] = dict.fromkeys(QUANTITIES)
+    # A part that failed whole may lack the terms that the options add.
+    fullest = max((part for _, part in parts), key=lambda p: (not _is_blank(p), len(p.terms)))
+    arrays: dict[str, Any] = dict.fromkeys((*QUANTITIES, "hypothesis"))
     named: dict[str, Any] = {"diagnostics": {}, "failures": {}, "warnings": {}}
     for positions, part in parts:
-        for name in QUANTITIES:
+        has_results = part.terms == fullest.terms and not _is_blank(part)
+        for name in arrays if has_results or part is fullest else ():
             if (values := getattr(part, name)) is not None:
                 if arrays[name] is None:
-                    arrays[name] = np.full((replicates, len(terms)), np.nan)
+                    arrays[name] = np.full((replicates, *values.shape[1:]), np.nan)
                 arrays[name][positions] = values
         for group, blank in (("diagnostics", np.nan), ("failures", False), ("warnings", False)):
             unexplained = np.ones(len(positions), dtype=bool)
@@ -212,4 +227,11 @@ def gather(parts: Sequence[tuple[Integers, Estimates]], replicates: int) -> Esti
                 if group == "failures":
                     values, unexplained = values & unexplained, unexplained & ~values
                 named[group].setdefault(name, np.full(replicates, blank))[positions] = values
-    return Estimates(terms, **arrays, **named, estimate_only=parts[0][1].estimate_only)
+    return Estimates(fullest.terms, **arrays, **named, estimate_only=fullest.estimate_only)
+
+
+def _is_blank(fit: Estimates) -> bool:
+    """Whether it is a `failed_fit`, which must not give an estimate to a method that has none."""
+    if fit.estimate is None or any(each is not None for each in (fit.se, fit.lower, fit.p_value)):
+        return False
+    return bool(np.isnan(fit.estimate).all())

@@ -1,57 +1,64 @@
 """A method: a fitting function, with what can be known about it before any data exist."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Annotated, Any, Literal, get_type_hints
+from typing import Any, Literal, get_args, get_type_hints
 
-from pydantic import AfterValidator, Field, TypeAdapter, ValidationError
-from pydantic_core import PydanticCustomError
+import numpy as np
+from pydantic import TypeAdapter, ValidationError
 
 from simstudy.errors import InputError, suggest
-from simstudy.estimators.complete_cases import by_size, on_complete_cases
+from simstudy.estimators.complete_cases import (
+    ROW_OPTIONS,
+    by_size,
+    on_complete_cases,
+    on_usable_rows,
+)
 from simstudy.estimators.design import Design, Model
 from simstudy.estimators.estimates import TEST, Estimates
+from simstudy.estimators.imputation import pooled_over_imputations
+from simstudy.estimators.inference import checks
+from simstudy.estimators.inference.options import (
+    DF_WORDS,
+    RESAMPLING,
+    TYPES,
+    Fitter,
+    Options,
+    Plan,
+    Traits,
+    Variable,
+    listed,
+)
 from simstudy.numerics.arrays import Floats
 
-Options = Mapping[str, Any]
+__all__ = ["RESAMPLING", "Method", "Options", "Requirement", "Variable", "method"]
+
 Requirement = Callable[[Model, Options], str | None]
 InverseLink = Callable[[Options], Callable[[Floats], Floats]]
 
-Variable = Annotated[str | list[str] | None, "variable"]
-"""An option that is an expression in the data, or several. Its values come in ``Design.extra``."""
-
-
-def _none_or_several(count: int) -> int:
-    if count == 1:
-        raise PydanticCustomError("count", "should be a count of at least 2, or 0 for none")
-    return count
-
-
-# Options that wrap any suitable method: the number of resamples, and of imputations.
-_WRAPPER_TYPES: dict[str, Any] = {
-    "bootstrap": Annotated[int, Field(ge=0, le=100_000), AfterValidator(_none_or_several)],
-    "impute": Annotated[int, Field(ge=0, le=1000), AfterValidator(_none_or_several)],
-}
+_PLAIN = Plan()
 
 
 @dataclass(frozen=True)
-class Method:
+class Method(Traits):
     """Call it like the function that it wraps: ``tsls(design, se="robust")``.
+
+    The function's keyword arguments are its own options. Its `Traits` add the shared ones, which
+    are applied around it. An own option hides a shared one of the same name, except that the
+    values of an own ``se`` join the sandwiches.
 
     Attributes
     ----------
-    bootstrap, impute
-        Whether the options of these names suit it.
     ragged
         The function honours ``Design.sizes``. Any other gets one batch for each size.
-    censoring, offset, entry, random
+    censoring, offset, entry, random, labelled_outcome
         It takes a formula with these parts.
-    sandwich
-        Its fit has `Scores`, with or without leverages, so it takes the shared option ``se``.
-    robust
-        What ``se: robust`` then stands for.
+    planned
+        The function takes the `Plan` after the design, and applies ``se``, ``df`` and ``test``.
+    optional_terms
+        In place of ``terms``, if what it reports depends on its options.
     inverse_link
         From its options, the function that turns a linear predictor into a fitted value.
     revision
@@ -64,47 +71,84 @@ class Method:
     requirements: tuple[Requirement, ...]
     terms: Callable[[Model], tuple[str, ...]]
     censoring: bool
-    bootstrap: bool = True
-    impute: bool = True
     ragged: bool = False
     offset: bool = False
     entry: bool = False
     random: bool = False
-    sandwich: Literal["scores", "leverage"] | None = None
-    robust: Literal["hc0", "hc1"] = "hc1"
+    labelled_outcome: bool = False
+    planned: bool = False
+    optional_terms: Callable[[Model, Options], tuple[str, ...]] | None = None
     inverse_link: InverseLink | None = None
     revision: int | None = None
     no_variance: Requirement | None = None
 
     def __call__(self, design: Design, **options: Any) -> Estimates:
-        resamples = options.pop("bootstrap", 0) if self.bootstrap else 0
-        imputations = options.pop("impute", 0) if self.impute else 0
-        fit: Callable[[Design], Estimates] = partial(self._plain, options=options)
-        if not self.ragged:
-            fit = partial(by_size, fit=fit, terms=self.terms(design.model))
-        return self._wrapped(design, fit, resamples, imputations)
-
-    def _plain(self, design: Design, options: Options) -> Estimates:
-        fit = self.function(design, **options)
-        return fit if fit.variance is None else replace(fit, variance=None)
-
-    def _wrapped(
-        self, design: Design, fit: Callable[[Design], Estimates], resamples: int, imputations: int
-    ) -> Estimates:
-        """Deal with missing values first, so that the bootstrap resamples whole rows."""
-        # Imported here to keep Numba and scikit-learn off the paths that only read options.
-        if resamples:
-            from simstudy.estimators.bootstrap import bootstrapped
-
-            fit = partial(bootstrapped, fit=fit, resamples=resamples)
-            fit = partial(by_size, fit=fit, terms=self.terms(design.model))
+        if not (options or design.extra or design.source):
+            return self._fit(design, options, _PLAIN)
+        own, shared = self._parted(options)
+        plan = self._plan(own, shared, clustered="cluster" in design.extra)
+        terms = self._terms(design.model, own, absorbs="absorb" in design.extra)
+        fit = self._resampled(partial(self._fit, options=own, plan=plan), plan)
+        if design.extra.keys() & ROW_OPTIONS:
+            fit = partial(on_usable_rows, fit=fit, terms=terms)
+        # Missing values come first, so that the bootstrap resamples whole rows.
         if design.source is None:
             return fit(design)
-        if imputations:
-            from simstudy.estimators.imputation import pooled_over_imputations
+        if shared.get("impute"):
+            linear = self._takes_any_outcome(own)
+            return pooled_over_imputations(design, fit, terms, shared, linear=linear)
+        return on_complete_cases(design, fit, terms)
 
-            return pooled_over_imputations(design, fit, self.terms(design.model), imputations)
-        return on_complete_cases(design, fit, self.terms(design.model))
+    def _fit(self, design: Design, options: Options, plan: Plan) -> Estimates:
+        if design.sizes is not None and not self.ragged:
+            terms = self._terms(design.model, options, absorbs="absorb" in design.extra)
+            return by_size(design, partial(self._fit, options=options, plan=plan), terms)
+        if self.planned:
+            return self.function(design, plan, **options)
+        fit = self.function(design, **options)
+        if plan.test or (plan.needs_errors and (plan.se != "classical" or plan.df is not None)):
+            # Imported here, as below, to keep Numba off the paths that only read options.
+            from simstudy.estimators.inference.wald import as_planned
+
+            fit = as_planned(design, _with_df(fit), plan)
+        return _finished(fit)
+
+    def _resampled(self, fit: Fitter, plan: Plan) -> Fitter:
+        if plan.bootstrap:
+            from simstudy.estimators.bootstrap import bootstrapped
+
+            fit = partial(bootstrapped, fit=fit, plan=plan, linear=self.linear)
+        if plan.permutations:
+            from simstudy.estimators.inference.permutations import permuted
+
+            return partial(permuted, fit=fit, plan=plan, traits=self)
+        if plan.test:
+            from simstudy.estimators.inference.wald import with_one_p_value
+
+            return lambda design: with_one_p_value(fit(design))
+        return fit
+
+    def _parted(self, options: Options) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Its own options, and the shared ones."""
+        shared = {name: value for name, value in options.items() if name in self.shared_options}
+        if shared.get("se") in self._own_errors:
+            del shared["se"]
+        return {name: value for name, value in options.items() if name not in shared}, shared
+
+    def _plan(self, own: Options, shared: Options, *, clustered: bool) -> Plan:
+        return self.plan({**shared, "se": "classical"} if "se" in own else shared, clustered)
+
+    def _terms(self, model: Model, options: Options, *, absorbs: bool) -> tuple[str, ...]:
+        model = model.without_intercept() if absorbs and self.absorb else model
+        if self.optional_terms:
+            return self.optional_terms(model, {**self.defaults, **options})
+        return self.terms(model)
+
+    def _takes_any_outcome(self, options: Options) -> bool:
+        probe = np.array([-1.0, 2.0])
+        link = self.inverse_link({**self.defaults, **options}) if self.inverse_link else np.array
+        with np.errstate(all="ignore"):
+            return bool((link(probe) == probe).all())
 
     @property
     def name(self) -> str:
@@ -115,26 +159,64 @@ class Method:
         return (inspect.getdoc(self.function) or "").partition("\n")[0]
 
     @cached_property
-    def defaults(self) -> dict[str, Any]:
-        """Each option's default, which is `inspect.Parameter.empty` if it must be given."""
+    def own_options(self) -> dict[str, Any]:
+        """Each one's default, which is `inspect.Parameter.empty` if it must be given."""
         _, *options = inspect.signature(self.function).parameters.values()
-        wrappers = {name: 0 for name in _WRAPPER_TYPES if getattr(self, name)}
-        return {option.name: option.default for option in options} | wrappers
+        return {option.name: option.default for option in options[self.planned :]}
 
     @cached_property
-    def option_types(self) -> dict[str, TypeAdapter[Any]]:
-        hints = _WRAPPER_TYPES | get_type_hints(self.function, include_extras=True)
-        return {name: TypeAdapter(hints[name]) for name in self.defaults}
+    def shared_options(self) -> dict[str, Any]:
+        hidden = self.own_options.keys() - {"se"}
+        return {name: v for name, v in self.suitable_options().items() if name not in hidden}
+
+    @cached_property
+    def defaults(self) -> dict[str, Any]:
+        """Of all its options."""
+        return self.own_options | self.shared_options
+
+    @cached_property
+    def _own_hints(self) -> dict[str, Any]:
+        return get_type_hints(self.function, include_extras=True)
+
+    @cached_property
+    def _own_errors(self) -> tuple[str, ...]:
+        kinds = get_args(self._own_hints.get("se"))
+        return tuple(kind for kind in kinds if kind not in self.kinds_of_error)
+
+    @cached_property
+    def _hints(self) -> dict[str, Any]:
+        hints = TYPES | self._own_hints
+        if self.sandwich:
+            hints["se"] = Literal[self.kinds_of_error + self._own_errors]
+        return {name: hints[name] for name in self.defaults}
+
+    @cached_property
+    def _adapters(self) -> dict[str, TypeAdapter[Any]]:
+        """Made when first needed, as each takes a millisecond."""
+        return {}
 
     @cached_property
     def variable_options(self) -> tuple[str, ...]:
-        """The options whose values the caller must put in ``Design.extra``, under their names."""
-        hints = _WRAPPER_TYPES | get_type_hints(self.function, include_extras=True)
-        return tuple(name for name in self.defaults if hints[name] == Variable)
+        """The options that are always expressions in the data."""
+        return tuple(name for name, hint in self._hints.items() if hint == Variable)
+
+    def expressions(self, options: Options) -> dict[str, list[str]]:
+        """The texts whose values the caller must put in ``Design.extra``, by option."""
+        names = list(self.variable_options)
+        if "df" in self.shared_options and isinstance(df := options.get("df"), str):
+            names += [] if df in DF_WORDS else ["df"]
+        return {name: listed(options[name]) for name in names if options.get(name)}
+
+    def without_defaults(self, options: Options) -> dict[str, Any]:
+        """A default that is spelt out must not look like a changed estimator."""
+        usual = dict(self.defaults)
+        if self.sandwich and not options.get("cluster"):
+            usual["se"] = "classical"
+        return {name: v for name, v in options.items() if name not in usual or v != usual[name]}
 
     def terms_for(self, model: Model, options: Options) -> tuple[str, ...]:
         """What it reports with these options: a hypothesis adds the term `TEST`."""
-        terms = self.terms(model)
+        terms = self._terms(model, options, absorbs=bool(options.get("absorb")))
         return (*terms, TEST) if options.get("test") and TEST not in terms else terms
 
     def revision_for(self, options: Options) -> str | None:
@@ -151,10 +233,13 @@ class Method:
     def read_option(self, name: str, value: Any) -> Any:
         """``value`` as the option's declared type, or an `InputError` that says why not."""
         if name not in self.defaults:
-            hint = suggest(name, self.defaults) if self.defaults else "; it takes none"
+            is_shared = name in TYPES or name == "se"
+            hint = ", which does not suit it" if is_shared else suggest(name, self.defaults)
             raise InputError(f"{self.name} has no option '{name}'{hint}")
+        if name not in self._adapters:
+            self._adapters[name] = TypeAdapter(self._hints[name])
         try:
-            return self.option_types[name].validate_python(value)
+            return self._adapters[name].validate_python(value)
         except ValidationError as error:
             cause = error.errors()[0]["msg"].replace("Input should", "should")
             raise InputError(f"option '{name}' {cause}, not {value!r}") from None
@@ -165,18 +250,36 @@ class Method:
         unset = [name for name, value in settings.items() if value is inspect.Parameter.empty]
         if unset:
             return [f"{self.name} needs the option '{name}'" for name in unset]
-        unmet = [requirement(model, settings) for requirement in self.requirements]
+        reasons = [requirement(model, settings) for requirement in self.requirements]
         if model.censored and not self.censoring:
-            unmet.append("cannot take a censored outcome")
+            reasons.append("cannot take a censored outcome")
         if model.offset and not self.offset:
-            unmet.append("cannot take an offset")
+            reasons.append("cannot take an offset")
         if model.entry and not self.entry:
-            unmet.append("cannot take entry times, as in Surv(start, stop, event)")
+            reasons.append("cannot take entry times, as in Surv(start, stop, event)")
         if model.random and not self.random:
-            unmet.append("cannot take random terms such as (1 | g); the method mixed can")
+            reasons.append("cannot take random terms such as (1 | g); the method mixed can")
         if model.censored and self.impute and settings["impute"]:
-            unmet.append("cannot impute in a model with a censored outcome")
-        return [f"{self.name} {reason}" for reason in unmet if reason]
+            reasons.append("cannot impute in a model with a censored outcome")
+        own, shared = self._parted(options)
+        if shared and not any(reasons):
+            plan = self._plan(own, shared, clustered=bool(shared.get("cluster")))
+            terms = self._terms(model, own, absorbs=bool(shared.get("absorb")))
+            variables = {name: own[name] for name in self.variable_options if name in own}
+            reasons += checks.unmet(self, plan, model, terms, variables | shared)
+        return [f"{self.name} {reason}" for reason in reasons if reason]
+
+
+def _with_df(fit: Estimates) -> Estimates:
+    """A standard error without degrees of freedom goes with the normal distribution."""
+    if fit.se is None or fit.df is not None:
+        return fit
+    return replace(fit, df=np.full(fit.se.shape, np.inf))
+
+
+def _finished(fit: Estimates) -> Estimates:
+    """Without its `Variance`, which would keep the data alive."""
+    return _with_df(fit if fit.variance is None else replace(fit, variance=None))
 
 
 def method(
@@ -220,3 +323,13 @@ def one_instrument(model: Model, options: Options) -> str | None:
 
 def endogenous_terms(model: Model) -> tuple[str, ...]:
     return model.endogenous
+
+
+def few_spare_instruments(model: Model, options: Options) -> str | None:
+    """For ``no_variance``: a two-stage estimate has one finite moment for each spare instrument."""
+    spare = len(model.instruments) - len(model.endogenous)
+    if spare >= 2:
+        return None
+    if spare == 1:
+        return "with one instrument to spare it has no finite variance"
+    return "with no instrument to spare it has no finite mean or variance"

@@ -1,54 +1,214 @@
-"""Refit a method on data sets whose subjects are drawn with replacement."""
+"""Refit a method on data sets whose rows, or whole clusters, are drawn with replacement."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from simstudy.estimators.design import Design
-from simstudy.numerics.arrays import Floats, Words
-from simstudy.numerics.jit import kernel
+from simstudy.estimators.inference.groups import grouped, groups_of, units_of
+from simstudy.numerics.arrays import Booleans, Floats, Integers, Words
+from simstudy.numerics.jit import inner_kernel, kernel
 from simstudy.numerics.memory import keep_freed_memory
 from simstudy.numerics.random import next_word, start_stream, stream_key, uniform
 
-# Resamples are fitted in batches of about this many values, which stay in the processor's cache.
+Statistic = Callable[[Design], Floats]
+Maker = Callable[[Integers, Integers], Design]
+"""Makes a batch of copies from the replicate and the number of each."""
+
+# Copies are fitted in batches of about this many values, which stay in the processor's cache.
 _BATCH_VALUES = 100_000
+_LABELS = ("cluster", "absorb", "groups", "strata")
 
 
-def over_resamples(
-    design: Design, statistic: Callable[[Design], Floats], count: int, *, purpose: str
-) -> Floats:
-    """``statistic`` on ``count`` resamples of each replicate, as (replicate, value, resample).
+class Units(NamedTuple):
+    """What is resampled or permuted: clusters, or else rows, within their blocks.
 
-    A resample depends only on its replicate's seed, its number and ``purpose``, so that all
-    estimators of one data set see the same ones.
+    Attributes
+    ----------
+    counts
+        Each replicate's number of units.
+    rows, starts
+        The rows unit by unit, and where each unit starts among them.
+    order, bounds
+        The units block by block, and where each block starts among them.
     """
+
+    counts: Integers
+    rows: Integers
+    starts: Integers
+    order: Integers
+    bounds: Integers
+
+
+def sampling_units(design: Design) -> Units:
+    """Call it through ``design.shared``."""
+    units = units_of(design)
+    rows, starts = units.members()
+    blocks = np.zeros((1, units.most))
+    if "blocks" in design.extra:
+        first_rows = np.take_along_axis(rows, np.minimum(starts[:, :-1], design.n - 1), axis=1)
+        blocks = np.take_along_axis(groups_of(design, "blocks").codes, first_rows, axis=1)
+    return Units(units.counts, rows, starts, *grouped(blocks, units.counts).members())
+
+
+def unit_failures(design: Design) -> dict[str, Booleans]:
+    if "cluster" not in design.extra:
+        return {}
+    clusters = groups_of(design, "cluster")
+    failures = {"there is only one cluster": clusters.counts < 2}
+    if "blocks" in design.extra:
+        blocks = groups_of(design, "blocks")
+        failures["a cluster lies in more than one block"] = ~clusters.share(blocks.codes)
+    return failures
+
+
+def streams(design: Design, purpose: str) -> Words:
+    """A copy's random numbers depend only on its replicate's seed, its number and ``purpose``.
+
+    All the estimators of one data set therefore see the same copies.
+    """
+    return design.seeds[:, None] ^ stream_key(purpose)
+
+
+def over_copies(
+    design: Design, statistic: Statistic, counts: Integers | int, make: Maker
+) -> Floats:
+    """``statistic`` on each replicate's copies, as (replicate, value, copy); NaN beyond them."""
     keep_freed_memory()
-    values = np.concatenate([statistic(batch) for batch in _batches(design, count, purpose)])
-    return np.ascontiguousarray(values.reshape(design.replicates, count, -1).swapaxes(1, 2))
+    exists = np.arange(np.max(counts)) < np.broadcast_to(counts, design.replicates)[:, None]
+    parents, numbers = map(np.ascontiguousarray, np.nonzero(exists))
+    step = max(1, _BATCH_VALUES // design.columns[0].size)
+    parts = [
+        statistic(make(parents[first : first + step], numbers[first : first + step]))
+        for first in range(0, len(parents), step)
+    ]
+    values = np.full((design.replicates, parts[0].shape[1], exists.shape[1]), np.nan)
+    values[parents, :, numbers] = np.concatenate(parts)
+    return values
 
 
-def _batches(design: Design, count: int, purpose: str) -> Iterator[Design]:
-    keys = design.seeds[:, None] ^ stream_key(purpose)
-    shape = design.columns.shape[1:]
-    total, step = design.replicates * count, max(1, _BATCH_VALUES // (shape[0] * shape[1]))
-    for first in range(0, total, step):
-        size = min(step, total - first)
-        columns, seeds = np.empty((size, *shape)), np.empty(size, dtype=np.uint64)
-        _draw(design.columns, keys, count, first, columns, seeds)
-        yield Design(design.model, columns, seeds, design.level)
+def over_resamples(design: Design, statistic: Statistic, count: int, *, purpose: str) -> Floats:
+    """``statistic`` on ``count`` resamples of each replicate, as (replicate, value, resample)."""
+    keys, units = streams(design, purpose), design.shared(sampling_units)
+
+    def make(parents: Integers, numbers: Integers) -> Design:
+        picks = np.zeros((len(parents), units.order.shape[1]), dtype=np.int64)
+        seeds = np.empty(len(parents), dtype=np.uint64)
+        _draw(keys, units.order, units.bounds, parents, numbers, picks, seeds)
+        return _of_units(design, parents, picks, units.counts[parents], seeds)
+
+    return over_copies(design, statistic, count, make)
+
+
+def over_jackknife(design: Design, statistic: Statistic) -> Floats:
+    """``statistic`` without each unit in turn, as (replicate, value, unit), block by block."""
+    units = design.shared(sampling_units)
+
+    def make(parents: Integers, numbers: Integers) -> Design:
+        order = units.order[parents]
+        picks = np.where(np.arange(order.shape[1]) < numbers[:, None], order, np.roll(order, -1, 1))
+        return _of_units(design, parents, picks, units.counts[parents] - 1, design.seeds[parents])
+
+    return over_copies(design, statistic, np.maximum(units.counts, 1), make)
+
+
+def copied(values: Floats, parents: Integers, rows: Integers, sizes: Integers) -> Floats:
+    """(copy, column, subject): these rows of each copy's parent, and zeros beyond."""
+    out = np.empty((len(parents), values.shape[1], max(int(sizes.max()), 1)))
+    _copy(
+        np.ascontiguousarray(values), parents if len(values) > 1 else 0 * parents, rows, sizes, out
+    )
+    return out
+
+
+@inner_kernel
+def draw_units(state: Words, order: Integers, bounds: Integers, picks: Integers) -> None:
+    """One resample: from each block, as many units as it has."""
+    for block in range(len(bounds) - 1):
+        first, size = bounds[block], bounds[block + 1] - bounds[block]
+        for at in range(first, first + size):
+            picks[at] = order[first + int(uniform(state) * size)]
+
+
+def _of_units(
+    design: Design, parents: Integers, picks: Integers, counts: Integers, seeds: Words
+) -> Design:
+    rows, sizes, repeats = picks, np.maximum(counts, 0), None
+    if "cluster" in design.extra:
+        units = design.shared(sampling_units)
+        lengths = np.take_along_axis(np.diff(units.starts[parents]), picks, axis=1)
+        sizes = (lengths * (np.arange(picks.shape[1]) < counts[:, None])).sum(axis=1)
+        rows = np.empty((len(parents), max(sizes.max(), 1)), dtype=np.int64)
+        repeats = np.zeros(rows.shape)
+        _expand(units.rows, units.starts, parents, picks, counts, rows, repeats)
+    columns = copied(design.columns, parents, rows, sizes)
+    extra = {name: copied(values, parents, rows, sizes) for name, values in design.extra.items()}
+    if repeats is not None:
+        for (name, column), step in design.shared(_label_steps).items():
+            (extra[name] if name else columns)[:, column] += repeats * step[parents, None]
+    is_ragged = (sizes != columns.shape[2]).any()
+    return Design(
+        design.model, columns, seeds, design.level, None, sizes if is_ragged else None, extra
+    )
+
+
+def _label_steps(design: Design) -> dict[tuple[str, int], Floats]:
+    """What to add to the labels of groups within a cluster, each time that it is drawn again."""
+    model, clusters, steps = design.model, groups_of(design, "cluster"), {}
+    labels = {("", at): design.columns[:, at] for at in map(model.columns.index, model.units)}
+    for name in design.extra.keys() & _LABELS:
+        labels |= {(name, at): each for at, each in enumerate(design.extra[name].swapaxes(0, 1))}
+    for key, values in labels.items():
+        is_nested = grouped(values, design.counts).share(clusters.codes)
+        steps[key] = is_nested * (2 * np.fmax.reduce(np.abs(values), axis=1) + 1)
+    return steps
 
 
 @kernel
-def _draw(columns: Floats, keys: Words, count: int, first: int, out: Floats, seeds: Words) -> None:
-    n = columns.shape[2]
+def _draw(
+    keys: Words,
+    order: Integers,
+    bounds: Integers,
+    parents: Integers,
+    numbers: Integers,
+    picks: Integers,
+    seeds: Words,
+) -> None:
     state = np.empty(4, dtype=np.uint64)
-    subjects = np.empty(n, dtype=np.uint64)
-    for row in range(len(out)):
-        replicate, number = divmod(first + row, count)
-        start_stream(state, keys[replicate], number)
-        seeds[row] = next_word(state)
-        for subject in range(n):
-            subjects[subject] = int(uniform(state) * n)
-        for column in range(columns.shape[1]):
-            for subject in range(n):
-                out[row, column, subject] = columns[replicate, column, subjects[subject]]
+    for copy in range(len(parents)):
+        start_stream(state, keys[parents[copy]], numbers[copy])
+        seeds[copy] = next_word(state)
+        draw_units(state, order[parents[copy]], bounds[parents[copy]], picks[copy])
+
+
+@kernel
+def _expand(
+    members: Integers,
+    starts: Integers,
+    parents: Integers,
+    picks: Integers,
+    counts: Integers,
+    rows: Integers,
+    repeats: Floats,
+) -> None:
+    """The picked clusters' rows, each with how often its cluster was picked before."""
+    for copy in range(len(parents)):
+        times, filled, parent = np.zeros(picks.shape[1]), 0, parents[copy]
+        for cluster in picks[copy, : counts[copy]]:
+            for at in range(starts[parent, cluster], starts[parent, cluster + 1]):
+                rows[copy, filled], repeats[copy, filled] = members[parent, at], times[cluster]
+                filled += 1
+            times[cluster] += 1
+
+
+@kernel
+def _copy(values: Floats, parents: Integers, rows: Integers, sizes: Integers, out: Floats) -> None:
+    for copy in range(len(out)):
+        for column in range(out.shape[1]):
+            source, target, own = values[parents[copy], column], out[copy, column], rows[copy]
+            # Unsigned indices spare the test for negative ones.
+            for row in range(np.uint64(sizes[copy])):
+                target[row] = source[np.uint64(own[row])]
+            for beyond in range(sizes[copy], len(target)):
+                target[beyond] = 0.0

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simstudy.estimators.design import INTERCEPT, Design
+from simstudy.estimators.linear.transform import Transformed, free_rows
 from simstudy.numerics.arrays import Booleans, Floats, Integers
 from simstudy.numerics.jit import inner_kernel, kernel, summing_kernel
 from simstudy.numerics.linear_algebra import cholesky
@@ -54,12 +55,14 @@ def factorise(design: Design) -> Factor:
     if isinstance(design.data, tuple) and size <= _MOST_SEPARATE:
         columns = [np.require(column, np.float64, ["C", "A", "W"]) for column in design.data]
         padded = (*columns, *[columns[0]] * (_MOST_SEPARATE - size))
-        _cross_products_of_separate(padded, np.empty((1, size, design.n)), lower)
+        _cross_products_of_separate(padded, np.empty((1, size, design.n)), design.counts, lower)
     else:
-        _cross_products(design.columns, lower)
+        _cross_products(design.columns, design.counts, lower)
     delicate = np.empty(design.replicates, dtype=np.int64)
     delicate = delicate[: _factor_each(lower, delicate)]
     failures = _refactor(design, lower, delicate) if len(delicate) else {}
+    if isinstance(design, Transformed):
+        failures |= design.failures
     return Factor(lower, len(model.exogenous), len(model.instruments), failures)
 
 
@@ -67,9 +70,11 @@ def collinearity(design: Design, column: int, replicates: Booleans) -> dict[str,
     """Why ``column`` adds nothing to the columns before it, in each of these replicates."""
     name = design.model.columns[column]
     values = design.columns[:, column]
-    constant = (values == values[:, :1]).all(axis=1) & (name != INTERCEPT)
+    constant = ((values == values[:, :1]) | ~design.present).all(axis=1) & (name != INTERCEPT)
+    absorbs = isinstance(design, Transformed) and design.absorbed.any()
+    cause = "is explained by the absorbed effects" if absorbs else "is constant"
     return {
-        f"'{name}' is constant": replicates & constant,
+        f"'{name}' {cause}": replicates & constant,
         f"'{name}' is collinear with the columns before it": replicates & ~constant,
     }
 
@@ -78,34 +83,35 @@ def _refactor(design: Design, lower: Floats, delicate: Integers) -> dict[str, Bo
     """Factor the delicate replicates accurately, and say why any of them cannot be fitted."""
     model = design.model
     predictors = len(model.exogenous) + len(model.instruments)
-    lower[delicate] = orthonormalise(design.columns[delicate]).lower
+    lower[delicate] = orthonormalise(design.columns[delicate], sizes=design.counts[delicate]).lower
     pivots = np.diagonal(lower, axis1=1, axis2=2)
     finite, collinear = np.isfinite(pivots), pivots[:, :predictors] == 0
     # Endogenous columns and the outcome may be fitted exactly, as under full compliance.
-    failed = ~finite.all(axis=1) | collinear.any(axis=1)
-    if design.n <= predictors:
-        failed[:] = True
-        failures = {f"{design.n} rows are too few for {predictors} columns": failed}
-    else:
-        failures = {}
-        culprit = np.where(finite.all(axis=1), -1, finite.argmin(axis=1))
-        for column in np.unique(culprit[culprit >= 0]):
-            reason = f"'{model.columns[column]}' has a missing, infinite or overflowing value"
-            failures[reason] = culprit == column
-        for column in np.flatnonzero(collinear.any(axis=0)):
-            failures |= collinearity(design, int(column), collinear[:, column])
+    short = free_rows(design) <= predictors
+    failed = ~finite.all(axis=1) | collinear.any(axis=1) | short
+    failures = {}
+    for n, free in {*zip(design.counts[short], free_rows(design)[short], strict=True)}:
+        reason = f"{n} rows are too few for {predictors + n - free} columns"
+        failures[reason] = (design.counts == n) & (free_rows(design) == free)
+    culprit = np.where(finite.all(axis=1), -1, finite.argmin(axis=1))
+    for column in np.unique(culprit[culprit >= 0]):
+        reason = f"'{model.columns[column]}' has a missing, infinite or overflowing value"
+        failures[reason] = culprit == column
+    for column in np.flatnonzero(collinear.any(axis=0)):
+        failures |= collinearity(design, int(column), collinear[:, column])
     lower[failed] = np.eye(lower.shape[1])
     return {reason: mask for reason, mask in failures.items() if mask.any()}
 
 
 @summing_kernel
-def _cross_products(columns: Floats, out: Floats) -> None:
+def _cross_products(columns: Floats, sizes: Integers, out: Floats) -> None:
     """Fill each lower triangle, three rows at a time: loads cost more than the arithmetic.
 
     A block that would start before the first column repeats it, which gives the same sums again.
     """
-    replicates, size, n = columns.shape
+    replicates, size, _ = columns.shape
     for r in range(replicates):
+        n = sizes[r]
         for k in range(size - 1, -1, -3):
             i, j = max(k - 2, 0), max(k - 1, 0)
             a, b, c = columns[r, i], columns[r, j], columns[r, k]
@@ -127,14 +133,16 @@ def _cross_products(columns: Floats, out: Floats) -> None:
 
 
 @inner_kernel
-def _cross_products_of_separate(columns: tuple[Floats, ...], one: Floats, out: Floats) -> None:
+def _cross_products_of_separate(
+    columns: tuple[Floats, ...], one: Floats, sizes: Integers, out: Floats
+) -> None:
     """Stack a replicate at a time in ``one``, which stays in the fastest cache."""
     for r in range(len(out)):
         for j in range(one.shape[1]):
             source, target = columns[j][min(r, len(columns[j]) - 1)], one[0, j]
             for s in range(len(target)):
                 target[s] = source[s]
-        _cross_products(one, out[r : r + 1])
+        _cross_products(one, sizes[r : r + 1], out[r : r + 1])
 
 
 @kernel

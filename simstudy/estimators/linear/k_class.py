@@ -1,21 +1,18 @@
-"""OLS, TSLS, LIML and Fuller's estimator: β = (X'(I − κM)X)⁻¹ X'(I − κM)y.
+"""The k-class: β = (X'(I − κM)X)⁻¹ X'(I − κM)y.
 
 X holds all regressors and M takes residuals on the exogenous columns and the instruments.
 Residuals are y − Xβ, variances divide by n − k, and intervals use Student's t on n − k.
 """
 
 import math
-from dataclasses import replace
-from typing import Annotated, Literal
+from typing import Literal
 
 import numpy as np
-from pydantic import Field
 
-from simstudy.estimators.design import Design, without_instruments
-from simstudy.estimators.estimates import Estimates, critical_value, wald_limits
+from simstudy.estimators.design import Design
+from simstudy.estimators.estimates import Estimates, critical_value, critical_values
 from simstudy.estimators.linear.factor import Factor, collinearity, factorise
-from simstudy.estimators.linear.rows import robust_se
-from simstudy.estimators.method import identified, method
+from simstudy.estimators.linear.transform import free_rows
 from simstudy.numerics.arrays import Booleans, Floats, Integers
 from simstudy.numerics.jit import inner_kernel, kernel
 from simstudy.numerics.linear_algebra import SINGULAR, cholesky, invert_lower
@@ -24,57 +21,12 @@ from simstudy.numerics.projection import COLLINEAR
 StandardErrors = Literal["classical", "robust"]
 
 
-@method()
-def ols(design: Design, *, se: StandardErrors = "classical") -> Estimates:
-    """Ordinary least squares. It ignores any instruments."""
-    design = without_instruments(design)
-    return _with_errors(design, design.shared(fixed_kappa, 0.0), 0.0, se)
-
-
-@method(identified)
-def tsls(design: Design, *, se: StandardErrors = "classical") -> Estimates:
-    """Two-stage least squares."""
-    return _with_errors(design, design.shared(fixed_kappa, 1.0), 1.0, se)
-
-
-@method(identified)
-def liml(design: Design, *, se: StandardErrors = "classical") -> Estimates:
-    """Limited-information maximum likelihood."""
-    kappa = design.shared(_liml_kappa)
-    return _with_errors(design, _fit(design, kappa), kappa, se)
-
-
-@method(identified)
-def fuller(
-    design: Design,
-    *,
-    alpha: Annotated[float, Field(ge=0, allow_inf_nan=False)] = 1.0,
-    se: StandardErrors = "classical",
-) -> Estimates:
-    """Fuller's (1977) modification of LIML, which has finite moments.
-
-    κ is LIML's minus α / (n − L), where L counts the exogenous columns and the instruments.
-    """
-    df = max(design.n - design.shared(factorise).predictors, 1)
-    kappa = design.shared(_liml_kappa) - alpha / df
-    return _with_errors(design, _fit(design, kappa), kappa, se)
-
-
 def fixed_kappa(design: Design, kappa: float) -> Estimates:
     """The fit with classical standard errors. Call it through ``design.shared``."""
-    return _fit(design, np.full(design.replicates, kappa))
+    return k_class(design, np.full(design.replicates, kappa))
 
 
-def _with_errors(design: Design, fit: Estimates, kappa: Floats | float, se: str) -> Estimates:
-    if se == "classical":
-        return fit
-    assert fit.estimate is not None
-    errors = robust_se(design, fit.estimate, kappa)
-    lower, upper = wald_limits(fit.estimate, errors, design.level, design.n - len(fit.terms))
-    return replace(fit, se=errors, lower=lower, upper=upper)
-
-
-def _liml_kappa(design: Design) -> Floats:
+def liml_kappa(design: Design) -> Floats:
     """1 / (1 − ρ²), for the least canonical correlation ρ of (X, y) with the instruments."""
     factor = design.shared(factorise)
     if factor.instruments == len(design.model.endogenous):
@@ -87,17 +39,21 @@ def _liml_kappa(design: Design) -> Floats:
         return 1 / (1 - least)
 
 
-def _fit(design: Design, kappa: Floats) -> Estimates:
+def k_class(design: Design, kappa: Floats) -> Estimates:
     factor = design.shared(factorise)
     terms = design.model.regressors
-    replicates, n = design.replicates, design.n
-    results = np.empty((4, replicates, len(terms)))
+    replicates, free = design.replicates, free_rows(design)
+    results = np.empty((5, replicates, len(terms)))
     strength = np.empty(replicates)
     stuck = np.empty(replicates, dtype=np.int64)
-    critical = critical_value(design.level, n - len(terms))
-    shape = (n, factor.exogenous, factor.instruments)
+    critical = np.empty(replicates)
+    if design.sizes is None and free is design.counts:
+        critical[:] = critical_value(design.level, design.n - len(terms))
+    else:
+        critical[:] = critical_values(design.level, free - float(len(terms)))
+    shape = (factor.exogenous, factor.instruments)
     failures = factor.failures
-    if _solve(factor.lower, kappa, shape, critical, results, strength, stuck):
+    if _solve(factor.lower, kappa, shape, free, critical, results, strength, stuck):
         failures = failures | _unidentified(design, factor, stuck, instrumented=bool(kappa.any()))
     return Estimates(
         terms,
@@ -107,6 +63,7 @@ def _fit(design: Design, kappa: Floats) -> Estimates:
         results[3],
         diagnostics={"first_stage_f": strength} if factor.instruments else {},
         failures=failures,
+        df=results[4],
     )
 
 
@@ -128,17 +85,18 @@ def _unidentified(
 def _solve(
     factors: Floats,
     kappa: Floats,
-    shape: tuple[int, int, int],
-    critical: float,
+    shape: tuple[int, int],
+    free: Integers,
+    critical: Floats,
     results: Floats,
     strength: Floats,
     stuck: Integers,
 ) -> bool:
-    """Fill estimates, SEs, limits and the least first-stage F; say if any replicate is stuck.
+    """Fill estimates, SEs, limits, df and the least first-stage F; say if any replicate is stuck.
 
     ``stuck`` is the first endogenous regressor that is not identified, or else their number.
     """
-    n, exogenous, instruments = shape
+    exogenous, instruments = shape
     size = factors.shape[1]
     predictors, k = exogenous + instruments, results.shape[2]
     endogenous = k - exogenous
@@ -146,7 +104,7 @@ def _solve(
     system, moments = np.empty((k + 1, k + 1)), np.empty((endogenous + 1, endogenous + 1))
     any_stuck = False
     for replicate in range(len(factors)):
-        lower = factors[replicate]
+        lower, n = factors[replicate], free[replicate]
         ratio = _partialled_moments(lower, exogenous, predictors, kappa[replicate], moments)
         strength[replicate] = ratio * (n - predictors) / instruments
         stuck[replicate] = _factor_system(lower, exogenous, instruments, moments, system)
@@ -170,8 +128,9 @@ def _solve(
         for term in range(k):
             se = math.sqrt(results[1, replicate, term] * squares / (n - k))
             results[1, replicate, term] = se
-            results[2, replicate, term] = results[0, replicate, term] - critical * se
-            results[3, replicate, term] = results[0, replicate, term] + critical * se
+            results[2, replicate, term] = results[0, replicate, term] - critical[replicate] * se
+            results[3, replicate, term] = results[0, replicate, term] + critical[replicate] * se
+            results[4, replicate, term] = n - k
     return any_stuck
 
 

@@ -10,6 +10,8 @@ from simstudy.estimators.design import Design, Model
 from simstudy.estimators.estimates import Estimates, usable_estimate
 from simstudy.estimators.linear.jackknife import jive
 from simstudy.estimators.linear.k_class import fixed_kappa
+from simstudy.estimators.linear.methods import INSTRUMENTED
+from simstudy.estimators.linear.transform import transformed
 from simstudy.estimators.method import Options, identified, method
 from simstudy.estimators.resampling import over_resamples
 from simstudy.numerics.arrays import Booleans, Floats
@@ -17,6 +19,7 @@ from simstudy.numerics.jit import kernel
 
 
 def _known_terms(model: Model, options: Options) -> str | None:
+    model = model.without_intercept() if options["absorb"] else model
     for term in options["terms"] or ():
         if term not in model.regressors:
             return f"has no term '{term}'{suggest(term, model.regressors)}"
@@ -29,7 +32,9 @@ def _enough_resamples(model: Model, options: Options) -> str | None:
     return None
 
 
-@method(identified, _known_terms, _enough_resamples)
+@method(
+    identified, _known_terms, _enough_resamples, **INSTRUMENTED | {"sandwich": None}, wald=False
+)
 def spsl(
     design: Design,
     *,
@@ -45,16 +50,17 @@ def spsl(
     For JIVE, V_base and C come from ``resamples`` resamples of the subjects, as in the R package
     SteinIV, and α may leave [0, 1]. Only the bootstrap gives a standard error.
     """
-    names = design.model.regressors
+    data = transformed(design)
+    names = data.model.regressors
     chosen = np.array([terms is None or name in terms for name in names])
-    biased = design.shared(fixed_kappa, 0.0)
+    biased = data.shared(fixed_kappa, 0.0)
     if base == "tsls":
-        consistent = design.shared(fixed_kappa, 1.0)
+        consistent = data.shared(fixed_kappa, 1.0)
         estimate, weight = np.empty((design.replicates, len(names))), np.empty(design.replicates)
         _mix(*_with_se(biased), *_with_se(consistent), chosen, estimate, weight)
         failures = consistent.failures
     else:
-        consistent = jive(design)
+        consistent = jive.function(design)
         estimate, weight = _mix_with_jive(design, biased, consistent, chosen, resamples)
         failures = {**consistent.failures, "JIVE failed in too many resamples": np.isnan(weight)}
     diagnostics = {**consistent.diagnostics, "ols_weight": weight}
@@ -91,7 +97,7 @@ def _mix(
 
 def _both(design: Design) -> Floats:
     """The JIVE estimates followed by those of OLS."""
-    fits = jive(design), design.shared(fixed_kappa, 0.0)
+    fits = jive.function(design), transformed(design).shared(fixed_kappa, 0.0)
     return np.concatenate([usable_estimate(fit) for fit in fits], axis=1)
 
 

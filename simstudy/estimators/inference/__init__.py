@@ -1,0 +1,1 @@
+"""Standard errors, degrees of freedom and tests, written once for every method that they suit."""

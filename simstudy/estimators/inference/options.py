@@ -1,0 +1,186 @@
+"""The options that methods share: their values, and which of them a method takes."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from typing import Annotated, Any, Literal, NamedTuple
+
+from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic_core import PydanticCustomError
+
+from simstudy.estimators.design import Design
+from simstudy.estimators.estimates import Estimates
+from simstudy.estimators.imputation.options import OPTION_DEFAULTS, OPTION_TYPES
+
+Options = Mapping[str, Any]
+Fitter = Callable[[Design], Estimates]
+
+Variable = Annotated[str | list[str] | None, "variable"]
+"""An option that is an expression in the data, or several. Its values come in ``Design.extra``."""
+
+ROW_ERRORS = ("hc0", "hc1", "hc2", "hc3")
+CLUSTER_ERRORS = ("cr0", "cr1", "cr1s", "cr2", "cr3")
+WITH_LEVERAGE = ("hc2", "hc3", "cr2", "cr3")
+DF_WORDS = ("residual", "normal", "satterthwaite")
+MULTIPLIERS = ("rademacher", "mammen", "webb", "normal")
+
+RESAMPLING = (
+    *("bootstrap", "interval", "resampling", "multipliers", "restricted"),
+    *("permutations", "permute", "blocks"),
+)
+"""The options that refit a method on altered data."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What the shared options ask of a fit, with every default filled in."""
+
+    se: str = "classical"
+    df: str | float | None = None
+    lags: int | None = None
+    test: str | list[str] | None = None
+    bootstrap: int = 0
+    interval: str = "percentile"
+    resampling: str = "pairs"
+    multipliers: str = "rademacher"
+    restricted: bool = True
+    permutations: int = 0
+    permute: str | list[str] | None = None
+
+    @property
+    def needs_errors(self) -> bool:
+        """A bootstrap replaces the method's standard errors, unless it studentises by them."""
+        return not self.bootstrap or self.interval == "t"
+
+
+class Linear(NamedTuple):
+    """The bootstraps that rest on the form y = Xβ + e.
+
+    ``wild`` is the wild bootstrap. ``by_cluster_sums`` gives the draws of a cluster bootstrap
+    without going back to the rows, or None where it cannot.
+    """
+
+    wild: Callable[[Design, Fitter, Plan], Estimates]
+    by_cluster_sums: Callable[[Design, Estimates, Plan], Any] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Traits:
+    """What a method can do, which decides the shared options that it takes.
+
+    Attributes
+    ----------
+    bootstrap, impute, permutations
+        Whether the options of these names suit it. With endogenous regressors, only a test that
+        stays valid when the ``"instruments"`` are permuted can take ``permutations``.
+    weights, absorb
+        The function honours the entries of these names in ``Design.extra``.
+    wald
+        It has standard errors, and its intervals are estimate ± quantile × SE.
+    covariance
+        Its fit has a `Variance`, so a hypothesis may involve several terms.
+    sandwich
+        That `Variance` has `Scores`, with or without leverages, so it takes the option ``se``.
+    robust, clustered
+        What ``se: robust`` then stands for, without and with ``cluster``.
+    """
+
+    bootstrap: bool = True
+    impute: bool = True
+    permutations: bool | Literal["instruments"] = True
+    weights: bool = False
+    absorb: bool = False
+    wald: bool = True
+    covariance: bool = False
+    sandwich: Literal["scores", "leverage"] | None = None
+    robust: Literal["hc0", "hc1"] = "hc1"
+    clustered: Literal["cr0", "cr1", "cr1s"] = "cr1s"
+    linear: Linear | None = None
+
+    @property
+    def kinds_of_error(self) -> tuple[str, ...]:
+        kinds = ("classical", "robust", *ROW_ERRORS, *CLUSTER_ERRORS, "newey_west")
+        if self.sandwich == "leverage":
+            return kinds
+        return tuple(kind for kind in kinds if self.sandwich and kind not in WITH_LEVERAGE)
+
+    def suitable_options(self) -> dict[str, Any]:
+        """The shared options that suit it, with their defaults."""
+        resamples = self.bootstrap or self.permutations
+        suits = {
+            "se lags": self.sandwich,
+            "df": self.wald,
+            "test": self.wald or self.bootstrap,
+            "weights": self.weights,
+            "subset": True,
+            "cluster": self.sandwich or resamples,
+            "absorb": self.absorb,
+            "bootstrap interval resampling": self.bootstrap,
+            "multipliers restricted": self.bootstrap and self.linear,
+            "permutations permute": self.permutations,
+            "blocks": resamples,
+            " ".join(OPTION_DEFAULTS): self.impute,
+        }
+        return {
+            name: _DEFAULTS.get(name) for names, so in suits.items() if so for name in names.split()
+        }
+
+    def plan(self, options: Options, clustered: bool) -> Plan:
+        """``cluster`` alone asks for cluster-robust errors."""
+        given = {name: options[name] for name in _PLANNED if options.get(name) is not None}
+        if self.sandwich and given.get("se", "robust" if clustered else None) == "robust":
+            given["se"] = self.clustered if clustered else self.robust
+        return Plan(**given)
+
+
+def _count(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise PydanticCustomError("count", "should be a count, such as 999")
+    return value
+
+
+def _none_or_several(count: int) -> int:
+    if count == 1:
+        raise PydanticCustomError("count", "should be a count of at least 2, or 0 for none")
+    return count
+
+
+def _degrees(value: Any) -> Any:
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    if not (value is None or isinstance(value, str) or (is_number and value > 0)):
+        message = f"should be {', '.join(DF_WORDS)}, a positive number or an expression"
+        raise PydanticCustomError("df", message)
+    return value
+
+
+def _texts(value: Any) -> Any:
+    entries = value if isinstance(value, list | tuple) else [value]
+    if value is not None and not (entries and all(isinstance(e, str) and e for e in entries)):
+        raise PydanticCustomError("text", "should be text, or a list of texts")
+    return value
+
+
+_Resamples = Annotated[
+    int, Field(ge=0, le=100_000), AfterValidator(_none_or_several), BeforeValidator(_count)
+]
+_Texts = Annotated[str | list[str] | None, BeforeValidator(_texts)]
+
+TYPES: dict[str, Any] = {
+    "lags": Annotated[Annotated[int, Field(ge=0, le=10_000)] | None, BeforeValidator(_count)],
+    "df": Annotated[float | str | None, BeforeValidator(_degrees)],
+    "test": _Texts,
+    **dict.fromkeys(("weights", "subset", "cluster", "absorb", "blocks"), Variable),
+    "bootstrap": _Resamples,
+    "interval": Literal["percentile", "normal", "basic", "bca", "t"],
+    "resampling": Literal["pairs", "wild"],
+    "multipliers": Literal[MULTIPLIERS],
+    "restricted": bool,
+    "permutations": _Resamples,
+    "permute": _Texts,
+    **OPTION_TYPES,
+}
+_PLANNED = tuple(field.name for field in fields(Plan))
+_DEFAULTS = {name: getattr(Plan, name) for name in _PLANNED if name != "se"} | OPTION_DEFAULTS
+
+
+def listed(value: str | list[str] | None) -> list[str]:
+    return [value] if isinstance(value, str) else list(value or ())

@@ -1,0 +1,58 @@
+"""Weights and absorbed effects, as a change of the columns after which the fit is a plain one."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from simstudy.estimators.design import Design
+from simstudy.estimators.inference import absorption
+from simstudy.numerics.arrays import Booleans, Floats, Integers
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Transformed(Design):
+    """Columns net of the absorbed effects, times the root weights.
+
+    ``absorbed`` is each replicate's number of parameters that this has used up.
+    """
+
+    absorbed: Integers
+    root_weights: Floats | None
+    failures: dict[str, Booleans] = field(default_factory=dict)
+
+
+def transformed(design: Design) -> Design:
+    if "weights" in design.extra or "absorb" in design.extra:
+        return design.shared(_transform)
+    return design
+
+
+def free_rows(design: Design) -> Integers:
+    """Each replicate's rows, less one for each absorbed parameter."""
+    return design.counts - design.absorbed if isinstance(design, Transformed) else design.counts
+
+
+def root_weights(design: Design) -> Floats | None:
+    return design.root_weights if isinstance(design, Transformed) else None
+
+
+@np.errstate(all="ignore")
+def _transform(design: Design) -> Transformed:
+    model, columns, failures = design.model, design.columns, {}
+    weights = absorption.weights_of(design)
+    if "absorb" in design.extra:
+        model, columns = model.without_intercept(), columns[:, int(model.has_intercept) :].copy()
+        converged = absorption.remove_effects(columns, weights, absorption.effects_of(design))
+        if not converged.all():
+            failures["the absorbed effects are too loosely linked to be solved for"] = ~converged
+    roots = np.sqrt(weights) if "weights" in design.extra else None
+    return Transformed(
+        model,
+        columns if roots is None else columns * roots[:, None],
+        design.seeds,
+        design.level,
+        sizes=design.sizes,
+        absorbed=design.shared(absorption.absorbed_parameters),
+        root_weights=roots,
+        failures=failures,
+    )

@@ -1,0 +1,47 @@
+"""Standard errors of TSLS seen as two regressions: X on the instruments, then y on the fitted X."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from simstudy.estimators.design import Design
+from simstudy.estimators.estimates import Estimates, Variance, wald_limits
+from simstudy.estimators.inference.sums import combine, products, transposed
+from simstudy.estimators.linear import rows
+from simstudy.estimators.linear.transform import free_rows
+
+
+@np.errstate(all="ignore")
+def with_two_step_errors(design: Design, fit: Estimates, *, naive: bool) -> Estimates:
+    """What the second regression reports alone, or else Murphy and Topel's (1985) correction.
+
+    That is V₂ + V₂(CV₁C' − RV₁C' − CV₁R')V₂, with V₁ and V₂ the two stages' inverse information
+    under normal errors. C sums the second stage's score times its log-likelihood's gradient in the
+    first stage's coefficients, and R sums that score times the first stage's. In an orthonormal
+    basis of the first stage, V₁ enters only through the variance of ``shift``.
+    """
+    assert fit.estimate is not None
+    sizes, n = design.counts, free_rows(design)[:, None, None]
+    effects = fit.estimate[:, None, len(design.model.exogenous) :]
+    shift = combine(effects @ rows.to_first_stage_residuals(design), design.columns)
+    residuals = combine(rows.to_residuals(design, fit.estimate), design.columns) + shift
+    variance = products(residuals, residuals, sizes) / (n - naive * len(fit.terms))
+    covariance = variance * rows.unit_covariance(design, 1.0)
+    if not naive:
+        basis = design.shared(rows.first_stage_basis)
+        scores = design.shared(rows.fitted_rows) * residuals / variance
+        bread = rows.bread(design, rows.k_class_moments(design, 1.0))
+        c, r = (bread @ products(scores * each, basis, sizes) for each in (residuals, shift))
+        covariance += products(shift, shift, sizes) / n * (c @ transposed(c))
+        covariance -= r @ transposed(c) + c @ transposed(r)
+    variances = np.diagonal(covariance, axis1=1, axis2=2)
+    se = np.sqrt(variances)
+    lower, upper = wald_limits(fit.estimate, se, design.level, fit.df)
+    return replace(
+        fit,
+        se=se,
+        lower=lower,
+        upper=upper,
+        failures={**fit.failures, "a variance estimate is negative": (variances < 0).any(axis=1)},
+        variance=Variance(lambda: covariance),
+    )
