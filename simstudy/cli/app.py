@@ -14,10 +14,12 @@ import typer
 from simstudy import __version__
 from simstudy.arguments import as_flags
 from simstudy.cli.garbage import collect_rarely
+from simstudy.cli.repeats import EachFlagOnce
 from simstudy.errors import SimstudyError
 
 COMMANDS = (
     *("new", "list", "validate", "run", "status", "replay"),
+    *("merge", "prune", "verify"),
     *("table", "plot", "report", "summarize"),
     *("reproduce", "check", "diff", "solve", "fit", "sensitivity"),
 )
@@ -31,7 +33,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 for name in COMMANDS:
-    app.command(name)(import_module(f"simstudy.cli.{name}").command)
+    app.command(name, cls=EachFlagOnce)(import_module(f"simstudy.cli.{name}").command)
 
 
 def _show_version(is_asked: bool) -> None:

@@ -8,7 +8,11 @@ from simstudy.cli.options import StoreArgument, Where
 
 def command(store: StoreArgument, where: Where = None) -> None:
     """Count done, failed and pending replicates by cell, and show the messages."""
-    from simstudy.api.status import status
-    from simstudy.present.status import status_text
+    from simstudy.api.results import Results
+    from simstudy.api.status import count
+    from simstudy.present.status import missing_parts_text, status_text
 
-    typer.echo(status_text(status(store, where=where), store, width=text_width()))
+    results = Results(store)
+    typer.echo(status_text(results.store, count(results.store, where), width=text_width()))
+    if missing := results.missing_parts:
+        typer.echo(f"\n{missing_parts_text(store, missing)}")

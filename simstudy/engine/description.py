@@ -2,14 +2,14 @@
 
 import hashlib
 import json
-import platform
+from collections.abc import Iterable
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 
-from simstudy import __version__
-from simstudy.generation.generator import describe_values
+from simstudy.engine.remote import library_versions
+from simstudy.generation.generator import Generator, describe_values
 from simstudy.generation.streams import stream_fingerprint
 from simstudy.jobs.fits import EstimatorSetup
 from simstudy.jobs.jobs import Fit, Job
@@ -28,7 +28,8 @@ def describe_study(study: Study) -> Manifest:
     definition = generator.definition()
     display = scenario.spec.display
     stream = stream_fingerprint()
-    process = json.dumps([definition, stream], sort_keys=True)
+    process = _process_text(definition, stream)
+    fits = dict.fromkeys(fit for job in study.jobs for fit in job.fits)
     return Manifest(
         name=scenario.name,
         description=scenario.spec.description,
@@ -51,19 +52,22 @@ def describe_study(study: Study) -> Manifest:
             for factor, labels in scenario.recipe.labels.items()
         },
         terms=list(scenario.estimands),
-        estimators=[_estimator_record(setup) for setup in study.estimators.values()],
+        estimators=[_estimator_record(setup, fits) for setup in study.estimators.values()],
         cells=[_cell_record(study, job, process) for job in study.jobs],
     )
 
 
-def _estimator_record(setup: EstimatorSetup) -> EstimatorRecord:
+def _estimator_record(setup: EstimatorSetup, fits: Iterable[Fit]) -> EstimatorRecord:
     estimator, method = setup.estimator, setup.method
+    own = (fit for fit in fits if fit.label == estimator.label)
+    revisions = {revision for fit in own if (revision := getattr(fit, "revision", None))}
     return EstimatorRecord(
         label=estimator.label,
         terms=setup.terms,
         method=method.name,
         formula=estimator.formula.canonical() if estimator.formula else estimator.own_formula,
         options=json.loads(json.dumps(dict(estimator.options), default=_name), parse_constant=str),
+        revision="; ".join(sorted(revisions)) or None,
         source=method.digest if isinstance(method, UserFunction) else None,
         code=dict(method.code) if isinstance(method, UserFunction) else {},
     )
@@ -73,27 +77,47 @@ def _cell_record(study: Study, job: Job, process: str) -> CellRecord:
     numbers = {name: job.values[name] for name in study.scenario.parameters}
     return CellRecord(
         levels=dict(job.levels),
-        parameters={
-            name: value if np.isfinite(value) else None
-            for name, value in numbers.items()
-            if isinstance(value, float)
-        },
+        parameters={name: _number(x) for name, x in numbers.items() if isinstance(x, float)},
         truths={term: _number(truth) for term, truth in job.truths.items()},
+        truth_keys={
+            term: _digest(canonical(node), _values(job, study.scenario.recipe.names_in(node)))
+            for term, node in job.truths.items()
+            if not isinstance(node, float)
+        },
         data_key=_digest(process, study.generator.used_values(job.values)),
         settings={fit.label: _settings(fit, job) for fit in job.fits},
+        no_variance={f.label: why for f in job.fits if (why := getattr(f, "no_variance", None))},
     )
+
+
+def data_key(manifest: Manifest, generator: Generator, job: Job) -> str:
+    """The key that a cell would have under the process of ``manifest``."""
+    process = _process_text(manifest.process, manifest.stream)
+    return _digest(process, generator.used_values(job.values))
+
+
+def format_1_settings(fit: Fit, job: Job) -> str:
+    """In format 1, the text of a truth that varies counted among an estimator's settings."""
+    varying = [canonical(t) for term in fit.terms if not isinstance(t := job.truths[term], float)]
+    return _settings(fit, job, *sorted(varying))
+
+
+def _settings(fit: Fit, job: Job, *others: str) -> str:
+    options = json.dumps(fit.options, sort_keys=True, default=_name)
+    used = _values(job, fit.formula.variables if fit.formula else ())
+    return _digest(options, used, *others, *filter(None, [getattr(fit, "definition", None)]))
+
+
+def _values(job: Job, names: Iterable[str]) -> str:
+    return describe_values({name: job.values[name] for name in sorted(job.values.keys() & names)})
+
+
+def _process_text(definition: dict[str, str], stream: str | None) -> str:
+    return json.dumps([definition, stream], sort_keys=True)
 
 
 def _number(value: object) -> float | None:
     return value if isinstance(value, float) and np.isfinite(value) else None
-
-
-def _settings(fit: Fit, job: Job) -> str:
-    """A truth that varies is stored with each replicate, so it counts as the estimator's."""
-    varying = [canonical(t) for term in fit.terms if not isinstance(t := job.truths[term], float)]
-    constants = [] if fit.formula is None else sorted(job.values.keys() & fit.formula.variables)
-    used = describe_values({name: job.values[name] for name in constants})
-    return _digest(json.dumps(fit.options, sort_keys=True, default=_name), used, *sorted(varying))
 
 
 def _name(value: Any) -> str:
@@ -106,5 +130,4 @@ def _digest(*parts: str) -> str:
 
 
 def _versions() -> dict[str, str]:
-    packages = {name: version(name) for name in ("numpy", "scipy", "numba", "dask", "zarr")}
-    return {"simstudy": __version__, "python": platform.python_version(), **packages}
+    return library_versions() | {name: version(name) for name in ("dask", "zarr")}

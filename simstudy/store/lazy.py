@@ -1,5 +1,7 @@
 """A store's replicates as a lazy, labelled dataset."""
 
+import copy
+import uuid
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -21,19 +23,16 @@ def lazy_replicates(store: Store) -> xarray.Dataset:
     manifest = store.manifest
     requested = (count for cell in manifest.cells for count in cell.requested.values())
     length = max(requested, default=0)
-    cells = {
-        tuple(levels.index(cell.levels[name]) for name, levels in manifest.factors.items()): index
-        for index, cell in enumerate(manifest.cells)
-    }
     outer: dict[str, list[Any]] = {**manifest.factors, "estimator": manifest.labels}
+    chunks = _Chunks(store, outer)
 
     def variable(part: str, pick: Pick, *, by_term: bool = False) -> xarray.Variable:
         inner = (len(manifest.terms), length) if by_term else (length,)
         array = dask.array.map_blocks(
-            partial(_load_chunk, store, cells, part, pick, inner),
+            partial(chunks.load, part, pick, inner),
             chunks=[(1,) * len(levels) for levels in outer.values()] + [(n,) for n in inner],
             meta=np.empty((0,) * (len(outer) + len(inner))),
-            token=part,
+            name=f"{part}-{uuid.uuid4().hex}",
         )
         return xarray.Variable([*outer, *["term"] * by_term, "replicate"], array)
 
@@ -78,21 +77,32 @@ def _diagnostic(name: str, replicates: Replicates, cell: CellRecord) -> list[Flo
     return [replicates.diagnostics.get(name)]
 
 
-def _load_chunk(
-    store: Store,
-    cells: dict[tuple[int, ...], int],
-    part: str,
-    pick: Pick,
-    inner: tuple[int, ...],
-    block_id: tuple[int, ...],
-) -> Floats:
-    *position, estimator = block_id[: -len(inner)]
-    chunk = np.full((1,) * (len(position) + 1) + inner, np.nan)
-    if (cell := cells.get(tuple(position))) is not None:
-        label = store.manifest.labels[estimator]
-        replicates = store.read(cell, label, stop=inner[-1], only={part})
-        picked = pick(replicates, store.manifest.cells[cell])
-        for row, values in zip(chunk.reshape(-1, inner[-1]), picked, strict=True):
-            if values is not None:
-                row[: len(values)] = values
-    return chunk
+class _Chunks:
+    """Finds each chunk by its labels when it is read, since the store may have changed by then."""
+
+    def __init__(self, store: Store, outer: dict[str, list[Any]]) -> None:
+        self._original, self._outer = store, outer  # A temporary store lasts while it is held.
+        self._view = copy.copy(store), store.manifest.positions()
+
+    def load(
+        self, part: str, pick: Pick, inner: tuple[int, ...], block_id: tuple[int, ...]
+    ) -> Floats:
+        store, positions = self._view
+        if store.is_outdated:
+            store = copy.copy(store)  # Other threads are reading it.
+            store.refresh()
+            self._view = store, (positions := store.manifest.positions())
+        *levels, (_, label) = (
+            (name, values[at])
+            for (name, values), at in zip(self._outer.items(), block_id, strict=False)
+        )
+        chunk = np.full((1,) * len(self._outer) + inner, np.nan)
+        if (
+            cell := positions.get(frozenset(levels))
+        ) is not None and label in store.manifest.labels:
+            replicates = store.read(cell, label, stop=inner[-1], only={part})
+            picked = pick(replicates, store.manifest.cells[cell])
+            for row, values in zip(chunk.reshape(-1, inner[-1]), picked, strict=True):
+                if values is not None:
+                    row[: len(values)] = values
+        return chunk

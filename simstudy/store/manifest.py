@@ -25,6 +25,8 @@ class CellRecord(BaseModel):
     """By term, where the truth varies: a digest of its expression and of the values it uses."""
     requested: dict[str, int] = Field(default_factory=dict)
     """By estimator: the most replicates that any run has asked for."""
+    owed: dict[str, int] = Field(default_factory=dict)
+    """By estimator, after some were lost: how many the next run restores, whatever it asks for."""
     data_key: str | None = None
     """Two cells with the same key, in any stores, saw the same data sets."""
     settings: dict[str, str] = Field(default_factory=dict)
@@ -37,6 +39,11 @@ class CellRecord(BaseModel):
     """Those with results here that the latest scenario no longer runs here."""
     share: dict[str, tuple[int, int]] = Field(default_factory=dict)
     """In a part, by estimator: the start and the stop of the replicates that are its to run."""
+
+
+BY_ESTIMATOR = ("requested", "owed", "settings", "no_variance")
+BY_TERM = ("truths", "truth_keys")
+"""The mappings of a `CellRecord`, by what their keys are."""
 
 
 class EstimatorRecord(BaseModel):
@@ -136,11 +143,15 @@ class Manifest(BaseModel):
     def in_scenario(self, cell: int, label: str | None = None, term: str | None = None) -> bool:
         """Whether the latest scenario has this row. If not, it is kept from an earlier one."""
         record = self.cells[cell]
-        return not (record.former or label in record.former_estimators or term in self.former_terms)
+        if record.former or label in record.former_estimators or term in self.former_terms:
+            return False
+        return label is None or label in record.requested or not self.estimator(label).former
 
     def due(self, cell: int, label: str) -> range:
-        """The replicates that this store should hold."""
+        """The replicates that this store should hold. Nothing is due for a former row."""
         record = self.cells[cell]
+        if not self.in_scenario(cell, label):
+            return range(0)
         if self.part:
             return range(*record.share.get(label, (0, 0)))
         return range(record.requested.get(label, 0))

@@ -45,6 +45,10 @@ class Replicates:
         return len(self.status)
 
     @property
+    def run(self) -> Booleans:
+        return ~np.isnan(self.status)
+
+    @property
     def ok(self) -> Booleans:
         return self.status < FAILED
 

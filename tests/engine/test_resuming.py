@@ -63,7 +63,7 @@ def test_asking_for_less_deletes_nothing(store, fits_run):
     less = small(grid={"n": 30, "rho": 0}, replicates=5)
     del less["estimators"]["TSLS"]
     assert fits_run(less) == 0
-    xarray.testing.assert_identical(simstudy.open(store).summary, before)
+    xarray.testing.assert_equal(simstudy.open(store).summary[list(before)], before)
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,9 @@ def store(tmp_path):
 
 def test_it_opens_whole(store):
     results, written = simstudy.open(store), xarray.open_zarr(store).load()
-    xarray.testing.assert_allclose(results.summary[list(written)], written)
+    for name, values in written.items():
+        is_corrected = (values == 0) & name.endswith("_mcse")  # A share of 0 or 1 is not exact.
+        xarray.testing.assert_allclose(results.summary[name].where(~is_corrected, values), values)
     replicates = results.replicates.load()
     assert int(replicates.status.count()) == 108
     np.testing.assert_allclose((replicates.estimate - 2).mean("replicate"), written.bias)

@@ -1,0 +1,101 @@
+"""Setting a store's manifest beside another, and joining the two."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from simstudy.errors import StoreError
+from simstudy.jobs.jobs import Job
+from simstudy.store.manifest import BY_ESTIMATOR, BY_TERM, CellRecord, Manifest, cell_key
+
+_MOST_CHANGES_LISTED = 8
+
+
+class Misfit(StoreError):
+    """A study that does not fit the results that a store holds."""
+
+
+class Pair(NamedTuple):
+    """A stored cell, at ``position``, and what the scenario now makes of it."""
+
+    position: int
+    was: CellRecord
+    now: CellRecord
+    job: Job
+
+
+def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
+    def show(value: Any) -> str:
+        return "absent" if value is None else f"{value!s:.200}"
+
+    return [
+        f"{key} was {show(old.get(key))}, now {show(new.get(key))}"
+        for key in {**old, **new}
+        if old.get(key) != new.get(key)
+    ]
+
+
+def listed(changes: list[str]) -> str:
+    return "".join(f"\n  {change}" for change in changes[:_MOST_CHANGES_LISTED])
+
+
+def joined(old: Manifest, new: Manifest) -> Manifest:
+    """``new``, with whatever else ``old`` has. Stored cells and arrays keep their places."""
+    cells = {cell_key(cell.levels): cell.model_copy(deep=True) for cell in old.cells}
+    for cell in new.cells:
+        kept = cells.get(key := cell_key(cell.levels), cell)
+        requested = {
+            label: max(kept.requested.get(label, 0), cell.requested.get(label, 0))
+            for label in kept.requested | cell.requested
+        }
+        both = {name: getattr(kept, name) | getattr(cell, name) for name in BY_ESTIMATOR + BY_TERM}
+        cells[key] = cell.model_copy(update={**both, "requested": requested, "share": {}})
+    arrays = {r.label: r.model_dump(include={"array", "room", "has_df"}) for r in old.estimators}
+    estimators = [r.model_copy(update=arrays.get(r.label, {"array": ""})) for r in new.estimators]
+    estimators += [r.model_copy() for r in old.estimators if r.label not in new.labels]
+    update = {
+        "factors": {name: _levels(old.factors[name], new.factors[name]) for name in new.factors},
+        "meanings": {
+            name: old.meanings.get(name, {}) | labels for name, labels in new.meanings.items()
+        },
+        "terms": list(dict.fromkeys(new.terms + old.terms)),
+        "estimators": estimators,
+        "cells": list(cells.values()),
+        "versions": old.versions + [each for each in new.versions if each not in old.versions],
+        "merged": old.merged,
+    }
+    return new.model_copy(update=update)
+
+
+def under_scenario_of(old: Manifest, new: Manifest) -> Manifest:
+    """`joined`, with whatever only ``old`` has marked as former."""
+    both = joined(old, new)
+    current = {cell_key(cell.levels): cell for cell in new.cells if not cell.former}
+    for cell in both.cells:
+        now = current.get(cell_key(cell.levels))
+        runs = {*now.settings, *now.requested} - {*now.former_estimators} if now else set()
+        cell.former = now is None
+        cell.former_estimators = [label for label in cell.requested if label not in runs]
+    for record in both.estimators:
+        record.former = record.label not in new.current_labels
+    both.former_terms = [t for t in both.terms if t not in new.terms or t in new.former_terms]
+    return both
+
+
+def restored(after: Manifest, before: Manifest) -> Manifest | None:
+    """``after`` under its earlier scenario; None if a run gave it rows that that scenario lacks."""
+
+    def extent(manifest: Manifest) -> object:
+        arrays = {(record.label, record.array) for record in manifest.estimators}
+        return arrays, set(manifest.terms), manifest.level, len(manifest.cells)
+
+    return under_scenario_of(after, before) if extent(after) == extent(before) else None
+
+
+def _levels(old: list[Any], new: list[Any]) -> list[Any]:
+    """In the scenario's order, with those that it lacks in place if it can be told, or last."""
+    levels = list(dict.fromkeys(new + old))
+    if len(levels) == len(new):
+        return new
+    if not isinstance(old[0], str) and old == sorted(old) and new == sorted(new):
+        return sorted(levels)
+    return old if [level for level in old if level in new] == new else levels

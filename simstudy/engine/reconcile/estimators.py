@@ -1,0 +1,127 @@
+"""Which stored estimator each of a scenario's is, and whether it has changed."""
+
+import contextlib
+from collections.abc import Collection, Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from simstudy.engine.description import format_1_settings
+from simstudy.engine.own_code import code_changes
+from simstudy.engine.reconcile.comparing import Pair, differences
+from simstudy.errors import InputError
+from simstudy.estimators.registry import find_method
+from simstudy.jobs.jobs import Piece, Task
+from simstudy.jobs.study import Study
+from simstudy.language.conditions import describe
+from simstudy.store.manifest import BY_ESTIMATOR, EstimatorRecord, Manifest
+from simstudy.store.reader import Store
+
+_REPLICATES_REFITTED = 5
+
+
+def changes_of(was: EstimatorRecord, now: EstimatorRecord, pairs: Iterable[Pair] = ()) -> list[str]:
+    """Why the results of ``was`` cannot stand for ``now``. To have fewer terms is no reason."""
+    changes = differences(_essentials(was), _essentials(now))
+    if was.source and now.source and was.source != now.source:
+        changes += code_changes(was.code, now.code)
+    if not set(now.terms) <= set(was.terms):
+        changes.append(f"terms was {', '.join(was.terms)}, now {', '.join(now.terms)}")
+    if was.revision != now.revision and not changes:
+        return ["its results are from another version of the method, which gives other numbers"]
+    for _, before, after, job in () if changes else pairs:
+        stored, wanted = before.settings.get(was.label), after.settings.get(now.label)
+        if stored and wanted and stored != wanted:
+            (fit,) = (fit for fit in job.fits if fit.label == now.label)
+            if stored != format_1_settings(fit, job):
+                where = f" at {describe(after.levels)}" if after.levels else ""
+                what = "steps, its options" if getattr(fit, "definition", None) else "options"
+                return [f"its {what} or its truth differ{where}"]
+    return changes
+
+
+def renames(old: Manifest, new: Manifest, pairs: list[Pair]) -> dict[str, str]:
+    """Stored labels whose estimators the scenario has under other labels."""
+    stored = {record.label: record for record in old.estimators}
+    unmatched = [
+        r for r in new.estimators if r.label not in stored or changes_of(stored[r.label], r, pairs)
+    ]
+    settled = set(new.labels) - {record.label for record in unmatched}
+    found: dict[str, str] = {}
+    for now in unmatched:
+        free = (r for r in old.estimators if r.label not in settled and r.label not in found)
+        if was := next((r for r in free if _is_alike(r, now, pairs)), None):
+            found[was.label] = now.label
+    # A label can be taken over only from an estimator that is itself renamed.
+    while blocked := [was for was, now in found.items() if now in stored and now not in found]:
+        del found[blocked[0]]
+    return found
+
+
+def relabel(manifest: Manifest, labels: dict[str, str]) -> None:
+    for record in manifest.estimators:
+        record.label = labels.get(record.label, record.label)
+    for cell in manifest.cells if labels else ():
+        for name in BY_ESTIMATOR:
+            by_label = getattr(cell, name).items()
+            setattr(cell, name, {labels.get(label, label): value for label, value in by_label})
+
+
+def forget(manifest: Manifest, labels: Collection[str]) -> None:
+    """Discard these estimators' results. What was asked of them stays, and so is pending."""
+    manifest.estimators = [record for record in manifest.estimators if record.label not in labels]
+    for cell in manifest.cells:
+        for label in labels:
+            for by_label in cell.settings, cell.no_variance, cell.owed:
+                by_label.pop(label, None)
+
+
+def has_a_success(store: Store, label: str) -> bool:
+    if label not in store.manifest.labels:
+        return False
+    cells = range(len(store.manifest.cells))
+    return any(b.ok.any() for cell in cells for b in store.held(cell, label, only=()))
+
+
+def refits_alike(store: Store, study: Study, label: str, pairs: list[Pair]) -> bool:
+    """Whether a user's function, which sees every variable, still gives a few stored results."""
+    from simstudy.worker.isolation import SubprocessPool
+
+    for cell, _, _, job in pairs:
+        fits = tuple(fit for fit in job.fits if fit.label == label)
+        held = next((block for block in store.held(cell, label) if block.ok.any()), None)
+        if fits and held:
+            start = int(held.ok.argmax())
+            rows = start + np.flatnonzero(held.ok[start : start + _REPLICATES_REFITTED])
+            piece = Piece(
+                held.first + start, int(rows[-1]) + 1 - start, {cell: replace(job, fits=fits)}
+            )
+            with contextlib.closing(SubprocessPool()) as pool:
+                (outcome,) = pool.run(Task(study.generator, study.scenario.level, (piece,)))
+            refit = outcome.replicates[cell, label]
+            return bool(refit.ok[rows - start].all()) and all(
+                np.allclose(held.values[key][rows], values[rows - start], 1e-7, 0, equal_nan=True)
+                for key, values in refit.values.items()
+                if key in held.values and key[0] != "truth"
+            )
+    return True
+
+
+def _is_alike(was: EstimatorRecord, now: EstimatorRecord, pairs: list[Pair]) -> bool:
+    """Only some cell that has both can show that their steps and options' values are the same."""
+    meet = any(was.label in p.was.settings and now.label in p.now.settings for p in pairs)
+    return meet and not changes_of(was, now, pairs)
+
+
+def _essentials(record: EstimatorRecord) -> dict[str, Any]:
+    """A user's function is known by its code, so its file may move."""
+    options = record.options
+    if not record.source:
+        with contextlib.suppress(InputError):  # It has no method, but expressions.
+            options = find_method(str(record.method)).without_defaults(options)
+    return {
+        "method": "your own" if record.source else record.method,
+        **{f"option {name}": value for name, value in options.items()},
+        "formula": record.formula,
+    }
