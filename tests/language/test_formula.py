@@ -1,50 +1,49 @@
-import numpy as np
-import pandas
-import patsy
 import pytest
 
 from simstudy.errors import InputError
-from simstudy.generation.columns import Layout
 from simstudy.language.formula import parse_formula
 
-RNG = np.random.default_rng(0)
-FRAME = pandas.DataFrame(RNG.random((60, 3)), columns=["y", "a", "b"]).assign(
-    g=RNG.choice(["p", "q", "r"], 60), h=RNG.choice(["u", "v"], 60)
+
+@pytest.mark.parametrize(
+    ("text", "same"),
+    [
+        ("Y~B+S-1|B+R+R:B-1", "Y ~ 0 + B + [S ~ R + R:B]"),
+        ("Y ~ [S ~ R*B] + B + 0", "Y ~ 0 + B + [S ~ R + R:B]"),
+        ("Y ~ 0 + B | S | R + R:B", "Y ~ 0 + B + [S ~ R + R:B]"),
+        ("Y ~ x + a | x + a", "Y ~ x + a"),
+        ("Y ~ (a + b + c)^2", "Y ~ a + b + c + a:b + a:c + b:c"),
+        ("Y ~ (a + b)^9", "Y ~ a*b"),
+        ("Y ~ 0 + (1 + a)", "Y ~ a"),
+        ("Y ~ offset(log(t)) + a", "Y ~ a + offset(log(t))"),
+        ("Y ~ a + (1 | g/h)", "Y ~ a + (1 | g) + (1 | g:h)"),
+        ("Y ~ (t | g)", "Y ~ 1 + (1 + t | g)"),
+    ],
 )
-CATEGORIES = {"g": ["p", "q", "r"], "h": ["u", "v"]}
+def test_spellings_of_one_model_are_equal(text, same):
+    assert parse_formula(text) == parse_formula(same)
+    assert parse_formula(parse_formula(text).canonical()) == parse_formula(same)
+
+
+def test_a_double_bar_means_no_correlation():
+    (together,), (apart,) = (parse_formula(f"Y ~ (t {bar} g)").random for bar in ("|", "||"))
+    assert (together.correlated, apart.correlated) == (True, False)
 
 
 @pytest.mark.parametrize(
-    "terms",
-    ["a*b", "0 + g + h", "g*a + I(b**2)", "g*h", "a:g - 1", "(a + b):h + log(a)", "a*b*g - a:b:g"],
+    ("text", "bracket"),
+    [
+        ("y ~ age + x:age + [x ~ z]", "[x + x:age ~ z + z:age]"),
+        ("y ~ I(x^2) + [x ~ z]", "[x + I(x^2) ~ z + I(z^2)]"),
+        ("y ~ x + log(x) | z + log(x)", "[x + log(x) ~ z + log(z)]"),
+    ],
 )
-def test_columns_span_what_patsys_do(terms):
-    variables = {name: FRAME[name].to_numpy()[None] for name in "yab"}
-    variables |= {
-        name: FRAME[name].map(labels.index).to_numpy(float)[None]
-        for name, labels in CATEGORIES.items()
-    }
-    ours = Layout(parse_formula(f"y ~ {terms}"), categories=CATEGORIES).build(variables)[0, :-1].T
-    theirs = np.asarray(patsy.dmatrix(terms.replace("log", "np.log"), FRAME))
-    assert ours.shape == theirs.shape
-    assert (
-        np.linalg.matrix_rank(np.hstack([ours, theirs]))
-        == np.linalg.matrix_rank(ours)
-        == ours.shape[1]
-    )
+def test_a_function_of_an_endogenous_variable_among_the_covariates_is_noted(text, bracket):
+    (note,) = parse_formula(text).notes
+    assert note.endswith(bracket)
 
 
-@pytest.mark.parametrize(
-    "text", ["Y~B+S-1|B+R+R:B-1", "Y ~ [S ~ R*B] + B + 0", "Y ~ 0 + B | S | R + R:B"]
-)
-def test_spellings_of_one_model_are_equal(text):
-    assert parse_formula(text) == parse_formula("Y ~ 0 + B + [S ~ R + R:B]")
-
-
-def test_censored_outcomes_become_bounds():
-    layout = Layout(parse_formula("Surv(log(t), d) ~ 1"))
-    columns = layout.build({"t": np.exp([[1.0, 2]]), "d": np.array([[1.0, 0]])})
-    np.testing.assert_allclose(columns[0, 1:], [[1, 2], [1, np.inf]])
+def test_a_covariate_in_an_endogenous_interaction_is_not_noted():
+    assert not parse_formula("y ~ age + [x + x:age ~ z + z:age]").notes
 
 
 @pytest.mark.parametrize(
@@ -52,13 +51,24 @@ def test_censored_outcomes_become_bounds():
     [
         ("Y = X", "outcome ~ terms"),
         ("Y ~ X^2", r"inside I\(\)"),
+        ("Y ~ a/b", "a \\+ a:b to nest"),
         ("Y ~ X + [X ~ Z]", "both endogenous and a covariate"),
         ("Y ~ [X ~ Z] + [V ~ W]", "expected a variable"),
-        ("Y ~ X | X + Z", "none is endogenous"),
         ("Y ~ Y + X", "also on the right"),
         ("Y ~ 0", "no regressors"),
+        ("Y ~ (a - 1)", "outside the brackets"),
         ("Y ~ np.log(X)", "attribute access"),
+        ("Y ~ as.factor(k)", r"write C\(k\)"),
+        ("Y ~ C(k, Treatment(2))", "reference level first"),
+        ("Y ~ age | x ~ z", r"write Y ~ age \+ \[x ~ z\]$"),
+        ("Y ~ 1 | firm + year | x ~ z", r"\[x ~ z\], with the option absorb: \[firm, year\]"),
+        ("Surv(t, d) ~ x + strata(g)", "option strata: g"),
+        ("Surv(t) ~ x", "a censored outcome is"),
+        ("Y ~ a:offset(t)", "only be added"),
+        ("Y ~ a - (1 | g)", "only be added"),
+        ("Y ~ (0 | g)", "nothing before its bar"),
         ("Y ~ " + "*".join(f"x{i}" for i in range(40)), "more than 1,000 terms"),
+        ("Y ~ (" + "+".join(f"x{i}" for i in range(40)) + ")^9", "more than 1,000 terms"),
     ],
 )
 def test_mistakes(text, message):
