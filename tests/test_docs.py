@@ -5,6 +5,7 @@ Blocks marked ``bash`` or ``python`` are run, and one with ``title="name"`` is s
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -23,7 +24,9 @@ def script_of(page):
     steps = []
     for language, title, text in BLOCK.findall(page.read_text(encoding="utf-8")):
         if title:
-            steps.append(f"__import__('pathlib').Path({title!r}).write_text({text!r}, 'utf-8')")
+            file = f"__import__('pathlib').Path({title!r})"
+            steps.append(f"{file}.parent.mkdir(parents=True, exist_ok=True)")
+            steps.append(f"{file}.write_text({text!r}, 'utf-8')")
         elif language == "bash":
             steps.append(f"__import__('subprocess').run(['bash', '-ec', {text!r}], check=True)")
         elif language == "python":
@@ -35,7 +38,15 @@ def name(page):
     return str(page.relative_to(ROOT))
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if script_of(page)], ids=name)
+def case(page):
+    """Every command starts a process, so the quick tests run only the first pages."""
+    marks = [] if page.name in ("README.md", "tutorial.md") else [pytest.mark.thorough]
+    if re.search(r"^```r\b|\w::\w", page.read_text(encoding="utf-8"), re.M):
+        marks.append(pytest.mark.skipif(not shutil.which("Rscript"), reason="it needs R"))
+    return pytest.param(page, marks=marks, id=name(page))
+
+
+@pytest.mark.parametrize("page", [case(page) for page in PAGES if script_of(page)])
 def test_examples(page, tmp_path):
     (tmp_path / "page.py").write_text(script_of(page), encoding="utf-8")
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,37 +9,12 @@ import pandas as pd
 
 from simstudy.errors import InputError, suggest
 from simstudy.estimators.estimates import Estimates
-from simstudy.estimators.inspection import FirstStage
 from simstudy.present.fit_tables import fit_report
+from simstudy.real_data.method_fit import MethodFit
 
 if TYPE_CHECKING:
     import xarray
     from matplotlib.figure import Figure
-
-_COLUMNS = ("estimate", "se", "lower", "upper")
-
-
-@dataclass(frozen=True, eq=False)
-class MethodFit:
-    formula: str
-    estimates: Estimates
-    rows_used: int
-    rows_dropped: int
-    first_stages: Mapping[str, FirstStage]
-    notes: list[str]
-
-    def table(self) -> pd.DataFrame:
-        found = {name: getattr(self.estimates, name) for name in _COLUMNS}
-        columns = {name: np.nan if values is None else values[0] for name, values in found.items()}
-        return pd.DataFrame(columns, index=pd.Index(self.estimates.terms, name="term"))
-
-    def first_stage(self) -> pd.DataFrame:
-        index = pd.Index(list(self.first_stages), name="term")
-        return pd.DataFrame(list(self.first_stages.values()), index, list(FirstStage._fields))
-
-    def diagnostics(self) -> dict[str, float]:
-        own = {name: values[0] for name, values in self.estimates.diagnostics.items()}
-        return {"rows_used": self.rows_used, "rows_dropped": self.rows_dropped, **own}
 
 
 class Fit:
@@ -56,7 +30,12 @@ class Fit:
         NaN stands where a method has no such quantity. Finite limits with ``lower > upper`` are
         two rays, and ``(inf, -inf)`` is the empty set.
         """
-        return self._stacked({label: fit.table() for label, fit in self._fits.items()})
+        return self._everything()[["estimate", "se", "lower", "upper"]]
+
+    @property
+    def tests(self) -> pd.DataFrame:
+        """``p_value`` and the degrees of freedom ``df``, indexed like `table`."""
+        return self._everything()[["p_value", "df"]]
 
     @property
     def first_stage(self) -> pd.DataFrame:
@@ -99,18 +78,14 @@ class Fit:
         """Plot a Bayesian fit's chains, and save the figure if ``out`` names a file.
 
         ``kind`` is ``trace``, ``autocorrelation``, ``posterior``, or ``all`` for the three side by
-        side. ``parameters`` are names in `draws`; by default, the endogenous terms and the
+        side; or ``errors`` for the fitted density of the two stages' errors.
+        ``parameters`` are names in `draws`; by default, the endogenous terms and the
         parameters that are not coefficients.
         """
-        from simstudy.present.plots.chains import chain_figure
+        from simstudy.present.plots.chains import fit_figure
         from simstudy.present.plots.style import save
 
-        estimates = self._sampled()
-        if parameters is None:
-            others = [n for n in estimates.draws if n not in estimates.terms and " ~ " not in n]
-            parameters = [estimates.terms[-1], *others]
-        chosen = [parameters] if isinstance(parameters, str) else list(parameters)
-        figure = chain_figure(estimates.draws, chosen, kind=kind, level=self._level)
+        figure = fit_figure(self._sampled(), parameters, kind=kind, level=self._level)
         if out is not None:
             save(figure, out)
         return figure
@@ -120,7 +95,7 @@ class Fit:
         parts = Fit(self._fits, level=self._level, by_method=True)
         formulas = {label: fit.formula for label, fit in self._fits.items()}
         return fit_report(
-            parts.table,
+            parts._everything(),
             parts.first_stage,
             self.diagnostics,
             formulas=formulas,
@@ -139,6 +114,9 @@ class Fit:
 
     def _repr_html_(self) -> str:
         return self.render("html")
+
+    def _everything(self) -> pd.DataFrame:
+        return self._stacked({label: fit.table() for label, fit in self._fits.items()})
 
     def _stacked(self, tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
         if not self._by_method:

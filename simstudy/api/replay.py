@@ -11,7 +11,9 @@ from simstudy.api.results import Results, as_results
 from simstudy.api.scenarios import read, stored_scenario
 from simstudy.api.selection import chosen_cells, read_count
 from simstudy.engine.description import describe_study
+from simstudy.engine.own_code import as_stored
 from simstudy.errors import InputError, StoreError, suggest
+from simstudy.estimators.estimates import QUANTITIES
 from simstudy.generation.kernels import MOST_REPLICATE_NUMBER
 from simstudy.jobs.jobs import Piece, Task
 from simstudy.jobs.study import Study, prepare
@@ -22,7 +24,6 @@ from simstudy.store.location import Location
 from simstudy.store.reader import BLOCK, Store
 from simstudy.store.replicates import Replicates
 from simstudy.worker.isolation import SubprocessPool
-from simstudy.worker.recording import REPORTED
 from simstudy.worker.worker import run_task
 
 _STATES = ("ok", "warned", "failed")
@@ -105,7 +106,7 @@ def _study_of(store: Store, cell: int, source: ScenarioSource | None) -> Study:
     record = store.manifest.cells[cell]
     if not len(problems) and not scenario.has(record.levels):
         raise InputError(f"the scenario lacks {describe(record.levels)}; give the one that made it")
-    study = prepare(scenario, problems, [record.levels])
+    study = as_stored(prepare(scenario, problems, [record.levels]), store)
     if describe_study(study).cells[0].data_key != record.data_key:
         raise StoreError(f"the process has changed since it made the data of {store.location}")
     return study
@@ -113,15 +114,19 @@ def _study_of(store: Store, cell: int, source: ScenarioSource | None) -> Study:
 
 def _row(store: Store, cell: int, label: str, term: str, refit: Replicates) -> dict[str, Any]:
     def numbers(replicates: Replicates, at: int) -> list[float]:
-        columns = (replicates.values.get((quantity, term)) for quantity in REPORTED)
+        columns = (replicates.values.get((quantity, term)) for quantity in QUANTITIES)
         return [np.nan if column is None else float(column[at]) for column in columns]
 
     verdict, at = "none", refit.first % BLOCK
     blocks = store.blocks(cell, label, start=refit.first) if label in store.manifest.labels else ()
-    if (held := next(iter(blocks), None)) and at < len(held):
-        is_same = np.array_equal(numbers(held, at), numbers(refit, 0), equal_nan=True)
+    if (held := next(iter(blocks), None)) and at < len(held) and not np.isnan(held.status[at]):
+        old, new = np.array(numbers(held, at)), np.array(numbers(refit, 0))
+        # Early versions stored no p-values or degrees of freedom for most methods.
+        compared = ~(np.isnan(old) & np.isin(QUANTITIES, ("p_value", "df")))
+        is_same = np.array_equal(old[compared], new[compared], equal_nan=True)
+        is_same &= np.isnan(old).all() == np.isnan(new).all()
         verdict = "same" if is_same else "different"
-    return dict(zip(REPORTED, numbers(refit, 0), strict=True)) | {
+    return dict(zip(QUANTITIES, numbers(refit, 0), strict=True)) | {
         "status": _STATES[int(refit.status[0])],
         "stored": verdict,
         "message": next(iter(refit.texts.values()), ""),

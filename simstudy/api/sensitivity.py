@@ -77,9 +77,10 @@ def sensitivity(
         raise InputError("give the bounds as a range, not as the option 'bound'")
     if isinstance(bounds, str) or not isinstance(bounds, Iterable):
         raise InputError(f"bounds must be a list of numbers, such as [0, 0.1, 0.2], not {bounds!r}")
-    values = sorted(
-        {chosen.read_option("bound", bound) for bound in islice(bounds, MOST_BOUNDS + 1)}
-    )
+    read = [chosen.read_option("bound", bound) for bound in islice(bounds, MOST_BOUNDS + 1)]
+    if not all(isinstance(bound, int | float) for bound in read):
+        raise InputError("each of the bounds must be one number, not a pair")
+    values = sorted(set(read))
     if not 0 < len(values) <= MOST_BOUNDS:
         raise InputError(f"give from 1 to {MOST_BOUNDS:,} bounds")
     for name, value in options.items():

@@ -8,7 +8,6 @@ import typer
 from simstudy.cli.findings import Format
 from simstudy.cli.fit_options import (
     DataArgument,
-    Formula,
     Level,
     MethodOptions,
     Seed,
@@ -22,7 +21,10 @@ from simstudy.errors import InputError, suggest
 
 def command(
     data: DataArgument,
-    formula: Formula,
+    formula: Annotated[
+        str | None,
+        typer.Option("--formula", "-f", help="The model, as in 'Y ~ C + X | C + Z'."),
+    ] = None,
     method: Annotated[
         list[str] | None,
         typer.Option(
@@ -49,6 +51,10 @@ def command(
         Path | None,
         typer.Option(help="Save a Bayesian fit's trace, autocorrelation and posterior plots."),
     ] = None,
+    plot_kind: Annotated[
+        str,
+        typer.Option(metavar="KIND", help="all, trace, autocorrelation, posterior or errors."),
+    ] = "all",
     draws: Annotated[
         Path | None,
         typer.Option(help="Save a Bayesian fit's draws as CSV."),
@@ -63,12 +69,14 @@ def command(
     wrappers = {"bootstrap": bootstrap, "impute": impute}
     flags = [f"{name}={count}" for name, count in wrappers.items() if count is not None]
     entries, shared = _by_method(method or [], read_options([*(option or []), *flags]))
+    if formula is None and not shared.keys() & {"estimate", "lower", "p_value"}:
+        raise InputError("give --formula, or a result as in --option 'estimate=mean(Y)'")
     if any(":" in name for name in entries):
         collect_as_usual()
     result = fit_with(data, formula, entries or None, shared, level=level, seed=seed)
     print_report(result.render(format), result.notes, format)
     if plot:
-        result.plot(out=plot)
+        result.plot(plot_kind, out=plot)
     if draws:
         _save_draws(result.draws, draws)
 
@@ -92,6 +100,6 @@ def _by_method(
 
 def _save_draws(draws: Any, path: Path) -> None:
     from simstudy.files.output import write_file
-    from simstudy.present.formats import frame_as_csv
+    from simstudy.present.writing.formats import frame_as_csv
 
     write_file(path, frame_as_csv(draws.to_dataframe().reset_index()))

@@ -1,5 +1,6 @@
 """The flags that the commands for real data share."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,7 +11,7 @@ from simstudy.errors import InputError
 _LONGEST_VALUE = 2000
 
 DataArgument = Annotated[
-    str, typer.Argument(metavar="DATA", help="A CSV, TSV, xlsx, Stata or Parquet file.")
+    str, typer.Argument(metavar="DATA", help="A CSV, TSV, xlsx, Stata, Parquet or Feather file.")
 ]
 Formula = Annotated[
     str, typer.Option("--formula", "-f", help="The model, as in 'Y ~ C + X | C + Z'.")
@@ -39,7 +40,7 @@ def read_options(settings: list[str] | None) -> dict[str, Any]:
             raise InputError(f"--option takes NAME=VALUE, as in se=robust, not '{setting}'")
         if name in options:
             raise InputError(f"the option '{name}' is given twice")
-        if len(text) > _LONGEST_VALUE or "&" in text:
+        if len(text) > _LONGEST_VALUE or re.search(r"(^|[\[{,:]\s*)&", text):
             raise InputError(
                 f"--option {name}: write the value out, in {_LONGEST_VALUE} characters"
             )
@@ -52,7 +53,7 @@ def read_options(settings: list[str] | None) -> dict[str, Any]:
 
 def print_report(report: str, notes: list[str], format: str) -> None:
     """Print the table. CSV has no place for notes, so they go to standard error."""
-    from simstudy.present.escaping import terminal
+    from simstudy.present.writing.escaping import terminal
 
     typer.echo(report, nl=False)
     if format == "csv":

@@ -2,132 +2,136 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from simstudy.errors import InputError, suggest
-from simstudy.estimators.design import Model
+from simstudy.errors import suggest
+from simstudy.estimators.estimates import TEST
 from simstudy.estimators.method import Method
-from simstudy.estimators.registry import find_method
+from simstudy.fitting.fit_functions import main_term
+from simstudy.fitting.places import within
+from simstudy.fitting.procedure import Procedure
+from simstudy.fitting.sample import Variables
+from simstudy.fitting.scope import Scope
 from simstudy.generation.batch import Batch
+from simstudy.generation.generator import describe_values
 from simstudy.generation.own_process import OwnProcess
 from simstudy.generation.process import Process
 from simstudy.jobs.jobs import Fit
-from simstudy.jobs.models import CellModel
-from simstudy.jobs.options import option_value, read_option
-from simstudy.scenario.model import Estimator, Scenario
+from simstudy.jobs.options import option_value
+from simstudy.jobs.own_fits import set_up_own
+from simstudy.jobs.plans import definition, method_of, names_written, plan_in_cell, read_plan
+from simstudy.jobs.trial import try_out
+from simstudy.scenario.estimator_model import Estimator
+from simstudy.scenario.model import Scenario
 from simstudy.scenario.problems import Problems
-from simstudy.scenario.sections import BROKEN
 from simstudy.user_code.function import UserFunction
 
 
 @dataclass(eq=False)
 class EstimatorSetup:
+    """``plan`` is the estimator with its options read, but without any cell's values."""
+
     estimator: Estimator
     method: Method | UserFunction
-    options: Mapping[str, Any]
+    plan: Estimator
     estimands: tuple[str, ...]
+    names: tuple[str, ...] = ()
+    """Those in its expressions, with any behind a named level."""
     offered: dict[str, None] = field(default_factory=dict)
     """Every term that it has in some cell."""
-    _models: dict[Any, Model] = field(default_factory=dict)
-    _fits: dict[Any, Fit] = field(default_factory=dict)
+    _reported: set[str] = field(default_factory=set)
+    _fits: dict[str, Fit] = field(default_factory=dict)
 
     @property
     def terms(self) -> list[str]:
-        return [term for term in self.estimands if term in self.offered]
+        return [term for term in dict.fromkeys((*self.estimands, TEST)) if term in self._reported]
 
     def fit(
         self, values: Mapping[str, Any], process: Process | OwnProcess, sample: Batch | None
     ) -> Fit:
         """Cells in which it is the same share one `Fit`, which keeps a large grid small."""
-        options = {name: option_value(value, values) for name, value in self.options.items()}
-        model = self._model(values, process, sample) if isinstance(self.method, Method) else None
-        key = model, repr(options)
+        constants = {name: values[name] for name in self.names if name in values}
+        key = repr([option_value(each.options, values) for each in self.plan.fits()])
+        if isinstance(self.method, Method):
+            key += repr((process.blocks, process.levels)) + describe_values(constants)
         if key not in self._fits:
-            self._fits[key] = self._checked_fit(model, options)
+            with within("estimators", self.estimator.label):
+                self._fits[key] = fit = self._checked_fit(values, constants, process, sample)
+            self._reported.update(fit.terms)
         return self._fits[key]
 
-    def _model(
-        self, values: Mapping[str, Any], process: Process | OwnProcess, sample: Batch | None
-    ) -> Model:
-        formula = self.estimator.formula
-        assert formula is not None
-        constants = [values.get(name) for name in formula.variables]
-        key = repr((process.blocks, process.levels, constants))
-        if key not in self._models:
-            self._models[key] = CellModel(formula, process, values, sample).model
-        return self._models[key]
+    def _checked_fit(
+        self,
+        values: Mapping[str, Any],
+        constants: Mapping[str, Any],
+        process: Process | OwnProcess,
+        sample: Batch | None,
+    ) -> Fit:
+        label, formula = self.estimator.label, self.estimator.formula
+        if isinstance(self.method, UserFunction):
+            self.offered.update(dict.fromkeys(terms := self.estimands or (TEST,)))
+            options = option_value(self.plan.options, values)
+            return Fit(label, self.method, formula, options, terms, self.estimator.timeout)
+        plan = plan_in_cell(self.plan, values)
+        procedure = Procedure(plan, Scope(Variables.of(process, values, sample)), self.estimands)
+        procedure.check()
+        try_out(procedure, process, sample)
+        self.offered.update(dict.fromkeys(procedure.terms))
+        sources, final = _sources(procedure, self.estimands), procedure.final
+        return Fit(
+            label,
+            self.method.name,
+            formula,
+            plan.options,
+            tuple(sources),
+            plan=plan,
+            estimands=self.estimands,
+            sources=sources,
+            definition=definition(plan, constants),
+            revision=procedure.revision(),
+            no_variance=final.method.lacks_variance(final.model, final.options) if final else None,
+        )
 
-    def _checked_fit(self, model: Model | None, options: dict[str, Any]) -> Fit:
-        estimator, offered = self.estimator, self.estimands
-        method: str | UserFunction
-        if isinstance(self.method, Method):
-            assert model is not None
-            options = {name: self.method.read_option(name, v) for name, v in options.items()}
-            if problems := self.method.problems(model, options):
-                raise InputError("; ".join(problems))
-            # A default that is spelt out must not look like a changed estimator.
-            options = {name: v for name, v in options.items() if v != self.method.defaults[name]}
-            method, offered = self.method.name, self.method.terms(model)
-        else:
-            method = self.method
-        self.offered.update(dict.fromkeys(offered))
-        terms = tuple(term for term in self.estimands if term in offered)
-        return Fit(estimator.label, method, estimator.formula, options, terms, estimator.timeout)
+
+def _sources(procedure: Procedure, estimands: tuple[str, ...]) -> dict[str, str]:
+    """The terms under which it is recorded, each with the one of its own that stands there."""
+    terms = procedure.terms
+    if shared := {term: term for term in estimands if term in terms}:
+        return shared
+    if estimands:
+        return {estimands[0] if len(estimands) == 1 else TEST: TEST} if TEST in terms else {}
+    main = main_term(terms, procedure.final.model.regressors if procedure.final else terms)
+    return {TEST: main} if main else {}
 
 
 def set_up_estimators(scenario: Scenario, problems: Problems) -> dict[str, EstimatorSetup]:
     """Those whose method, formula and options have no problem."""
-    setups = {}
+    setups, estimands = {}, tuple(scenario.stated_estimands)
     for label, estimator in scenario.estimators.items():
         path, before = ("estimators", label), len(problems)
+        method: Method | UserFunction
         with problems.at(*path, "method"):
-            method = _find(estimator, scenario)
-            options = {}
-            for name, written in estimator.options.items():
-                with problems.at(*path, name):
-                    name = _option_name(name, method)
-                    options[name] = read_option(name, written, method, scenario.vocabulary())
-            if isinstance(method, UserFunction):
-                options |= _own_arguments(method, estimator)
-            is_sound = (estimator.formula or estimator.is_own) and estimator.where is not BROKEN
-            if len(problems) == before and is_sound:
+            if estimator.is_own:
+                method, options = set_up_own(estimator, scenario, problems)
+                plan = replace(estimator, options=options)
+            else:
+                method = method_of(estimator)
+                plan = read_plan(estimator, scenario.vocabulary(), path, problems)
+                _check_terms(estimator, estimands, problems)
+            if len(problems) == before and estimator.is_sound:
+                names = () if estimator.is_own else scenario.recipe.names_in(*names_written(plan))
                 setups[label] = EstimatorSetup(
-                    estimator, method, options, tuple(scenario.estimands)
+                    estimator, method, plan, estimands, tuple(sorted(names))
                 )
+        for note in (note for fit in estimator.fits() if fit.formula for note in fit.formula.notes):
+            warnings.warn(problems.places.describe(path, note), stacklevel=2)
     return setups
 
 
-def _find(estimator: Estimator, scenario: Scenario) -> Method | UserFunction:
-    if not estimator.is_own:
-        return find_method(str(estimator.method).lower())
-    from simstudy.user_code.loading import find_function
-
-    function = find_function(estimator.method, scenario.folder)
-    if function.holds_a_generator:
-        warnings.warn(
-            f"{estimator.label} uses a random generator of its own, which every worker starts "
-            "afresh, so its draws repeat across replicates; take an argument named rng",
-            stacklevel=2,
-        )
-    return function
-
-
-def _option_name(name: str, method: Method | UserFunction) -> str:
-    if isinstance(method, Method):
-        return name.lower() if name.lower() in method.defaults else name
-    _, *arguments = [*method.arguments] or [""]
-    if name == "rng" or (name not in arguments and not method.takes_any):
-        raise InputError(f"{method.name} has no option '{name}'{suggest(name, arguments)}")
-    return name
-
-
-def _own_arguments(function: UserFunction, estimator: Estimator) -> dict[str, Any]:
-    """The formula's text, if there is one and the function can take it."""
-    given = {"formula": estimator.own_formula} if estimator.own_formula else {}
-    if "formula" not in function.arguments and not function.takes_any:
-        given = {}
-    for name, required in list(function.arguments.items())[1:]:
-        if required and name not in ("rng", *given, *estimator.options):
-            raise InputError(f"{function.name} needs the option '{name}'")
-    return given
+def _check_terms(estimator: Estimator, estimands: tuple[str, ...], problems: Problems) -> None:
+    for quantity, given in list(estimator.results.items())[:1]:
+        for term in given if isinstance(given, Mapping) else ():
+            if term not in (*estimands, TEST) and not problems.affect("estimands"):
+                cause = f"'{term}' is not an estimand{suggest(term, estimands)}"
+                problems.add(("estimators", estimator.label, quantity, term), cause)

@@ -7,6 +7,7 @@ from typing import Any
 from simstudy.generation.generator import Generator
 from simstudy.language.formula import Formula
 from simstudy.language.syntax import Node
+from simstudy.scenario.estimator_model import Estimator
 from simstudy.scenario.grid import Level
 from simstudy.store.replicates import Replicates
 from simstudy.user_code.function import UserFunction
@@ -23,6 +24,17 @@ class Fit:
     terms: tuple[str, ...]
     """The estimands that it reports."""
     timeout: float | None = None
+    plan: Estimator | None = None
+    """All that a built-in estimator does, with the options of its steps."""
+    estimands: tuple[str, ...] = ()
+    sources: Mapping[str, str] = field(default_factory=dict)
+    """The method's own term for one of ``terms``, where the two may differ."""
+    definition: str | None = None
+    """Its steps and results as text, with the cell's values that they use."""
+    revision: str | None = None
+    """Tells its numbers from those of earlier versions, if they ever changed."""
+    no_variance: str | None = None
+    """Why theory says that its estimate has no finite variance."""
 
 
 @dataclass(frozen=True, eq=False)

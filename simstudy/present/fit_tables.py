@@ -6,12 +6,14 @@ from dataclasses import replace
 
 import pandas as pd
 
-from simstudy.present.digits import rounded
-from simstudy.present.formats import frame_as_csv, write
-from simstudy.present.grid import Grid
+from simstudy.present.writing.digits import rounded
+from simstudy.present.writing.formats import frame_as_csv, write
+from simstudy.present.writing.grid import Grid
 
 # The main table's notes and the first stage's table already give these.
 _SHOWN_ELSEWHERE = ["rows_used", "rows_dropped", "first_stage_f"]
+_TESTS = ["p_value", "df"]
+_SMALLEST_P = 1e-4
 _UNUSUAL_SETS = {
     "two rays": "Two rays: the set is everything at or below 'upper' and at or above 'lower'.",
     "empty": "Empty: the data reject every value, which casts doubt on the instruments.",
@@ -33,13 +35,15 @@ def fit_report(
     if format == "csv":
         stages = first_stage[["f", "partial_r2"]].rename(columns={"f": "first_stage_f"})
         others = diagnostics.drop(columns="first_stage_f", errors="ignore")
-        return frame_as_csv(table.join(stages).join(others, on="method").reset_index())
+        joined = table.drop(columns=_TESTS).join(stages).join(others, on="method")
+        return frame_as_csv(joined.join(table[_TESTS], rsuffix="_of_term").reset_index())
     one_formula = len(set(formulas.values())) == 1
-    models = [] if one_formula else [f"{label}: {text}" for label, text in formulas.items()]
+    models = [] if one_formula else [f"{label}: {text}" for label, text in formulas.items() if text]
     label, formula = next(iter(formulas.items()))
     title = f"Estimates and {100 * level:g}% intervals"
+    title = "Tests" if table[["estimate", "lower"]].isna().all(axis=None) else title
     title += f" by {label}" if len(formulas) == 1 else ""
-    title += f": {formula}" if one_formula else ""
+    title += f": {formula}" if one_formula and formula else ""
     estimates = _estimates(table, endogenous=set(first_stage.index.get_level_values("term")))
     grids = [
         replace(estimates, title=title, notes=[*models, *estimates.notes, *notes]),
@@ -72,19 +76,28 @@ def _figures(values: Sequence[float], se: float) -> list[str]:
     return [rounded(value, se / 100) for value in values]
 
 
+def _p_value(value: float) -> str:
+    return "" if math.isnan(value) else "<0.0001" if value < _SMALLEST_P else f"{value:.4f}"
+
+
 def _estimates(table: pd.DataFrame, *, endogenous: set[str]) -> Grid:
     """The endogenous terms first, and each term's methods next to one another."""
     several = len(table.index.unique("method")) > 1
     unusual = [kind for kind in _UNUSUAL_SETS if (table["set"] == kind).any()]
+    tested = bool(table["p_value"].notna().any())
+    width = 0 if tested and table.iloc[:, :4].isna().all(axis=None) else 4
     body = []
     for term in sorted(table.index.unique("term"), key=lambda term: term not in endogenous):
         rows = table.xs(term, level="term")
-        se = rows["se"].fillna((rows["upper"] - rows["lower"]).abs() / 4).median()
-        for method, *values, kind in rows.itertuples():
+        spreads = rows["se"].fillna((rows["upper"] - rows["lower"]).abs() / 4).dropna()
+        se = spreads.median() if len(spreads) else math.nan
+        for method, *values, p_value, _, kind in rows.itertuples():
             figures = _figures(values[:2] if kind == "empty" else values, se)
+            figures = [*figures, "", ""][:width] + [_p_value(p_value)] * tested
             remark = [kind if kind in unusual else ""] if unusual else []
-            body.append([term, *[method] * several, *figures, *[""] * (4 - len(figures)), *remark])
-    header = ["term", *["method"] * several, *table.columns[: 5 if unusual else 4]]
+            body.append([term, *[method] * several, *figures, *remark])
+    columns = [*table.columns[:width], *["p_value"] * tested, *["set"] * bool(unusual)]
+    header = ["term", *["method"] * several, *columns]
     return Grid([header], body, 1 + several, [_UNUSUAL_SETS[kind] for kind in unusual])
 
 

@@ -9,9 +9,9 @@ import pandas
 
 from simstudy.errors import InputError
 from simstudy.language.conditions import describe
-from simstudy.present.escaping import csv_text, terminal
-from simstudy.present.formats import write
-from simstudy.present.grid import Grid
+from simstudy.present.writing.escaping import csv_text, terminal
+from simstudy.present.writing.formats import write
+from simstudy.present.writing.grid import Grid
 
 
 def replay_text(

@@ -1,6 +1,6 @@
 """An entry of ``estimators``, once it has been read."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -28,6 +28,17 @@ class Estimator:
     results: Mapping[str, Node | Mapping[str, Node]] = field(default_factory=dict)
     """By quantity, such as ``estimate``: one expression, or one for each term."""
     diagnostics: Mapping[str, Node] = field(default_factory=dict)
+    is_sound: bool = True
+    """False if a problem was found in it."""
+
+    def fits(self) -> list["Estimator"]:
+        """Itself, and those of its steps that are fits."""
+        return [self, *(step for step in self.steps.values() if isinstance(step, Estimator))]
+
+    def expressions(self) -> Iterator[Node]:
+        """Those of its results and diagnostics."""
+        for given in [*self.results.values(), self.diagnostics]:
+            yield from given.values() if isinstance(given, Mapping) else [given]
 
     @property
     def is_own(self) -> bool:

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from simstudy.estimators.estimates import Estimates
+from simstudy.estimators.estimates import QUANTITIES, TEST, Estimates, by_term
 from simstudy.numerics.arrays import Booleans, Floats
 from simstudy.store.replicates import FAILED, WARNED, Replicates, join_columns, message_id
 
-REPORTED = ("estimate", "se", "lower", "upper", "p_value")
+REPORTED = QUANTITIES[:5]
 _LONGEST_MESSAGE = 500
 
 
@@ -16,12 +16,14 @@ def record(
     first: int,
     tiles: list[Estimates],
     lengths: list[int],
-    terms: tuple[str, ...],
+    terms: Mapping[str, str],
     truths: Mapping[str, Floats],
     *,
     checked: bool = False,
 ) -> Replicates:
     """Only ``terms`` are kept, and of a failed replicate only the first reason.
+
+    Each of them maps to the estimator's own name for it.
 
     Unless the tiles are already ``checked``, a result that is not a number fails its replicate.
     """
@@ -54,8 +56,8 @@ def record(
 
 
 def non_finite(quantity: str, values: Floats) -> dict[str, Booleans]:
-    """A reason and the rows that fail for it. An interval's limits may be infinite."""
-    if quantity in ("lower", "upper"):
+    """A reason and the rows that fail for it. Limits and degrees of freedom may be infinite."""
+    if quantity in ("lower", "upper", "df"):
         return {f"{quantity} is not a number": np.isnan(values)}
     return {f"{quantity} is not finite": ~np.isfinite(values)}
 
@@ -74,11 +76,12 @@ class _Notes:
                 self.status[rows], self.message[rows], self.texts[message] = state, message, text
 
 
-def _by_term(tile: Estimates, terms: tuple[str, ...]) -> dict[tuple[str, str], Floats]:
-    positions = [(term, tile.terms.index(term)) for term in terms if term in tile.terms]
+def _by_term(tile: Estimates, terms: Mapping[str, str]) -> dict[tuple[str, str], Floats]:
+    """A test that stands under an estimand estimates something else, so it gives its p-value."""
+    found = by_term(tile, list(terms.values()))
     return {
-        (quantity, term): array[:, position]
-        for quantity in REPORTED
-        if (array := getattr(tile, quantity)) is not None
-        for term, position in positions
+        (quantity, term): found[quantity, source]
+        for quantity in QUANTITIES
+        for term, source in terms.items()
+        if (quantity, source) in found and (quantity == "p_value" or TEST not in {source} - {term})
     }

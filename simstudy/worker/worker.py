@@ -7,20 +7,21 @@ from functools import partial
 import numpy as np
 
 from simstudy.errors import InputError
-from simstudy.estimators.design import Design
 from simstudy.estimators.estimates import Estimates
-from simstudy.estimators.registry import find_method
+from simstudy.fitting.places import within
+from simstudy.fitting.procedure import Procedure
+from simstudy.fitting.sample import Sample, Variables
+from simstudy.fitting.scope import Scope
 from simstudy.generation.batch import Batch
 from simstudy.generation.line_compiler import DrawCache
 from simstudy.generation.process import ProcessError, blamed_on
 from simstudy.jobs.jobs import Fit, Job, Outcome, Piece, Task
-from simstudy.jobs.models import CellModel
 from simstudy.jobs.truths import replicate_truths
 from simstudy.language.conditions import describe
-from simstudy.language.formula import Formula
-from simstudy.numerics.arrays import Floats, Words
+from simstudy.numerics.arrays import Floats
 from simstudy.numerics.memory import keep_freed_memory
 from simstudy.numerics.random import seeds, stream_key
+from simstudy.scenario.estimator_model import Estimator
 from simstudy.store.replicates import Replicates
 from simstudy.worker.own_estimator import OwnEstimator
 from simstudy.worker.recording import record
@@ -74,13 +75,8 @@ class CellRun:
         self.tile = min(max(subjects // self.process.n, 1), _MOST_TILE_REPLICATES)
         self._seed_key = stream_key(task.generator.stream_name(job.values), "estimators")
         self._is_declared = task.generator.function is None
-        self._models: dict[int, CellModel] = {}
-        # Equal formulas become one object, which is quicker to look up than its tree.
-        formulas: dict[Formula | None, Formula | None] = {}
-        self._formulas = {f.label: formulas.setdefault(f.formula, f.formula) for f in job.fits}
-        self._methods = {
-            f.label: find_method(f.method) for f in job.fits if isinstance(f.method, str)
-        }
+        self._procedures: dict[str, Procedure] = {}
+        self._bound_to: object = None
         self.own = {
             fit.label: OwnEstimator(
                 fit,
@@ -89,7 +85,7 @@ class CellRun:
                 partial(announce, cell, fit.label),
             )
             for fit in job.fits
-            if fit.label not in self._methods
+            if fit.plan is None
         }
         self._tiles: dict[str, list[Estimates]] = {fit.label: [] for fit in job.fits}
         self._lengths: list[int] = []
@@ -116,7 +112,7 @@ class CellRun:
                 first,
                 self._tiles[fit.label],
                 self._lengths,
-                fit.terms,
+                {term: fit.sources.get(term, term) for term in fit.terms},
                 truths,
                 checked=fit.label in self.own,
             )
@@ -125,38 +121,40 @@ class CellRun:
 
     def _analyse(self, batch: Batch) -> None:
         numbers = seeds(self._seed_key, batch.first, batch.count)
-        designs: dict[int, Design] = {}
+        sample = Sample.of(batch, numbers, self._level)
+        self._bind(batch)
         for fit in self._job.fits:
-            if fit.label in self.own:
+            if fit.plan is None:
                 estimates = self.own[fit.label](batch, numbers)
             else:
-                estimates = self._built_in(fit, batch, numbers, designs)
+                estimates = self._built_in(fit, fit.plan, batch, sample)
             self._tiles[fit.label].append(estimates)
         self._lengths.append(batch.count)
         for term, parts in self._truths.items():
             with blamed_on("estimands", term):
                 parts.append(replicate_truths(self._job.truths[term], self._job.values, batch))  # type: ignore[arg-type]
 
-    def _other_reference(self, formula: Formula, batch: Batch) -> str | None:
+    def _bind(self, batch: Batch) -> None:
+        """A user's process may give other variables and labels from one data set to the next."""
+        kind = self._is_declared or (list(batch.variables), batch.categories)
+        if kind != self._bound_to:
+            shown = None if self._is_declared else batch
+            self._scope = Scope(Variables.of(self.process, self._job.values, shown))
+            self._procedures, self._bound_to = {}, kind
+
+    def _other_reference(self, plan: Estimator, batch: Batch) -> str | None:
         """Against another first level, a term of the same name would mean something else."""
-        for name in batch.categories.keys() & self._job.categories.keys() & {*formula.variables}:
+        used = {name for fit in plan.fits() if fit.formula for name in fit.formula.unlisted}
+        for name in batch.categories.keys() & self._job.categories.keys() & used:
             usual, present = self._job.categories[name], batch.categories[name]
             if present[0] != usual[0] and set(present) & set(usual):
                 return f"the first level of {name} is '{present[0]}' here, and not '{usual[0]}'"
         return None
 
-    def _built_in(
-        self, fit: Fit, batch: Batch, numbers: Words, designs: dict[int, Design]
-    ) -> Estimates:
-        formula = self._formulas[fit.label]
-        assert formula is not None
-        method, key = self._methods[fit.label], id(formula)
-        if self._job.categories and (reason := self._other_reference(formula, batch)):
+    def _built_in(self, fit: Fit, plan: Estimator, batch: Batch, sample: Sample) -> Estimates:
+        if self._job.categories and (reason := self._other_reference(plan, batch)):
             return Estimates((), None, failures={reason: np.ones(batch.count, dtype=bool)})
-        if key not in designs:
-            if key not in self._models or not self._is_declared:
-                with blamed_on("estimators", fit.label):
-                    sample = None if self._is_declared else batch
-                    self._models[key] = CellModel(formula, self.process, self._job.values, sample)
-            designs[key] = self._models[key].design(batch, numbers, self._level)
-        return method(designs[key], **fit.options)
+        with within("estimators", fit.label):
+            if fit.label not in self._procedures:
+                self._procedures[fit.label] = Procedure(plan, self._scope, fit.estimands)
+            return self._procedures[fit.label](sample)

@@ -8,15 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simstudy.api.observed import Observed
 from simstudy.errors import InputError, suggest
-from simstudy.estimators.estimates import Estimates
+from simstudy.estimators.estimates import QUANTITIES, Estimates
 from simstudy.generation.batch import Batch
 from simstudy.jobs.jobs import Fit
 from simstudy.language.formula import Formula
+from simstudy.real_data.observed import Observed
 from simstudy.user_code.loading import find_function
 from simstudy.worker.own_estimator import OwnEstimator
-from simstudy.worker.recording import REPORTED
 
 
 class OwnMethod:
@@ -40,6 +39,7 @@ class OwnMethod:
     ) -> Estimates:
         """For the endogenous terms; without any, for the regressors other than the intercept."""
         function, design = self._function, observed.complete
+        assert design is not None
         if "formula" in function.arguments or function.takes_any:
             options = {**options, "formula": formula.text}
         slopes = tuple(term for term in design.model.regressors if term != "Intercept")
@@ -51,10 +51,9 @@ class OwnMethod:
 
 def _complete_rows(frame: pd.DataFrame, observed: Observed) -> Batch:
     """Every column, with the formula's as the built-in methods read them: yes and no as 1 and 0."""
-    source, data = observed.whole.source, frame[observed.kept].reset_index(drop=True)
-    assert source is not None
-    for name in source.variables.keys() - source.categorical:
-        data[name] = source.variables[name][0, observed.kept]
+    columns, data = observed.columns, frame[observed.kept].reset_index(drop=True)
+    for name in columns.values.keys() - columns.categorical:
+        data[name] = columns.values[name][0, observed.kept]
     numbers = data.select_dtypes("number").items()
     variables = {str(name): each.to_numpy(float, na_value=np.nan)[None] for name, each in numbers}
     return Batch(0, 1, variables, originals=[data])
@@ -62,7 +61,7 @@ def _complete_rows(frame: pd.DataFrame, observed: Observed) -> Batch:
 
 def _reported(estimates: Estimates) -> Estimates:
     """Without the terms that the function says nothing of."""
-    given = {name: each for name in REPORTED if (each := getattr(estimates, name)) is not None}
+    given = {name: each for name in QUANTITIES if (each := getattr(estimates, name)) is not None}
     if not given:
         return estimates
     kept = ~np.isnan(np.concatenate(list(given.values()))).all(axis=0)

@@ -1,0 +1,119 @@
+"""A built-in estimator, from its steps to its results, bound to the variables of a cell."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from simstudy.errors import InputError
+from simstudy.estimators.estimates import Estimates, any_of
+from simstudy.estimators.registry import find_method
+from simstudy.fitting.regression import Regression
+from simstudy.fitting.sample import Sample
+from simstudy.fitting.scope import Scope
+from simstudy.fitting.stated import Numbers, Stated
+from simstudy.fitting.steps import Steps, with_notes
+from simstudy.fitting.wrapping import Wrapped, split_options
+from simstudy.scenario.estimator_model import Estimator
+
+
+class Procedure:
+    """The estimator's options hold the cell's values already.
+
+    Attributes
+    ----------
+    final
+        The fit whose results it reports, unless it states them as expressions.
+    terms
+        Those that it reports.
+    """
+
+    def __init__(
+        self,
+        estimator: Estimator,
+        scope: Scope,
+        estimands: Sequence[str] = (),
+        leave_out: Sequence[str] = (),
+    ) -> None:
+        self.steps = steps = Steps(estimator.steps, scope)
+        self._estimands = estimands
+        self.usage = steps.usage
+        self.imputes = bool(estimator.options.get("impute"))
+        outer, inner = split_options(estimator)
+        self.final: Regression | None = None
+        if estimator.formula is None:
+            self._stated = Stated(estimator.results, estimands, steps.scope)
+            self.terms = self._stated.terms
+        else:
+            method, formula = find_method(str(estimator.method)), estimator.formula
+            self.final = Regression(method, formula, estimator.options, steps.scope, leave_out)
+            if not (estimator.steps or estimator.diagnostics) and (
+                self.final.is_plain or not outer.get("impute")
+            ):
+                outer = {}  # The method sees to them itself, which is quicker.
+            elif outer:
+                self.final = Regression(method, formula, inner, steps.scope, leave_out)
+            self.terms = self.final.terms
+            self.usage |= self.final.usage
+        for node in estimator.expressions():
+            self.usage |= steps.usage_of(node)
+        written = estimator.diagnostics.items()
+        self._diagnostics = Numbers({("diagnostics", k): v for k, v in written}, steps.scope)
+        self._wrapped = None
+        if outer:
+            categorical = frozenset().union(*(each.categorical() for each in self.regressions))
+            last = self.final.model if self.final else None
+            self._wrapped = Wrapped(
+                self._once, self.terms, last, self.usage, categorical, outer, scope
+            )
+            self.terms = self._wrapped.terms
+
+    @property
+    def regressions(self) -> list[Regression]:
+        return [step.regression for step in self.steps.fits.values()] + [
+            *filter(None, [self.final])
+        ]
+
+    def check(self) -> None:
+        problems = self.final.problems() if self.final else []
+        if problems := problems + (self._wrapped.problems() if self._wrapped else []):
+            raise InputError("; ".join(problems))
+
+    def revision(self) -> str | None:
+        """What tells its numbers from those of an earlier version, if they ever changed."""
+        parts = [each.method.revision_for(each.options) for each in self.regressions]
+        parts += [self._wrapped.revision()] if self._wrapped else []
+        each = (piece for part in parts if part for piece in part.split(", "))
+        return ", ".join(dict.fromkeys(each)) or None
+
+    def rehearse(self, sample: Sample) -> None:
+        """Work out the steps and expressions once, without the last fit or any resampling."""
+        self.steps.run(sample)
+        self._diagnostics(sample)
+        if self.final is None:
+            self._stated(sample)
+        else:
+            self.final.design(sample)
+
+    def __call__(self, sample: Sample) -> Estimates:
+        return self._wrapped(sample) if self._wrapped else self._once(sample)
+
+    def _once(self, sample: Sample) -> Estimates:
+        failures, warnings = self.steps.run(sample)
+        if self.final is None:
+            estimates, lacking = self._stated(sample), {}
+        else:
+            fit = self.final.fit(sample)
+            estimates, lacking = fit.estimates, fit.unidentified(self._estimands, sample.count)
+        if self.steps.scope.steps and (failed := _failed(estimates, sample.count)).any():
+            failures |= self.steps.blame(sample, failed)
+        if own := {name: values for (_, name), values in self._diagnostics(sample).items()}:
+            estimates = replace(estimates, diagnostics={**estimates.diagnostics, **own})
+        return with_notes(estimates, failures | lacking, warnings)
+
+
+def _failed(estimates: Estimates, count: int) -> np.ndarray:
+    failed = any_of(estimates.failures, count)
+    if estimates.estimate is None:
+        return failed
+    return failed | ~np.isfinite(estimates.estimate).all(axis=1)

@@ -1,0 +1,1 @@
+"""The estimators of a simulation, applied to one table of real data."""
