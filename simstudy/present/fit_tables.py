@@ -36,7 +36,7 @@ def fit_report(
         stages = first_stage[["f", "partial_r2"]].rename(columns={"f": "first_stage_f"})
         others = diagnostics.drop(columns="first_stage_f", errors="ignore")
         joined = table.drop(columns=_TESTS).join(stages).join(others, on="method")
-        return frame_as_csv(joined.join(table[_TESTS], rsuffix="_of_term").reset_index())
+        return frame_as_csv(pd.concat([joined, table[_TESTS]], axis=1).reset_index())
     one_formula = len(set(formulas.values())) == 1
     models = [] if one_formula else [f"{label}: {text}" for label, text in formulas.items() if text]
     label, formula = next(iter(formulas.items()))
