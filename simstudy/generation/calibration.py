@@ -8,14 +8,15 @@ import numpy as np
 
 from simstudy.errors import InputError
 from simstudy.generation.generator import Generator, describe_values
-from simstudy.generation.line_compiler import DrawCache, Tile
 from simstudy.generation.process import Process, blamed_on
-from simstudy.generation.streams import KeyedStreams
+from simstudy.generation.tile import DrawCache
 from simstudy.language.compiler import Compiler, evaluate
 from simstudy.language.functions import CONSTANTS
+from simstudy.language.rows import data_scope
+from simstudy.language.syntax import Call, walk
 from simstudy.numerics.arrays import Floats
 from simstudy.scenario.grid import Level
-from simstudy.scenario.model import Calibration, Line, Scenario
+from simstudy.scenario.model import Calibration, Recipe, Scenario
 
 CALIBRATION_SUBJECTS = 2**20
 """A proportion is then calibrated to within a standard error of 0.0005."""
@@ -43,13 +44,13 @@ class Resolver:
 
     def _solve(self, name: str, calibration: Calibration, values: Mapping[str, Any]) -> float:
         scenario, recipe = self._scenario, self._scenario.recipe
-        lines = self._lines_behind(calibration)
+        part = self._part_behind(calibration)
         named = recipe.names_in(calibration.gap)
         variables = named.difference(scenario.factors, scenario.parameters, CONSTANTS)
         if self._generator.function and variables:
-            raise InputError("the variables of a process written in Python cannot be calibrated")
-        names = named | recipe.names_used_by(lines)
-        parameters = scenario.parameters_behind(names | ({"n"} if lines else set()))
+            raise InputError("the variables of a process of your own cannot be calibrated")
+        names = named | (part.uses if part else set())
+        parameters = scenario.parameters_behind(names)
         if name not in parameters:
             raise InputError(f"the equation does not depend on {name}")
         definitions = (scenario.parameters[parameter] for parameter in parameters)
@@ -57,47 +58,58 @@ class Resolver:
         low, high = (evaluate(limit, values) for limit in (calibration.low, calibration.high))
         if not (isinstance(low + high, float) and -np.inf < low < high < np.inf):
             raise InputError("'between' needs two finite numbers, the lower first")
-        inputs = {key: value for key, value in values.items() if key in names or key == "n"}
+        inputs = {key: value for key, value in values.items() if key in names}
         key = name, f"{describe_values(inputs)}; {low}, {high}"
         if key not in self._solutions:
             cache: DrawCache = {}
 
             def gap(trial: float) -> Floats:
                 scope = scenario.evaluate(parameters, {**values, name: trial})
-                return self._gaps(calibration, lines, scope, scope.keys() - values, cache)
+                return self._gaps(calibration, part, scope, scope.keys() - values, cache)
 
-            self._solutions[key] = _root(gap, low, high, is_exact=not lines)
+            self._solutions[key] = _root(gap, low, high, is_exact=part is None)
         return self._solutions[key]
 
-    def _lines_behind(self, calibration: Calibration) -> tuple[Line, ...]:
+    def _part_behind(self, calibration: Calibration) -> Recipe | None:
+        """The recipe with only the lines that the equation needs, if it needs data at all."""
         recipe = self._scenario.recipe
-        needed, lines = set(recipe.names_in(calibration.gap)), []
-        for line in reversed(recipe.lines):
-            if needed.intersection(line.names):
-                needed |= recipe.names_used_by((line,))
-                lines.append(line)
-        return tuple(reversed(lines))
+        needed = set(recipe.names_in(calibration.gap))
+        calls = {part.function for part in walk(calibration.gap) if isinstance(part, Call)}
+        counts_rows = bool(recipe.lines) and "count" in calls - recipe.labels.keys()
+        if needed.isdisjoint(recipe.variables) and not counts_rows:
+            return None
+        needed |= recipe.names_in(*filter(None, [recipe.keep]))
+        for lines, _ in reversed(recipe.stages):
+            if any(needed.intersection(line.names) for line in lines):
+                needed |= recipe.names_used_by(lines)
+        lines = tuple(line for line in recipe.lines if needed.intersection(line.names))
+        return replace(recipe, lines=lines, rng="default")
 
     def _gaps(
         self,
         calibration: Calibration,
-        lines: tuple[Line, ...],
+        part: Recipe | None,
         scope: Mapping[str, Any],
         varying: Collection[str],
         cache: DrawCache,
     ) -> Floats:
         """Over data sets of the cell's size, from draws that are the same for every seed."""
-        if not lines:
+        if part is None:
             return np.asarray(evaluate(calibration.gap, scope))
-        recipe = replace(self._scenario.recipe, lines=lines, rng="default")
         populations = self._generator.populations
-        process = Process(recipe, scope, "calibration", populations, varying=varying)
-        subjects = min(CALIBRATION_SUBJECTS, _MOST_CALIBRATION_VALUES // process.width)
+        process = Process(
+            part, scope, "calibration", populations, varying=varying, redraws_fixed=True
+        )
+        subjects = min(CALIBRATION_SUBJECTS, _MOST_CALIBRATION_VALUES // max(process.width, 1))
         (batch,) = process.batches(0, max(-(-subjects // process.n), _FEWEST_DATA_SETS), cache)
-        gap = Compiler(process.scope).compile(calibration.gap)
+        names = data_scope(
+            process.variables, categories=process.categories, blocks=process.blocks, constants=scope
+        )
+        gap = Compiler(names, process.units).compile(calibration.gap)
         with np.errstate(all="ignore"):
-            tile = Tile(streams=KeyedStreams(0), variables=dict(batch.variables))
-            return np.asarray(gap.compute(tile))
+            gaps = np.asarray(gap.compute(batch.rows))
+        present = batch.rows.present
+        return gaps[..., present] if gap.has_rows and present is not None else gaps
 
 
 def _root(gap: Callable[[float], Floats], low: float, high: float, *, is_exact: bool) -> float:

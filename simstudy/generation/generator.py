@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.generation.own_process import OwnProcess, own_arguments
+from simstudy.generation.own_process import OwnProcess, load_process, own_arguments
 from simstudy.generation.process import Process
 from simstudy.generation.resampling import Population, read_population
 from simstudy.language.compiler import NamedLevel
@@ -65,6 +65,13 @@ class Generator:
             population = self.populations.get(line.key)
             text = f"rows {population.digest}" if population else canonical(line.expression)
             parts[f"data.{key}"] = text
+        if self.recipe.units:
+            parts["rows"] = ", ".join(
+                f"{unit.name}: {'crossed ' * unit.is_crossed}{canonical(unit.size)}"
+                for unit in self.recipe.units
+            )
+        if self.recipe.keep:
+            parts["keep"] = canonical(self.recipe.keep)
         if self.recipe.rng == "r":
             parts["the order of data"] = ", ".join(line.names[0] for line in self.recipe.lines)
         return parts
@@ -74,14 +81,8 @@ def load_generator(scenario: Scenario, problems: Problems) -> Generator:
     """Read the files, or run the module, that the process needs."""
     spec, function, populations = scenario.spec, None, {}
     if not scenario.recipe.lines and not problems.affect("data"):
-        from simstudy.user_code.loading import find_function
-
         with problems.at("data"):
-            function = find_function(spec.data, scenario.folder)
-            known = {"rng", *scenario.factors, *scenario.parameters}
-            for name, required in function.arguments.items():
-                if required and name not in known:
-                    problems.add(("data",), f"its argument '{name}' is no factor or parameter")
+            function = load_process(scenario, problems)
     for line in scenario.recipe.lines:
         if file := resampled_file(line.expression):
             with problems.at("data", line.key):

@@ -15,6 +15,7 @@ from simstudy.numerics.jit import inner_kernel, kernel
 MOST_REPLICATE_NUMBER = 2**44 - 1
 _COLUMN_STRIDE = 2**44
 _MEAN_FOR_INVERSION = 30
+SEEDED_LAWS = ("gamma", "poisson", "binomial")
 
 
 @inner_kernel
@@ -75,6 +76,22 @@ def fill_binomial(key: Words, first: int, out: Floats, p: Floats) -> None:
 
 
 @kernel
+def fill_from_uniforms(law: int, uniforms: Floats, out: Floats, second: Floats) -> None:
+    """Each draw has a stream of its own, which a uniform names, so their order does not matter.
+
+    ``law`` is a position in `SEEDED_LAWS`, and ``out`` holds its first argument on entry.
+    """
+    for at in range(len(out)):
+        state = random.new_state(np.uint64(uniforms[at] * 2.0**53))
+        if law == 0:
+            out[at] = random.gamma(state, out[at])
+        elif law == 1:
+            out[at] = _poisson(state, out[at])
+        else:
+            out[at] = _binomial(state, out[at], second[at])
+
+
+@kernel
 def _binomial(state: Words, trials: float, p: float) -> float:
     """Halve the trials at their median order statistic (Knuth 3.4.1), then invert."""
     if math.isnan(trials + p):
@@ -100,8 +117,8 @@ def _binomial(state: Words, trials: float, p: float) -> float:
 @kernel
 def _poisson(state: Words, mean: float) -> float:
     """Skip ahead by a gamma arrival time (Knuth 3.4.1), then invert."""
-    if math.isnan(mean):
-        return math.nan
+    if not mean < math.inf:
+        return mean
     count = 0.0
     while mean > _MEAN_FOR_INVERSION:
         arrivals = mean * 7 // 8

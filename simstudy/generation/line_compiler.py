@@ -1,47 +1,49 @@
 """Compiling the expressions of ``data``, which may draw random numbers."""
 
+import copy
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from itertools import count
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from simstudy.errors import InputError
-from simstudy.generation.samplers import SAMPLERS
-from simstudy.generation.streams import Streams
+from simstudy.generation.samplers import SAMPLERS, Draw, truncated
+from simstudy.generation.streams import FixedStreams
+from simstudy.generation.structure.randomisation import assigned, shuffled
+from simstudy.generation.tile import MOST_VALUES, DrawCache, Tile
 from simstudy.language.compiler import Compiler, NamedLevel
-from simstudy.language.distributions import DISTRIBUTIONS, bind
-from simstudy.language.rows import Rows
+from simstudy.language.distributions import DATA_FUNCTIONS, RANDOM, bind
+from simstudy.language.probabilities import LAWS
+from simstudy.language.rows import Units
 from simstudy.language.signatures import Argument, check_range
-from simstudy.language.syntax import Call, Node, Operation, Vector, walk
-from simstudy.language.values import ROWS, Shape, Value, common_shape, constant
+from simstudy.language.syntax import Call, Name, Node, Operation, Vector, canonical, walk
+from simstudy.language.values import ROWS, Shape, Value, common_shape, constant, stack
 from simstudy.numerics.arrays import Floats
 from simstudy.numerics.random import stream_key
 
-MOST_VALUES = 200_000_000
-"""In one data set: 1.6 GB."""
+__all__ = ["DrawCache", "LineCompiler", "Setting"]
 
 _LISTS = {"categorical": ("p",), "mixture": ("weights",), "mvnormal": ("cov",), "mvt": ("scale",)}
 """Arguments whose length says nothing about the width of the draw."""
 
 
-DrawCache = dict[Hashable, Floats]
-"""What cells with common random numbers share, for one run of replicates."""
+@dataclass(frozen=True)
+class Setting:
+    """What the lines of one process are compiled with. ``key`` names its streams."""
 
-
-@dataclass(eq=False, kw_only=True)
-class Tile(Rows):
-    """What a compiled line is computed from."""
-
-    variables: dict[str, Floats] = field(default_factory=dict)
-    streams: Streams
-    cache: DrawCache = field(default_factory=dict)
+    key: str
+    subjects: int
+    units: Units
+    is_r: bool
+    redraws_fixed: bool
+    """Whether ``fixed`` is ignored, so that results average over designs."""
 
 
 class LineCompiler(Compiler):
-    """Each draw gets a stream of its own, named by the line and its position in it.
+    """Each draw gets a stream of its own, named by the line's ``names`` and its position in it.
 
     ``width`` is that of the block being defined. ``is_common`` is given where several cells use
     one cache, and says whether an expression is the same in all of them.
@@ -50,24 +52,24 @@ class LineCompiler(Compiler):
     def __init__(
         self,
         scope: Mapping[str, Any],
-        *,
-        key: tuple[Any, ...],
-        subjects: int,
-        width: int | None,
-        is_common: Callable[[Node], bool] | None,
+        setting: Setting,
+        names: tuple[str, ...],
+        width: int | None = None,
+        is_common: Callable[[Node], bool] | None = None,
     ) -> None:
-        super().__init__(scope)
-        self._key, self._subjects, self._width = key, subjects, width
-        self._is_common = is_common
-        self._calls = 0
-        self.subjects = subjects
-        self.checks_when_run = False
+        super().__init__(scope, setting.units)
+        self.setting, self.subjects, self.width = setting, setting.subjects, width
+        self._key, self._is_common = (setting.key, names), is_common
+        self._calls: list[str] = []
+        """The draws so far, which its copies add to."""
+        self._inside: frozenset[str] = frozenset()
+        """Which of ``once`` and ``fixed`` enclose what is being compiled."""
 
     def compile(self, node: Node) -> Value:
         is_common = self._is_common
         if not is_common or not isinstance(node, Call | Operation) or not is_common(node):
             return super().compile(node)
-        key = repr((self._key, self._calls, self._subjects, node))
+        key = repr((self._key, len(self._calls), self.subjects, sorted(self._inside), node))
         self._is_common = None  # Only the whole is kept, so its parts may be overwritten.
         value = super().compile(node)
         self._is_common = is_common
@@ -75,71 +77,150 @@ class LineCompiler(Compiler):
         return value if value.is_constant else _cached(value, key)
 
     def call(self, node: Call) -> Value:
-        if isinstance(self.scope.get(node.function), NamedLevel) and not node.operands:
+        name = node.function
+        if isinstance(self.scope.get(name), NamedLevel) and not node.operands:
             return super().call(node)
-        if node.function == "subject" and not node.operands:
-            return constant(np.arange(1.0, self._subjects + 1)[np.newaxis])
-        if node.function == "once":
-            subjects, self._subjects = self._subjects, 1
-            value = self.compile(node.operands[0])
-            self._subjects = subjects
-            return value
-        return self._sample(node) if node.function in DISTRIBUTIONS else super().call(node)
+        if node == Call("subject", ()) and not (self.units or self._per):
+            return constant(np.arange(1.0, self._drawn_subjects + 1)[np.newaxis])
+        if name not in DATA_FUNCTIONS:
+            return super().call(node)
+        nodes = bind(node)
+        if name in ("once", "fixed"):
+            inner = copy.copy(self)
+            inner._inside |= {name}
+            return inner.compile(nodes["x"])
+        if name in ("assign", "shuffle"):
+            return self._randomised(name, nodes)
+        if name == "truncated":
+            return self._truncated(nodes)
+        position = self._next_position(name)
+        arguments = self._arguments(name, nodes)
+        shaping = (v for key, v in arguments.items() if key not in _LISTS.get(name, ()))
+        width = self._natural_width(*(value for value in shaping if isinstance(value, Value)))
+        if name == "mixture" and _draws_jointly(nodes["components"]):
+            width = None  # All the columns of a subject come from one component.
+        return self._samplers[name](self._drawing(position, width), **arguments)
+
+    def inside_per(self, by: Node) -> Self:
+        inner = super().inside_per(by)
+        inner._is_common = None  # The groups may differ between cells that share an expression.
+        return inner
+
+    def sample(self, name: str, **arguments: Value) -> Value:
+        """One column from a distribution."""
+        return self._samplers[name](self._drawing(self._next_position(name), None), **arguments)
 
     def draw(
         self, kind: str, *arguments: Value, width: int | None = None, place: tuple[int, ...] = ()
     ) -> Value:
-        site = stream_key(*self._key, place)
-        shape: Shape = (ROWS, self._subjects) if width is None else (width, ROWS, self._subjects)
+        """From the method ``kind`` of a tile's streams."""
+        site, subjects = stream_key(*self._key, place), self._drawn_subjects
+        shape: Shape = (ROWS, subjects) if width is None else (width, ROWS, subjects)
         shape = common_shape(shape, *(argument.shape for argument in arguments))
-        columns, subjects = shape[:-2], shape[-1]
-        if np.prod(columns) * subjects > MOST_VALUES or len(columns) > 1:
+        columns, has_rows = shape[:-2], shape[-1] > 1
+        if np.prod(columns) * shape[-1] > MOST_VALUES or len(columns) > 1:
             raise InputError(f"a draw is one block of at most {MOST_VALUES:,} values")
+        is_fixed = "fixed" in self._inside and not self.setting.redraws_fixed
 
         def compute(tile: Tile) -> Floats:
             given = [argument.compute(tile) for argument in arguments]
-            return getattr(tile.streams, kind)(site, (*columns, tile.count, subjects), *given)
+            size = (*columns, tile.count, tile.length if has_rows else 1)
+            if self.setting.is_r:
+                return tile.streams.draw(kind, size, tile.present if has_rows else None, *given)
+            return getattr(FixedStreams() if is_fixed else tile.streams, kind)(site, size, *given)
 
         value = Value(shape, compute, fresh=True)
         if self._is_common and not arguments:
-            return _cached(value, (site.tobytes(), kind, shape))
+            return _cached(value, (site.tobytes(), kind, shape, is_fixed))
         return value
 
-    def _sample(self, call: Call) -> Value:
-        name, nodes = call.function, bind(call)
-        position, parts = self._calls, count()
-        self._calls += 1
-        arguments: dict[str, Any] = {
-            argument.name: self._argument(name, argument, nodes[argument.name])
-            for argument in DISTRIBUTIONS[name]
-            if argument.name in nodes
-        }
-        shaping = (v for key, v in arguments.items() if key not in _LISTS.get(name, ()))
-        widths = [value.width for value in shaping if isinstance(value, Value) and value.width]
-        natural = self._width or max(widths, default=None)
-        if name == "mixture" and _draws_jointly(nodes["components"]):
-            natural = None  # All the columns of a subject come from one component.
+    @property
+    def _samplers(self) -> Mapping[str, Callable[..., Value]]:
+        if not self.setting.is_r:
+            return SAMPLERS
+        from simstudy.generation.r.draws import R_SAMPLERS
+
+        return R_SAMPLERS
+
+    @property
+    def _drawn_subjects(self) -> int:
+        return 1 if "once" in self._inside else self.subjects
+
+    def _next_position(self, name: str) -> int:
+        self._calls.append(name)
+        return len(self._calls) - 1
+
+    def _natural_width(self, *arguments: Value) -> int | None:
+        return self.width or max((value.width for value in arguments if value.width), default=None)
+
+    def _drawing(self, position: int, natural: int | None) -> Draw:
+        parts = count()
 
         def draw(kind: str, *given: Value, columns: int | None = None) -> Value:
             width = natural if columns is None else columns or None
             return self.draw(kind, *given, width=width, place=(position, next(parts)))
 
-        return SAMPLERS[name](draw, **arguments)
+        return draw
 
-    def _argument(self, distribution: str, argument: Argument, node: Node) -> Value | list[Value]:
-        if argument.name == "components":
-            if not isinstance(node, Vector):
-                raise InputError("a mixture's components go in a list, as in [normal(0, 1), t(3)]")
-            return [self.compile(component) for component in node.operands]
+    def _randomised(self, name: str, nodes: Mapping[str, Node]) -> Value:
+        if "once" in self._inside:
+            raise InputError(f"{name} arranges the rows of a data set, so it cannot be inside once")
+        keys = self.grouping(name, nodes)
+
+        def one_draw() -> Value:
+            if name == "shuffle":
+                return shuffled(self.compile(nodes["x"]), keys, self.sample, self.subjects)
+            p = self._argument(name, RANDOM[name][0], nodes["p"])
+            return assigned(p, keys, self.sample, self.subjects)
+
+        first = one_draw()
+        if self.width is None or first.width:
+            return first
+        return stack([first, *(one_draw() for _ in range(self.width - 1))])
+
+    def _truncated(self, nodes: Mapping[str, Node]) -> Value:
+        inner = nodes["draw"]
+        if isinstance(inner, Call) and isinstance(self.scope.get(inner.function), NamedLevel):
+            inner = inner if inner.operands else self.scope[inner.function].expression
+        if not (isinstance(inner, Call) and inner.function in LAWS):
+            raise InputError(
+                "truncated takes one plain draw, as in truncated(normal(1, 2), 0, inf), "
+                f"and not {canonical(inner or Name('a label'))}"
+            )
+        position = self._next_position("truncated")
+        arguments = self._arguments(inner.function, bind(inner))
+        low, high = self.compile(nodes["low"]), self.compile(nodes["high"])
+        width = self._natural_width(low, high, *arguments.values())
+        self.findings.checks_when_run = True
+        return truncated(self._drawing(position, width), inner.function, low, high, arguments)
+
+    def _arguments(self, name: str, nodes: Mapping[str, Node]) -> dict[str, Any]:
+        arguments: dict[str, Any] = {}
+        for argument in RANDOM[name]:
+            if argument.name == "components":
+                if not isinstance(node := nodes["components"], Vector):
+                    example = "[normal(0, 1), t(3)]"
+                    raise InputError(f"a mixture's components go in a list, as in {example}")
+                arguments["components"] = [self.compile(each) for each in node.operands]
+            elif argument.name in nodes:
+                arguments[argument.name] = self._argument(name, argument, nodes[argument.name])
+        return arguments
+
+    def _argument(self, function: str, argument: Argument, node: Node) -> Value:
         value = self.compile(node)
         if argument.range is None:
             return value
-        check = partial(check_range, distribution, argument)
+        check = partial(check_range, function, argument)
         if value.is_constant:
             check(value.constant)
             return value
-        self.checks_when_run = True
-        return Value(value.shape, lambda tile: check(value.compute(tile)), fresh=value.fresh)
+        self.findings.checks_when_run = True
+
+        def compute(tile: Tile) -> Floats:
+            values = value.compute(tile)
+            return check(tile.masked(values) if value.has_rows else values)
+
+        return Value(value.shape, compute, fresh=value.fresh)
 
 
 def _cached(value: Value, key: Hashable) -> Value:

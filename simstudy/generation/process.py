@@ -1,52 +1,44 @@
-"""A cell's data-generating process, compiled from the lines of ``data``."""
+"""A cell's data-generating process, compiled from ``rows``, the lines of ``data`` and ``keep``."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
 from simstudy.errors import InputError
 from simstudy.generation.batch import Batch
-from simstudy.generation.line_compiler import MOST_VALUES, DrawCache, LineCompiler, Tile
+from simstudy.generation.blame import ProcessError, blamed_on
+from simstudy.generation.line_compiler import LineCompiler, Setting
 from simstudy.generation.resampling import Population
-from simstudy.generation.streams import KeyedStreams, RStreamsInOrder, Streams
-from simstudy.language.compiler import Compiler, NamedLevel
-from simstudy.language.conditions import show_level
-from simstudy.language.distributions import bind
-from simstudy.language.syntax import Call, Node
-from simstudy.language.values import ROWS, Value, apply, common_shape, whole_number
+from simstudy.generation.streams import KeyedStreams
+from simstudy.generation.structure.constancy import Constancy
+from simstudy.generation.structure.levels import MOST_LEVELS, levels_in, possible_levels
+from simstudy.generation.structure.recursion import Recursion, check_width, definition
+from simstudy.generation.structure.selection import selected
+from simstudy.generation.structure.units import UnitColumns
+from simstudy.generation.tile import MOST_SUBJECTS, MOST_VALUES, DrawCache, Tile
+from simstudy.language.compiler import Compiler, Findings, NamedLevel
+from simstudy.language.syntax import Node
+from simstudy.language.values import (
+    MOST_COLUMNS,
+    ROWS,
+    SUBJECTS,
+    Value,
+    apply,
+    constant,
+    show_level,
+    whole_number,
+)
 from simstudy.scenario.model import Line, Recipe
 from simstudy.scenario.problems import Path
 
-MOST_SUBJECTS = 50_000_000
-_MOST_LEVELS = 100
+__all__ = ["Process", "ProcessError", "blamed_on"]
 
-
-class ProcessError(InputError):
-    """A line or a parameter that cannot be worked out in some cell."""
-
-    def __init__(self, path: Path, cause: str) -> None:
-        super().__init__(path, cause)
-        self.path, self.cause = path, cause
-
-
-@contextmanager
-def blamed_on(*path: str | int) -> Iterator[None]:
-    try:
-        yield
-    except ProcessError:
-        raise
-    except InputError as error:
-        raise ProcessError(path, str(error)) from None
-
-
-@dataclass(frozen=True)
-class _Step:
-    line: Line
-    compute: Callable[[Tile], Any]
-    columns: tuple[int, ...]
+_ROWS_A_STEP = 1000
+_ROWS_FOR_A_TYPICAL_SIZE = 10_000
+_FEWEST_ROWS_TO_LOOK_CONTINUOUS = 20
 
 
 class Process:
@@ -57,10 +49,14 @@ class Process:
 
     Attributes
     ----------
-    variables, blocks, categories, levels
+    n
+        The rows that are drawn for a data set, or a typical number of them if it is random.
+    variables, blocks, categories, levels, units
         What a `Layout` needs to know about the variables.
-    checks_when_run
-        Whether some argument, such as a probability, can be checked only once it is drawn.
+    is_ragged
+        Whether data sets may differ in length. Its batches then always have ``sizes``.
+    fewest_tile_rows
+        How many rows are best drawn at once, if lines are worked out step by step.
     """
 
     def __init__(
@@ -71,114 +67,233 @@ class Process:
         populations: Mapping[str, Population],
         *,
         varying: Collection[str] | None = None,
+        redraws_fixed: bool = False,
     ) -> None:
-        self._recipe, self._key, self._populations = recipe, key, populations
-        self._varying = None if varying is None else set(varying)
-        is_factor = ("grid", "n") in recipe.places.lines or "n" in recipe.labels
+        self._recipe, self._populations, self._scope = recipe, populations, dict(values)
+        self.variables = recipe.variables
+        self.units = {unit.name: unit.is_crossed for unit in recipe.units}
+        self.blocks: dict[str, int] = {}
+        self.categories: dict[str, tuple[Any, ...]] = {}
+        self.levels: dict[str, list[float]] = {}
+        self.incomplete = "missing" in recipe.uses
+        self.fewest_tile_rows = 0
+        self._findings: dict[Path, Findings] = {}
+        self._setting = Setting(key, SUBJECTS, self.units, recipe.rng == "r", redraws_fixed)
+        self._constancy = Constancy(recipe, values, varying, redraws_fixed)
+        self._columns = UnitColumns(recipe.units, values, self._setting, self._constancy.is_fixed)
+        self._design = self._first_rows(values)
+        self._setting = replace(self._setting, subjects=max(self.n, SUBJECTS * bool(self.units)))
+        for name in self.units:
+            self._declare(name)
+        widths = {line: self._width(line) for line in recipe.lines}
+        self.width = sum(self.blocks.get(name, 1) for name in recipe.variables)
+        if self.width * self.n > MOST_VALUES:
+            raise ProcessError(("data",), f"a data set may hold {MOST_VALUES:,} values at most")
+        self._stages: list[tuple[str, Callable[[Tile], None]]] = []
+        for lines, is_recursive in recipe.stages:
+            self._add_stage(lines, widths, is_recursive)
+        self._keep = None if recipe.keep is None else self._compile_keep(recipe.keep)
+        self._keeps_the_same = recipe.keep is None or self._constancy.is_fixed(recipe.keep)
+        self.is_ragged = not (self._columns.is_fixed and self._keeps_the_same)
+        self._note_levels_of_the_design()
+
+    @property
+    def checks_when_run(self) -> bool:
+        """Whether some mistake, such as an impossible probability, shows only in the data."""
+        found = self._findings.values()
+        return self.is_ragged or any(each.checks_when_run or self._loose(each) for each in found)
+
+    def batches(self, first: int, count: int, cache: DrawCache | None = None) -> list[Batch]:
+        with np.errstate(all="ignore"):
+            tile = self._kept(self._drawn(first, count, cache))
+            names = self._recipe.columns
+            variables = {name: tile.masked(tile.variables[name], 0) for name in names}
+            # Lags and groups can leave gaps, which keep often removes again.
+            incomplete = self.incomplete or (
+                self._recipe.is_structured and any(np.isnan(v).any() for v in variables.values())
+            )
+        batch = Batch(first, count, variables, self.categories, incomplete)
+        return [replace(batch, sizes=tile.sizes, units=self.units)]
+
+    def try_out(self, count: int, most: int) -> None:
+        """Raise the mistakes that ``count`` data sets show. ``most`` may be drawn to find a row."""
+        with np.errstate(all="ignore"):
+            tile = self._drawn(0, count)
+            for path, findings in self._findings.items():
+                for text, key in self._loose(findings).items():
+                    with blamed_on(*path):
+                        _check_discrete(text, np.atleast_2d(tile.masked(key.compute(tile)))[0])
+            sizes = self._kept(tile).sizes
+        if sizes is not None and not sizes.any() and not np.any(self.batches(0, most)[0].sizes):
+            section = "rows" if self._keep is None else "keep"
+            raise ProcessError((section,), f"no row is left in any of {most:,} data sets")
+
+    def _drawn(self, first: int, count: int, cache: DrawCache | None = None) -> Tile:
+        streams = self._streams(first, count)
+        if self._columns.is_fixed:
+            tile = Tile(count=count, length=self.n, streams=streams)
+            for name, values in self._design.variables.items():
+                tile.define((name,), values.shape[:-2], values)
+        else:
+            tile = self._columns.draw(count, streams)
+        tile.cache = {} if cache is None else cache
+        for key, stage in self._stages:
+            try:
+                stage(tile)
+            except ProcessError:
+                raise
+            except InputError as error:
+                raise ProcessError(("data", key), str(error)) from None
+        return tile
+
+    def _kept(self, tile: Tile) -> Tile:
+        if self._keep is None:
+            return tile
+        with blamed_on("keep"):
+            return selected(tile, self._keep.compute(tile), is_fixed=not self.is_ragged)
+
+    def _streams(self, first: int, count: int) -> Any:
+        if not self._setting.is_r:
+            return KeyedStreams(first)
+        from simstudy.generation.r.draws import RDraws
+
+        return RDraws(self._recipe.seed, first, count)
+
+    def _first_rows(self, values: Mapping[str, Any]) -> Tile:
+        """One data set, in which whatever is the same in every replicate is then kept."""
+        if self.units:
+            with np.errstate(all="ignore"):
+                tile = self._columns.draw(1, self._streams(0, 1))
+                self.n = tile.length
+                if tile.sizes is not None and tile.length < _ROWS_FOR_A_TYPICAL_SIZE:
+                    sizes = self._columns.draw(16, self._streams(0, 16)).sizes
+                    self.n = max(round(np.mean(sizes)), 1)  # type: ignore[arg-type]
+            return tile
+        is_factor = ("grid", "n") in self._recipe.places.lines or "n" in self._recipe.labels
         with blamed_on("grid" if is_factor else "parameters", "n"):
             if isinstance(size := values["n"], NamedLevel) and size.expression is None:
                 raise InputError(f"'{size.label}' is not a number; write levels as [100, 500]")
             self.n = whole_number(Compiler(values).look_up("n"), "n", MOST_SUBJECTS)
-        self.variables = recipe.variables
-        self.blocks: dict[str, int] = {}
-        self.categories: dict[str, tuple[Any, ...]] = {}
-        self.levels: dict[str, list[float]] = {}
-        self.checks_when_run = False
-        self.incomplete = "missing" in recipe.uses
-        self.scope = dict(values)
-        self._steps = []
-        for line in recipe.lines:
-            with blamed_on("data", line.key):
-                self._steps.append(self._compile(line))
-        self.width = sum(self.blocks.get(name, 1) for name in recipe.variables)
-        if self.width * self.n > MOST_VALUES:
-            raise ProcessError(("data",), f"a data set may hold {MOST_VALUES:,} values at most")
+        return Tile(count=1, length=self.n, streams=KeyedStreams(0))
 
-    def batches(self, first: int, count: int, cache: DrawCache | None = None) -> list[Batch]:
-        streams: Streams = KeyedStreams(first)
-        if self._recipe.rng == "r":
-            streams = RStreamsInOrder(self._recipe.seed, first, count)
-        tile = Tile(
-            count=count, length=self.n, streams=streams, cache={} if cache is None else cache
-        )
-        with np.errstate(all="ignore"):
-            for step in self._steps:
-                try:
-                    drawn = step.compute(tile)
-                except InputError as error:
-                    raise ProcessError(("data", step.line.key), str(error)) from None
-                shape = (*step.columns, count, self.n)
-                if drawn.shape != shape:
-                    drawn = np.broadcast_to(drawn, shape)
-                names = step.line.names
-                tile.variables.update(zip(names, drawn if names[1:] else [drawn], strict=True))
-        return [Batch(first, count, tile.variables, self.categories, self.incomplete)]
+    def _width(self, line: Line) -> int | None:
+        if line.width is None:
+            return len(line.names) if line.names[1:] else None
+        with blamed_on("data", line.key):
+            width = whole_number(Compiler(self._scope).compile(line.width), "a block's width")
+        self.blocks[line.names[0]] = width
+        return width
 
-    def _compile(self, line: Line) -> _Step:
-        width = len(line.names) if line.names[1:] else None
-        if line.width is not None:
-            width = whole_number(Compiler(self.scope).compile(line.width), "a block's width")
-            self.blocks[line.names[0]] = width
-        compiler = LineCompiler(
-            self.scope,
-            key=(self._key, line.names),
-            subjects=self.n,
-            width=width,
-            is_common=self._commonness(line),
-        )
-        columns = () if width is None else (width,)
+    def _declare(self, name: str) -> None:
+        columns = (self.blocks[name],) if name in self.blocks else ()
+        labels = tuple(map(show_level, self.categories.get(name, ())))
+        shape = (*columns, ROWS, self._setting.subjects)
+        self._scope[name] = Value(shape, itemgetter(name), labels=labels)
+
+    def _compiler(
+        self,
+        path: Path,
+        names: tuple[str, ...],
+        width: int | None = None,
+        is_common: Callable[[Node], bool] | None = None,
+    ) -> LineCompiler:
+        compiler = LineCompiler(self._scope, self._setting, names, width, is_common)
+        self._findings[path] = compiler.findings
+        return compiler
+
+    def _add_stage(
+        self, lines: tuple[Line, ...], widths: Mapping[Line, int | None], is_recursive: bool
+    ) -> None:
+        is_fixed = self._constancy.note(lines, is_recursive)
+        stage: Callable[[Tile], None]
+        if is_recursive:
+            stage = self._recursion(lines, widths)
+        else:
+            with blamed_on("data", lines[0].key):
+                stage = self._line(lines[0], widths[lines[0]])
+        if is_fixed and self._columns.is_fixed and self._recipe.is_structured:
+            with blamed_on("data", lines[0].key), np.errstate(all="ignore"):
+                stage(self._design)
+        else:
+            self._stages.append((lines[0].key, stage))
+
+    def _line(self, line: Line, width: int | None) -> Callable[[Tile], None]:
+        path = "data", line.key
+        compiler = self._compiler(path, line.names, width, self._constancy.commonness(line))
         if line.key in self._populations:
-            value = self._resample(line, compiler.draw("uniform"), columns)
+            value = self._resample(line, compiler, width)
         else:
             value = compiler.compile(line.expression)
-            self._note_levels(line, compiler)
-        self.checks_when_run |= compiler.checks_when_run
-        if len(value.shape) > 3 or value.width not in (None, width):
-            hint = f"sum them, or declare a block as {line.names[0]}[{value.width}]"
-            raise InputError(f"this gives {value.width} columns, not {width or 1}; {hint}")
-        shape = common_shape((*columns, ROWS, self.n), value.shape)
+            self._note_levels(line, width)
+        check_width(line, value, width)
         for name in line.names:
-            self.scope[name] = Value(
-                shape if name in self.blocks else shape[-2:],
-                lambda tile, name=name: tile.variables[name],  # type: ignore[misc]
-                labels=tuple(map(show_level, self.categories.get(name, ()))),
-            )
-        return _Step(line, value.compute, columns)
+            self._declare(name)
+        return definition(line, value, width)
 
-    def _commonness(self, line: Line) -> Callable[[Node], bool] | None:
-        if (varying := self._varying) is None:
-            return None
-        widths = [line.width] if line.width else []
+    def _recursion(self, lines: tuple[Line, ...], widths: Mapping[Line, int | None]) -> Recursion:
+        names = {name for line in lines for name in line.names}
+        for name in names:
+            self._declare(name)
+        recursion = Recursion(
+            lines,
+            [self._compiler(("data", line.key), line.names, widths[line]) for line in lines],
+            lambda node: not names.isdisjoint(self._constancy.names_in(node)),
+        )
+        for line in lines:
+            self._note_levels(line, widths[line])
+        if recursion.is_stepped:
+            holders = [self._design.variables[name].max() for name in list(self.units)[-2:-1]]
+            self.fewest_tile_rows = _ROWS_A_STEP * self.n // int(max([1, *holders]))
+        return recursion
 
-        def is_common(node: Node) -> bool:
-            return varying.isdisjoint(self._recipe.names_in(node, *widths))
+    def _compile_keep(self, node: Node) -> Value:
+        with blamed_on("keep"):
+            self._constancy.check(node)
+            value = self._compiler(("keep",), ("(keep)",)).compile(node)
+            if value.width is not None:
+                raise InputError("it must be one condition, and is a list or a block of them")
+        return value
 
-        if not is_common(line.expression):
-            varying.update(line.names)
-        return is_common
-
-    def _resample(self, line: Line, uniforms: Value, columns: tuple[int, ...]) -> Value:
+    def _resample(self, line: Line, compiler: LineCompiler, width: int | None) -> Value:
         population = self._populations[line.key]
         self.categories.update(population.categories)
         self.incomplete |= bool(np.isnan(population.values).any())
         for name, values in zip(line.names, population.values, strict=True):
-            if len(distinct := np.unique(values[~np.isnan(values)])) <= _MOST_LEVELS:
-                self.levels[name] = distinct.tolist()
-        pick = population.pick if columns else lambda u: population.pick(u)[0]
-        return apply(pick, uniforms, shape=(*columns, *uniforms.shape))
+            if (levels := levels_in(values)) is not None:
+                self.levels[name] = levels
+        size = population.values.shape[1]
+        if self._setting.is_r:
+            rows = compiler.sample("integers", low=constant(0), high=constant(size - 1))
+        else:
+            rows = apply(np.multiply, compiler.draw("uniform"), constant(size))
+        pick = population.pick if width else lambda rows: population.pick(rows)[0]
+        return apply(pick, rows, shape=(*([width] if width else []), *rows.shape))
 
-    def _note_levels(self, line: Line, compiler: LineCompiler) -> None:
-        """The values of a plain discrete draw, so that ``C()`` need not list them."""
-        match line.expression:
-            case Call("bernoulli"):
-                levels = range(2)
-            case Call("categorical", (probabilities,)):
-                levels = range(1, (compiler.compile(probabilities).width or 0) + 1)
-            case Call("binomial") as call if (
-                size := compiler.compile(bind(call)["size"])
-            ).is_constant:
-                levels = range(int(np.nan_to_num(size.constant).max()) + 1)
-            case _:
-                return
-        if len(levels) <= _MOST_LEVELS:
-            self.levels.update({name: list(map(float, levels)) for name in line.names})
+    def _note_levels(self, line: Line, width: int | None) -> None:
+        compiler = LineCompiler(self._scope, self._setting, line.names, width)
+        if levels := possible_levels(line.expression, compiler, self.levels):
+            self.levels.update(dict.fromkeys(line.names, levels))
+
+    def _note_levels_of_the_design(self) -> None:
+        """What is the same in every replicate has just the levels that it shows."""
+        design = self._design
+        if not self.is_ragged:
+            with np.errstate(all="ignore"):
+                design = self._kept(design)
+        for name, values in design.variables.items():
+            if name not in self.units or name in self._columns.fixed_levels:
+                most = MOST_COLUMNS if name in self.units else MOST_LEVELS
+                self.levels.pop(name, None)
+                if levels := levels_in(design.masked(values), most):
+                    self.levels[name] = levels
+
+    def _loose(self, findings: Findings) -> dict[str, Value]:
+        """The keys that are not units, and so may be anything."""
+        return {text: key for text, key in findings.keys.items() if text not in self.units}
+
+
+def _check_discrete(text: str, values: Any) -> None:
+    values = values[np.isfinite(values)]
+    is_distinct = len(np.unique(values)) == len(values) >= _FEWEST_ROWS_TO_LOOK_CONTINUOUS
+    if is_distinct and (values % 1).any():
+        raise InputError(f"{text} is continuous, so it makes no groups; round it, or cut it up")

@@ -27,8 +27,9 @@ class Population:
         content = np.nan_to_num(self.values, nan=np.inf).tobytes() + repr(self.categories).encode()
         return hashlib.sha256(content).hexdigest()[:16]
 
-    def pick(self, uniforms: Floats) -> Floats:
-        return self.values[:, (uniforms * self.values.shape[1]).astype(np.intp)]
+    def pick(self, rows: Floats) -> Floats:
+        """These rows, counted from 0 and rounded down."""
+        return self.values[:, np.nan_to_num(rows).astype(np.intp)]
 
 
 def read_population(path: Path, names: Sequence[str]) -> Population:

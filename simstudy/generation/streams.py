@@ -1,7 +1,6 @@
-"""Standard draws for a run of replicates, from simstudy's streams or from R's."""
+"""Standard draws for a run of replicates, from simstudy's own streams."""
 
 from collections.abc import Callable
-from typing import Protocol
 
 import numpy as np
 
@@ -11,17 +10,8 @@ from simstudy.numerics.arrays import Floats, Words
 from simstudy.numerics.random import stream_key
 
 
-class Streams(Protocol):
-    """``site`` names the draw's place in the process; ``shape`` has the real replicate count."""
-
-    def uniform(self, site: Words, shape: Shape) -> Floats: ...
-    def normal(self, site: Words, shape: Shape) -> Floats: ...
-    def exponential(self, site: Words, shape: Shape) -> Floats: ...
-    def bernoulli(self, site: Words, shape: Shape, p: Floats) -> Floats: ...
-
-
 class KeyedStreams:
-    """A stream for each site and replicate."""
+    """A stream for each replicate and ``site``, which names a draw's place in the process."""
 
     def __init__(self, first: int) -> None:
         self.first = first
@@ -36,10 +26,7 @@ class KeyedStreams:
         return -np.log(1 - self.uniform(site, shape))
 
     def bernoulli(self, site: Words, shape: Shape, p: Floats) -> Floats:
-        u = self.uniform(site, shape)
-        drawn = np.less(u, p, out=u)
-        absent = np.isnan(p)
-        return np.where(absent, np.nan, drawn) if absent.any() else drawn
+        return successes(self.uniform(site, shape), p)
 
     def gamma(self, site: Words, shape: Shape, shapes: Floats) -> Floats:
         return self._transform(kernels.fill_gamma, site, shape, shapes)
@@ -63,35 +50,33 @@ class KeyedStreams:
         return arrays[0].reshape(shape)
 
 
-class RStreamsInOrder:
-    """One stream a replicate, which every draw continues. A block is drawn column by column."""
+class FixedStreams(KeyedStreams):
+    """Every replicate has the streams of replicate 0."""
 
-    def __init__(self, seed: int, first: int, count: int) -> None:
-        from simstudy.generation.r_stream import RStreams
+    def __init__(self) -> None:
+        super().__init__(0)
 
-        self._streams = RStreams(seed, first, count)
+    def _standard(self, fill: Callable[..., None], site: Words, shape: Shape) -> Floats:
+        return super()._standard(fill, site, (*shape[:-2], 1, shape[-1])).repeat(shape[-2], -2)
 
-    def uniform(self, site: Words, shape: Shape) -> Floats:
-        return _by_column(self._streams.uniform, shape)
+    def _transform(
+        self, fill: Callable[..., None], site: Words, shape: Shape, *arguments: Floats
+    ) -> Floats:
+        out, given = np.empty(shape), [np.broadcast_to(each, shape) for each in arguments]
+        for at in range(shape[-2]):
+            row = [each[..., at : at + 1, :] for each in given]
+            out[..., at : at + 1, :] = super()._transform(fill, site, row[0].shape, *row)
+        return out
 
-    def normal(self, site: Words, shape: Shape) -> Floats:
-        return _by_column(self._streams.standard_normal, shape)
 
-    def exponential(self, site: Words, shape: Shape) -> Floats:
-        return _by_column(self._streams.standard_exponential, shape)
-
-    def bernoulli(self, site: Words, shape: Shape, p: Floats) -> Floats:
-        columns = iter(np.broadcast_to(p, shape).reshape(-1, *shape[-2:]))
-        return _by_column(lambda size: self._streams.bernoulli(next(columns), size), shape)
+def successes(uniforms: Floats, p: Floats) -> Floats:
+    """Bernoulli draws, written over the uniforms."""
+    drawn = np.less(uniforms, p, out=uniforms)
+    absent = np.isnan(p)
+    return np.where(absent, np.nan, drawn) if absent.any() else drawn
 
 
 def stream_fingerprint() -> str:
     """The first draws of a fixed stream. They differ where the random numbers would."""
     streams, site = KeyedStreams(0), stream_key("fingerprint")
     return stream_key(streams.normal(site, (1, 1000)).round(10).tolist()).tobytes().hex()[:16]
-
-
-def _by_column(draw: Callable[[int], Floats], shape: Shape) -> Floats:
-    return (
-        draw(shape[1]) if len(shape) == 2 else np.stack([draw(shape[2]) for _ in range(shape[0])])
-    )

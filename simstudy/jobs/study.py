@@ -49,7 +49,7 @@ def prepare(
     estimators = set_up_estimators(scenario, problems)
     _check_cube_size(scenario, problems)
     jobs = []
-    if not problems.affect("grid", "parameters", "data"):
+    if not problems.affect("grid", "parameters", "rows", "data", "keep"):
         maker = _JobMaker(scenario, generator, estimators)
         chosen = [cell.levels for cell in scenario.cells] if cells is None else cells
         jobs = [job for levels in chosen if (job := maker.job(levels))]
@@ -122,7 +122,8 @@ class _JobMaker:
             return self._own_sample
         if process.checks_when_run:
             subjects = min(_SUBJECTS_TRIED, 100 * _SUBJECTS_TRIED // len(self._scenario.cells))
-            process.batches(0, max(1, min(subjects // process.n, self._scenario.replicates)))
+            most = max(1, subjects // process.n)
+            process.try_out(min(most, self._scenario.replicates), most)
         return None
 
     def _fits(

@@ -125,7 +125,7 @@ class Compiler:
         if problem := call_problem(node):
             raise InputError(problem)
         if _has_signature(node):
-            return self._bound_call(node.function, bind_to(node, SIGNATURES[node.function]))
+            return self.bound_call(node.function, bind_to(node, SIGNATURES[node.function]))
         if node.function != "where":
             return FUNCTIONS[node.function].build(*map(self.compile, node.operands))
         condition, *branches = node.operands
@@ -148,11 +148,14 @@ class Compiler:
 
     def grouping(self, name: str, bound: Mapping[str, Node]) -> list[Value] | None:
         """A call's ``by``. Lags and running sums otherwise stay in the unit that holds the rows."""
+        order = list(self.units)
         if "by" in bound:
+            row = order[-1] if order and not self.units[order[-1]] else ""
+            if name in ALONG_ROWS and Name(row) in _listed(bound["by"]):
+                raise InputError(f"each {row} is one row, so {name} has no order within it")
             return self.keys(bound["by"])
         if name not in ALONG_ROWS:
             return None
-        order = list(self.units)
         *holders, last = self._per[1] if self._per else [*map(Name, order)] or [Number(0)]
         if self._per and isinstance(last, Name) and self.units.get(last.name) is False:
             holders += map(Name, order[: order.index(last.name)])
@@ -164,7 +167,8 @@ class Compiler:
         inner._per = self, _listed(by)
         return inner
 
-    def _bound_call(self, name: str, bound: dict[str, Node]) -> Value:
+    def bound_call(self, name: str, bound: Mapping[str, Node]) -> Value:
+        """A call of one of `SIGNATURES`."""
         if name == "per":
             keys = self.keys(bound["g"])
             return given_to_rows(
@@ -173,6 +177,9 @@ class Compiler:
         arguments = {key: self.compile(node) for key, node in bound.items() if key != "by"}
         if name in PROBABILITY_FUNCTIONS:
             return _probability(name, arguments)
+        if name == "lag" and self.subjects > 1 and not arguments["x"].has_rows:
+            text = canonical(bound["x"])
+            raise InputError(f"{text} is one value for all rows, so a lag of it has no order")
         return row_function(name, arguments, self.grouping(name, bound), self.subjects)
 
     def _belongs_outside(self, call: Call) -> bool:

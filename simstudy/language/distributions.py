@@ -15,7 +15,7 @@ _FINITE = Range("finite", np.isinf)
 _NOT_NEGATIVE = Range("finite and not negative", lambda x: (x < 0) | (x == np.inf))
 _POSITIVE = Range("finite and positive", lambda x: (x <= 0) | (x == np.inf))
 _COUNT = Range("a whole number up to 1e15", lambda x: (x < 0) | (x > 1e15) | (x % 1 > 0))
-_WHOLE = Range("a whole number up to 1e15", lambda x: (np.abs(x) > 1e15) | (x % 1 > 0))
+_WHOLE = Range("a whole number up to 1e12", lambda x: (np.abs(x) > 1e12) | (x % 1 > 0))
 _MEAN_COUNT = Range("from 0 to 1e15", lambda x: (x < 0) | (x > 1e15))
 
 _P = Argument("p", PROBABILITY, also=("prob",))
@@ -76,7 +76,8 @@ DATA_FUNCTIONS: Mapping[str, Signature] = {
     "fixed": (Argument("x"),),
 }
 """The calls that only `data`, `rows` and `keep` may make."""
-MATCHED_IN_R = ("normal", "uniform", "bernoulli", "lognormal", "logistic", "weibull", "exponential")
+UNMATCHED_IN_R = ("gompertz", "laplace", "truncated", "mixture", "mvnormal", "mvt", "fixed")
+"""Base R has nothing that these could be matched with."""
 
 
 def bind(call: Call) -> dict[str, Node]:

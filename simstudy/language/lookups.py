@@ -64,8 +64,8 @@ def one_a_group(groups: "Groups", values: Floats, complaint: str) -> Floats:
 
 def subscripted(block: Value, position: Value, name: str) -> Value:
     """For each row, the entry of a list or the column of a block that ``position`` names."""
-    if position.width is not None:
-        raise InputError(f"a subscript of {name} is one number or one variable, and not a list")
+    if position.width is not None and block.shape[1:] != (1, 1):
+        raise InputError(f"a subscript of {name} is one number or one variable, and not a block")
     width, inner = block.shape[0], block.shape[1:-2]
 
     def pick(values: Floats, at: Floats) -> Floats:

@@ -4,10 +4,11 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 from simstudy.errors import InputError, suggest
-from simstudy.language.compiler import CALLS, call_problem, label_text
-from simstudy.language.distributions import DATA_FUNCTIONS, MATCHED_IN_R, RANDOM, bind
+from simstudy.language.compiler import CALLS, SIGNATURES, call_problem, label_text
+from simstudy.language.distributions import DATA_FUNCTIONS, RANDOM, UNMATCHED_IN_R, bind
 from simstudy.language.functions import CONSTANTS
 from simstudy.language.habits import suggest_function, suggest_name
+from simstudy.language.signatures import bind_to
 from simstudy.language.syntax import Call, Name, Node, Operation, Vector, canonical, walk
 from simstudy.language.values import split_column_name
 
@@ -28,6 +29,8 @@ class Vocabulary:
     r_stream: bool = False
     complete: bool = True
     """False when a broken section hides some names, so that unknown ones prove nothing."""
+    lagged: "Vocabulary | None" = None
+    """What a lag may look at, if that is more: this line and later ones."""
     calls: Mapping[str, Callable[[Call, "Vocabulary"], Iterable[str]]] = field(default_factory=dict)
     """Further functions, each with what finds the problems of a call and of its arguments."""
 
@@ -50,6 +53,12 @@ class Vocabulary:
             case Call(function) if function in self.calls:
                 yield from self.calls[function](node, self)
                 return
+            case Call("lag") if self.lagged and not call_problem(node):
+                for name, operand in bind_to(node, SIGNATURES["lag"]).items():
+                    yield from (self.lagged if name == "x" else self)._problems(operand)
+                return
+            case Call("crossed"):
+                yield "crossed(k) is a whole size under rows, as in year: crossed(10)"
             case Call():
                 yield from self._call_problems(node)
         for operand in getattr(node, "operands", ()):
@@ -107,8 +116,8 @@ class Vocabulary:
                 yield f"unknown function '{name}'{suggest_function(name, choices)}"
         elif not self.may_draw:
             yield f"{name}() can be used only under data"
-        elif self.r_stream and name not in (*MATCHED_IN_R, "once"):
-            yield f"rng: r cannot match R's {name}; it matches {', '.join(MATCHED_IN_R)}"
+        elif self.r_stream and name in UNMATCHED_IN_R:
+            yield f"rng: r cannot match {name}, which base R lacks; write it with other draws"
         else:
             try:
                 bind(call)

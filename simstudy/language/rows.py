@@ -73,6 +73,10 @@ class Rows:
             self._found[key] = find(), sources  # Holding them keeps their ids from being reused.
         return self._found[key][0]
 
+    def forget(self) -> None:
+        """Drop what is shared, when other rows take the place of these."""
+        self._found.clear()
+
     def one_for_each(self, groups: "Groups") -> Self:
         inner = copy.copy(self)
         inner.sizes, inner.length = np.resize(groups.counts, self.count), groups.width

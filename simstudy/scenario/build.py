@@ -22,6 +22,7 @@ from simstudy.scenario.sections import (
     read_lines,
     read_parameters,
 )
+from simstudy.scenario.structure import read_keep, read_units
 
 
 def build_scenario(
@@ -50,13 +51,24 @@ def build_scenario(
     declared = [declared_names(key) for key in written_data]
     data = replace(
         cell,
-        known=dict.fromkeys([*cell.known, *(name for names, _ in declared for name in names)]),
+        known=dict.fromkeys(
+            [*cell.known, *spec.rows, *(name for names, _ in declared for name in names)]
+        ),
         blocks={names[0] for names, width in declared if width is not None},
         complete=cell.complete and bool(written_data),
     )
-    if written_data and cell.complete and "n" not in cell.known:
-        problems.add(("data",), "the sample size, n, must be a factor or a parameter")
-    lines = read_lines(written_data, cell, problems)
+    if written_data and "n" not in cell.known and not spec.rows:
+        message = "the sample size, n, must be a factor or a parameter, unless there are rows"
+        problems.add(("data",), *[message] * cell.complete)
+    recipe = Recipe(
+        read_lines(written_data, spec.rows, cell, data, problems),
+        grid.labels,
+        spec.seed,
+        spec.rng,
+        problems.places,
+        read_units(spec.rows, cell, data, problems),
+        read_keep(spec.keep, data, problems),
+    )
     scenario = Scenario(
         name=name,
         origin=origin,
@@ -67,7 +79,7 @@ def build_scenario(
         factors=grid.factors,
         cells=[Cell(levels) for levels in grid.cells],
         parameters=read_parameters(spec.parameters, factors, data, problems),
-        recipe=Recipe(lines, grid.labels, spec.seed, spec.rng, problems.places),
+        recipe=recipe,
         estimands=read_estimands(spec.estimands, data, problems) or dict(TEST_TERM),
         estimators=read_estimators(spec.estimators, cell, data, problems),
     )
@@ -89,8 +101,8 @@ def build_scenario(
 def _may_hide_names(content: Mapping[str, Any], spec: ScenarioSpec) -> bool:
     """Whether a misspelt or malformed section may be where some names are defined."""
     unknown = content.keys() - ScenarioSpec.model_fields.keys()
-    dropped = content.get("parameters") and not spec.parameters
-    return bool(dropped) or any(isinstance(content[key], Mapping | list) for key in unknown)
+    dropped = any(content.get(key) and not getattr(spec, key) for key in ("parameters", "rows"))
+    return dropped or any(isinstance(content[key], Mapping | list) for key in unknown)
 
 
 def _data_entries(spec: ScenarioSpec, problems: Problems) -> Mapping[str, Any]:
@@ -101,7 +113,10 @@ def _data_entries(spec: ScenarioSpec, problems: Problems) -> Mapping[str, Any]:
     if not isinstance(spec.data, str) and not callable(spec.data):
         problems.add(("data",), "write one 'name: expression' a line, or file.py:function")
     elif spec.rng == "r":
-        problems.add(("rng",), "R's stream is not available to a process written in Python")
+        problems.add(("rng",), "R's stream is not available to a process of your own")
+    for key in ("rows", "keep") if spec.data else ():
+        if getattr(spec, key):
+            problems.add((key,), "a process of your own makes its rows itself")
     return {}
 
 

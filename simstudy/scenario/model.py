@@ -11,15 +11,17 @@ from simstudy.bundled_files import bundled_path
 from simstudy.errors import InputError
 from simstudy.language.compiler import NamedLevel, evaluate, split_column_name
 from simstudy.language.names import Labels, Vocabulary, used_names
-from simstudy.language.syntax import Name, Node
+from simstudy.language.syntax import Call, Name, Node, walk
 from simstudy.scenario.estimator_model import Estimator
 from simstudy.scenario.grid import Level
 from simstudy.scenario.problems import Path, Places
 from simstudy.scenario.schema import ScenarioSpec
+from simstudy.scenario.stages import in_stages
 
 NO_TRUTH = Name("")
 """The true value of the term under which a test is recorded."""
 TEST_TERM = {"test": NO_TRUTH}
+_STRUCTURING = ("per", "lag", "cumsum", "fixed", "assign", "shuffle")
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,15 @@ class Line:
 
 
 @dataclass(frozen=True)
+class Unit:
+    """An entry of ``rows``. A crossed unit is numbered from 1 again in each outer one."""
+
+    name: str
+    size: Node
+    is_crossed: bool
+
+
+@dataclass(frozen=True)
 class Recipe:
     """How data sets are made. There are no lines if a user's function makes them."""
 
@@ -55,11 +66,39 @@ class Recipe:
     seed: int
     rng: str
     places: Places
+    units: tuple[Unit, ...] = ()
+    keep: Node | None = None
 
     @cached_property
     def uses(self) -> frozenset[str]:
-        """The names that the lines may read, in any cell, and ``n``."""
-        return self.names_used_by(self.lines) | {"n"}
+        """The names that it may read, in any cell."""
+        nodes = [unit.size for unit in self.units] + ([self.keep] if self.keep else [])
+        size = [] if self.units else ["n"]
+        return self.names_used_by(self.lines).union(self.names_in(*nodes), size)
+
+    @cached_property
+    def is_structured(self) -> bool:
+        """Whether it has units, selection, a fixed design, or calls that group or lag rows."""
+        levels = (node for labels in self.labels.values() for node in labels.values() if node)
+        nodes = [*(line.expression for line in self.lines), *levels]
+        calls = (part for node in nodes for part in walk(node) if isinstance(part, Call))
+        return bool(self.units or self.keep) or any(
+            call.function in _STRUCTURING or {"by", "among"} & {*call.keywords} for call in calls
+        )
+
+    @cached_property
+    def stages(self) -> list[tuple[tuple[Line, ...], bool]]:
+        """The lines in groups, in the order of drawing, and whether each group is a recursion."""
+        if not self.is_structured:
+            return [((line,), False) for line in self.lines]
+        place = {name: at for at, line in enumerate(self.lines) for name in line.names}
+        blocks = {line.names[0] for line in self.lines if line.width}
+        uses = []
+        for line in self.lines:
+            names = used_names(line.expression, self.labels)
+            names |= {split_column_name(name)[0] for name in names} & blocks
+            uses.append([place[name] for name in names & place.keys()])
+        return [(tuple(self.lines[at] for at in group), loops) for group, loops in in_stages(uses)]
 
     def uses_with(self, values: Mapping[str, Any]) -> frozenset[str]:
         """Those read in one cell: its neighbours' named levels must not affect its draws."""
@@ -83,7 +122,13 @@ class Recipe:
 
     @cached_property
     def variables(self) -> frozenset[str]:
-        return frozenset(name for line in self.lines for name in line.names)
+        return frozenset(self.columns)
+
+    @cached_property
+    def columns(self) -> list[str]:
+        """The variables, in the order of the file."""
+        declared = (name for line in self.lines for name in line.names)
+        return [*(unit.name for unit in self.units), *declared]
 
 
 @dataclass(frozen=True, eq=False)

@@ -56,8 +56,12 @@ class ScenarioSpec(BaseModel):
     """Conditions on the factors; a cell that meets one is left out."""
     parameters: Section = {}
     """One value a cell, from the factors and earlier parameters."""
+    rows: Section = {}
+    """In place of n: units such as clinics and patients, outermost first, each with its size."""
     data: Any
     """One value a subject, in this order; or a function, as file.py:name."""
+    keep: Any = None
+    """A condition. Other rows are dropped once every line of data is drawn."""
     estimands: Section = {}
     """Each model term of interest, and its true value. A study of tests needs none."""
     estimators: Annotated[Section, Field(min_length=1)]

@@ -1,7 +1,7 @@
 """The sections that hold expressions: parameters, data, estimands and exclusions."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -15,9 +15,12 @@ from simstudy.scenario.model import Calibration, Line
 from simstudy.scenario.problems import Path, Problems
 from simstudy.scenario.schema import known_keys
 
+MOST_LINES_WITH_LAGS = 300
+
 BROKEN = Name("missing")
 """Stands for an expression that could not be read, so that its name is still defined."""
 _LATER = "is used before it is defined"
+_ONLY_LAGGED = _LATER + "; move its line up, or take its value in the row before, lag({})"
 _BY_SUBJECT = "is a variable under data, with a value for each subject"
 
 
@@ -74,12 +77,21 @@ def _read_calibration(
     return BROKEN
 
 
-def read_lines(given: Mapping[str, Any], cell: Vocabulary, problems: Problems) -> tuple[Line, ...]:
+def read_lines(
+    given: Mapping[str, Any],
+    units: Collection[str],
+    cell: Vocabulary,
+    data: Vocabulary,
+    problems: Problems,
+) -> tuple[Line, ...]:
+    """``data`` has every variable, which only a lag may look at before its line."""
     lines = []
     declared = {key: declared_names(key) for key in given}
-    known, blocks = dict.fromkeys(cell.known), set[str]()
-    later = {name: _LATER for names, _ in declared.values() for name in names}
-    earlier = replace(cell, known=known, blocks=blocks, elsewhere=later, may_draw=True)
+    later = {name: _ONLY_LAGGED.format(name) for names, _ in declared.values() for name in names}
+    known = dict.fromkeys([*cell.known, *units])
+    blocks: set[str] = set()
+    lagged = replace(data, may_draw=True, complete=cell.complete)
+    earlier = replace(lagged, known=known, blocks=blocks, elsewhere=later, lagged=lagged)
     all_blocks = [names[0] for names, width in declared.values() if width is not None]
     for key, (names, width) in declared.items():
         path = ("data", key)
@@ -91,6 +103,12 @@ def read_lines(given: Mapping[str, Any], cell: Vocabulary, problems: Problems) -
         lines.append(Line(key, names, expression, count))
         known.update(dict.fromkeys(names))
         blocks.update(names if width is not None else ())
+    if len(lines) > MOST_LINES_WITH_LAGS and any(
+        isinstance(part, Call) and part.function == "lag"
+        for line in lines
+        for part in walk(line.expression)
+    ):
+        problems.add(("data",), f"with lags, it may have {MOST_LINES_WITH_LAGS} lines at most")
     return tuple(lines)
 
 

@@ -23,12 +23,24 @@ CONTINUOUS = {
     "logistic(1, 2)": stats.logistic(1, 2),
     "t(4)": stats.t(4),
     "chisq(3)": stats.chi2(3),
+    "f(3, 8)": stats.f(3, 8),
+    "cauchy(1, 2)": stats.cauchy(1, 2),
+    "laplace(1, 2)": stats.laplace(1, 2),
+    "gompertz(0.5, 2)": stats.gompertz(4, scale=2),
+    "gompertz(0, 2)": stats.expon(scale=0.5),
+    "truncated(normal(1, 2), 0, 3)": stats.truncnorm(-0.5, 1, 1, 2),
+    "truncated(normal(), 12)": stats.truncnorm(12, np.inf),
+    "truncated(exponential(2), high=1)": stats.truncexpon(2, scale=0.5),
 }
 DISCRETE = {
     "bernoulli(0.3)": stats.bernoulli(0.3),
     "binomial(2, 0.7)": stats.binom(2, 0.7),
     "binomial(500, 0.35)": stats.binom(500, 0.35),
     "binomial(1e9, 0.5)": stats.binom(10**9, 0.5),
+    "integers(-2, 5)": stats.randint(-2, 6),
+    "truncated(integers(0, 9), 2.5, 7)": stats.randint(3, 8),
+    "negative_binomial(1.5, 0.3)": stats.nbinom(1.5, 0.3),
+    "negative_binomial(2, mu=6)": stats.nbinom(2, 0.25),
     "poisson(2.5)": stats.poisson(2.5),
     "poisson(45)": stats.poisson(45),
     "poisson(1e6)": stats.poisson(1e6),
@@ -84,6 +96,36 @@ def test_a_random_argument_is_drawn_once():
     assert_uniform((stats.t.cdf(x, 1) + stats.t.cdf(x, 30)) / 2)
 
 
+@pytest.mark.parametrize("mean", ["1.5", "1.5 + 0*uniform()"])
+def test_a_truncated_count_includes_its_limit(mean):
+    x = draw({"X": f"truncated(poisson({mean}), 1, inf)"}, n=4000).X
+    below, mass = stats.poisson.cdf(x - 1, 1.5), stats.poisson.pmf(x, 1.5)
+    u = below + np.random.default_rng(0).random(len(x)) * mass
+    assert_uniform((u - np.exp(-1.5)) / -np.expm1(-1.5))
+
+
+def test_a_beta_with_tiny_shapes_keeps_its_law():
+    x = draw({"X": "beta(0.001, 0.003)"}).X
+    for limit in 1e-200, 0.5:
+        share = stats.beta.cdf(limit, 0.001, 0.003)
+        assert stats.binomtest(int((x < limit).sum()), N, share).pvalue > ALPHA
+    assert x.notna().all()
+
+
+@pytest.mark.parametrize("rng", ["default", "r"])
+def test_no_draw_is_missing_at_valid_arguments(rng):
+    sizes = "[1e-300, 1e-5, 1, 1e12, 1e200]"
+    lines = {"a, b": f"{sizes}[integers(1, 5)]", "p": "[0, 1e-300, 0.5, 1][integers(1, 4)]"}
+    laws = ["normal(a, b)", "lognormal(a, b)", "gamma(a, b)", "weibull(a, b)", "beta(a, b)"]
+    laws += ["logistic(a, b)", "cauchy(a, b)", "t(a)", "chisq(a)", "exponential(a)", "bernoulli(p)"]
+    laws += ["binomial(min(floor(a), 1e9), p)", "poisson(min(a, 1e15))"]
+    laws += ["negative_binomial(a, max(p, 1e-9))", "negative_binomial(a, mu=min(b, 1e15))"]
+    if rng == "default":  # R's own rf gives 0/0.
+        laws += ["f(a, b)", "laplace(a, b)", "gompertz(a*(2*p - 1), b)"]
+    data = draw(lines | {f"x{at}": law for at, law in enumerate(laws)}, n=2000, rng=rng)
+    assert [law for at, law in enumerate(laws) if data[f"x{at}"].isna().any()] == []
+
+
 def test_mixture():
     x = draw({"X": "mixture([0.8, 0.2], [normal(0, 0.5), 3 + exponential(1)])"}).X
     assert_uniform(0.8 * stats.norm.cdf(x, 0, 0.5) + 0.2 * stats.expon.cdf(x - 3))
@@ -125,6 +167,9 @@ def test_a_joint_mixture_takes_a_subject_from_one_component():
         ("mvnormal(0, [[1, 0], [0, 1]])", "gives 2 columns"),
         ("normal(0, 1, var=1)", "both sd and var"),
         ("normal(0, variance=1)", "no argument 'variance'"),
+        ("integers(3, 2)", "high of integers is below its low"),
+        ("truncated(uniform(), 2, 3)", "no probability between the limits"),
+        ("truncated(1 + normal(), 0, 1)", "takes one plain draw"),
         ("t()", "needs its argument 'df'"),
     ],
 )

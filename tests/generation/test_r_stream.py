@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import ndtri
 
-from simstudy.generation.r_stream import RStreams
+from simstudy.generation.r.stream import RStreams
 
 FIXTURE = Path(__file__).parent / "fixtures" / "r_stream.csv"
 PRINTED = list(csv.DictReader(FIXTURE.read_text().splitlines()[1:]))

@@ -118,7 +118,7 @@ def test_blocks_go_across_columns_unless_rows_are_chosen():
         ("quantile([1, 2, 4, 8], 0.4) + count([5, 6]) + cumsum([1, 2, 3])[3]", 10.4),
         ("t_quantile(0.975, 7)", 2.364624252),
         ("t_cdf(2, 10, ncp=1)", 0.8076115625),
-        ("f_cdf(3, 2, 9, lower_tail=false)", 0.1003877183),
+        ("f_cdf(3, 2, 9, lower_tail=false)", 0.1003877283),
         ("chisq_quantile(0.95, df=3)", 7.814727903),
         ("gamma_cdf(1, 2, 3)", 0.8008517265),
         ("normal_pdf(1, 0, 2)", 0.1760326634),

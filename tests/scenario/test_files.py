@@ -175,8 +175,8 @@ exclude: [v < 0, n == 40 and on == "no"]
 
 
 def test_r_streams_refuse_what_they_cannot_match(saved):
-    text = CLEAN.replace("seed: 5", "rng: r").replace("normal(0, var=v)", "gamma(2)")
-    assert "cannot match R's gamma" in problems_of(saved(text))
+    text = CLEAN.replace("seed: 5", "rng: r").replace("normal(0, var=v)", "laplace(2)")
+    assert "cannot match laplace" in problems_of(saved(text))
 
 
 @pytest.mark.parametrize("name", bundled_scenarios())

@@ -1,0 +1,1 @@
+"""The random numbers of R, for ``rng: r``."""

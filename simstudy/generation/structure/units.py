@@ -1,0 +1,111 @@
+"""``rows``: the columns that say which clinic, patient or year each row belongs to."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from simstudy.errors import InputError
+from simstudy.generation.blame import blamed_on
+from simstudy.generation.line_compiler import LineCompiler, Setting
+from simstudy.generation.tile import MOST_SUBJECTS, MOST_VALUES, Tile
+from simstudy.language.rows import data_scope
+from simstudy.language.syntax import Node
+from simstudy.language.values import Value
+from simstudy.numerics.arrays import Floats, Integers
+from simstudy.scenario.model import Unit
+
+_ROUNDING = 1e-9
+
+
+class UnitColumns:
+    """``is_fixed`` says whether an expression is the same in every replicate.
+
+    Attributes
+    ----------
+    fixed_levels
+        The units that take the same values in every replicate.
+    """
+
+    def __init__(
+        self,
+        units: Sequence[Unit],
+        values: Mapping[str, Any],
+        setting: Setting,
+        is_fixed: Callable[[Node], bool],
+    ) -> None:
+        self._sizes: list[tuple[Unit, Value, bool]] = []
+        self.is_fixed, self.fixed_levels = True, set[str]()
+        for at, unit in enumerate(units):
+            scope = data_scope([outer.name for outer in units[:at]], constants=values)
+            known = {outer.name: outer.is_crossed for outer in units[:at]} or {unit.name: False}
+            with blamed_on("rows", unit.name):
+                size = LineCompiler(scope, replace(setting, units=known), (unit.name,)).compile(
+                    unit.size
+                )
+                if len(size.shape) > 3 or (size.width and not at):
+                    raise InputError("the first size is one number; a later one may be a list")
+            self.is_fixed &= is_fixed(unit.size)
+            self._sizes.append((unit, size, self.is_fixed))
+            if self.is_fixed or (unit.is_crossed and size.is_constant):
+                self.fixed_levels.add(unit.name)
+
+    def draw(self, count: int, streams: Any) -> Tile:
+        """From one row a data set, each unit in turn repeats the rows so far."""
+        tile, outer = Tile(count=count, length=1, streams=streams), None
+        for unit, size, is_fixed in self._sizes:
+            with blamed_on("rows", unit.name):
+                counts = _whole(tile, _for_each_outer_unit(tile, size, outer))
+                tile, outer = _divided(tile, unit, counts, is_fixed), unit
+        return tile
+
+
+def _for_each_outer_unit(tile: Tile, size: Value, outer: Unit | None) -> Floats:
+    shape = tile.count, tile.length
+    sizes = np.broadcast_to(size.compute(tile), (*size.shape[:-2], *shape))
+    if size.width is None or outer is None:
+        return sizes
+    units = np.array([tile.length]) if tile.sizes is None else tile.sizes
+    levels = tile.variables[outer.name]
+    if (units == size.width).all():
+        at = np.broadcast_to(np.arange(tile.length), shape)
+    elif outer.is_crossed and levels.max() == size.width:
+        at = levels.astype(int) - 1
+    else:
+        found = units[units != size.width][0]
+        raise InputError(f"the list has {size.width} sizes, for {found:,} units of {outer.name}")
+    return np.take_along_axis(sizes, at[np.newaxis], axis=0)[0]
+
+
+def _whole(tile: Tile, sizes: Floats) -> Integers:
+    sizes = tile.masked(sizes, 0)
+    rounded = np.round(sizes)
+    if (wrong := ~((np.abs(sizes - rounded) < _ROUNDING) & (rounded >= 0))).any():
+        hint = "; round() makes one" if 0 < (found := sizes[wrong][0]) < np.inf else ""
+        raise InputError(f"a size must be a whole number, not negative, and is {found:g}{hint}")
+    most = min(MOST_SUBJECTS, MOST_VALUES // (len(tile.variables) + 1))
+    if (rows := rounded.sum(axis=1).max()) > most:
+        raise InputError(f"this makes {rows:,.0f} rows; the limit is {most:,}")
+    return rounded.astype(np.int64)
+
+
+def _divided(tile: Tile, unit: Unit, counts: Integers, is_fixed: bool) -> Tile:
+    totals = counts.sum(axis=1)
+    if is_fixed and not totals.all():
+        raise InputError("this leaves a data set with no rows")
+    sizes, length = None if is_fixed else totals, max(int(totals.max()), 1)
+    divided = Tile(count=tile.count, length=length, sizes=sizes, streams=tile.streams)
+
+    def repeated(values: Any) -> Floats:
+        rows = np.repeat(values, counts.ravel())
+        if divided.present is None:
+            return rows.reshape(tile.count, length)
+        padded = np.zeros((tile.count, length))
+        padded[divided.present] = rows
+        return padded
+
+    divided.variables.update({name: repeated(values) for name, values in tile.variables.items()})
+    before = repeated(counts.cumsum(axis=1) - counts) if unit.is_crossed else 0
+    divided.define((unit.name,), (), divided.masked(np.arange(1.0, length + 1) - before, 0))
+    return divided
