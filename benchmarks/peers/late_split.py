@@ -83,6 +83,7 @@ def main(beta: float, count: int) -> None:
     print(f"Median iterations to the split: {np.median(times):,.0f}")
     print(f"Chains still unsplit after the burn-in: {np.count_nonzero(lost)} of {count}")
     print(f"Their shares of the kept iterations at one cluster: {np.sort(lost[lost > 0]).round(2)}")
+    print(f"Their data sets: {np.flatnonzero(lost)}")
     print(f"That lowers the mean of k by {lost.mean():.4f}, and has an SD of {lost.std():.3f}.")
 
 

@@ -14,6 +14,7 @@ from simstudy.errors import InputError
 from simstudy.estimators.bayes import bayes_iv, bayes_iv_dpm
 from simstudy.estimators.bayes.convergence import effective_size
 from simstudy.estimators.registry import find_method
+from simstudy.present.plots.chains import fit_figure
 
 # Of 30 standard normal scores, one passes this in 1 run of 500.
 LARGEST_Z = 4.0
@@ -193,3 +194,28 @@ def test_a_model_or_prior_that_cannot_be_fitted_is_refused(method, model, option
 def test_an_impossible_option_is_refused(option, value):
     with pytest.raises(InputError, match=option):
         bayes_iv.read_option(option, value)
+
+
+def test_the_fitted_law_of_the_errors_is_the_true_one():
+    n = 3000
+    law = bayes_iv_dpm(confounded(n=n, errors=bimodal, confounding=0.3), sweeps=500).error_law()
+    x, y = np.linspace(-5, 5, 101), np.linspace(-3, 3, 121)
+    points = np.stack(np.meshgrid(x, y), axis=-1)
+    modes = (stats.multivariate_normal([0, mode], [[1, 0.3], [0.3, 0.18]]) for mode in (-1, 1))
+    true, fitted = sum(mode.pdf(points) / 2 for mode in modes), law.density(x, y)
+    # Eleven parameters from about 1,500 events leave a total variation of about √(11/1500) / 2.
+    assert abs(fitted - true).sum() * 0.005 / 2 < np.sqrt(11 / 1500)
+    np.testing.assert_allclose(fitted.sum(axis=1) * 0.1, law.marginal(1, y), atol=1e-3)
+
+
+def test_the_plot_of_t_errors_has_contours_that_hold_their_shares():
+    fit = bayes_iv(confounded(n=3000, censored=False), errors="t", df=5)
+    joint = fit_figure(fit, None, kind="errors", level=0.95).axes[2]
+    assert joint.get_xlabel() == "Error of X"
+    sds = np.array([fit.draws[name].mean() for name in ("exposure_sd", "outcome_sd")])
+    rho = fit.draws["correlation"].mean()
+    draws = stats.multivariate_t(shape=np.outer(sds, sds) * [[1, rho], [rho, 1]], df=5, seed=0)
+    contours = joint.collections[0]
+    heights = draws.pdf(draws.rvs(20_000))
+    shares = [(heights > level).mean() for level in contours.levels]
+    assert shares == pytest.approx([0.95, 0.8, 0.5, 0.2], abs=0.015)

@@ -1,13 +1,15 @@
 """From a batch of data sets to posterior summaries: what both Bayesian methods share."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import ClassVar
 
 import numpy as np
 
 from simstudy.estimators.bayes.chains import MOST_R_HAT, Draws, Posterior, Schedule, run_chains
+from simstudy.estimators.bayes.error_law import BayesianEstimates, ErrorLaw, sample_error_law
 from simstudy.estimators.bayes.priors import StatedPrior
 from simstudy.estimators.bayes.start import Regression, both_stages, censored_first, start_chain
 from simstudy.estimators.bayes.state import EXPOSURE, OUTCOME, Priors
@@ -68,16 +70,17 @@ class Sampler(ABC):
         summaries = np.full((5, design.replicates, len(terms)), np.nan)
         diagnostics = np.full((len(self.diagnostics), design.replicates), np.nan)
         unmixed, conflict = np.zeros((2, design.replicates), dtype=bool)
-        posterior = None
+        posterior = error_law = None
         for row in np.flatnonzero(self.data.usable).tolist():
             stages = both_stages(self.data, row, len(design.model.exogenous))
             conflict[row] = self.stated.conflicts(stages, slopes_only=not self.reports_intercept)
-            posterior = self._sample(row, stages)
+            posterior, error_law = self._sample(row, stages)
             if posterior:
                 summaries[:, row] = _summarise(posterior.draws, terms, design.level)
                 diagnostics[:, row], unmixed[row] = self.diagnose(posterior), not posterior.mixed
         estimate, se, lower, upper, p_value = summaries
-        return Estimates(
+        kept = posterior if design.replicates == 1 else None
+        return BayesianEstimates(
             terms,
             estimate,
             se,
@@ -88,10 +91,13 @@ class Sampler(ABC):
             diagnostics=dict(zip(self.diagnostics, diagnostics, strict=True)),
             failures={**self.data.failures, _DIVERGED: ~np.isfinite(se).all(axis=1)},
             warnings={_POORLY_MIXED: unmixed, _CONFLICT: conflict},
-            draws=posterior.draws if posterior and design.replicates == 1 else {},
+            draws=kept.draws if kept else {},
+            error_law=cache(error_law) if kept and error_law else None,
         )
 
-    def _sample(self, row: int, stages: tuple[Regression, Regression]) -> Posterior | None:
+    def _sample(
+        self, row: int, stages: tuple[Regression, Regression]
+    ) -> tuple[Posterior | None, Callable[[], ErrorLaw]]:
         subjects = censored_first(self.data, row, len(self.design.model.exogenous))
         priors, count = self.priors(row, stages), self.schedule.chains
         chains = [
@@ -107,7 +113,9 @@ class Sampler(ABC):
         ]
         name_draws = partial(self._name_draws, row)
         with np.errstate(all="ignore"):
-            return run_chains(subjects, priors, chains, self.schedule, name_draws, self.effect)
+            posterior = run_chains(subjects, priors, chains, self.schedule, name_draws, self.effect)
+        names = self.effect, self.design.model.outcome[0]
+        return posterior, partial(sample_error_law, names, subjects, priors, chains)
 
     def _name_draws(self, row: int, records: Floats) -> Draws:
         model, slopes = self.design.model, self.slope_records(records)

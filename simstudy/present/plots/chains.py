@@ -8,6 +8,8 @@ from matplotlib.ticker import MaxNLocator
 
 from simstudy.analysis.choices import check_name
 from simstudy.errors import InputError, suggest
+from simstudy.estimators.bayes.error_law import BayesianEstimates
+from simstudy.estimators.estimates import Estimates
 from simstudy.numerics.arrays import Floats
 from simstudy.present.plots import style
 
@@ -17,11 +19,30 @@ _LAGS = 50
 _BINS = 50
 
 
+def fit_figure(
+    fit: Estimates, parameters: str | Sequence[str] | None, *, kind: str, level: float
+) -> style.StyledFigure:
+    """Any plot of a Bayesian fit. By default, of the effect and what is not a coefficient."""
+    check_name("kind of plot", kind, ["all", *_PANELS, "errors"])
+    if kind == "errors":
+        from simstudy.present.plots.error_density import error_figure
+
+        if parameters is not None:
+            raise InputError("the plot of the errors takes no parameters")
+        if not isinstance(fit, BayesianEstimates) or fit.error_law is None:
+            raise InputError("only bayes_iv and bayes_iv_dpm fit a law to the errors")
+        return error_figure(fit.error_law())
+    if parameters is None:
+        others = [name for name in fit.draws if name not in fit.terms and " ~ " not in name]
+        parameters = [[term for term in fit.terms if term in fit.draws][-1], *others]
+    chosen = [parameters] if isinstance(parameters, str) else list(parameters)
+    return chain_figure(fit.draws, chosen, kind=kind, level=level)
+
+
 def chain_figure(
     draws: Mapping[str, Floats], parameters: Sequence[str], *, kind: str, level: float
 ) -> style.StyledFigure:
     """A row of panels for each parameter, from its (chain, draw) values."""
-    check_name("kind of plot", kind, ["all", *_PANELS])
     for name in parameters:
         if name not in draws:
             raise InputError(f"there are no draws of '{name}'{suggest(name, draws)}")
