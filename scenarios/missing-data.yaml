@@ -3,7 +3,7 @@ aims: >-
   Measure the bias and coverage of a regression when about 40% of a variable is missing, either
   completely at random or according to an auxiliary variable that is related to the outcome.
 seed: 1987
-replicates: 1000
+replicates: 500
 
 grid:
   mechanism: [MCAR, MAR]

@@ -58,6 +58,8 @@ def _consistent(model: Model, settings: Options) -> str | None:
     terms=lambda model: model.regressors[1:],
     censoring=True,
     bootstrap=False,
+    permutations=False,
+    wald=False,
     revision=2,
 )
 def bayes_iv_dpm(

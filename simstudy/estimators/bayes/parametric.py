@@ -45,6 +45,8 @@ def _df_suits_errors(model: Model, settings: Options) -> str | None:
     _df_suits_errors,
     censoring=True,
     bootstrap=False,
+    permutations=False,
+    wald=False,
     revision=2,
 )
 def bayes_iv(

@@ -17,7 +17,7 @@ from simstudy.estimators.double_robust.working_models import (
     two_stage_moments,
     variables,
 )
-from simstudy.estimators.estimates import Estimates, wald
+from simstudy.estimators.estimates import Estimates, Scores, Variance, wald
 from simstudy.numerics.arrays import Floats
 from simstudy.numerics.projection import cross, inverse_or_nan, project, weighted_fit
 
@@ -68,15 +68,21 @@ def solve(
         for _ in range(passes):
             effects = effects + naive_bread @ (moments[:, :, -1:] - moments[:, :, :-1] @ effects)
     residual = _contrast(effects) @ partialled
-    if se == "naive":
-        errors = _standard_errors(naive_bread, g * residual)
-    else:
-        scores = outcome.adjust(g) * residual - _instrument_scores(instrument, index * residual)
-        errors = _standard_errors(inverse_or_nan(moments[:, :, :-1]), scores)
+
+    @np.errstate(all="ignore")
+    def stacked() -> Scores:
+        rows = outcome.adjust(g) * residual - _instrument_scores(instrument, index * residual)
+        return Scores(inverse_or_nan(moments[:, :, :-1]), rows)
+
+    own = Scores(naive_bread, g * residual) if se == "naive" else stacked()
+    covariance = _covariance(own)
+    errors = np.sqrt(covariance.diagonal(axis1=1, axis2=2))
+    variance = Variance(lambda: covariance, stacked if passes is None else lambda: own)
     estimate = effects[:, :, 0]
     unsolved = ~np.isfinite((estimate + errors).sum(axis=1))
     failures[f"instrument '{data.instrument_name}' does not identify the effect"] = unsolved
-    return wald(design.model.endogenous, estimate, errors, design.level, failures=failures)
+    terms = design.model.endogenous
+    return wald(terms, estimate, errors, design.level, failures=failures, variance=variance)
 
 
 def _root(moments: Floats) -> Floats:
@@ -95,9 +101,9 @@ def _instrument_scores(model: InstrumentModel, sensitivity: Floats) -> Floats | 
     return model.residual * weighted_fit(model.basis, model.variance, model.variance * sensitivity)
 
 
-def _standard_errors(bread: Floats, scores: Floats) -> Floats:
-    """The sample SD of the influence function, over √n."""
-    n = scores.shape[2]
-    sums = scores.sum(axis=2, keepdims=True)
-    meat = (cross(scores, scores) - cross(sums, sums) / n) * n / (n - 1)
-    return np.sqrt(((bread @ meat) * bread).sum(axis=2))
+def _covariance(scores: Scores) -> Floats:
+    """The sample covariance of the influence function, over n."""
+    rows, n = scores.rows, scores.rows.shape[2]
+    sums = rows.sum(axis=2, keepdims=True)
+    meat = (cross(rows, rows) - cross(sums, sums) / n) * n / (n - 1)
+    return cross(scores.bread @ meat, scores.bread)

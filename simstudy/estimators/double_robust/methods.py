@@ -9,6 +9,7 @@ With effect modifiers, each coefficient has an equation whose index is e times i
 extended models then hold the products of all those indices with C.
 """
 
+from functools import partial
 from typing import Annotated
 
 import numpy as np
@@ -19,6 +20,7 @@ from simstudy.estimators.double_robust.equation import OutcomeModel, StandardErr
 from simstudy.estimators.double_robust.roles import (
     one_binary_instrument,
     one_exposure,
+    ratio_without_covariates,
     sandwich_needs_full_solve,
 )
 from simstudy.estimators.double_robust.working_models import (
@@ -38,8 +40,20 @@ from simstudy.numerics.projection import orthonormalise
 Probability = Annotated[float, Field(gt=0, lt=1)] | None
 Passes = Annotated[int, Field(ge=1, le=1000)] | None
 
+_double_robust = partial(
+    method,
+    one_binary_instrument,
+    one_exposure,
+    terms=endogenous_terms,
+    permutations=False,
+    sandwich="scores",
+    robust="hc0",
+    clustered="cr1",
+    no_variance=ratio_without_covariates,
+)
 
-@method(one_binary_instrument, one_exposure, sandwich_needs_full_solve, terms=endogenous_terms)
+
+@_double_robust(sandwich_needs_full_solve)
 def loc_eff(
     design: Design,
     *,
@@ -61,7 +75,7 @@ def loc_eff(
         )
 
 
-@method(one_binary_instrument, one_exposure, sandwich_needs_full_solve, terms=endogenous_terms)
+@_double_robust(sandwich_needs_full_solve)
 def eem(
     design: Design,
     *,
@@ -84,7 +98,7 @@ def eem(
         return solve(design, index, instrument, outcome, se=se, passes=passes)
 
 
-@method(one_binary_instrument, one_exposure, terms=endogenous_terms)
+@_double_robust()
 def br_beta(
     design: Design, *, probability: Probability = None, se: StandardErrors = "naive"
 ) -> Estimates:
@@ -102,7 +116,7 @@ def br_beta(
         return solve(design, index, instrument, outcome, se=se, failures=extended.failures)
 
 
-@method(one_binary_instrument, one_exposure, terms=endogenous_terms)
+@_double_robust()
 def br_gamma(
     design: Design, *, probability: Probability = None, se: StandardErrors = "naive"
 ) -> Estimates:

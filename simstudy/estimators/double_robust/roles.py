@@ -52,6 +52,12 @@ def one_exposure(model: Model, options: Options) -> str | None:
     return None
 
 
+def ratio_without_covariates(model: Model, options: Options) -> str | None:
+    if len(model.exogenous) > 1:
+        return None
+    return "without covariates it is Wald's ratio, which has no finite mean or variance"
+
+
 def sandwich_needs_full_solve(model: Model, options: Options) -> str | None:
     if options["se"] == "sandwich" and options["passes"] is not None:
         return "has sandwich standard errors only for the full solve: leave out 'passes'"

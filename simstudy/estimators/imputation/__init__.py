@@ -11,7 +11,7 @@ def pooled_over_imputations(
     design: Design,
     fit: Callable[[Design], Estimates],
     terms: tuple[str, ...],
-    options: Options | int,
+    options: Options,
     *,
     linear: bool = True,
 ) -> Estimates:
@@ -23,5 +23,4 @@ def pooled_over_imputations(
     # Imported here to keep Numba off the paths that only read options.
     from simstudy.estimators.imputation.copies import fit_copies
 
-    options = {"impute": options} if isinstance(options, int) else options
     return fit_copies(design, fit, terms, Request.of(options, linear), options)

@@ -10,6 +10,7 @@ or ``propensity``, an expression for each subject's chance. ``bound`` is the pri
 in the units of W, or the least and the greatest δ.
 """
 
+from functools import partial
 from typing import Annotated
 
 import numpy as np
@@ -58,10 +59,19 @@ def _one_chance(model: Model, options: Options) -> str | None:
     return None
 
 
+def _ratio(model: Model, options: Options) -> str | None:
+    return "it divides by an estimated slope, and has no finite mean or variance"
+
+
+def _ratio_without_covariates(model: Model, options: Options) -> str | None:
+    return None if len(model.exogenous) > 1 else _ratio(model, options)
+
+
 _TRIAL = (identified, one_endogenous, one_instrument, _intercept, _one_chance)
+_trial_method = partial(method, *_TRIAL, terms=endogenous_terms, permutations=False)
 
 
-@method(*_TRIAL, terms=endogenous_terms)
+@_trial_method(no_variance=_ratio_without_covariates)
 def smm(
     design: Design, *, probability: Probability = None, propensity: Variable = None
 ) -> Estimates:
@@ -72,7 +82,7 @@ def smm(
     return _wald(design, design.shared(_assigned, probability), adjust=False)
 
 
-@method(*_TRIAL, _covariate, terms=endogenous_terms)
+@_trial_method(_covariate, no_variance=_ratio)
 def smm_adjusted(
     design: Design, *, probability: Probability = None, propensity: Variable = None
 ) -> Estimates:
@@ -84,7 +94,7 @@ def smm_adjusted(
     return _wald(design, design.shared(_predicted, probability), adjust=True)
 
 
-@method(*_TRIAL, _covariate, terms=endogenous_terms)
+@_trial_method(_covariate)
 def smm_bounded(
     design: Design, *, bound: Bound, probability: Probability = None, propensity: Variable = None
 ) -> Estimates:
@@ -96,7 +106,7 @@ def smm_bounded(
     return _wald(design, design.shared(_predicted, probability), adjust=True, bound=bound)
 
 
-@method(*_TRIAL, _covariate, terms=endogenous_terms, impute=False)
+@_trial_method(_covariate, impute=False, wald=False)
 def smm_improved(
     design: Design, *, bound: Bound, probability: Probability = None, propensity: Variable = None
 ) -> Estimates:
@@ -108,7 +118,7 @@ def smm_improved(
     return _inverted(design, probability, bound, SCORE)
 
 
-@method(*_TRIAL, _covariate, terms=endogenous_terms, impute=False)
+@_trial_method(_covariate, impute=False, wald=False)
 def smm_uniform(
     design: Design, *, bound: Bound, probability: Probability = None, propensity: Variable = None
 ) -> Estimates:
