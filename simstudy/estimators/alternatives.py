@@ -4,11 +4,17 @@ from typing import Any, Literal
 
 import numpy as np
 
-from simstudy.estimators.design import Model
 from simstudy.estimators.estimates import TEST, Estimates
 from simstudy.numerics.arrays import Floats
 
 Alternative = Literal["two_sided", "two.sided", "less", "greater"]
+
+ONLY_A_TEST: dict[str, Any] = {
+    "terms": lambda model: (TEST,),
+    "ragged": True,
+    **dict.fromkeys(("wald", "bootstrap", "impute"), False),
+}
+"""The traits of a method that has a p-value and no estimate."""
 
 
 def is_one_sided(alternative: str) -> bool:
@@ -21,10 +27,6 @@ def directed(two_sided: Floats, difference: Floats, alternative: str) -> Floats:
         return two_sided
     as_alleged = difference > 0 if alternative == "greater" else difference < 0
     return np.where(as_alleged, two_sided / 2, 1 - two_sided / 2)
-
-
-def only_a_test(model: Model) -> tuple[str, ...]:
-    return (TEST,)
 
 
 def tested(statistic: Floats, p_value: Floats, **others: Any) -> Estimates:

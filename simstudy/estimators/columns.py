@@ -4,16 +4,17 @@ Row data are (replicate, subject), or one row that all replicates share. A kerne
 with `row_of`.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from simstudy.estimators.design import INTERCEPT, Design
+from simstudy.estimators.design import Design
 from simstudy.estimators.estimates import any_of
 from simstudy.numerics.arrays import Booleans, Floats
 from simstudy.numerics.jit import kernel
 from simstudy.numerics.linear_algebra import invert_lower
-from simstudy.numerics.projection import orthonormalise
+from simstudy.numerics.projection import Orthonormal, orthonormalise
 
 Failures = dict[str, Booleans]
 
@@ -34,6 +35,10 @@ class Regressors(NamedTuple):
 
     def covariance(self, of_coefficients: Floats) -> Floats:
         return self.to_terms @ of_coefficients @ self.to_terms.swapaxes(1, 2)
+
+
+def standard_errors(covariance: Floats) -> Floats:
+    return np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
 
 
 def column(design: Design, position: int) -> Floats:
@@ -65,50 +70,44 @@ def not_finite(name: str) -> str:
 
 
 def unusable_extras(design: Design) -> Failures:
-    failures = {}
-    for name in ("weights", "offset", "entry"):
-        if name in design.extra:
-            values = design.extra[name][:, 0]
-            failures[not_finite(name)] = in_any_row(design, ~np.isfinite(values))
-    if "weights" in design.extra:
-        weights = design.extra["weights"][:, 0]
-        failures["a weight is negative"] = in_any_row(design, weights < 0)
-        failures["every weight is zero"] = ~in_any_row(design, weights != 0)
-    return failures
-
-
-def weighted_rows(design: Design) -> Floats:
-    """Each replicate's number of rows with a weight above zero."""
-    if "weights" not in design.extra:
-        return design.counts.astype(float)
-    return ((design.extra["weights"][:, 0] > 0) & design.present).sum(axis=1, dtype=float)
+    """Of the formula's parts. `Method` has checked the values of options."""
+    return {
+        not_finite(name): in_any_row(design, ~np.isfinite(design.extra[name][:, 0]))
+        for name in ("offset", "entry")
+        if name in design.extra
+    }
 
 
 def usable(design: Design, failures: Failures) -> Booleans:
     return ~any_of(failures, design.replicates)
 
 
-def regressors(design: Design, centred: bool = False) -> Regressors:
-    """Call it through ``design.shared``. If ``centred``, the basis leaves out any intercept."""
+def regressor_columns(design: Design) -> dict[str, Floats]:
     model = design.model
-    names = list(model.regressors)
-    columns = [column(design, model.columns.index(name)) for name in names]
-    if centred and not model.has_intercept:
-        names, columns = [INTERCEPT, *names], [design.present.astype(float), *columns]
-    blocks = (for_each(design, values)[:, None] for values in columns)
-    basis, lower = orthonormalise(*blocks, sizes=design.counts)
-    pivots = np.diagonal(lower, axis1=1, axis2=2)
-    failures = {}
-    if (few := design.counts <= len(names) - centred).any():
-        failures[f"the rows are too few for {len(names) - centred} columns"] = few
+    return {name: column(design, model.columns.index(name)) for name in model.regressors}
+
+
+def regressors(design: Design) -> Regressors:
+    """Call it through ``design.shared``."""
+    (basis, lower), failures = checked_basis(design, regressor_columns(design))
+    return Regressors(basis, to_terms(lower), too_few_rows(design, lower.shape[1]) | failures)
+
+
+def too_few_rows(design: Design, columns: int) -> Failures:
+    return {f"the rows are too few for {columns} columns": design.counts <= columns}
+
+
+def checked_basis(design: Design, columns: Mapping[str, Floats]) -> tuple[Orthonormal, Failures]:
+    blocks = (for_each(design, values)[:, None] for values in columns.values())
+    result, failures = orthonormalise(*blocks, sizes=design.counts), {}
+    pivots = np.diagonal(result.lower, axis1=1, axis2=2)
     if not (pivots > 0).all():
-        failures |= {not_finite(name): np.isnan(pivots[:, at]) for at, name in enumerate(names)}
-        for at, (name, values) in enumerate(zip(names, columns, strict=True)):
+        failures = {not_finite(name): np.isnan(pivots[:, at]) for at, name in enumerate(columns)}
+        for at, (name, values) in enumerate(columns.items()):
             dependent, varies = pivots[:, at] == 0, in_any_row(design, values != values[:, :1])
             failures[f"'{name}' is constant"] = dependent & ~varies
             failures[f"'{name}' is collinear with the columns before it"] = dependent & varies
-    start = int(centred)
-    return Regressors(basis[:, start:], to_terms(lower)[:, start:, start:], failures)
+    return result, failures
 
 
 def to_terms(lower: Floats) -> Floats:

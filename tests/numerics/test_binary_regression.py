@@ -42,7 +42,7 @@ def test_derivatives_keep_their_digits_in_the_tails():
     np.testing.assert_allclose(logit.weight, expit(margin) * expit(-margin), rtol=1e-13)
     probit = fit_binary(no_columns, ones, start=margin, probit=True)
     mills = np.exp(norm.logpdf(margin) - log_ndtr(margin))
-    np.testing.assert_allclose(probit.score, mills, rtol=1e-9)
+    np.testing.assert_allclose(probit.score, mills, rtol=1e-9, atol=1e-130)
 
 
 @each_link

@@ -1,14 +1,17 @@
 """Designs built by hand from named columns, and R's stored answers for them."""
 
 import json
+import re
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
 import numpy as np
+import pytest
 
-from simstudy.estimators.design import INTERCEPT, Design, Model
-from simstudy.estimators.estimates import QUANTITIES, any_of
+from simstudy.estimators.design import INTERCEPT, Design, Model, RandomTerm
+from simstudy.estimators.estimates import QUANTITIES, any_of, with_tests
+from simstudy.estimators.registry import find_method
 
 ANSWERS = Path(__file__).parents[1] / "estimators" / "models" / "r"
 
@@ -73,3 +76,45 @@ def assert_padding_changes_nothing(method, design, **options):
 
 def reason(fit, replicate=0):
     return next((text for text, mask in fit.failures.items() if mask[replicate]), None)
+
+
+def random_part(texts, data):
+    """The terms, groups and columns of texts such as ``1 + x || g``."""
+    terms = []
+    for text in texts:
+        left, bars, group = re.split(r" (\|+) ", text)
+        names = [INTERCEPT if name == "1" else name for name in left.split(" + ") if name != "0"]
+        terms.append(RandomTerm(group, tuple(names), correlated=bars == "|"))
+    return {
+        "random": terms,
+        "groups": [data[term.group] for term in terms],
+        "slopes": [data.get(name, 1.0) for term in terms for name in term.columns],
+    }
+
+
+def cases(name, quick):
+    """R's fits by title. Those that ``quick`` does not match need kernels of their own."""
+    return [
+        pytest.param(title, marks=() if re.search(quick, title) else pytest.mark.thorough)
+        for title in from_r(name)[1]
+    ]
+
+
+def refitted(name, title, **options):
+    """Our fit of one of R's cases, and R's answers."""
+    sets, fits = from_r(name)
+    case, data = fits[title], sets[fits[title]["data"]]
+    columns = dict(case["columns"])
+    parts = random_part(columns.pop("random"), data) if "random" in columns else {}
+    outcome, regressors = data[columns.pop("y")], np.atleast_1d(columns.pop("x")).tolist()
+    parts |= {part: data[column] for part, column in columns.items()}
+    design = design_of(outcome, {name: data[name] for name in regressors}, **parts)
+    fit = with_tests(find_method(case["method"])(design, **case["options"], **options))
+    assert reason(fit) is None
+    return fit, case["expected"]
+
+
+def assert_agrees(fit, expected, rtol=1e-6):
+    for name, values in expected.items():
+        ours = fit.diagnostics[name] if name in fit.diagnostics else getattr(fit, name)[0]
+        np.testing.assert_allclose(ours[: np.size(values)], values, rtol=rtol, err_msg=name)

@@ -1,4 +1,4 @@
-"""Logit and probit regression."""
+"""Logit and probit regression as the second stage of an estimator."""
 
 from collections.abc import Mapping
 from typing import Literal, NamedTuple
@@ -8,9 +8,6 @@ import numpy as np
 from simstudy.estimators.binary_checks import not_binary, not_fitted
 from simstudy.estimators.design import Design
 from simstudy.estimators.estimates import Estimates, wald_limits
-from simstudy.estimators.linear import ols
-from simstudy.estimators.linear.k_class import StandardErrors
-from simstudy.estimators.method import method
 from simstudy.numerics.arrays import Booleans, Floats
 from simstudy.numerics.binary_regression import fit_binary
 from simstudy.numerics.projection import cross, inverse_or_nan, orthonormalise
@@ -42,24 +39,6 @@ class Regression(NamedTuple):
 
     def sandwich(self, meat: Floats) -> Floats:
         return self.covariance @ meat @ self.covariance
-
-
-@method()
-def logistic(
-    design: Design, *, link: Link = "logit", se: StandardErrors = "classical"
-) -> Estimates:
-    """Logistic or probit regression by maximum likelihood. It ignores any instruments."""
-    with np.errstate(all="ignore"):
-        fit = design.shared(_on_regressors, link)
-        covariance = fit.covariance
-        if se == "robust":
-            scores = fit.basis * fit.score
-            covariance = fit.sandwich(cross(scores, scores))
-        return report(design, design.model.regressors, fit, covariance, {})
-
-
-def _on_regressors(design: Design, link: Link) -> Regression:
-    return regress(design, [design.endogenous], link, ols.function(design).failures)
 
 
 def regress(

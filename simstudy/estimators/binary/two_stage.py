@@ -15,7 +15,7 @@ from simstudy.estimators.design import Design, Model
 from simstudy.estimators.estimates import Estimates
 from simstudy.estimators.linear.factor import factorise
 from simstudy.estimators.linear.k_class import fixed_kappa
-from simstudy.estimators.method import identified, method
+from simstudy.estimators.method import few_spare_instruments, identified, method
 from simstudy.numerics.arrays import Floats
 from simstudy.numerics.projection import cross, orthonormalise, project
 
@@ -34,7 +34,7 @@ def _with_residuals(model: Model) -> tuple[str, ...]:
     return model.regressors + tuple(f"residual({name})" for name in model.endogenous)
 
 
-@method(identified)
+@method(identified, no_variance=few_spare_instruments)
 def predictor_substitution(
     design: Design, *, link: Link = "logit", se: StandardErrors = "sandwich"
 ) -> Estimates:
@@ -44,7 +44,7 @@ def predictor_substitution(
         return _report(design, design.model.regressors, fit, 1.0, se)
 
 
-@method(identified, terms=_with_residuals)
+@method(identified, terms=_with_residuals, no_variance=few_spare_instruments)
 def residual_inclusion(
     design: Design, *, link: Link = "logit", se: StandardErrors = "sandwich"
 ) -> Estimates:

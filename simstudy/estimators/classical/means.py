@@ -5,10 +5,10 @@ from pydantic import FiniteFloat
 from scipy.special import fdtrc
 
 from simstudy.estimators.alternatives import (
+    ONLY_A_TEST,
     Alternative,
     directed,
     is_one_sided,
-    only_a_test,
     tested,
 )
 from simstudy.estimators.classical.moments import Moments, outcome_moments, over_groups
@@ -45,7 +45,7 @@ def _own_test(model: Model, options: Options) -> str | None:
     return None
 
 
-@method(one_grouping, _two_groups, _own_test, terms=difference_term, ragged=True)
+@method(one_grouping, _two_groups, _own_test, terms=difference_term, ragged=True, covariance=True)
 def t_test(
     design: Design,
     *,
@@ -108,7 +108,7 @@ def _welch(data: Moments) -> tuple[Floats, Floats, Booleans]:
     return variance, df, (each_df < 1).any(axis=0)
 
 
-@method(some_grouping, terms=only_a_test, ragged=True, bootstrap=False, impute=False)
+@method(some_grouping, **ONLY_A_TEST)
 def anova(design: Design, *, equal_variances: bool = False) -> Estimates:
     """The one-way F test that all groups have one mean: Welch's, unless equal_variances.
 

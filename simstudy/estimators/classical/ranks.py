@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import FiniteFloat
 from scipy.special import chdtrc, ndtr
 
-from simstudy.estimators.alternatives import Alternative, is_one_sided, only_a_test, tested
+from simstudy.estimators.alternatives import ONLY_A_TEST, Alternative, is_one_sided, tested
 from simstudy.estimators.classical.moments import moments, over_groups
 from simstudy.estimators.columns import column, for_each, not_finite
 from simstudy.estimators.design import Design
@@ -35,7 +35,7 @@ class RankSum(NamedTuple):
     has_ties: Booleans
 
 
-@method(one_grouping, terms=only_a_test, ragged=True, bootstrap=False, impute=False)
+@method(one_grouping, labelled_outcome=True, **ONLY_A_TEST)
 def rank_sum(
     design: Design,
     *,

@@ -8,10 +8,10 @@ from pydantic import Field, FiniteFloat
 from scipy.special import chdtrc
 
 from simstudy.estimators.alternatives import (
+    ONLY_A_TEST,
     Alternative,
     directed,
     is_one_sided,
-    only_a_test,
     tested,
 )
 from simstudy.estimators.columns import (
@@ -21,12 +21,11 @@ from simstudy.estimators.columns import (
     in_any_row,
     not_finite,
     row_data,
-    unusable_extras,
 )
 from simstudy.estimators.design import Design, Model
 from simstudy.estimators.estimates import Estimates
 from simstudy.estimators.groups import group_columns, grouped, one_grouping, ranked
-from simstudy.estimators.method import Options, Variable, method
+from simstudy.estimators.method import Options, method
 from simstudy.numerics.arrays import Floats, Integers
 from simstudy.numerics.jit import kernel, row_of
 from simstudy.numerics.ranking import Ranks
@@ -52,7 +51,7 @@ def _probabilities(model: Model, options: Options) -> str | None:
     return None
 
 
-@method(one_grouping, _probabilities, terms=only_a_test, ragged=True, bootstrap=False, impute=False)
+@method(one_grouping, _probabilities, weights=True, labelled_outcome=True, **ONLY_A_TEST)
 def chi_squared(
     design: Design,
     *,
@@ -60,7 +59,6 @@ def chi_squared(
     alternative: Alternative = "two_sided",
     p: Probabilities | None = None,
     values: Values | None = None,
-    weights: Variable = None,
 ) -> Estimates:
     """Pearson's test that Y and g are independent, or in Y ~ 1 that Y has the probabilities p.
 
@@ -85,7 +83,7 @@ def chi_squared(
         statistic,
         directed(chdtrc(df, statistic), excess, alternative),
         df=df[:, None],
-        failures={**groups.failures, **unusable_extras(design), **failures},
+        failures={**groups.failures, **failures},
     )
 
 

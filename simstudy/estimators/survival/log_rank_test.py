@@ -5,18 +5,23 @@ from pydantic import FiniteFloat
 from scipy.special import chdtrc
 
 from simstudy.estimators.alternatives import (
+    ONLY_A_TEST,
     Alternative,
     directed,
     is_one_sided,
-    only_a_test,
     tested,
 )
 from simstudy.estimators.columns import usable
-from simstudy.estimators.design import Design, Model
+from simstudy.estimators.design import Design
 from simstudy.estimators.estimates import Estimates
 from simstudy.estimators.groups import grouped, some_grouping
-from simstudy.estimators.method import Options, Variable, method
-from simstudy.estimators.survival.risk_sets import RiskSets, risk_sets, sum_at_risk
+from simstudy.estimators.method import Variable, method
+from simstudy.estimators.survival.risk_sets import (
+    RiskSets,
+    risk_sets,
+    sum_at_risk,
+    survival_outcome,
+)
 from simstudy.numerics.arrays import Floats, Integers
 from simstudy.numerics.jit import helper_kernel, kernel, row_of
 
@@ -25,20 +30,7 @@ _MOST_GROUPS = 200
 _REDUNDANT = 1e-9
 
 
-def survival_outcome(model: Model, options: Options) -> str | None:
-    return None if model.censored else "needs an outcome such as Surv(time, event)"
-
-
-@method(
-    survival_outcome,
-    some_grouping,
-    terms=only_a_test,
-    censoring=True,
-    entry=True,
-    ragged=True,
-    bootstrap=False,
-    impute=False,
-)
+@method(survival_outcome, some_grouping, censoring=True, entry=True, **ONLY_A_TEST)
 def log_rank(
     design: Design,
     *,

@@ -12,8 +12,8 @@ from simstudy.estimators.survival.censored_data import (
     censored_data,
     uncentre,
 )
+from simstudy.estimators.survival.censored_likelihood import maximise
 from simstudy.estimators.survival.error_laws import LAWS
-from simstudy.estimators.survival.newton import maximise
 from simstudy.numerics.arrays import Floats
 
 # From a start with larger residuals, in SDs, exp(z) lets Newton gain only one unit a step.

@@ -17,14 +17,15 @@ from simstudy.estimators.columns import (
     row_data,
     unusable_extras,
 )
-from simstudy.estimators.design import Design
+from simstudy.estimators.design import Design, Model
+from simstudy.estimators.method import Options
 from simstudy.numerics.arrays import Booleans, Floats, Integers
 from simstudy.numerics.jit import helper_kernel, kernel, row_of
 from simstudy.numerics.ranking import dense_ranks
 
 
 class FollowUp(NamedTuple):
-    """``time`` and ``event`` are (replicate, subject). A row of no weight has no event."""
+    """``time`` and ``event`` are (replicate, subject)."""
 
     time: Floats
     event: Booleans
@@ -56,6 +57,10 @@ class RiskSets(NamedTuple):
     exits: Integers
 
 
+def survival_outcome(model: Model, options: Options) -> str | None:
+    return None if model.censored else "needs an outcome such as Surv(time, event)"
+
+
 def follow_up(design: Design) -> FollowUp:
     """Call it through ``design.shared``."""
     time, upper = column(design, -2), column(design, -1)
@@ -73,8 +78,6 @@ def follow_up(design: Design) -> FollowUp:
     if design.model.entry:
         too_late = design.extra["entry"][:, 0] >= time
         failures["a row does not start before it stops"] = in_any_row(design, too_late)
-    if "weights" in design.extra:
-        event &= design.extra["weights"][:, 0] > 0
     failures["no events: every outcome is right-censored"] = ~in_any_row(design, event)
     return FollowUp(np.require(for_each(design, time), float, "CW"), event, failures)
 

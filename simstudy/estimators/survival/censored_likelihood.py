@@ -1,4 +1,4 @@
-"""Newton's method for the censored linear model.
+"""The likelihood of the censored linear model, and its maximum.
 
 With θ = (β/σ, 1/σ) a standardised residual is z = y θ[-1] − x'θ[:-1]. That is linear in θ, so the
 log-likelihood of a log-concave error law is concave and step halving cannot stall short of the top.
@@ -9,22 +9,23 @@ import math
 import numpy as np
 
 from simstudy.estimators.survival.error_laws import log_density, log_probability
-from simstudy.numerics.arrays import Booleans, Floats
+from simstudy.numerics.arrays import Booleans, Floats, Integers
 from simstudy.numerics.jit import inner_kernel, kernel
-from simstudy.numerics.linear_algebra import SINGULAR, cholesky, invert_factored, solve_factored
+from simstudy.numerics.newton import (
+    CONVERGED,
+    Search,
+    advance,
+    begin,
+    finish,
+    invert_information,
+    new_search,
+)
 
-_MOST_EVALUATIONS = 100
-# The squared length of a step, in standard errors.
-_CONVERGED = 1e-14
-_ROUNDING = 1e-11
-# At a true maximum the steps shrink quadratically. On the way to an infinite one they shrink by
-# a steady factor near 1/e, because the standard errors grow without limit.
-_STEADY_SHRINKAGE = 0.05
+_TOLERANCE = 1e-14
 # An interval narrower than this, in SDs, has a probability that the density gives more exactly.
 _NARROW = 1e-5
 
 
-@kernel
 def maximise(
     law: int, columns: Floats, lower: Floats, upper: Floats, theta: Floats, usable: Booleans
 ) -> tuple[Floats, Floats]:
@@ -33,48 +34,36 @@ def maximise(
     The log-likelihood is NaN for a replicate that is not usable or has no finite maximum.
     """
     replicates, size = theta.shape
-    covariance = np.zeros((replicates, size, size))
-    log_likelihood = np.empty(replicates)
-    work = np.empty((2, size))
-    for row in range(replicates):
-        log_likelihood[row] = math.nan
-        if usable[row]:
-            log_likelihood[row] = _climb(
-                law, columns[row], lower[row], upper[row], theta[row], covariance[row], work
-            )
+    covariance, log_likelihood = np.zeros((replicates, size, size)), np.full(replicates, np.nan)
+    search, rows = new_search(size, tolerance=_TOLERANCE), np.flatnonzero(usable)
+    _climb_each(law, columns, lower, upper, rows, search, theta, covariance, log_likelihood)
     return covariance, log_likelihood
 
 
-@inner_kernel
-def _climb(
-    law: int, x: Floats, lower: Floats, upper: Floats, theta: Floats, matrix: Floats, work: Floats
-) -> float:
-    size = len(theta)
-    score, step = work[0], work[1]
-    best, last_length = -math.inf, math.inf
-    for j in range(size):
-        step[j] = 0.0
-    for _ in range(_MOST_EVALUATIONS):
-        value = _evaluate(law, x, lower, upper, theta, score, matrix)
-        if not value >= best - _ROUNDING * abs(best):
-            for j in range(size):
-                step[j] /= 2
-                theta[j] -= step[j]
-            continue
-        if cholesky(matrix, size, SINGULAR) < size:
-            break
-        for j in range(size):
-            step[j] = score[j]
-        solve_factored(matrix, size, step)
-        length = 0.0
-        for j in range(size):
-            length += step[j] * score[j]
-            theta[j] += step[j]
-        if length < _CONVERGED:
-            invert_factored(matrix, size)
-            return value if length < _STEADY_SHRINKAGE * last_length else math.nan
-        best, last_length = value, length
-    return math.nan
+@kernel
+def _climb_each(
+    law: int,
+    columns: Floats,
+    lower: Floats,
+    upper: Floats,
+    rows: Integers,
+    search: Search,
+    theta: Floats,
+    covariance: Floats,
+    log_likelihood: Floats,
+) -> None:
+    for row in rows:
+        begin(search, theta[row], 1.0)
+        while True:
+            value = _evaluate(
+                law, columns[row], lower[row], upper[row], search.theta, search.score,
+                search.information,
+            )  # fmt: skip
+            if not advance(search, value):
+                break
+        if finish(search, theta[row]) == CONVERGED:
+            log_likelihood[row] = value
+            invert_information(search, covariance[row])
 
 
 @inner_kernel
