@@ -29,7 +29,7 @@ def command(
 ) -> None:
     """Find the sample size, or other factor, at which a measure reaches a target."""
     from simstudy.api.solve import solve
-    from simstudy.present.solutions import solutions_report
+    from simstudy.present.findings.solutions import solutions_report
 
     solutions = solve(
         scenario,

@@ -40,6 +40,9 @@ def fill_store(
         manifest.part, targets = part, share_of(targets, part.index, part.count)
         for need in targets:
             manifest.cells[need.cell].share[need.fit.label] = need.next, need.target
+    else:
+        for need in targets:  # Replicates that were lost to damage are made again.
+            need.target = max(need.target, manifest.cells[need.cell].owed.get(need.fit.label, 0))
     writer.write_manifest(manifest)
     needs = [
         replace(need, next=gap.start, target=gap.stop)

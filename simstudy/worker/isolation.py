@@ -14,11 +14,14 @@ from typing import Any
 
 from simstudy.errors import RunError
 from simstudy.jobs.jobs import Attempt, Outcome, Task
+from simstudy.worker.subprocesses.guardian import ENDING_SIGNALS
 from simstudy.worker.subprocesses.process import DiedError, Subprocess, Watch
 
 MEMORY_GROWTH = 500_000_000
 _MOST_UNEXPLAINED_DEATHS = 3
-_FROM_OUTSIDE = {-signal.SIGTERM, -getattr(signal, "SIGKILL", signal.SIGTERM)}
+_FROM_OUTSIDE = {
+    -number for number in (*ENDING_SIGNALS, getattr(signal, "SIGKILL", signal.SIGTERM))
+}
 _SPLIT = ""
 """An excuse that only makes a batch be tried in halves."""
 

@@ -23,11 +23,12 @@ def save(folder, scenario, name="study.yaml"):
     return folder / name
 
 
-def wait_for(condition):
+def wait_for(condition, seconds=0.05):
+    """The condition's first true value, looking again every so many seconds."""
     deadline = time.monotonic() + PATIENCE_SECONDS
     while not (found := condition()):
         assert time.monotonic() < deadline
-        time.sleep(0.05)
+        time.sleep(seconds)
     return found
 
 

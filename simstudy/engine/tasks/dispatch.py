@@ -15,6 +15,7 @@ from simstudy.worker.compiling import noticing_compiles
 from simstudy.worker.worker import run_task
 
 _TASKS_A_THREAD = 2
+_MANY_THREADS = 20
 _MOST_SUBMITTED_AT_ONCE = 100
 _FIRST_TRIALS = 32
 _PROBE_SECONDS = 0.25
@@ -33,7 +34,7 @@ class Dispatcher:
         self._planner, self._make_task, self._collector = planner, make_task, collector
         self._workforce, self._progress = workforce, progress
         self._pacing = Pacing(workforce.settings.task_seconds, workforce.lifetime)
-        self._held_back = 0
+        self._held_back = self._submitted = 0
         self._trials: dict[Task, float] = {}
         """When each was submitted, oldest first."""
 
@@ -95,7 +96,7 @@ class Dispatcher:
         return min(fits, math.ceil(seconds / self._pacing.usual(1))) if seconds else fits
 
     def _next_tasks(self, in_flight: int, threads: int) -> list[Task]:
-        limit = _TASKS_A_THREAD * threads
+        limit = threads * (_TASKS_A_THREAD if self._may_queue(threads) else 1)
         tasks: list[Task] = []
         while len(tasks) < min(limit - in_flight, _MOST_SUBMITTED_AT_ONCE) and self._has_room(
             limit
@@ -106,7 +107,18 @@ class Dispatcher:
             tasks.append(self._make_task(plan.pieces))
             if plan.is_trial:
                 self._trials[tasks[-1]] = time.monotonic()
+        self._submitted += len(tasks)
         return tasks
+
+    def _may_queue(self, threads: int) -> bool:
+        """Whether a thread should have its next task waiting, so that it never waits for us.
+
+        Among many workers, Dask places waiting tasks evenly only after it has seen two for each
+        thread. And the last tasks should go to whichever workers are free first.
+        """
+        is_ending = (self._planner.seconds_left() or 0) < threads * self._pacing.usual(threads)
+        is_under_way = self._submitted > _TASKS_A_THREAD * threads and not is_ending
+        return threads < _MANY_THREADS or self._workforce.is_local or is_under_way
 
     def _task_seconds(self, threads: int) -> float:
         """Tasks shrink near the end, so that the workers finish together."""

@@ -19,12 +19,14 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 def share_of(needs: Sequence[Need], index: int, count: int) -> list[Need]:
     """The part of each need that falls to part ``index``, from 1, of ``count``."""
-    subjects = {need.cell: need.job.subjects for need in needs}
-    hands = max(min(len(subjects) // _CELLS_A_HAND, count), 1)
+    needs = sorted(
+        needs, key=lambda need: (need.job.subjects, repr(sorted(need.job.levels.items())))
+    )
+    by_size = list(dict.fromkeys(need.cell for need in needs))
+    hands = max(min(len(by_size) // _CELLS_A_HAND, count), 1)
     hand = (index - 1) * hands // count
-    parts = range(-(-hand * count // hands), -(-(hand + 1) * count // hands))
-    by_size = enumerate(sorted(subjects, key=subjects.__getitem__))
-    cells = {cell for rank, cell in by_size if int(rank * _GOLDEN % 1 * count) in parts}
+    parts = range(math.ceil(hand * count / hands), math.ceil((hand + 1) * count / hands))
+    cells = {cell for rank, cell in enumerate(by_size) if int(rank * _GOLDEN % 1 * count) in parts}
     own = (need for need in needs if need.cell in cells)
     return list(_slices(own, parts.index(index - 1), len(parts)))
 

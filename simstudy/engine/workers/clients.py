@@ -26,11 +26,8 @@ _CONNECTION_SECONDS = 10
 def embedded(workers: int, configuration: Configuration) -> Iterator["Client"]:
     """A scheduler in this process, reached without a socket. Each thread drives a subprocess."""
     from distributed import Client, LocalCluster
-    from distributed.comm import inproc
 
-    # This only labels the addresses. Dask would find it by asking for a route to a public host,
-    # and has no public way to set it.
-    inproc.global_manager._ip = getattr(inproc.global_manager, "_ip", None) or "127.0.0.1"
+    label_as_loopback()
     configuration.check_dask_keys()
     with (
         configuration.in_force(),
@@ -48,6 +45,16 @@ def embedded(workers: int, configuration: Configuration) -> Iterator["Client"]:
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
+
+
+def label_as_loopback() -> None:
+    """Dask labels addresses within a process by asking for a route to a public host.
+
+    It has no public way to be told the label.
+    """
+    from distributed.comm.inproc import global_manager
+
+    global_manager._ip = getattr(global_manager, "_ip", None) or "127.0.0.1"
 
 
 @contextlib.contextmanager

@@ -69,6 +69,7 @@ class Spread:
                 while (waiting or out) and (threads := workforce.threads()):
                     while waiting and len(out) < 2 * threads:
                         batch = [waiting.popleft() for _ in range(self._size(waiting, threads))]
+                        # One at a time, or Dask would give them all to the same worker.
                         out[request := partial(apply, batch)] = batch
                         calls.submit([request])
                     for request, reply in calls.replies(_POLL_SECONDS):

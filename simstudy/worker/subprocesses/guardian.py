@@ -14,6 +14,12 @@ import sys
 import threading
 from typing import NoReturn
 
+ENDING_SIGNALS = [
+    getattr(signal, name)
+    for name in ("SIGTERM", "SIGINT", "SIGHUP", "SIGUSR1", "SIGUSR2", "SIGXCPU")
+    if hasattr(signal, name)
+]
+"""With which people and batch systems end a job."""
 _DIE_WITH_PARENT, _ADOPT_ORPHANS = 1, 36  # Linux's PR_SET_PDEATHSIG and PR_SET_CHILD_SUBREAPER.
 
 
@@ -54,7 +60,7 @@ def _guard(child: int, lifeline: socket.socket, scratch: str) -> NoReturn:
     try:
         for pipe in 0, 1:  # The run learns of the child's end by theirs.
             os.dup2(os.open(os.devnull, os.O_RDWR), pipe)
-        for number in signal.SIGTERM, signal.SIGINT, signal.SIGHUP:
+        for number in ENDING_SIGNALS:
             signal.signal(number, stop)
         threading.Thread(target=stop_when_told, daemon=True).start()
         while (ended := os.wait())[0] != child:
