@@ -175,9 +175,10 @@ def _components(first: Integers, second: Integers, counts: Integers, sizes: Inte
         for group in range(sizes[replicate]):
             parent[group], partner[group] = group, -1
         for row in range(sizes[replicate]):
-            a, b = first[replicate, row], partner[second[replicate, row]]
-            partner[second[replicate, row]] = a
-            if b >= 0 and (a := _root(parent, a)) != (b := _root(parent, b)):
+            own, met = first[replicate, row], partner[second[replicate, row]]
+            partner[second[replicate, row]] = own
+            a, b = _root(parent, own), _root(parent, own if met < 0 else met)
+            if a != b:
                 parent[max(a, b)] = min(a, b)
                 parts[replicate] -= 1
     return parts
