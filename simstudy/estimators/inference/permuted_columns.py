@@ -71,7 +71,8 @@ def schemes(traits: Traits, plan: Plan, model: Model, terms: tuple[str, ...]) ->
         elif own and not model.endogenous and model.outcome and model.outcome[0] not in changed:
             served = [term for term in own if term in changed]
         else:
-            served = [term for term in tested if term != INTERCEPT]
+            slopes = [term for term in tested if term != INTERCEPT]
+            served = [term for term in slopes if {*variables_in(term)} & {*variables}] or slopes
         if not served:
             raise InputError(f"tests no term that depends on {', '.join(variables)}")
         if effects is not None and model.outcome[0] in changed:

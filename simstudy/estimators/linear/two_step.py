@@ -33,7 +33,7 @@ def with_two_step_errors(design: Design, fit: Estimates, *, naive: bool) -> Esti
         bread = rows.bread(design, rows.k_class_moments(design, 1.0))
         c, r = (bread @ products(scores * each, basis, sizes) for each in (residuals, shift))
         covariance += products(shift, shift, sizes) / n * (c @ transposed(c))
-        covariance -= r @ transposed(c) + c @ transposed(r)
+        covariance -= variance * (r @ transposed(c) + c @ transposed(r))
     variances = np.diagonal(covariance, axis1=1, axis2=2)
     se = np.sqrt(variances)
     lower, upper = wald_limits(fit.estimate, se, design.level, fit.df)

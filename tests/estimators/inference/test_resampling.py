@@ -30,7 +30,7 @@ WILD = {"bootstrap": 199, "resampling": "wild", "interval": "t"}
 
 @method(terms=lambda model: ("gap",), wald=False)
 def gap(design):
-    """As an estimator of raw variables is: the second's mean where the first is 1, less the rest."""
+    """An estimator of raw variables: a difference in the second's means, by the first."""
     a, y = design.columns[:, 0], design.columns[:, 1]
     with np.errstate(all="ignore"):
         estimate = (a * y).sum(axis=1) / a.sum(axis=1) - ((1 - a) * y).sum(axis=1) / (1 - a).sum(
