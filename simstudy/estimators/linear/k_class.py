@@ -5,7 +5,6 @@ Residuals are y − Xβ, variances divide by n − k, and intervals use Student'
 """
 
 import math
-from typing import Literal
 
 import numpy as np
 
@@ -17,8 +16,6 @@ from simstudy.numerics.arrays import Booleans, Floats, Integers
 from simstudy.numerics.jit import inner_kernel, kernel
 from simstudy.numerics.linear_algebra import SINGULAR, cholesky, invert_lower
 from simstudy.numerics.projection import COLLINEAR
-
-StandardErrors = Literal["classical", "robust"]
 
 
 def fixed_kappa(design: Design, kappa: float) -> Estimates:

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
+from estimators.test_registry import prepared
 from numpy.testing import assert_allclose
-from support.method_trials import prepared
 
 from simstudy.estimators.estimates import TEST, by_term
 from simstudy.estimators.registry import METHOD_NAMES
