@@ -211,7 +211,7 @@ class Method(Traits):
         """A default that is spelt out must not look like a changed estimator."""
         usual = dict(self.defaults)
         if self.sandwich and not options.get("cluster"):
-            usual["se"] = "classical"
+            usual["se"] = self.own_options.get("se", "classical")
         return {name: v for name, v in options.items() if name not in usual or v != usual[name]}
 
     def terms_for(self, model: Model, options: Options) -> tuple[str, ...]:

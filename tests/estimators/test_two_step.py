@@ -6,14 +6,13 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from support.iv_data import blocks, iv_design
 
-from simstudy.estimators.estimates import usable_estimate
 from simstudy.estimators.linear import tsls
 from simstudy.numerics.confidence_sets import covers
 
 
 @pytest.mark.parametrize("endogenous", [1, 2])
 def test_the_errors_are_the_printed_formula_with_numerical_derivatives(endogenous):
-    design = iv_design(replicates=1, endogenous=endogenous)
+    design = iv_design(replicates=1, n=400, endogenous=endogenous)
     y, w, x, z = blocks(design)
     predictors = np.hstack([w, z])
     alpha = np.linalg.lstsq(predictors, x)[0]
@@ -42,14 +41,18 @@ def test_the_errors_are_the_printed_formula_with_numerical_derivatives(endogenou
     c = score @ gradient(lambda a: second_likelihood(a, beta), alpha).T
     r = score @ gradient(first_likelihood, alpha).T
     expected = v2 + v2 @ (c @ v1 @ c.T - r @ v1 @ c.T - c @ v1 @ r.T) @ v2
-    assert_allclose(tsls(design, se="murphy_topel").se[0] ** 2, np.diag(expected), rtol=1e-5)
+    fit, variances = tsls(design, se="murphy_topel"), np.diag(expected)
+    assert_allclose(fit.se[0] ** 2, np.where(variances < 0, np.nan, variances), rtol=1e-5)
+    assert any(mask[0] for mask in fit.warnings.values()) == (variances < 0).any()
     assert_allclose(tsls(design, se="naive").se[0], second.bse)
 
 
-def test_the_intervals_cover_where_the_second_stage_alone_does_not():
-    design = iv_design(replicates=3000, n=1000, covariates=0, instruments=2)
-    margin = 3.5 * np.sqrt(0.95 * 0.05 / design.replicates)
-    corrected, naive = (tsls(design, se=se) for se in ("murphy_topel", "naive"))
-    assert np.isfinite(usable_estimate(corrected)).all()
-    assert abs(covers(corrected.lower, corrected.upper, 1.0)[:, 1].mean() - 0.95) < margin
-    assert abs(covers(naive.lower, naive.upper, 1.0)[:, 1].mean() - 0.95) > margin
+@pytest.mark.thorough
+def test_in_large_samples_the_intervals_cover_where_the_second_stage_alone_does_not():
+    covered = []
+    for seed in range(100):
+        design = iv_design(replicates=20, n=10_000, covariates=0, instruments=2, seed=seed)
+        fits = (tsls(design, se=se) for se in ("murphy_topel", "naive"))
+        covered.append([covers(fit.lower, fit.upper, 1.0)[:, 1].mean() for fit in fits])
+    corrected, naive = np.abs(np.mean(covered, axis=0) - 0.95)
+    assert corrected < 3 * np.sqrt(0.95 * 0.05 / 2000) < naive

@@ -10,6 +10,8 @@ from simstudy.estimators.inference.sums import combine, products, transposed
 from simstudy.estimators.linear import rows
 from simstudy.estimators.linear.transform import free_rows
 
+_NEGATIVE = "a term has a negative variance estimate, and so no standard error"
+
 
 @np.errstate(all="ignore")
 def with_two_step_errors(design: Design, fit: Estimates, *, naive: bool) -> Estimates:
@@ -42,6 +44,6 @@ def with_two_step_errors(design: Design, fit: Estimates, *, naive: bool) -> Esti
         se=se,
         lower=lower,
         upper=upper,
-        failures={**fit.failures, "a variance estimate is negative": (variances < 0).any(axis=1)},
+        warnings={_NEGATIVE: (variances < 0).any(axis=1)},
         variance=Variance(lambda: covariance),
     )
