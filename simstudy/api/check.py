@@ -4,10 +4,12 @@ from dataclasses import replace
 from typing import Any
 
 from simstudy.analysis.expectations.verdicts import CheckResult, expectations_of, judge
+from simstudy.analysis.summary.summary import stored_measures
 from simstudy.api.results import Results
 from simstudy.api.run import run
 from simstudy.api.scenarios import load
 from simstudy.api.selection import chosen_cells, read_count
+from simstudy.engine.reconcile.comparing import restored
 from simstudy.scenario.model import Scenario
 from simstudy.scenario.sources import ScenarioSource
 from simstudy.store.layout import read_manifest
@@ -17,7 +19,6 @@ from simstudy.store.writer import StoreWriter
 
 _LONGEST_CONDITION = 500
 """Past this, every cell is run: an expression may be only so long and so deep."""
-_DESCRIPTION = {"name", "description", "scenario", "origin", "folder", "reference"}
 
 
 def check(
@@ -74,10 +75,15 @@ def check(
         cluster=cluster,
         progress=progress,
     )
-    if out is not None and before is not None and before.origin != study.origin:
-        _restore_description(out, before)
-    cells = chosen_cells(results.store.manifest, where)
-    result = judge(results.store, study, cells=cells, replicates=replicates, complete=not where)
+    store = results.store
+    try:
+        cells, known = chosen_cells(store.manifest, where), stored_measures(store)
+        result = judge(
+            store, study, cells=cells, replicates=replicates, complete=not where, known=known
+        )
+    finally:
+        if out is not None and before is not None and before.origin != study.origin:
+            _restore_description(out, before)
     if study.origin is None:
         return result
     command = ["simstudy", "check", study.origin, "--replicates", str(replicates)]
@@ -93,15 +99,9 @@ def amended(study: Scenario, **sections: Any) -> Scenario:
 def _restore_description(out: Location, before: Manifest) -> None:
     """A store stays its own study's, unless the check gave it other cells, estimators or terms."""
     with StoreWriter(out) as writer:
-        after = writer.existing
-        if after is None or _extent(after) != _extent(before):
-            return
-        writer.write_manifest(after.model_copy(update=before.model_dump(include=_DESCRIPTION)))
-        writer.write_summary(Results(out).summary)
-
-
-def _extent(manifest: Manifest) -> object:
-    return manifest.estimators, manifest.terms, manifest.level, len(manifest.cells)
+        if writer.existing and (manifest := restored(writer.existing, before)):
+            writer.write_manifest(manifest)
+            writer.write_summary(Results(out).summary)
 
 
 def _needed_cells(study: Scenario, where: str | None) -> str | None:

@@ -1,17 +1,22 @@
 """Figures from a store."""
 
 import os
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 from simstudy.analysis.choices import Names, check_name
+from simstudy.analysis.summary.defining import Define, defined_for
 from simstudy.analysis.summary.summary import summarise
+from simstudy.api.comparison import compare
 from simstudy.api.results import Results, as_results
 from simstudy.api.selection import chosen_cells
 from simstudy.errors import InputError
+from simstudy.present.display import Display, check_style, read_style
 from simstudy.present.plots import style
 from simstudy.present.plots.kinds import KINDS, OF_A_MEASURE, draw
-from simstudy.present.plots.published import published
+from simstudy.present.plots.published import published, selected_figures
 from simstudy.present.plots.selection import Selection
+from simstudy.scenario.display_spec import Style
 from simstudy.store.location import Location
 
 if TYPE_CHECKING:
@@ -25,12 +30,17 @@ def plot(
     kind: str = "line",
     *,
     measure: str | None = None,
+    define: Define = None,
     x: str | None = None,
     columns: str | None = None,
     where: str | None = None,
     estimators: Names = None,
     term: str | None = None,
     reference: str | None = None,
+    names: Mapping[str, str] | None = None,
+    levels: Mapping[str, Mapping[Any, str]] | None = None,
+    percent: Names = None,
+    scale: Mapping[str, float] | None = None,
     caption: bool = True,
     out: str | os.PathLike[str] | None = None,
 ) -> "Figure":
@@ -42,10 +52,12 @@ def plot(
         A store, or the results of a run.
     kind
         Of a measure: ``line``, ``lollipop``, ``heatmap`` or ``nested-loop``. Of the replicates:
-        ``zipper``, ``box``, ``violin``, ``ridgeline``, ``qq``, ``pairs``, ``se`` or
-        ``length-ratio``. Of a paper's printed figures: ``published``.
+        ``zipper``, ``box``, ``violin``, ``ridgeline``, ``qq``, ``pairs``, ``se``,
+        ``length-ratio`` or ``p-values``. Of a paper's printed figures: ``published``.
     measure
-        A variable of the summary; ``rmse`` by default.
+        A variable of the summary. By default it is ``rmse``, or for tests ``rejection_rate``.
+    define
+        Further measures, as for `simstudy.table`. The last is drawn unless ``measure`` is given.
     x, columns
         The factor that varies within a panel, and the one that varies across panels.
     where
@@ -54,54 +66,45 @@ def plot(
         By default all estimators, and the first term.
     reference
         The estimator that the others are set against; by default the study's own.
+    names, levels, percent, scale
+        As for `simstudy.render`, on top of the scenario's ``display`` block.
     caption
         Print the notes below the figure. They are in ``figure.caption`` either way.
     out
         Also save the figure, as PNG, SVG or PDF.
     """
     kind = check_name("kind of plot", kind.lower().replace("_", "-"), [*KINDS, _PUBLISHED])
-    if measure is not None and kind not in OF_A_MEASURE:
+    if (measure is not None or define) and kind not in OF_A_MEASURE:
         raise InputError(
-            f"a {kind} plot shows no measure; for {measure}, choose from {', '.join(OF_A_MEASURE)}"
+            f"a {kind} plot shows no measure; for {measure or 'one'}, choose from "
+            f"{', '.join(OF_A_MEASURE)}"
         )
     if out is not None:
         style.file_format(out)
     results = as_results(results)
-    is_own = reference in (None, results.summary.attrs["reference"])
+    store, summary = results.store, results.summary
+    look = read_style(Style, {"names": names, "levels": levels, "percent": percent, "scale": scale})
+    check_style(look, store.manifest, added := defined_for(store, define))
+    if added or reference not in (None, summary.attrs["reference"]):
+        summary = summarise(store, reference=reference, own=store.manifest.measures | added)
     selection = Selection.of(
-        results.store,
-        results.summary if is_own else summarise(results.store, reference=reference),
-        measure=measure or "rmse",
+        store,
+        summary,
+        measure=measure or next(reversed(added), None),
         x=x,
         columns=columns,
-        cells=chosen_cells(results.store.manifest, where),
+        cells=chosen_cells(store.manifest, where),
         estimators=estimators,
         term=term,
+        display=Display.of(store.manifest, look),
     )
-    if kind == _PUBLISHED:
-        figure = _published(results, selection, bool(estimators), term, caption)
-    else:
+    if kind != _PUBLISHED:
         figure = draw(selection, kind, caption=caption)
+    elif (comparison := compare(results)) is None:
+        raise InputError(f"{store.location}: its scenario has no 'published' block")
+    else:
+        figures = selected_figures(comparison, selection, bool(estimators), term)
+        figure = published(figures, store.manifest.labels, selection.display, caption=caption)
     if out is not None:
         style.save(figure, out)
     return figure
-
-
-def _published(
-    results: Results, selection: Selection, by_estimator: bool, term: str | None, caption: bool
-) -> "Figure":
-    from simstudy.api.comparison import compare
-
-    comparison = compare(results)
-    if comparison is None:
-        raise InputError(f"{results.store.location}: its scenario has no 'published' block")
-    figures = comparison.figures
-    if by_estimator:
-        figures = figures[figures["estimator"].isin(selection.estimators)]
-    if term is not None:
-        figures = figures[figures["term"] == term]
-    if len(selection.cells) < len(results.store.manifest.cells):
-        chosen = {tuple(selection.levels(cell).values()) for cell in selection.cells}
-        levels = figures[list(comparison.factors)].itertuples(index=False, name=None)
-        figures = figures[[each in chosen for each in levels]]
-    return published(figures, results.store.manifest.labels, caption=caption)

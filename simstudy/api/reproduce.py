@@ -8,6 +8,7 @@ from typing import Any
 from simstudy.analysis.comparison.compare import compare_with_paper
 from simstudy.analysis.comparison.figures import read_paper
 from simstudy.analysis.comparison.result import Comparison
+from simstudy.analysis.summary.summary import stored_measures
 from simstudy.api.comparison import compare
 from simstudy.api.results import Results
 from simstudy.api.run import run
@@ -75,7 +76,9 @@ def reproduce(
         cluster=cluster,
         progress=progress,
     )
-    comparison = compare_with_paper(results.store, paper, replicates=count, chosen=chosen)
+    comparison = compare_with_paper(
+        results.store, paper, replicates=count, chosen=chosen, known=stored_measures(results.store)
+    )
     if comparison is None:
         raise InputError("the scenario runs no estimator in a cell where the paper prints it")
     if folder:

@@ -5,11 +5,12 @@ from typing import Annotated
 
 import typer
 
+from simstudy.cli import style_options as style
 from simstudy.cli.options import StoreArgument, Where
 
 _KINDS = (
     "Of a measure: line, lollipop, heatmap, nested-loop. Of the replicates: zipper, box, violin, "
-    "ridgeline, qq, pairs, se, length-ratio. Of a paper's printed figures: published."
+    "ridgeline, qq, pairs, se, length-ratio, p-values. Of a paper's printed figures: published."
 )
 
 
@@ -18,7 +19,7 @@ def command(
     out: Annotated[Path, typer.Option("--out", "-o", help="The figure: .png, .svg or .pdf.")],
     kind: Annotated[str, typer.Option("--kind", "-k", help=_KINDS)] = "line",
     measure: Annotated[
-        str | None, typer.Option(help="Such as bias or coverage; rmse by default.")
+        str | None, typer.Option(help="Such as bias; by default rmse, or power for tests.")
     ] = None,
     x: Annotated[
         str | None, typer.Option("--x", metavar="FACTOR", help="What varies within a panel.")
@@ -28,19 +29,28 @@ def command(
     ] = None,
     where: Where = None,
     estimator: Annotated[
-        list[str] | None, typer.Option(help="Show only these; repeat it, or use commas.")
+        list[str] | None,
+        typer.Option(
+            "--estimator", "--estimators", help="Show only these; repeat it, or use commas."
+        ),
     ] = None,
     term: Annotated[str | None, typer.Option(help="The first by default.")] = None,
     reference: Annotated[
         str | None, typer.Option(help="The estimator that the others are set against.")
     ] = None,
+    define: style.Define = None,
+    name: style.Name = None,
+    percent: style.Percent = None,
+    scale: style.Scale = None,
     caption: Annotated[bool, typer.Option(help="Print the notes below the figure.")] = True,
 ) -> None:
     """Draw a study's results, in panels by its factors."""
     from simstudy.api.plot import plot
+    from simstudy.api.results import Results
 
+    results = Results(store)
     plot(
-        store,
+        results,
         kind,
         measure=measure,
         x=x,
@@ -51,5 +61,9 @@ def command(
         reference=reference,
         caption=caption,
         out=out,
+        define=define,
+        percent=percent,
+        scale=style.by_measure("--scale", scale, float),
+        **style.read_names(name, results.store.manifest.factors),
     )
     typer.echo(f"Wrote {out}", err=True)

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from simstudy.cli.findings import text_width
+from simstudy.cli.style_options import Define
 
 
 def _column(help: str) -> Any:
@@ -14,31 +15,42 @@ def _column(help: str) -> Any:
 
 def command(
     file: Annotated[
-        Path, typer.Argument(help="One row for each replicate: CSV, xlsx, Stata or Parquet.")
+        Path, typer.Argument(help="A table of replicates: CSV, xlsx, Stata or Parquet.")
     ],
-    estimate: Annotated[str, _column("The estimates. A row without one is a failed fit.")],
+    estimate: Annotated[
+        list[str] | None,
+        _column("The estimates. For a wide file, repeat this and the next six for each estimator."),
+    ] = None,
     truth: Annotated[
-        str, typer.Option(metavar="VALUE_OR_COLUMN", help="The true value; it may vary by row.")
-    ],
-    se: Annotated[str | None, _column("The standard errors.")] = None,
+        list[str] | None,
+        typer.Option(metavar="VALUE_OR_COLUMN", help="The true value; it may vary by row."),
+    ] = None,
+    se: Annotated[list[str] | None, _column("The standard errors; - if there are none.")] = None,
     df: Annotated[
-        str | None,
+        list[str] | None,
         typer.Option(metavar="VALUE_OR_COLUMN", help="Degrees of freedom, for t intervals."),
     ] = None,
-    lower: Annotated[str | None, _column("The intervals' lower limits.")] = None,
-    upper: Annotated[str | None, _column("The intervals' upper limits.")] = None,
-    p_value: Annotated[str | None, _column("The p-values.")] = None,
+    lower: Annotated[list[str] | None, _column("The intervals' lower limits.")] = None,
+    upper: Annotated[list[str] | None, _column("The intervals' upper limits.")] = None,
+    p_value: Annotated[list[str] | None, _column("The p-values.")] = None,
+    label: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="What to call each column's estimator.")
+    ] = None,
     estimator: Annotated[str | None, _column("The name of each row's method.")] = None,
     by: Annotated[list[str] | None, _column("A factor of the design; repeat for each.")] = None,
     replicate: Annotated[
         str | None, _column("The data set's id, which pairs the estimators.")
     ] = None,
     term: Annotated[str | None, _column("Each row's estimand, if there are several.")] = None,
-    estimand: Annotated[str, typer.Option(help="The estimand's name, if there is one.")] = "theta",
+    estimand: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="The one estimand's name, or each column's."),
+    ] = None,
     level: Annotated[float, typer.Option(help="The level of the intervals.")] = 0.95,
     reference: Annotated[
         str | None, typer.Option(help="The estimator that precision is measured against.")
     ] = None,
+    define: Define = None,
     out: Annotated[
         str | None,
         typer.Option("--out", "-o", metavar="STORE", help="Without it, only the table is printed."),
@@ -61,6 +73,8 @@ def command(
         upper=upper,
         p_value=p_value,
         estimator=estimator,
+        label=label,
+        define=define,
         by=by or (),
         replicate=replicate,
         term=term,
@@ -71,7 +85,7 @@ def command(
         overwrite=overwrite,
     )
     typer.echo(render(results, width=text_width()), nl=False)
-    if replicate is None and len(results.store.manifest.estimators) > 1:
+    if estimator and replicate is None and len(results.store.manifest.estimators) > 1:
         typer.echo(
             "Without --replicate, estimators are paired by the order of their rows.", err=True
         )

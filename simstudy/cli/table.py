@@ -1,23 +1,16 @@
 """``simstudy table``."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
+from simstudy.cli import style_options as style
 from simstudy.cli.findings import read_format, text_width
 from simstudy.cli.options import StoreArgument, Where, count_option
 from simstudy.errors import InputError
 
-_FORMAT_BY_SUFFIX = {
-    **{"": "text", ".txt": "text", ".csv": "csv"},
-    **{".md": "markdown", ".tex": "latex", ".html": "html"},
-}
 _SIDE = "Factors, estimator, term or measure for the {}, outermost first."
-
-
-def _names(*flags: str, help: str) -> Any:
-    return typer.Option(*flags, metavar="NAME,...", help=help, show_default=False)
 
 
 def command(
@@ -26,18 +19,12 @@ def command(
         str | None,
         typer.Option(help="text, csv, markdown, latex or html; by default text, or as --out ends."),
     ] = None,
-    measures: Annotated[
-        list[str] | None, _names("--measures", "--measure", help="The measures to show, or all.")
-    ] = None,
-    rows: Annotated[list[str] | None, _names(help=_SIDE.format("rows"))] = None,
-    columns: Annotated[list[str] | None, _names(help=_SIDE.format("columns"))] = None,
+    measures: style.Measures = None,
+    rows: Annotated[list[str] | None, style.names(help=_SIDE.format("rows"))] = None,
+    columns: Annotated[list[str] | None, style.names(help=_SIDE.format("columns"))] = None,
     where: Where = None,
-    estimators: Annotated[
-        list[str] | None, _names("--estimators", "--estimator", help="Show only these estimators.")
-    ] = None,
-    terms: Annotated[
-        list[str] | None, _names("--terms", "--term", help="Show only these terms.")
-    ] = None,
+    estimators: style.Estimators = None,
+    terms: style.Terms = None,
     mcse: Annotated[
         bool | None,
         typer.Option(help="Show Monte Carlo standard errors; by default only CSV has them."),
@@ -60,16 +47,38 @@ def command(
     width: Annotated[
         int | None, typer.Option(min=20, help="Columns of text; by default the terminal's, or 80.")
     ] = None,
-    out: Annotated[Path | None, typer.Option(help="Write to this file.")] = None,
+    define: style.Define = None,
+    digits: Annotated[
+        list[str] | None, style.repeated("--digits", "[MEASURE=]N", "Fixed decimal places.")
+    ] = None,
+    significant: Annotated[
+        list[str] | None, style.repeated("--significant", "[MEASURE=]N", "Significant digits.")
+    ] = None,
+    percent: style.Percent = None,
+    scale: style.Scale = None,
+    signed: Annotated[
+        list[str] | None, style.repeated("--signed", "MEASURE,...", "Give these a plus sign.")
+    ] = None,
+    name: style.Name = None,
+    caption: Annotated[str | None, typer.Option(help="In place of the title.")] = None,
+    label: Annotated[str | None, typer.Option(help="LaTeX's label for the table.")] = None,
+    bare: Annotated[
+        bool, typer.Option("--bare", help="No title and no notes: in LaTeX, the tabular alone.")
+    ] = False,
+    marks: Annotated[bool, typer.Option(help="Mark the values that need care.")] = True,
+    out: Annotated[Path | None, typer.Option("--out", "-o", help="Write to this file.")] = None,
 ) -> None:
     """Show a store's performance measures as a table."""
+    from simstudy.api.results import Results
     from simstudy.api.table import render
     from simstudy.files.output import write_file
     from simstudy.present.writing.formats import WIDTH
 
+    format, results = read_format(format or _format_of(out)), Results(store)
     text = render(
-        store,
-        read_format(format or _format_of(out)),
+        results,
+        format,
+        define=define,
         measures=measures,
         rows=rows,
         columns=columns,
@@ -83,6 +92,16 @@ def command(
         reference=reference,
         max_rows=max_rows,
         width=width or (WIDTH if out else text_width()),
+        digits=style.by_measure("--digits", digits, int),
+        significant=style.by_measure("--significant", significant, int),
+        percent=percent,
+        scale=style.by_measure("--scale", scale, float),
+        signed=signed,
+        caption=caption,
+        label=label,
+        bare=bare,
+        marks=marks,
+        **style.read_names(name, results.store.manifest.factors),
     )
     if out is None:
         typer.echo(text, nl=False)
@@ -91,8 +110,10 @@ def command(
 
 
 def _format_of(out: Path | None) -> str:
-    suffix = out.suffix.lower() if out else ""
-    if suffix not in _FORMAT_BY_SUFFIX:
-        endings = ", ".join(filter(None, _FORMAT_BY_SUFFIX))
+    from simstudy.scenario.display import TABLE_FORMATS
+
+    suffix = (out.suffix.lower() if out else "") or ".txt"
+    if suffix not in TABLE_FORMATS:
+        endings = ", ".join(TABLE_FORMATS)
         raise InputError(f"{out}: give a --format, or end the name in one of {endings}")
-    return _FORMAT_BY_SUFFIX[suffix]
+    return TABLE_FORMATS[suffix]

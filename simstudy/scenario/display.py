@@ -25,7 +25,6 @@ PLOT_KINDS = (
 )
 _HEADINGS = ("estimator", "term", "measure")
 _FILE = re.compile(r"\w[\w .+-]{0,99}")
-_LABEL = re.compile(r"[A-Za-z0-9:._/+-]{1,100}")
 
 Found = Iterator[tuple[Path, str]]
 
@@ -47,9 +46,11 @@ class Nameable:
         things = [*self.factors, *self.estimators, *self.terms, *_HEADINGS]
         yield from self.measure_problems("names", style.names, things)
         yield from self.measure_problems("digits", style.digits, ["all"])
+        yield from self.measure_problems("significant", style.significant, ["all"])
+        yield from self.measure_problems("signed", listed(style.signed))
         yield from self.measure_problems("scale", style.scale)
-        yield from self.measure_problems("percent", _split(style.percent))
-        for name in style.scale.keys() & _split(style.percent):
+        yield from self.measure_problems("percent", listed(style.percent))
+        for name in style.scale.keys() & listed(style.percent):
             yield ("scale", name), f"{name} is also a percentage; give one or the other"
         yield from _unknown("levels", "factor", style.levels, self.factors)
         for factor in style.levels.keys() & self.factors.keys():
@@ -75,12 +76,11 @@ def is_level(text: str, level: Level) -> bool:
         return False
 
 
-def check_label(label: str) -> str:
-    if not _LABEL.fullmatch(label):
-        raise InputError(
-            f"a label has only letters, digits and the signs :._/+-, not {label!r:.60}"
-        )
-    return label
+def check_file_name(file: str) -> str:
+    """A store's own block is checked again, as it may have come from anywhere."""
+    if not _FILE.fullmatch(file):
+        raise InputError(f"display: {file!r:.60} is not the plain name of a file")
+    return file
 
 
 def problems(spec: DisplaySpec, scenario: Scenario) -> Found:
@@ -103,7 +103,7 @@ def problems(spec: DisplaySpec, scenario: Scenario) -> Found:
 def _exhibit_problems(exhibit: TableSpec | PlotSpec, study: Nameable, scenario: Scenario) -> Found:
     yield from study.style_problems(exhibit)
     labels = study.estimators
-    yield from _unknown("estimators", "estimator", _split(exhibit.estimators, labels), labels)
+    yield from _unknown("estimators", "estimator", listed(exhibit.estimators, labels), labels)
     yield from _unknown("reference", "estimator", filter(None, [exhibit.reference]), labels)
     try:
         if exhibit.where is not None:
@@ -113,23 +113,25 @@ def _exhibit_problems(exhibit: TableSpec | PlotSpec, study: Nameable, scenario: 
         yield ("where",), str(error)
     if isinstance(exhibit, PlotSpec):
         yield from _unknown("kind", "kind of plot", [exhibit.kind], PLOT_KINDS)
-        yield from study.measure_problems("measure", _split([exhibit.measure or ""]))
+        yield from study.measure_problems("measure", listed([exhibit.measure or ""]))
         yield from _unknown("term", "term", filter(None, [exhibit.term]), study.terms)
         for key in ("x", "columns"):
             yield from _unknown(key, "factor", filter(None, [getattr(exhibit, key)]), study.factors)
         return
-    yield from study.measure_problems("measures", _split(exhibit.measures), ["all"])
-    yield from _unknown("terms", "term", _split(exhibit.terms, study.terms), study.terms)
+    yield from study.measure_problems("measures", listed(exhibit.measures), ["all"])
+    yield from _unknown("terms", "term", listed(exhibit.terms, study.terms), study.terms)
     for key in ("rows", "columns"):
         sides = [*study.factors, *_HEADINGS]
-        yield from _unknown(key, "dimension", _split(getattr(exhibit, key)), sides)
-    try:
-        check_label(exhibit.label or "none")
-    except InputError as error:
-        yield ("label",), str(error)
+        yield from _unknown(key, "dimension", listed(getattr(exhibit, key)), sides)
+    for position, rule in enumerate(exhibit.outliers):
+        if rule.by is not None and rule.by not in labels:
+            yield ("outliers", position), f"unknown estimator '{rule.by}'{suggest(rule.by, labels)}"
+        if rule.estimator or rule.measure:
+            yield ("outliers", position), "a table leaves outliers out of all its columns alike"
 
 
-def _split(names: Iterable[str] | None, whole: Collection[str] = ()) -> list[str]:
+def listed(names: Iterable[str] | None, whole: Collection[str] = ()) -> list[str]:
+    """Names, which may stand with commas between them unless they are ``whole``."""
     groups = ([name] if name in whole else name.split(",") for name in names or ())
     return [name.strip() for group in groups for name in group if name.strip()]
 

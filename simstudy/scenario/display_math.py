@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 from simstudy.errors import InputError
 
+LONGEST = 200
 _MATHEMATICS = re.compile(r"(?<!\\)\$([^\s$](?:[^$\n]*[^\s$\\])?)\$(?!\d)")
 _NOT_MATHEMATICS = re.compile(
     r"\^\^|\\\\|\\$|(?<!\\)[%&#]|\\(?:input|include|open|read|write|immediate|csname|catcode|"
@@ -27,6 +28,8 @@ def pieces(text: str) -> Iterator[tuple[str, bool]]:
 def check_mathematics(text: str) -> str:
     """Refuse what would break out of the formula, or make LaTeX read, write or define things."""
     for formula in (piece for piece, is_mathematics in pieces(text) if is_mathematics):
+        if len(formula) > LONGEST:
+            raise InputError(f"mathematics between dollar signs has at most {LONGEST} characters")
         if found := _NOT_MATHEMATICS.search(formula):
             raise InputError(f"mathematics between dollar signs cannot hold {found[0]}")
         depth = 0

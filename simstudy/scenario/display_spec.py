@@ -1,20 +1,38 @@
 """The keys of the ``display`` block: how results are named and rounded, and a paper's exhibits."""
 
+import re
+from collections.abc import Mapping
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
 from simstudy.scenario.display_math import check_mathematics
+from simstudy.scenario.published import Outliers
 
 
 def _as_list(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
 
+def _as_row(value: Any) -> Any:
+    return [str(level).lower() if isinstance(level, bool) else level for level in _as_list(value)]
+
+
+def _check_label(label: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9:._/+-]{1,100}", label):
+        raise ValueError("should have only letters, digits and the signs : . _ / + -")
+    return label
+
+
 Names = Annotated[list[str], BeforeValidator(_as_list, json_schema_input_type=str | list[str])]
 Text = Annotated[str, Field(max_length=2000), AfterValidator(check_mathematics)]
 """Plain text, with any mathematics between dollar signs."""
 Places = Annotated[int, Field(ge=0, le=12, strict=True)]
+_FOR_ALL = BeforeValidator(
+    lambda given: given if isinstance(given, Mapping) else {"all": given},
+    json_schema_input_type=dict[str, int] | int,
+)
+_Row = Annotated[list[str], BeforeValidator(_as_row, json_schema_input_type=Any)]
 
 
 class Style(BaseModel):
@@ -32,18 +50,30 @@ class Style(BaseModel):
     """What to call a factor, an estimator, a term or a measure. Mathematics stands between $."""
     levels: dict[str, dict[str, Text]] = {}
     """For a factor, what to call each of its levels."""
-    digits: Annotated[
-        dict[str, Places],
-        BeforeValidator(
-            lambda given: given if isinstance(given, dict) else {"all": given},
-            json_schema_input_type=dict[str, int] | int,
-        ),
-    ] = {}
+    digits: Annotated[dict[str, Places], _FOR_ALL] = {}
     """Decimal places, by measure; one number, or the key all, is for every other measure."""
+    significant: Annotated[dict[str, Annotated[Places, Field(ge=1)]], _FOR_ALL] = {}
+    """Significant digits, in the same way."""
     scale: dict[str, Annotated[float, Field(gt=0)]] = {}
     """By measure, a number to multiply it by."""
     percent: Names = []
     """The measures to show as percentages."""
+    signed: Names = []
+    """The measures whose positive values get a plus sign."""
+
+
+class TableLook(Style):
+    order: list[_Row] = []
+    """The levels of the rows' factors, row by row, in the order in which they are to stand."""
+    outliers: list[Outliers] = []
+    """Replicates to leave out. Each rule is as under published, so one list can serve both."""
+    caption: Text | None = None
+    label: Annotated[str, AfterValidator(_check_label)] | None = None
+    """For LaTeX's references."""
+    bare: bool = False
+    """The table alone, without its title and notes."""
+    marks: bool = True
+    """Mark the values that need care."""
 
 
 class _Exhibit(Style):
@@ -54,7 +84,7 @@ class _Exhibit(Style):
     """The estimator that the others are set against."""
 
 
-class TableSpec(_Exhibit):
+class TableSpec(_Exhibit, TableLook):
     """The options of ``simstudy table``."""
 
     measures: Names | None = None
@@ -65,15 +95,10 @@ class TableSpec(_Exhibit):
     trim: float | None = None
     trim_iqr: float | None = None
     replicates: Annotated[int, Field(ge=1)] | None = None
-    caption: Text | None = None
-    label: str | None = None
-    """For LaTeX's \\ref."""
-    bare: bool = False
-    """The table alone, without its title and notes."""
 
 
 class PlotSpec(_Exhibit):
-    """The options of ``simstudy plot``."""
+    """The options of ``simstudy plot``. Digits and signs are for tables alone."""
 
     kind: str = "line"
     measure: str | None = None

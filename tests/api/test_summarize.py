@@ -127,7 +127,7 @@ def test_a_store_is_replaced_only_on_request(table, tmp_path):
     out = tmp_path / "s.zarr"
     bring_in(table, "n", out=out)
     smaller = table.query("n == 50 and method == 'OLS' and rep < 10")
-    with pytest.raises(StoreError, match="--overwrite"):
+    with pytest.raises(StoreError, match="overwrite=True"):
         bring_in(smaller, [], out=out)
     assert simstudy.open(out).summary["n_ok"].sum() == len(table)
     bring_in(smaller, [], out=out, overwrite=True)

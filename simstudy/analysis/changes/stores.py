@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
-from itertools import chain, product
+from itertools import product
 from typing import Any
 
 from simstudy.analysis.changes.contrast import Contrast, move_together
@@ -16,6 +16,7 @@ from simstudy.analysis.summary.catalogue import (
     diagnostic_measures,
     find_measure,
 )
+from simstudy.analysis.summary.defining import diagnostics_of
 from simstudy.analysis.summary.frames import counted, with_factors
 from simstudy.analysis.summary.reading import CellReader, Known, Reading, fits_in_memory
 from simstudy.analysis.summary.reference import reference_estimator
@@ -185,8 +186,7 @@ def _done(reader: CellReader, label: str, term: str) -> int:
 
 
 def _comparable(store: Store, names: Sequence[str]) -> list[Measure]:
-    diagnostics = chain.from_iterable(map(store.diagnostics, store.manifest.labels))
-    variables = diagnostic_measures(diagnostics)
+    variables = diagnostic_measures(diagnostics_of(store))
     measures = dict.fromkeys(find_measure(n, variables, store.manifest.measures) for n in names)
     for measure in measures:
         if not measure.has_mcse:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from simstudy.analysis.expectations.evidence import Limits, Measured, gap_limits, own_limits
 from simstudy.analysis.summary.catalogue import Measure, diagnostic_measures, find_measure
+from simstudy.analysis.summary.defining import diagnostics_of
 from simstudy.analysis.summary.reading import CellReader, Reading
 from simstudy.errors import InputError
 from simstudy.language.compiler import evaluate
@@ -191,7 +192,7 @@ class Claims:
         )
 
     def _find(self, name: str) -> Measure:
-        diagnostics = chain.from_iterable(map(self.reading.store.diagnostics, self.manifest.labels))
+        diagnostics = diagnostics_of(self.reading.store)
         return find_measure(name, diagnostic_measures(diagnostics), self.reading.definitions)
 
     def _position(self, levels: Levels) -> int | None:

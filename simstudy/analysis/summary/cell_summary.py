@@ -38,7 +38,7 @@ class CellSummariser:
         manifest, cell = self.store.manifest, reader.cell
         due, stop = manifest.due(cell, label), self.reading.stop
         expected = len(due if stop is None else range(due.start, min(due.stop, stop)))
-        lacks_variance = label in manifest.cells[cell].no_variance and not self.reading.trimming
+        lacks_variance = label in manifest.cells[cell].no_variance
         terms = reader.terms(label)
         for term in terms:
             influences = reader.influences(label, term, self.wanted)
@@ -48,5 +48,8 @@ class CellSummariser:
                 continue  # It has other terms in this cell, but not this one.
             is_former = not manifest.in_scenario(cell, label, term)
             pending = 0 if is_former else max(expected - influences.replicates, 0)
-            flags = {NO_VARIANCE: lacks_variance and "mean" in found, FORMER: is_former}
+            flags = {
+                NO_VARIANCE: lacks_variance and "mean" in found and not found["n_trimmed"],
+                FORMER: is_former,
+            }
             yield cell, label, term, {**found, **flags, "n_pending": pending}

@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING, Any
 from simstudy.analysis.measures.expressions import Expressions
 from simstudy.analysis.measures.paired import Influences, replicates_run
 from simstudy.analysis.measures.sample import Chunks, Sample
-from simstudy.analysis.measures.trimming import Trimming
+from simstudy.analysis.measures.trimming import Trimming, without_largest
 from simstudy.analysis.summary.catalogue import describe_measure
 from simstudy.analysis.summary.reference import reference_estimator
 from simstudy.language.compiler import NamedLevel
 from simstudy.scenario.measure_names import TEST
 from simstudy.scenario.measure_words import Definitions, parsed
+from simstudy.scenario.published import Outliers
 from simstudy.store.manifest import Manifest
 from simstudy.store.replicates import Replicates
 
@@ -45,6 +46,7 @@ class Reading:
     reference: str | None = None
     own: Definitions | None = None
     trimming: Trimming = field(default_factory=Trimming)
+    outliers: Mapping[int, Outliers] = field(default_factory=dict)
     known: Known | None = None
 
     @property
@@ -115,6 +117,17 @@ class CellReader:
         self, label: str, term: str, *, across: bool = False, only: Collection[str] | None = None
     ) -> Chunks:
         """One term's sample, trimmed. With ``across`` it brings those of the other terms."""
+        chunks = self.reading.trimming.apply(self._whole(label, term, across, only))
+        if rule := self.reading.outliers.get(self.cell):
+            judge = self._whole(rule.by or label, term, False, _PAIRED)
+            chunks = without_largest(chunks, judge, rule.drop)
+        return self._kept(chunks)
+
+    def _kept(self, chunks: Chunks) -> Chunks:
+        held = list(chunks()) if self.hold else None
+        return chunks if held is None else lambda: held
+
+    def _whole(self, label: str, term: str, across: bool, only: Collection[str] | None) -> Chunks:
         store, cell, stop = self.reading.store, self.cell, self.reading.stop
         truths = self.manifest.cells[cell].truths
         others = [each for each in self.terms(label) if each != term] if across else []
@@ -124,12 +137,10 @@ class CellReader:
             beside = {other: Sample.of(block, other, truths.get(other)) for other in others}
             return replace(own, other_terms=beside) if beside else own
 
-        if not self.hold:
-            trim = self.reading.trimming.apply
-            return trim(lambda: map(sample, store.blocks(cell, label, stop=stop, only=only)))
-        held = [sample(self._read(label))]
-        held = list(self.reading.trimming.apply(lambda: held)())
-        return lambda: held
+        if self.hold:
+            held = [sample(self._read(label))]
+            return lambda: held
+        return lambda: map(sample, store.blocks(cell, label, stop=stop, only=only))
 
     def _read(self, label: str) -> Replicates:
         """Only the latest estimator and the reference are kept, as they are asked for again."""
@@ -167,7 +178,7 @@ def cell_scope(manifest: Manifest, cell: int) -> dict[str, Any]:
     scope: dict[str, Any] = {"level": manifest.level}
     scope |= {name: math.nan if v is None else v for name, v in record.parameters.items()}
     for name, level in record.levels.items():
-        meaning = (_TRUTH_VALUES | getattr(manifest, "meanings", {}).get(name, {})).get(str(level))
+        meaning = (_TRUTH_VALUES | manifest.meanings.get(name, {})).get(str(level))
         is_label = isinstance(level, str)
         scope[name] = (
             NamedLevel(str(level), parsed(meaning) if meaning else None) if is_label else level

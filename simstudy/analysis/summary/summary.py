@@ -1,7 +1,7 @@
 """From a store's replicates to the cube of measures."""
 
 import json
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from itertools import chain
 from typing import TYPE_CHECKING
 
@@ -11,12 +11,13 @@ from simstudy.analysis.choices import check_name
 from simstudy.analysis.measures.trimming import Trimming
 from simstudy.analysis.summary.cell_summary import CellSummariser, Entry
 from simstudy.analysis.summary.cube import Lookup, build_cube
-from simstudy.analysis.summary.defining import unknown_diagnostics
+from simstudy.analysis.summary.defining import diagnostics_of, unknown_diagnostics
 from simstudy.analysis.summary.reading import Reading
 from simstudy.analysis.summary.reference import reference_estimator
 from simstudy.errors import InputError
 from simstudy.scenario.measure_names import NO_VARIANCE
 from simstudy.scenario.measure_words import Definitions
+from simstudy.scenario.published import Outliers
 from simstudy.store.cube import read_cube
 
 if TYPE_CHECKING:
@@ -33,6 +34,7 @@ def summarise(
     reference: str | None = None,
     trim: float | None = None,
     trim_iqr: float | None = None,
+    outliers: Mapping[int, Outliers] | None = None,
     own: Definitions | None = None,
     wanted: Collection[str] | None = None,
     spread: Spread = map,
@@ -50,6 +52,8 @@ def summarise(
     trim, trim_iqr
         Leave out this share of each tail, or the estimates more than this many interquartile
         ranges from the median. They are counted in ``n_trimmed``.
+    outliers
+        By cell, a rule that leaves out the replicates with the largest errors.
     own
         Measures in place of the study's own.
     wanted
@@ -61,18 +65,31 @@ def summarise(
     reference = check_name("estimator", reference or reference_estimator(store), manifest.labels)
     if replicates is not None and replicates < 1:
         raise InputError(f"replicates must be at least 1, not {replicates}")
-    reading = Reading(store, replicates, reference, own, Trimming(trim, trim_iqr))
+    if outliers and (trim or trim_iqr):
+        raise InputError("give outliers or trimming, not both")
+    reading = Reading(store, replicates, reference, own, Trimming(trim, trim_iqr), outliers or {})
     chosen = range(len(manifest.cells)) if cells is None else cells
-    diagnostics = dict.fromkeys(chain.from_iterable(map(store.diagnostics, manifest.labels)))
+    diagnostics = diagnostics_of(store)
     entries = chain.from_iterable(spread(CellSummariser(reading, wanted), chosen))
     cube = build_cube(manifest, cells, diagnostics, reading.definitions, entries)
     for name in reading.definitions:
-        if lacking := unknown_diagnostics(reading, name, diagnostics):
+        if lacking := unknown_diagnostics(manifest, reading.definitions, name, diagnostics):
             cube[name].attrs["problem"] = lacking
     if NO_VARIANCE in cube:
         reasons = (pair for cell in chosen for pair in manifest.cells[cell].no_variance.items())
         cube[NO_VARIANCE].attrs["reasons"] = json.dumps(list(dict.fromkeys(reasons)))
-    optional = {"trim": trim, "trim_iqr": trim_iqr, "measures": list(reading.definitions)}
+    optional: dict[str, object] = {
+        "trim": trim,
+        "trim_iqr": trim_iqr,
+        "measures": list(reading.definitions),
+    }
+    if outliers:
+        judges = [
+            each
+            for rule in outliers.values()
+            for each in (manifest.labels if rule.by is None else [rule.by])
+        ]
+        optional["outliers"] = json.dumps(list(dict.fromkeys(judges)))
     cube.attrs = {
         "name": manifest.name,
         "description": manifest.description,

@@ -8,8 +8,10 @@ from typing import Any, Literal
 from matplotlib.axes import Axes
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
 from simstudy.present.plots.facets import Panel
+from simstudy.present.plots.formulas import set_formulas, spelt_out
 from simstudy.present.plots.scales import Range, set_ticks, union
 from simstudy.present.plots.style import INK, MUTED, PAGE_WIDTH, StyledFigure, fitted, new_figure
 
@@ -97,7 +99,9 @@ class Canvas:
         """Add an entry to the legend, and any ``note`` on it to the caption, once."""
         if note and note not in self.notes:
             self.notes.append(note)
-        self._keys.setdefault(label, {"linestyle": "", "color": INK, **look})
+        self._keys.setdefault(
+            label, look if "hatch" in look else {"linestyle": "", "color": INK, **look}
+        )
 
     def remark(self, panel: Panel, *phrases: str) -> None:
         """Small print above a panel, where it hides nothing."""
@@ -113,8 +117,9 @@ class Canvas:
     def finish(self, *, caption: bool) -> StyledFigure:
         """Grow the figure by margins for the legend, the axis names and the caption."""
         figure = self.figure
-        figure.caption = " ".join(self.notes)
-        lines = textwrap.wrap(figure.caption, int((self.width - 0.2) / 0.052)) if caption else []
+        notes = " ".join(self.notes)
+        figure.caption = spelt_out(notes)
+        lines = textwrap.wrap(notes, int((self.width - 0.2) / 0.052)) if caption else []
         below = len(lines) * 0.125 + 0.1 * bool(lines)
         legend_columns, above = self._legend_shape()
         is_alone = len(self.panels) == 1
@@ -134,22 +139,23 @@ class Canvas:
         self._name_axes(is_alone, box, below / height)
         if self._keys:
             figure.legend(
-                [Line2D([], [], **look) for look in self._keys.values()],
+                [Patch(**k) if "hatch" in k else Line2D([], [], **k) for k in self._keys.values()],
                 [fitted(label) for label in self._keys],
                 loc="upper center",
                 ncols=legend_columns,
-                handlelength=1.6,
+                handlelength=2.4 if len(self._keys) > 10 else 1.6,
                 handletextpad=0.5,
                 columnspacing=1.4,
             )
         if lines:
             text, at = "\n".join(lines), (0.1 / self.width, 0.05 / height)
             figure.text(*at, text, fontsize=7, color=MUTED, va="bottom", linespacing=1.25)
+        set_formulas(figure)
         return figure
 
     def _name_axes(self, is_alone: bool, box: tuple[float, ...], floor: float) -> None:
         x, y = (self._labels.get(direction, "") for direction in ("x", "y"))
-        upright: dict[str, Any] = {"rotation": 90 * (len(y) > 1), "ha": "center"}
+        upright: dict[str, Any] = {"rotation": 90 * (len(spelt_out(y)) > 1), "ha": "center"}
         if is_alone:
             self.axes[self.panels[0]].set_xlabel(x)
             self.axes[self.panels[0]].set_ylabel(y, **upright)
@@ -162,7 +168,10 @@ class Canvas:
 
     def _legend_shape(self) -> tuple[int, float]:
         """The legend's columns, and its height in inches."""
-        widths = sorted((0.42 + LETTER * len(fitted(key)) for key in self._keys), reverse=True)
+        widths = sorted(
+            (0.42 + 0.1 * (len(self._keys) > 10) + LETTER * len(fitted(key)) for key in self._keys),
+            reverse=True,
+        )
         if not widths:
             return 0, 0.05
         columns = max(sum(sum(widths[: i + 1]) < self.width for i in range(len(widths))), 1)

@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import to_rgba
 from matplotlib.patches import Rectangle
 
 from simstudy.numerics.arrays import Floats
@@ -84,7 +83,7 @@ def _distributions(
     canvas.scale(direction, needs, name)
     slots.draw_axis(canvas, "x" if direction == "y" else "y", dividers=direction == "y")
     if factor:
-        key_estimators(canvas, selection, marker="s", markersize=7)
+        key_estimators(canvas, selection, areas=True)
     canvas.key("Truth", **REFERENCE_LINE)
     for panel, axes in canvas:
         limits = canvas.limits[direction][panel]
@@ -118,10 +117,8 @@ def _draw_box(axes: Axes, slots: Slots, key: Series, values: Floats, limits: Ran
     within = values[Range(first, third).padded(1.5, 1.5).holds(values)]
     low, high = (within[0], within[-1]) if len(within) else (first, third)
     axes.plot([at] * 5, [low, first, np.nan, third, high], color=colour, linewidth=0.9)
-    face = to_rgba(colour, 0.55)
-    axes.add_artist(
-        Rectangle((at - half, first), 2 * half, third - first, fc=face, ec=colour, linewidth=0.8)
-    )
+    look = slots.selection.area(key[1], 0.55)
+    axes.add_artist(Rectangle((at - half, first), 2 * half, third - first, linewidth=0.8, **look))
     axes.plot([at - half, at + half], [median] * 2, color=INK, linewidth=1, solid_capstyle="butt")
     shown = values[limits.holds(values)]
     tails = (shown[shown < low], shown[shown > high])
@@ -130,20 +127,20 @@ def _draw_box(axes: Axes, slots: Slots, key: Series, values: Floats, limits: Ran
 
 
 def _draw_violin(axes: Axes, slots: Slots, key: Series, values: Floats, limits: Range) -> None:
-    at, colour = slots.position(*key), slots.selection.colour(key[1])
+    at, look = slots.position(*key), slots.selection.area(key[1], 0.6)
     grid, height = _density(values, limits)
     half = 0.46 * slots.width * height
-    axes.fill_betweenx(grid, at - half, at + half, fc=to_rgba(colour, 0.6), ec=colour, lw=0.6)
+    axes.fill_betweenx(grid, at - half, at + half, linewidth=0.6, **look)
     first, median, third = np.quantile(values, [0.25, 0.5, 0.75])
     axes.plot([at, at], [first, third], color=INK, linewidth=1, solid_capstyle="butt")
     axes.plot([at], [median], "o", color="white", markeredgecolor=INK, markersize=2.5, mew=0.5)
 
 
 def _draw_ridge(axes: Axes, slots: Slots, key: Series, values: Floats, limits: Range) -> None:
-    floor, colour = slots.group(*key), slots.selection.colour(key[1])
+    floor, look = slots.group(*key), slots.selection.area(key[1], 0.25)
     grid, height = _density(values, limits)
-    axes.fill_between(grid, floor, floor - 0.85 * height, color=colour, alpha=0.25, linewidth=0)
-    axes.plot(grid, floor - 0.85 * height, color=colour, linewidth=1)
+    axes.fill_between(grid, floor, floor - 0.85 * height, linewidth=0, **look)
+    axes.plot(grid, floor - 0.85 * height, linewidth=1, **slots.selection.line(key[1]))
 
 
 def evenly(values: np.ndarray, most: int) -> np.ndarray:

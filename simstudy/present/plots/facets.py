@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
-from simstudy.present.plots.selection import Selection, Series, level_label
+from simstudy.present.plots.selection import Selection, Series
 from simstudy.store.manifest import Level
 
 _ESTIMATOR = "estimator"
@@ -60,15 +60,15 @@ def arrange(
     names, keys = [names[i] for i in named], [_part(key, named) for key in keys]
     across = _column_factors(keys, names, selection.columns, most_columns)
     if across is None:
-        return wrapped(panels, [phrases(names, key) for key in keys], most_columns)
+        return wrapped(panels, [phrases(selection, names, key) for key in keys], most_columns)
     down = [i for i in range(len(names)) if i not in across]
     rows, columns = _distinct(keys, down), _distinct(keys, across)
     for panel, key in zip(panels, keys, strict=True):
         panel.row, panel.column = rows.index(_part(key, down)), columns.index(_part(key, across))
         if panel.row == 0:
-            panel.title = phrases([names[i] for i in across], columns[panel.column])
+            panel.title = phrases(selection, [names[i] for i in across], columns[panel.column])
         if panel.column == len(columns) - 1:
-            panel.side = phrases([names[i] for i in down], rows[panel.row])
+            panel.side = phrases(selection, [names[i] for i in down], rows[panel.row])
     return panels
 
 
@@ -83,9 +83,12 @@ def wrapped(panels: list[Panel], titles: Sequence[list[str]], most_columns: int)
     return panels
 
 
-def phrases(names: Sequence[str], key: Key) -> list[str]:
+def phrases(selection: Selection, names: Sequence[str], key: Key) -> list[str]:
+    """A level that the user has named speaks for itself."""
     return [
-        str(level) if name == _ESTIMATOR else f"{name} = {level_label(level)}"
+        selection.level(name, level)
+        if name == _ESTIMATOR or selection.display.level_name(name, level) is not None
+        else f"{selection.name(name)} = {selection.level(name, level)}"
         for name, level in zip(names, key, strict=True)
     ]
 

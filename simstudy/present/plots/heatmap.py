@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from statistics import NormalDist
 
 import numpy as np
 import seaborn as sns
@@ -9,19 +10,21 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 
-from simstudy.analysis.summary.catalogue import Measure
 from simstudy.present.plots.canvas import LETTER, Canvas
 from simstudy.present.plots.facets import Key, Panel, thinned, wrapped
 from simstudy.present.plots.marks import label_ticks, labels_in
 from simstudy.present.plots.scales import MeasureScale, Range, set_ticks, spanning
-from simstudy.present.plots.selection import Point, Selection, Series, level_label
+from simstudy.present.plots.selection import Point, Selection, Series
 from simstudy.present.plots.style import INK, MUTED, fitted
 
 _MOST_ROWS = 60
 _TILES_ACROSS = 12
 _TILE_HEIGHT = 0.24
+_LEAST_REACH = 10
+"""From the middle of the colour scale to its ends, in typical standard errors."""
 
-Tiles = Mapping[tuple[int, int], Point]
+Tiles = Mapping[tuple[int, int], tuple[Point, float]]
+"""By row and column: a point, and the value whose colour it gets."""
 
 
 def heatmap(selection: Selection) -> Canvas:
@@ -39,34 +42,43 @@ def heatmap(selection: Selection) -> Canvas:
     groups = (
         [[key for key in series if key[1] == label] for label in labels] if across else [series]
     )
-    texts = [", ".join(fitted(level_label(level)) for level in row) for row in rows]
+    texts = [
+        ", ".join(fitted(selection.level(*pair)) for pair in zip(down, row, strict=True))
+        for row in rows
+    ]
     widest = max(map(len, texts))
     panels = wrapped(
         [Panel(group) for group in groups if group],
-        [[group[0][1]] if across else [] for group in groups if group],
+        [[selection.name(group[0][1])] if across else [] for group in groups if group],
         max((_TILES_ACROSS - widest // 7) // len(columns), 1),
     )
     canvas = Canvas(
         panels, height=max(_TILE_HEIGHT * len(rows), 0.9), wide=len(columns) + widest / 8 > 7
     )
-    colours = _colours(selection, list(points.values()))
+    colours, shades = _colours(canvas, selection, {key: points[key] for key in series})
+    scale = selection.display.scale(selection.measure)
+    kind = selection.measure.kind if scale == 1 else "signed"
 
     def tile(key: Series) -> tuple[int, int]:
         column = selection.levels(key[0])[across] if across else key[1]
         return rows.index(row_of[key[0]]), columns.index(column)  # type: ignore[arg-type]
 
     for panel, axes in canvas:
-        tiles = {tile(key): points[key] for key in panel.series}
-        _draw_tiles(axes, tiles, (len(rows), len(columns)), colours, selection.measure.kind)
+        tiles = {tile(key): (points[key], shades[key]) for key in panel.series}
+        _draw_tiles(axes, tiles, (len(rows), len(columns)), colours, kind)
         gap = (canvas.panel_width - (0.4 + LETTER * widest) / canvas.columns) / len(columns)
         label_ticks(
-            canvas, axes, np.arange(len(columns)) + 0.5, list(map(level_label, columns)), gap
+            canvas,
+            axes,
+            np.arange(len(columns)) + 0.5,
+            [selection.level(across or "estimator", level) for level in columns],
+            gap,
         )
         axes.set_yticks(np.arange(len(rows)) + 0.5, texts, rotation=0)
         axes.tick_params(length=0)
-    canvas.label("x", across or "", dict.fromkeys(panels, 0))
-    canvas.label("y", ", ".join(down), dict.fromkeys(panels, 0))
-    _colour_bar(canvas, colours, selection.measure)
+    canvas.label("x", selection.name(across or ""), dict.fromkeys(panels, 0))
+    canvas.label("y", ", ".join(map(selection.name, down)), dict.fromkeys(panels, 0))
+    _colour_bar(canvas, colours, selection)
     if any(point.unstable for point in points.values()):
         canvas.notes.append("* Unstable: a few replicates dominate the value.")
     if len(series) < len(rows) * len(columns) * len(panels):
@@ -76,32 +88,59 @@ def heatmap(selection: Selection) -> Canvas:
 
 def _rows(selection: Selection, down: Sequence[str], keys: Sequence[Key]) -> list[Key]:
     def order(key: Key) -> list[int]:
-        return [selection.factors[name].index(v) for name, v in zip(down, key, strict=True)]
+        return [selection.ranks[name][v] for name, v in zip(down, key, strict=True)]
 
     return thinned(sorted(set(keys), key=order), len(down), _MOST_ROWS)
 
 
-def _colours(selection: Selection, points: Sequence[Point]) -> ScalarMappable:
-    """Diverging about an ideal value, or else sequential. Unstable values do not set the range."""
-    stable = spanning(point.value for point in points if not point.unstable)
-    limits = (stable or spanning(point.value for point in points) or Range(0, 1)).padded(1e-3, 1e-3)
-    ideal = selection.measure.reference_value(selection.store.manifest.level)
-    if ideal is not None:
-        reach = max(abs(end - ideal) for end in limits)
+def _colours(
+    canvas: Canvas, selection: Selection, points: Mapping[Series, Point]
+) -> tuple[ScalarMappable, dict[Series, float]]:
+    """The scale, and the value whose colour each tile gets. Noise alone never gives a strong one.
+
+    The scale diverges about an ideal value, or else is sequential. Unstable values do not set it.
+    """
+    shades = {key: point.value for key, point in points.items()}
+    steady = [point for point in points.values() if not point.unstable]
+    stable = spanning(point.value for point in steady)
+    limits = (stable or spanning(shades.values()) or Range(0, 1)).padded(1e-3, 1e-3)
+    errors = [point.mcse for point in steady if math.isfinite(point.mcse)]
+    least = _LEAST_REACH * float(np.median(errors or [0]))
+    if (ideal := _ideal(selection, list(points.values()), limits)) is not None:
+        # With Bonferroni's limit, a map of pure noise is blank 19 times in 20.
+        critical = -NormalDist().inv_cdf(0.025 / len(points))
+        for key, point in points.items():
+            if abs(point.value - ideal) <= critical * np.fmax(point.noise, point.mcse):
+                shades[key] = ideal
+        canvas.notes.append(
+            f"A tile is coloured only if it is more than {critical:.1f} Monte Carlo standard "
+            f"errors from {ideal:g}, which allows for the number of tiles."
+        )
+        reach = max(least, *(abs(end - ideal) for end in limits))
         diverging = sns.color_palette("vlag_r", as_cmap=True)
-        return ScalarMappable(Normalize(ideal - reach, ideal + reach), diverging)
-    steady = [point for point in points if not point.unstable]
-    is_log = stable is not None and MeasureScale.of(selection.measure, steady).log
-    norm = LogNorm(*stable) if stable and is_log else Normalize(*limits)
-    return ScalarMappable(norm, sns.color_palette("mako_r", as_cmap=True))
+        return ScalarMappable(Normalize(ideal - reach, ideal + reach), diverging), shades
+    if stable is not None and MeasureScale.of(selection.measure, steady).log:
+        return ScalarMappable(LogNorm(*stable), sns.color_palette("mako_r", as_cmap=True)), shades
+    if limits.span < 2 * least:  # Then noise stays at the pale end.
+        limits = Range(limits.low, limits.low + 2 * least)
+    return ScalarMappable(Normalize(*limits), sns.color_palette("mako_r", as_cmap=True)), shades
+
+
+def _ideal(selection: Selection, points: Sequence[Point], limits: Range) -> float | None:
+    """The value that every tile should have. Power has none, though size does."""
+    ideals = {point.ideal for point in points if not point.failed}
+    if len(ideals) != 1 or not math.isfinite(ideal := ideals.pop()):
+        return None
+    is_power = selection.measure.threshold is not None and not selection.is_null
+    return None if is_power and limits.high > 5 * ideal else ideal
 
 
 def _draw_tiles(
     axes: Axes, tiles: Tiles, shape: tuple[int, int], colours: ScalarMappable, kind: str
 ) -> None:
     values = np.full(shape, np.nan)
-    for at, point in tiles.items():
-        values[at] = np.clip(point.value, colours.norm.vmin, colours.norm.vmax)
+    for at, (_, shade) in tiles.items():
+        values[at] = np.clip(shade, colours.norm.vmin, colours.norm.vmax)
     sns.heatmap(
         values,
         ax=axes,
@@ -120,7 +159,7 @@ def _draw_tiles(
         if not np.isnan(values[at]):
             shade = sns.utils.relative_luminance(colours.to_rgba(values[at]))
             ink = INK if shade > 0.25 else "white"
-        text = _tile_text(tiles[at], kind) if at in tiles else "–"
+        text = _tile_text(tiles[at][0], kind) if at in tiles else "–"
         axes.text(
             at[1] + 0.5, at[0] + 0.5, text, color=ink, size=6.5, ha="center", va="center"
         ).set_in_layout(False)
@@ -143,7 +182,7 @@ def _tile_text(point: Point, kind: str) -> str:
     return text.replace("-", "−") + "*" * point.unstable
 
 
-def _colour_bar(canvas: Canvas, colours: ScalarMappable, measure: Measure) -> None:
+def _colour_bar(canvas: Canvas, colours: ScalarMappable, selection: Selection) -> None:
     inches = canvas.panel_height * canvas.rows
     length = min(inches, 2.5)
     bar = canvas.figure.colorbar(
@@ -153,10 +192,11 @@ def _colour_bar(canvas: Canvas, colours: ScalarMappable, measure: Measure) -> No
         aspect=length / 0.1,
         pad=0.02,
     )
-    bar.set_label(measure.title)
+    bar.set_label(selection.title)
     bar.ax.spines["outline"].set_visible(False)
     limits = Range(*bar.ax.get_ylim())
-    if measure.kind == "proportion":
-        limits = Range(max(limits.low, 0), min(limits.high, 1))
+    if selection.measure.kind == "proportion":
+        whole = selection.display.scale(selection.measure)
+        limits = Range(max(limits.low, 0), min(limits.high, whole))
         bar.ax.set_ylim(limits)
     set_ticks(bar.ax.yaxis, limits, log=isinstance(colours.norm, LogNorm), inches=length)

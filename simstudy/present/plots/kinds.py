@@ -1,19 +1,24 @@
 """The kinds of plot of a study's results, and the notes that they all share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
+from simstudy.analysis.summary.cube import own_measures
 from simstudy.analysis.summary.reference import reference_estimator
 from simstudy.present.plots import distributions, replicates
 from simstudy.present.plots.canvas import Canvas
 from simstudy.present.plots.facets import phrases
+from simstudy.present.plots.formulas import with_stand_ins
 from simstudy.present.plots.heatmap import heatmap
 from simstudy.present.plots.line import line
 from simstudy.present.plots.lollipop import lollipop
+from simstudy.present.plots.marks import labels_in
 from simstudy.present.plots.nested_loop import nested_loop
-from simstudy.present.plots.selection import MOST_REPLICATES, Selection
+from simstudy.present.plots.p_values import p_values
+from simstudy.present.plots.selection import Selection, Series
 from simstudy.present.plots.style import StyledFigure, fitted, styled
 from simstudy.present.plots.zipper import zipper
+from simstudy.scenario.measure_names import FORMER
 
 Kind = Callable[[Selection], Canvas]
 
@@ -32,6 +37,7 @@ OF_REPLICATES: dict[str, Kind] = {
     "pairs": replicates.pairs,
     "se": replicates.standard_errors,
     "length-ratio": replicates.length_ratio,
+    "p-values": p_values,
 }
 KINDS = OF_A_MEASURE | OF_REPLICATES
 # Each with a measure that only an estimator fit to be its reference has.
@@ -66,9 +72,9 @@ def _subject(selection: Selection, canvas: Canvas) -> list[str]:
     cells = {cell for panel in canvas.panels for cell, _ in panel.series}
     levels = {name: selection.levels_of(name, cells) for name in selection.store.manifest.factors}
     fixed = {name: used[0] for name, used in levels.items() if len(used) == 1}
-    parts = phrases(list(fixed), tuple(fixed.values()))
+    parts = phrases(selection, list(fixed), tuple(fixed.values()))
     if len(selection.store.manifest.terms) > 1:
-        parts.insert(0, f"term {selection.term}")
+        parts.insert(0, f"term {selection.name(selection.term)}")
     return [f"For {', '.join(map(fitted, parts))}."] if parts else []
 
 
@@ -82,10 +88,40 @@ def _omissions(selection: Selection, canvas: Canvas, kind: str) -> list[str]:
         notes.append("The panels' scales differ.")
     if len(cells) < len(selection.cells):
         notes.append(f"{len(cells):,} of the {len(selection.cells):,} cells are shown.")
-    if absent := [fitted(label) for label in selection.estimators if label not in labels]:
+    if absent := [
+        fitted(selection.name(label)) for label in selection.estimators if label not in labels
+    ]:
         notes.append(f"There is nothing to show for {', '.join(absent)}.")
     if kind in OF_REPLICATES and selection.is_cut_short:
-        notes.append(f"The first {MOST_REPLICATES:,} replicates are used.")
-    if kind in OF_A_MEASURE and selection.measure.name == "relative_precision":
-        notes.append(f"The reference estimator is {fitted(selection.summary.attrs['reference'])}.")
-    return notes
+        notes.append(f"The first {selection.most_replicates:,} replicates are used.")
+    return [
+        *notes,
+        *(_measure_notes(selection, shown) if kind in OF_A_MEASURE else ()),
+        *_former(selection),
+    ]
+
+
+def _measure_notes(selection: Selection, shown: list[Series]) -> Iterator[str]:
+    measure = selection.measure
+    if (
+        measure.name in own_measures(selection.summary)
+        and measure.name not in selection.display.names
+    ):
+        yield f"{measure.name} is {fitted(measure.meaning)}."
+    yield from map(with_stand_ins, selection.display.scale_notes(measure))
+    if measure.uses_reference:
+        reference = selection.name(selection.summary.attrs["reference"])
+        yield f"The reference estimator is {fitted(reference)}."
+    if labels := labels_in(selection, selection.without_variance.intersection(shown)):
+        names = ", ".join(fitted(selection.name(label)) for label in labels)
+        yield f"Theory gives no finite variance to {names}, in some or all of these cells."
+
+
+def _former(selection: Selection) -> Iterator[str]:
+    manifest = selection.store.manifest
+    labels = [label for label in selection.estimators if manifest.estimator(label).former]
+    if labels or not manifest.in_scenario(selection.cells[0], term=selection.term):
+        names = ", ".join(fitted(selection.name(label)) for label in labels)
+        yield f"Not in the latest scenario: {names or 'these results'}."
+    elif FORMER in selection.summary:
+        yield "Results that the latest scenario no longer has are left out."

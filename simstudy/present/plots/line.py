@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,9 +10,15 @@ from matplotlib.axes import Axes
 from simstudy.present.plots.canvas import LETTER, Canvas
 from simstudy.present.plots.facets import arrange
 from simstudy.present.plots.lollipop import lollipop
-from simstudy.present.plots.marks import BARS_NOTE, draw_points, key_estimators, off_scale
+from simstudy.present.plots.marks import (
+    BARS_NOTE,
+    draw_nominal,
+    draw_points,
+    key_estimators,
+    off_scale,
+)
 from simstudy.present.plots.scales import MeasureScale, Range, set_ticks
-from simstudy.present.plots.selection import Point, Selection, is_numeric, level_label
+from simstudy.present.plots.selection import Point, Selection, is_numeric
 from simstudy.present.plots.style import REFERENCE_LINE
 from simstudy.store.manifest import Level
 
@@ -27,10 +34,9 @@ def line(selection: Selection) -> Canvas:
     canvas = Canvas(arrange(selection, points, inside=factor))
     scale = MeasureScale.of(selection.measure, points.values())
     needs = {panel: scale.range(points[key] for key in panel.series) for panel in canvas.panels}
-    canvas.scale("y", needs, selection.measure.title, log=scale.log)
-    levels = selection.factors[factor]
-    position = _factor_axis(canvas, factor, levels)
-    key_estimators(canvas, selection, linestyle="-")
+    canvas.scale("y", needs, selection.title, log=scale.log)
+    position = _factor_axis(canvas, selection, factor)
+    key_estimators(canvas, selection, lines=True)
     for panel, axes in canvas:
         limits = canvas.limits["y"][panel]
         axes.grid(axis="y")
@@ -48,30 +54,36 @@ def line(selection: Selection) -> Canvas:
                 for at, point in sorted(placed)
             ]
             colour, shape = selection.colour(label), selection.marker(label)
-            _draw_curve(axes, placed, limits, colour)
+            _draw_curve(axes, placed, limits, selection.line(label))
             marked = [
                 (at, point)
                 for at, point in placed
                 if len(placed) <= _MOST_MARKED or point.unstable or not math.isfinite(point.value)
             ]
             draw_points(canvas, axes, marked, limits, color=colour, marker=shape)
-        _draw_ideal(axes, [pair for placed in by_label.values() for pair in placed])
+        every = [pair for placed in by_label.values() for pair in placed]
+        _draw_ideal(axes, every)
+        draw_nominal(canvas, axes, every, "y")
         canvas.remark(panel, off_scale((points[key] for key in panel.series), limits))
-    canvas.notes.insert(0, f"Bands are {BARS_NOTE}.")
+    canvas.notes.insert(0, f"Coloured bands are {BARS_NOTE}.")
     return canvas
 
 
-def _factor_axis(canvas: Canvas, factor: str, levels: Sequence[Level]) -> Mapping[Level, float]:
+def _factor_axis(canvas: Canvas, selection: Selection, factor: str) -> Mapping[Level, float]:
     """Place the levels: by value, by logarithm if they grow that way, or else evenly."""
+    levels, title = selection.factors[factor], selection.name(factor)
     values = np.array(levels, dtype=float)
-    options = {factor: values}
+    options = {title: values}
     if values[0] > 0:
-        options[f"{factor} (log scale)"] = np.log(values)
-    options[f"{factor} (evenly spaced)"] = np.arange(len(values), dtype=float)
+        options[f"{title} (log scale)"] = np.log(values)
+    options[f"{title} (evenly spaced)"] = np.arange(len(values), dtype=float)
     name, at = next(
         (name, at) for name, at in options.items() if np.diff(at).min() > 0.3 * np.diff(at).mean()
     )
-    limits, texts = Range(at[0], at[-1]).padded(0.1, 0.1), [level_label(v) for v in levels]
+    limits, texts = (
+        Range(at[0], at[-1]).padded(0.1, 0.1),
+        [selection.level(factor, v) for v in levels],
+    )
     inches = (at - at[0]) / limits.span * canvas.panel_width
     shown = [0]
     for i in range(1, len(at)):
@@ -79,7 +91,7 @@ def _factor_axis(canvas: Canvas, factor: str, levels: Sequence[Level]) -> Mappin
             shown.append(i)
     for _, axes in canvas:
         axes.set_xlim(limits)
-        if len(shown) < len(at) and name == factor:
+        if len(shown) < len(at) and name == title:
             set_ticks(axes.xaxis, limits, log=False, inches=canvas.panel_width)
         else:
             axes.set_xticks(at[shown], [texts[i] for i in shown])
@@ -88,9 +100,10 @@ def _factor_axis(canvas: Canvas, factor: str, levels: Sequence[Level]) -> Mappin
 
 
 def _draw_curve(
-    axes: Axes, placed: Sequence[tuple[float, Point]], limits: Range, colour: str
+    axes: Axes, placed: Sequence[tuple[float, Point]], limits: Range, look: Mapping[str, Any]
 ) -> None:
     """A band and a line through the stable values, dotted on to the others."""
+    colour = look["color"]
     at = [position for position, _ in placed]
     values = np.array([point.value for _, point in placed])
     margins = np.array([point.margin for _, point in placed])
@@ -101,7 +114,7 @@ def _draw_curve(
     alone = is_stable & ~np.r_[False, is_stable[:-1]] & ~np.r_[is_stable[1:], False]
     if alone.any():
         axes.vlines(np.array(at)[alone], low[alone], high[alone], colour, linewidth=4, alpha=0.25)
-    axes.plot(at, stable, color=colour)
+    axes.plot(at, stable, **look)
     if not is_stable.all():
         axes.plot(at, np.clip(values, *limits), color=colour, linestyle=":", linewidth=1)
 

@@ -9,6 +9,7 @@ from simstudy.present.plots.facets import arrange
 from simstudy.present.plots.marks import (
     BARS_NOTE,
     Slots,
+    draw_nominal,
     draw_points,
     key_estimators,
     labels_in,
@@ -31,7 +32,7 @@ def lollipop(selection: Selection) -> Canvas:
     has_ideal = any(math.isfinite(point.ideal) for point in points.values())
     origin = [] if has_ideal else [0.0]
     needs = {p: scale.range((points[key] for key in p.series), origin) for p in canvas.panels}
-    canvas.scale("x", needs, selection.measure.title, log=scale.log)
+    canvas.scale("x", needs, selection.title, log=scale.log)
     slots.draw_axis(canvas, "y")
     if factor:
         key_estimators(canvas, selection)
@@ -58,6 +59,12 @@ def lollipop(selection: Selection) -> Canvas:
         elif ideal:
             groups = np.array(list(ideal))
             axes.vlines(list(ideal.values()), groups - 0.5, groups + 0.5, **REFERENCE_LINE)
+        edges = [
+            (slots.group(*key) + side, points[key])
+            for key in panel.series
+            for side in (-0.499, 0.499)
+        ]
+        draw_nominal(canvas, axes, edges, "x")
         canvas.remark(panel, off_scale((points[key] for key in panel.series), limits))
     canvas.notes.insert(0, f"Bars are {BARS_NOTE}.")
     return canvas

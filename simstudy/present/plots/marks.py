@@ -11,11 +11,12 @@ from simstudy.numerics.arrays import Floats
 from simstudy.present.plots.canvas import LETTER, Canvas, Direction
 from simstudy.present.plots.facets import Panel
 from simstudy.present.plots.scales import Range
-from simstudy.present.plots.selection import Point, Selection, Series, level_label
-from simstudy.present.plots.style import FAINT, fitted
+from simstudy.present.plots.selection import Point, Selection, Series
+from simstudy.present.plots.style import FAINT, REFERENCE_LINE, fitted
 from simstudy.store.manifest import Level
 
 BARS_NOTE = "95% Monte Carlo intervals"
+NULL_BAND: dict[str, Any] = {"color": "#000000", "alpha": 0.09, "linewidth": 0, "zorder": 0}
 _ARROWS = {"x": "<>", "y": "v^"}
 
 
@@ -25,10 +26,31 @@ def labels_in(selection: Selection, series: Iterable[Series]) -> list[str]:
     return [label for label in selection.estimators if label in present]
 
 
-def key_estimators(canvas: Canvas, selection: Selection, **look: Any) -> None:
+def key_estimators(
+    canvas: Canvas, selection: Selection, *, lines: bool = False, areas: bool = False, **look: Any
+) -> None:
     for label in labels_in(selection, (key for panel in canvas.panels for key in panel.series)):
         own = {"color": selection.colour(label), "marker": selection.marker(label)}
-        canvas.key(label, **{**own, **look})
+        own |= selection.line(label) if lines else {}
+        canvas.key(selection.name(label), **(selection.area(label, 0.55) if areas else own | look))
+
+
+def draw_nominal(
+    canvas: Canvas, axes: Axes, placed: Sequence[tuple[float, Point]], direction: Direction
+) -> None:
+    """The band in which a share falls 19 times in 20 if it is truly at its nominal value."""
+    by_place = {at: point for at, point in placed if math.isfinite(point.noise)}
+    if not by_place:
+        return
+    at, ideal, noise = np.array(sorted((at, p.ideal, p.noise) for at, p in by_place.items())).T
+    if np.ptp(ideal) == 0 and noise.max() < 1.1 * noise.min():
+        span = axes.axhspan if direction == "y" else axes.axvspan
+        span(ideal[0] - 1.96 * noise.max(), ideal[0] + 1.96 * noise.max(), **NULL_BAND)
+    else:
+        fill = axes.fill_between if direction == "y" else axes.fill_betweenx
+        fill(at, ideal - 1.96 * noise, ideal + 1.96 * noise, **NULL_BAND)
+    note = "A share that is truly at the nominal level falls in the grey band 19 times in 20."
+    canvas.key("Nominal", note, **REFERENCE_LINE)
 
 
 def draw_points(
@@ -122,7 +144,7 @@ class Slots:
         return int(np.clip(6.2 // (self.count * inches_each), 1, 4))
 
     def draw_axis(self, canvas: Canvas, direction: Direction, *, dividers: bool = True) -> None:
-        texts = [level_label(level) for level in self.levels]
+        texts = [self.selection.level(self.factor or "estimator", level) for level in self.levels]
         count = len(texts)
         for _, axes in canvas:
             if direction == "x":
@@ -136,7 +158,7 @@ class Slots:
             for edge in range(1, count if self.factor and dividers else 0):
                 divide(edge - 0.5, color=FAINT, linewidth=0.6, zorder=0)
         same: Mapping[Panel, int] = dict.fromkeys(canvas.panels, 0)
-        canvas.label(direction, fitted(self.factor or ""), same)
+        canvas.label(direction, fitted(self.selection.name(self.factor or "")), same)
 
 
 def label_ticks(

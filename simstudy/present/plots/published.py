@@ -11,40 +11,62 @@ from simstudy.analysis.comparison.result import (
     KNOWN_DIFFERENCE,
     NOT_COMPARABLE,
     SAME_DIGITS,
+    Comparison,
 )
 from simstudy.errors import InputError
+from simstudy.present.display import Display
 from simstudy.present.plots import style
 from simstudy.present.plots.canvas import Canvas
 from simstudy.present.plots.facets import Panel, wrapped
+from simstudy.present.plots.formulas import with_stand_ins
 from simstudy.present.plots.marks import outside
 from simstudy.present.plots.scales import Range, set_ticks, spanning
+from simstudy.present.plots.selection import Selection
 
 _MARKS: dict[str, dict[str, Any]] = {
     KNOWN_DIFFERENCE: {"marker": "D", "markerfacecolor": "white", "markersize": 4},
     NOT_COMPARABLE: {"marker": "o", "markerfacecolor": "white", "markersize": 3.5},
     DIFFERS: {"marker": "X", "markeredgecolor": style.INK, "markersize": 7, "zorder": 6},
 }
-_AGREES = {"marker": "o", "markersize": 3.5, "markeredgewidth": 0, "alpha": 0.85}
+_AGREES = {"markersize": 3.5, "markeredgewidth": 0, "alpha": 0.85}
 
 
 def published(
-    figures: pd.DataFrame, labels: Sequence[str], *, caption: bool = True
+    figures: pd.DataFrame, labels: Sequence[str], display: Display, *, caption: bool = True
 ) -> style.StyledFigure:
     """A panel for each of the paper's measures, from a comparison's ``figures``."""
     with style.styled():
-        return _draw(figures, labels).finish(caption=caption)
+        return _draw(figures, labels, display).finish(caption=caption)
 
 
-def _draw(figures: pd.DataFrame, labels: Sequence[str]) -> Canvas:
+def selected_figures(
+    comparison: Comparison, selection: Selection, by_estimator: bool, term: str | None
+) -> pd.DataFrame:
+    figures = comparison.figures
+    if by_estimator:
+        figures = figures[figures["estimator"].isin(selection.estimators)]
+    if term is not None:
+        figures = figures[figures["term"] == term]
+    if len(selection.cells) < len(selection.store.manifest.cells):
+        chosen = {tuple(selection.levels(cell).values()) for cell in selection.cells}
+        levels = figures[list(comparison.factors)].itertuples(index=False, name=None)
+        figures = figures[[each in chosen for each in levels]]
+    return figures
+
+
+def _draw(figures: pd.DataFrame, labels: Sequence[str], display: Display) -> Canvas:
     figures = figures[figures["ours"].notna()]
     if figures.empty:
         raise InputError("there is nothing to plot, since no printed figure has been reproduced")
     groups = [rows for _, rows in figures.groupby("measure", sort=False)]
-    titles = [[str(rows["measure"].iloc[0])] for rows in groups]
+    titles = [[with_stand_ins(display.name(str(rows["measure"].iloc[0])))] for rows in groups]
     canvas = Canvas(wrapped([Panel([]) for _ in groups], titles, 3), aspect=0.9)
     for label in labels:
         if (figures["estimator"] == label).any():
-            canvas.key(label, color=style.colour(labels.index(label)), marker="o")
+            at = labels.index(label)
+            canvas.key(
+                with_stand_ins(display.name(label)), color=style.colour(at), marker=_marker(at)
+            )
     for verdict, look in _MARKS.items():
         if (figures["verdict"] == verdict).any():
             canvas.key(verdict.capitalize(), **look, color=style.MUTED)
@@ -58,7 +80,7 @@ def _draw(figures: pd.DataFrame, labels: Sequence[str]) -> Canvas:
                 margin = 1.96 * own["se"].where(np.isfinite(own["se"]), 0)
                 low, high = np.clip([own["ours"] - margin, own["ours"] + margin], *limits)
                 axes.vlines(own["value"], low, high, colour, linewidth=0.7, alpha=0.5)
-            look = _MARKS.get(str(verdict), _AGREES)
+            look = _MARKS.get(str(verdict), _AGREES | {"marker": _marker(labels.index(str(label)))})
             axes.plot(own["value"], own["ours"], linestyle="", color=colour, **look)
         canvas.remark(panel, outside([inside]))
     each_its_own = {panel: position for position, panel in enumerate(canvas.panels)}
@@ -69,6 +91,11 @@ def _draw(figures: pd.DataFrame, labels: Sequence[str]) -> Canvas:
         "Bars reach 1.96 standard errors of the difference, unless the digits are the same."
     )
     return canvas
+
+
+def _marker(position: int) -> str:
+    """Estimators of the same hue differ in shape."""
+    return "os*p"[position // 10 % 4]
 
 
 def _scale(canvas: Canvas, panel: Panel, rows: pd.DataFrame) -> Range:

@@ -53,7 +53,9 @@ def qq(selection: Selection) -> Canvas:
                 mew=0,
             )
         limits = canvas.limits["y"][panel]
-        failed = [f"{key[1]}: all fits failed" for key in panel.series if key not in shown]
+        failed = [
+            f"{selection.name(key[1])}: all fits failed" for key in panel.series if key not in shown
+        ]
         beyond = outside(limits.holds(scores[key]) for key in shown)
         canvas.remark(panel, *failed, beyond)
     canvas.notes.append(
@@ -75,8 +77,8 @@ def pairs(selection: Selection) -> Canvas:
         canvas,
         selection,
         points,
-        f"Estimate of {fitted(selection.reference)}",
-        _subject(canvas, "Estimate"),
+        f"Estimate of {fitted(selection.name(selection.reference))}",
+        _subject(canvas, selection, "Estimate"),
         {},
     )
     for panel, axes in canvas:
@@ -115,8 +117,10 @@ def length_ratio(selection: Selection) -> Canvas:
         with np.errstate(all="ignore"):
             ratios[panel] = np.nan_to_num(above / below, nan=np.inf, posinf=np.inf)
     needs = {panel: bulk([each], include=[1], reach=3) for panel, each in ratios.items()}
-    subject = _subject(canvas, "Interval length")
-    canvas.scale("x", needs, f"{subject} over that of {fitted(selection.reference)}")
+    subject = _subject(canvas, selection, "Interval length")
+    canvas.scale(
+        "x", needs, f"{subject} over that of {fitted(selection.name(selection.reference))}"
+    )
     heights: dict[Panel, Range | None] = dict.fromkeys(canvas.panels)
     for panel, axes in canvas:
         if not (count := len(each := ratios[panel])):
@@ -150,12 +154,12 @@ def _against_reference(selection: Selection, measure: str, what: str) -> Canvas:
     return Canvas(arrange(selection, compared, per_estimator=True), aspect=0.85)
 
 
-def _subject(canvas: Canvas, quantity: str) -> str:
+def _subject(canvas: Canvas, selection: Selection, quantity: str) -> str:
     """An axis's name. The only estimator's label moves there from the panels' titles."""
     labels = {panel.series[0][1] for panel in canvas.panels}
     if len(labels) > 1:
         return quantity
-    label = labels.pop()
+    label = selection.name(labels.pop())
     for panel in canvas.panels:
         for phrases in (panel.title, panel.side):
             phrases[:] = [phrase for phrase in phrases if phrase != label]

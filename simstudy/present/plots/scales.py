@@ -93,6 +93,7 @@ class MeasureScale:
             if self.window.low <= point.value <= self.window.high:
                 margin = min(point.margin, point.value / 2) if self.log else point.margin
                 ends += [point.value - margin, point.value + margin, point.ideal]
+                ends += [point.ideal - 1.96 * point.noise, point.ideal + 1.96 * point.noise]
         if len(ends) == len(include):
             return None
         return spanning([math.log10(end) for end in ends if end > 0] if self.log else ends)

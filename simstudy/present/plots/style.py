@@ -9,11 +9,13 @@ from typing import Any
 
 import matplotlib
 import seaborn as sns
+from matplotlib.colors import to_hex, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
 from simstudy.errors import InputError
 from simstudy.files.output import write_file
+from simstudy.present.plots.formulas import is_stand_in
 
 PAGE_WIDTH = 7.0
 """Inches: the width of a journal's two columns."""
@@ -25,6 +27,9 @@ REFERENCE_LINE: dict[str, Any] = {"color": INK, "linewidth": 0.7, "linestyle": (
 _COLOURS = [sns.color_palette("colorblind").as_hex()[i] for i in (0, 1, 2, 4, 3, 9, 5, 7, 6, 8)]
 # Triangles and crosses are kept for values off the scale and for failures.
 _MARKERS = "osDPphd*8"
+_SHADES = ((1, 0), (0.55, 0), (0.6, 1), (0.3, 0))
+_LINES = ("-", (0, (3, 1.2)), (0, (5, 1, 1, 1)), (0, (3, 1, 1, 1, 1, 1)))
+_HATCHES = ("", "/////", ".....", "xxxxx")
 _LONGEST_LABEL = 60
 
 _SETTINGS: dict[Any, Any] = {
@@ -46,6 +51,7 @@ _SETTINGS: dict[Any, Any] = {
     "axes.formatter.useoffset": False,
     "grid.color": FAINT,
     "grid.linewidth": 0.6,
+    "hatch.linewidth": 0.5,
     "lines.linewidth": 1.3,
     "lines.markersize": 4,
     **{f"{axis}tick.major.size": 2.5 for axis in "xy"},
@@ -99,8 +105,26 @@ def new_figure(width: float, height: float) -> StyledFigure:
 
 
 def colour(position: int) -> str:
-    """The colour of the estimator at this position in its study."""
-    return _COLOURS[position % len(_COLOURS)]
+    """The colour of the estimator at this position in its study.
+
+    After every ten the hues come round again, in another shade and with another line and hatching.
+    """
+    hue = to_rgb(_COLOURS[position % len(_COLOURS)])
+    weight, towards = _SHADES[_round(position)]
+    red, green, blue = (weight * part + (1 - weight) * towards for part in hue)
+    return to_hex((red, green, blue))
+
+
+def line_style(position: int) -> Any:
+    return _LINES[_round(position)]
+
+
+def hatch(position: int) -> str:
+    return _HATCHES[_round(position)]
+
+
+def _round(position: int) -> int:
+    return position // len(_COLOURS) % len(_SHADES)
 
 
 def marker(position: int) -> str:
@@ -109,7 +133,7 @@ def marker(position: int) -> str:
 
 def fitted(text: object, width: int = _LONGEST_LABEL) -> str:
     """A user's label in lines of at most ``width`` characters, cut short if it is very long."""
-    line = "".join(each if each.isprintable() else " " for each in str(text))
+    line = "".join(each if each.isprintable() or is_stand_in(each) else " " for each in str(text))
     if len(line) > _LONGEST_LABEL:
         line = f"{line[: _LONGEST_LABEL - 16]}…{line[-15:]}"
     return textwrap.fill(line, max(width, 4))

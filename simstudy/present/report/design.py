@@ -1,16 +1,17 @@
 """What a study set out to do, and how to do it again, from its store's manifest alone."""
 
 import math
-import shlex
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 from simstudy.analysis.summary.catalogue import describe_measure
 from simstudy.analysis.summary.frames import counted, span
-from simstudy.language.conditions import as_condition, show_level
+from simstudy.language.conditions import show_level
+from simstudy.present.display import Display
 from simstudy.present.writing.grid import Grid
 from simstudy.scenario.document import read_document
+from simstudy.scenario.measure_names import TEST
 from simstudy.store.manifest import EstimatorRecord, Manifest
 
 _MOST_LEVELS_LISTED = 30
@@ -89,11 +90,20 @@ class Design:
         return Grid([["Parameter", "Definition", "Value"]], body, 3)
 
     @property
+    def units(self) -> Grid:
+        rows = self.sections.get("rows")
+        body = [
+            [name, _written(size)]
+            for name, size in (rows.items() if isinstance(rows, Mapping) else ())
+        ]
+        return Grid([["Unit", "How many, outermost first"]], body, 2)
+
+    @property
     def variables(self) -> Grid:
         data = self.sections.get("data") or {}
         lines = data if isinstance(data, Mapping) else {"all": data}
         body = [[name, _written(value)] for name, value in lines.items()]
-        return Grid([["Variable", "For each subject, in this order"]], body, 2)
+        return Grid([["Variable", "For each row, in this order"]], body, 2)
 
     @property
     def estimands(self) -> Grid:
@@ -106,6 +116,7 @@ class Design:
                 or "varies by replicate",
             ]
             for term in self.manifest.terms
+            if term != TEST or term in written or "truth" in self.manifest.process
         ]
         return Grid([["Term", "Truth", "Value"]], body, 3)
 
@@ -123,21 +134,13 @@ class Design:
         header, *body = zip(*filled, strict=True)
         return Grid([header], body, len(header))
 
-    @staticmethod
-    def measures(names: Sequence[str]) -> Grid:
-        body = [[each.title, each.meaning] for each in map(describe_measure, names)]
-        return Grid([["Measure", "Meaning"]], body, 2)
+    def measures(self, names: Sequence[str], display: Display) -> Grid:
+        measures = (describe_measure(name, self.manifest.measures) for name in names)
+        return Grid([["Measure", "Meaning"]], [[display.title(m), m.meaning] for m in measures], 2)
 
     @property
     def scenario_file(self) -> str:
         return f"{self.manifest.name}.yaml"
-
-    @property
-    def commands(self) -> str:
-        store = f"{self.manifest.name}.zarr"
-        first = self._summarize() if self.manifest.scenario is None else self._run()
-        lines = [[*first, "--out", store], ["report", store, "--out", "report.html"]]
-        return "\n".join(shlex.join(["simstudy", *words]) for words in lines)
 
     @property
     def versions(self) -> list[str]:
@@ -150,31 +153,12 @@ class Design:
         entry = (self.sections.get("estimators") or {}).get(estimator.label)
         options = entry if isinstance(entry, Mapping) else estimator.options
         return "\n".join(
-            f"{name}: {_written(value)}"
+            f"{name}:" + "".join(f"\n\u2003{k}: {_written(v)}" for k, v in value.items())
+            if name.lower() == "steps" and isinstance(value, Mapping)
+            else f"{name}: {_written(value)}"
             for name, value in options.items()
             if name.lower() not in ("method", "formula")
         )
-
-    def _run(self) -> list[str]:
-        words = ["run", self.scenario_file, "--replicates", str(max(self.replicates))]
-        return [*words, "--where", self._condition()] if self.is_part else words
-
-    def _condition(self) -> str:
-        """For the cells that were run: by the levels that they share, if that is exact."""
-        first, *others = (cell.levels for cell in self.cells_run)
-        shared = {k: v for k, v in first.items() if all(other[k] == v for other in others)}
-        meeting = [cell for cell in self.manifest.cells if shared.items() <= cell.levels.items()]
-        if len(meeting) == len(self.cells_run):
-            return as_condition(shared)
-        return " or ".join(as_condition(levels) for levels in (first, *others))
-
-    def _summarize(self) -> list[str]:
-        """An import keeps its arguments as its ``process``, the ``by`` columns one a line."""
-        words = ["summarize", self.manifest.origin or "replicates.csv"]
-        for role, given in self.manifest.process.items():
-            for value in given.split("\n"):
-                words += [f"--{role.replace('_', '-')}", value]
-        return words
 
 
 def _written(value: Any) -> str:
@@ -187,7 +171,7 @@ def _written(value: Any) -> str:
 
 
 def _spread(values: Iterable[float | None]) -> str:
-    known = [value for value in values if value is not None]
+    known = [value for value in values if value is not None and not math.isnan(value)]
     ends = (min(known), max(known)) if known else ()
     return " to ".join(
         dict.fromkeys(f"{end:.4g}" if abs(end) < 1e4 else f"{end:,.0f}" for end in ends)

@@ -1,6 +1,7 @@
 """What went wrong in a study, and how its results were judged."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import pandas as pd
@@ -8,13 +9,17 @@ import pandas as pd
 from simstudy.analysis.comparison.result import Comparison
 from simstudy.analysis.expectations.verdicts import CheckResult
 from simstudy.analysis.summary.frames import counted
+from simstudy.errors import SimstudyError
 from simstudy.language.conditions import describe
+from simstudy.present.display import Display
 from simstudy.present.findings.comparison import comparison_report
 from simstudy.present.findings.verdicts import verdict_grid
 from simstudy.present.plots.published import published
 from simstudy.present.report.figures import Image
+from simstudy.present.report.scope import Scope
 from simstudy.present.writing.formats import write
 from simstudy.present.writing.grid import Grid
+from simstudy.store.manifest import Manifest, cell_key
 
 _MOST_MESSAGES = 50
 
@@ -30,10 +35,18 @@ class Finding:
     image: Image | None = None
 
 
-def comparison_finding(comparison: Comparison, labels: list[str]) -> Finding:
+def attempt(find: Callable[[], Finding | None]) -> Finding:
+    """A store may have left its scenario's files behind, and the rest of its report still holds."""
+    try:
+        return find() or Finding("The stored cells hold nothing to judge.")
+    except SimstudyError as error:
+        return Finding(f"This could not be judged: {error}")
+
+
+def comparison_finding(comparison: Comparison, manifest: Manifest) -> Finding:
     image = None
     if comparison.figures["ours"].notna().any():
-        figure = published(comparison.figures, labels, caption=False)
+        figure = published(comparison.figures, manifest.labels, Display.of(manifest), caption=False)
         image = Image.of(figure, "Printed against reproduced")
     details = comparison_report(comparison, "html")
     return Finding(comparison.headline, comparison.passed, details, image)
@@ -46,12 +59,19 @@ def check_finding(result: CheckResult) -> Finding:
     return Finding(f"Expectations: {tally}.", passed, write(verdict_grid(result), "html"))
 
 
-def failures(status: pd.DataFrame) -> Grid:
+def failures(status: pd.DataFrame | None, scope: Scope) -> Grid:
     """Each estimator's messages, the commonest first, from the table of `simstudy.status`."""
-    factors = list(map(str, status.index.names[:-1]))
+    manifest = scope.store.manifest
+    positions = manifest.positions()
+    rows = () if status is None else zip(status.index, status["messages"], strict=True)
     found: dict[tuple[str, str, str], list[tuple[int, str]]] = {}
-    for (*levels, label), messages in zip(status.index, status["messages"], strict=True):
-        cell = describe(dict(zip(factors, levels, strict=True)))
+    for (*levels, label), messages in rows:
+        named = dict(zip(manifest.factors, levels, strict=True))
+        if label not in scope.estimators or not manifest.in_scenario(
+            positions[cell_key(named)], label
+        ):
+            continue
+        cell = describe(named)
         for kind, text, count, first in messages:
             example = "; ".join(filter(None, [cell, f"replicate {first}"]))
             found.setdefault((label, kind, text), []).append((count, example))

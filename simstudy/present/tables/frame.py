@@ -37,14 +37,14 @@ def cube_frame(
 def flattened(frame: pd.DataFrame) -> pd.DataFrame:
     """With one row of headings, and the rows' labels as columns."""
     headings = [
-        ", ".join(describe_key(frame.columns.names, key if isinstance(key, tuple) else (key,)))
+        ", ".join(_describe_key(frame.columns.names, key if isinstance(key, tuple) else (key,)))
         for key in frame.columns
     ]
     is_labelled = frame.index.names != [None]
     return frame.set_axis(headings, axis=1).reset_index(drop=not is_labelled, allow_duplicates=True)
 
 
-def describe_key(dimensions: Sequence[Any], key: Sequence[Any]) -> Iterator[str]:
+def _describe_key(dimensions: Sequence[Any], key: Sequence[Any]) -> Iterator[str]:
     """A column's levels, as headings: a number needs the name of its factor, a label does not."""
     for name, level in zip(dimensions, key, strict=True):
         yield level if isinstance(level, str) else f"{name} = {show_level(level)}"

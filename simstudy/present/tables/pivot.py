@@ -12,6 +12,7 @@ from simstudy.analysis.summary.catalogue import MEASURES, find_measure
 from simstudy.analysis.summary.cube import own_measures
 from simstudy.errors import InputError, suggest
 from simstudy.numerics.arrays import Integers
+from simstudy.scenario.display import is_level
 from simstudy.scenario.measure_names import DIAGNOSTIC_SUFFIXES
 
 MEASURE = "measure"
@@ -105,6 +106,42 @@ class Pivot:
         """A variable of the cube, by entry."""
         array = self.cube[variable] if isinstance(variable, str) else variable
         return array.transpose(*self._codes).values[self._entries]
+
+    def levels(self, dimension: str) -> Any:
+        """Each entry's level."""
+        return np.array(self._levels[dimension], dtype=object)[self._codes[dimension]]
+
+    @property
+    def row_factors(self) -> list[str]:
+        others = ("estimator", "term", self.measure)
+        return [name for name in self.rows.dimensions if name not in others]
+
+    def put_in_order(self, order: Sequence[Sequence[str]]) -> None:
+        """Sort the rows by these levels of their factors. Any that are not listed come last."""
+        factors, rows = self.row_factors, self.rows
+        ranks = {self._named_row(factors, texts): rank for rank, texts in enumerate(order)}
+        at = [rows.dimensions.index(name) for name in factors]
+        outer = list(dict.fromkeys(key[: at[0]] for key in rows.keys))
+        keys = [
+            (outer.index(key[: at[0]]), ranks.get(tuple(key[i] for i in at), len(order)))
+            for key in rows.keys
+        ]
+        moved = sorted(range(len(keys)), key=keys.__getitem__)
+        self.rows = Side(
+            rows.dimensions, [rows.keys[i] for i in moved], np.argsort(moved)[rows.place]
+        )
+
+    def _named_row(self, factors: Sequence[str], texts: Sequence[str]) -> tuple[Any, ...]:
+        found = [
+            next((level for level in self._levels[name] if is_level(text, level)), None)
+            for name, text in zip(factors, texts, strict=False)
+        ]
+        if not factors or len(texts) != len(factors) or None in found:
+            wanted = (
+                f"a level of each of {', '.join(factors)}" if factors else "factors in the rows"
+            )
+            raise InputError(f"order: a row needs {wanted}, and this is [{', '.join(texts)}]")
+        return tuple(found)
 
     def _arrange(
         self, dimensions: Sequence[str], rows: Names, columns: Names, single: Mapping[str, int]

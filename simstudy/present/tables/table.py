@@ -1,25 +1,29 @@
 """A summary as a table to read: rounded, with marks and notes for what needs care."""
 
 import math
+import warnings
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from simstudy.analysis.choices import Names
-from simstudy.analysis.summary.cube import is_unstable, measure_of
+from simstudy.analysis.summary.cube import measure_of
+from simstudy.arguments import named
 from simstudy.errors import InputError
-from simstudy.language.conditions import describe, show_level
-from simstudy.present.tables.frame import cube_frame, describe_key, flattened
+from simstudy.present.display import Display
+from simstudy.present.tables.frame import cube_frame, flattened
+from simstudy.present.tables.marks import Marks
 from simstudy.present.tables.pivot import Pivot, chosen_measures, usual_measures
-from simstudy.present.writing import digits
 from simstudy.present.writing.formats import WIDTH, check_format, frame_as_csv, write
 from simstudy.present.writing.grid import Grid
+from simstudy.present.writing.mathematics import joined, marked
+from simstudy.scenario.display_spec import TableLook
+from simstudy.scenario.measure_names import MCSE
 
 TEXT_ROWS = 300
 _NO_VALUE = "-"
-_UNSTABLE = "*"
-_MARKS = {"n_failed": "!", "n_warned": "?", "n_pending": "+"}
 
 
 def render_cube(
@@ -32,8 +36,10 @@ def render_cube(
     mcse: bool | None = None,
     max_rows: int | None = None,
     width: int = WIDTH,
+    display: Display | None = None,
+    look: TableLook | None = None,
 ) -> str:
-    """The table in one of `FORMATS`. The options are those of `simstudy.api.table.render`."""
+    """The table in one of `FORMATS`. The options are those of `simstudy.render`."""
     check_format(format)
     if max_rows is not None and max_rows < 0:
         raise InputError(f"max_rows must be 0, for every row, or more; not {max_rows}")
@@ -43,113 +49,114 @@ def render_cube(
         return frame_as_csv(flattened(frame.iloc[: max_rows or None]))
     if max_rows is None:
         max_rows = TEXT_ROWS if format == "text" else 0
-    names = chosen_measures(cube, measures) or usual_measures(cube)
-    pivot = Pivot(cube, names, rows, columns, lift=True)
+    look = look or TableLook()
+    pivot = Pivot(
+        cube, chosen_measures(cube, measures) or usual_measures(cube), rows, columns, True
+    )
+    if look.order:
+        pivot.put_in_order(look.order)
     shown = min(max_rows or len(pivot.rows.keys), len(pivot.rows.keys))
-    return write(_grid(pivot, shown, bool(mcse), titled=format != "text"), format, width=width)
+    table = _Table(pivot, shown, display or Display(), look, bool(mcse), format == "text")
+    return write(table.grid(), format, width=width)
 
 
-def _grid(pivot: Pivot, shown: int, mcse: bool, titled: bool) -> Grid:
-    """The first ``shown`` rows. Measures go by their titles, or by the names that flags take."""
+class _Table:
+    """The first ``shown`` rows. With ``by_name``, measures go by the names that flags take."""
 
-    def renamed(dimensions: Sequence[str], key: Sequence[object]) -> list[object]:
+    def __init__(
+        self, pivot: Pivot, shown: int, display: Display, look: TableLook, mcse: bool, by_name: bool
+    ) -> None:
+        self.pivot, self.shown, self.display, self.look = pivot, shown, display, look
+        self.mcse, self.by_name = mcse, by_name
+        self.measures = {name: measure_of(pivot.cube, name) for name in pivot.variables}
+        self.marks = Marks(pivot, shown, display)
+
+    def grid(self) -> Grid:
+        down, across, look = self.pivot.rows, self.pivot.columns, self.look
+        stacks = [self._texts(across.dimensions, key, True) or ["value"] for key in across.keys]
+        header = [[""] * len(down.dimensions) + list(row) for row in zip(*stacks, strict=True)]
+        header[-1][: len(down.dimensions)] = map(self.display.name, down.dimensions)
+        labels = (self._texts(down.dimensions, key, False) for key in down.keys)
+        body = [[*own, *row] for own, row in zip(labels, self._values(), strict=False)]
+        cautions = [*(self.marks.notes() if look.marks else ()), *self.marks.trimming_notes()]
+        if self.shown < len(down.keys):
+            cautions.append(
+                f"These are the first {self.shown:,} of {len(down.keys):,} rows. Choose cells with "
+                f"{named('where')}, or see them all with {named('max_rows', 0)} or as CSV."
+            )
+        if look.bare and cautions:
+            warnings.warn(f"the bare table lacks these notes: {' '.join(cautions)}", stacklevel=4)
+        return Grid(
+            header,
+            body,
+            len(down.dimensions),
+            [] if look.bare else [*self._notes(), *cautions],
+            "" if look.bare else self._title(),
+            caption="" if look.bare else marked(look.caption or ""),
+            label=look.label or "",
+            bare=look.bare,
+            # Rows in an order of the user's own are not nested, so each has all of its levels.
+            nested=down.dimensions.index(self.pivot.row_factors[0]) if look.order else None,
+        )
+
+    def _texts(self, dimensions: Sequence[str], key: Sequence[Any], alone: bool) -> list[str]:
+        show = self.display.heading if alone else self.display.level
         return [
-            measure_of(pivot.cube, str(level)).title if titled and name == pivot.measure else level
+            self.display.title(self.measures[level], by_name=self.by_name)
+            if name == self.pivot.measure
+            else show(name, level)
             for name, level in zip(dimensions, key, strict=True)
         ]
 
-    down, across = pivot.rows, pivot.columns
-    stacks = [
-        list(describe_key(across.dimensions, renamed(across.dimensions, key))) or ["value"]
-        for key in across.keys
-    ]
-    header = [[""] * len(down.dimensions) + list(row) for row in zip(*stacks, strict=True)]
-    header[-1][: len(down.dimensions)] = down.dimensions
-    values, has_unstable = _values(pivot, shown, mcse)
-    labels = (map(show_level, renamed(down.dimensions, key)) for key in down.keys)
-    body = [[*own, *row] for own, row in zip(labels, values, strict=False)]
-    notes = list(_notes(pivot, mcse, has_unstable))
-    if shown < len(down.keys):
-        notes.append(
-            f"These are the first {shown:,} of {len(down.keys):,} rows. Choose cells with --where, "
-            "or see them all with --max-rows 0 or --format csv."
-        )
-    return Grid(header, body, len(down.dimensions), notes, _title(pivot))
+    def _values(self) -> list[list[str]]:
+        pivot, used = self.pivot, self.pivot.values("n_ok")
+        texts = [[""] * len(pivot.columns.keys) for _ in range(self.shown)]
+        for i, (name, measure) in enumerate(self.measures.items()):
+            values = pivot.values(name)
+            errors = pivot.values(name + MCSE) if measure.has_mcse else np.nan * values
+            for entry in np.flatnonzero(pivot.rows.place[i] < self.shown):
+                marks = self.marks.of(name, entry) if self.look.marks else ""
+                if math.isnan(values[entry]):
+                    text = _NO_VALUE if used[entry] else _NO_VALUE + marks
+                else:
+                    number, bracket = self.display.number(measure, values[entry], errors[entry])
+                    text = number + marks + self.marks.outliers(entry) + bracket * self.mcse
+                texts[pivot.rows.place[i, entry]][pivot.columns.place[i, entry]] = text
+        return texts
 
+    def _title(self) -> str:
+        pivot, display = self.pivot, self.display
+        constants, parts = dict(pivot.constants), []
+        if "term" in constants:
+            truths = set(pivot.values("truth")[pivot.values("n_ok") > 0].tolist())
+            known = len(truths) == 1 and math.isfinite(truth := truths.pop())
+            term = display.name(constants.pop("term"))
+            if known or term != "test":
+                parts.append(joined(["term ", term, f" (truth {truth:.6g})" if known else ""]))
+        if constants:
+            pairs = ([display.name(k), display.level(k, level)] for k, level in constants.items())
+            parts.append(joined((joined(pair, " = ") for pair in pairs), ", "))
+        run, level = self.marks.run, pivot.cube.attrs["level"]
+        span = " to ".join(dict.fromkeys(f"{count:,.0f}" for count in (run.min(), run.max())))
+        parts.append(f"{span} replicate{'s' * (span != '1')} a cell")
+        if any("coverage" in name or "ci_" in name for name in pivot.variables):
+            parts.append(f"{100 * level:g}% intervals")
+        elif "rejection_rate" in pivot.variables:
+            parts.append(f"tests at {100 * (1 - level):.6g}%")
+        return joined([pivot.cube.attrs["name"], joined(parts, "; ")], ": ")
 
-def _values(pivot: Pivot, shown: int, mcse: bool) -> tuple[list[list[str]], bool]:
-    """The text of each value, and whether any is unstable."""
-    texts = [[""] * len(pivot.columns.keys) for _ in range(shown)]
-    caveats = {mark: pivot.values(count) > 0 for count, mark in _MARKS.items()}
-    used = pivot.values("n_ok")
-    has_unstable = False
-    for i, name in enumerate(pivot.variables):
-        measure, values = measure_of(pivot.cube, name), pivot.values(name)
-        kind, exact = measure.kind, not measure.has_mcse
-        errors = np.full(len(values), np.nan) if exact else pivot.values(name + "_mcse")
-        flags = {} if exact else {_UNSTABLE: pivot.values(is_unstable(pivot.cube, name)), **caveats}
-        for entry in np.flatnonzero(pivot.rows.place[i] < shown):
-            marks = "".join(mark for mark, flagged in flags.items() if flagged[entry])
-            has_unstable |= _UNSTABLE in marks
-            text = _text(kind, values[entry], errors[entry], used[entry], marks, mcse)
-            texts[pivot.rows.place[i, entry]][pivot.columns.place[i, entry]] = text
-    return texts, has_unstable
-
-
-def _text(kind: str, value: float, error: float, used: float, marks: str, mcse: bool) -> str:
-    if math.isnan(value):
-        return _NO_VALUE if used else _NO_VALUE + marks
-    if kind == "count":
-        return f"{value:,.0f}"
-    return digits.rounded(value, error) + marks + (digits.bracketed(error) if mcse else "")
-
-
-def _title(pivot: Pivot) -> str:
-    constants = dict(pivot.constants)
-    parts = []
-    if "term" in constants:
-        truths = set(pivot.values("truth")[pivot.values("n_ok") > 0].tolist())
-        known = len(truths) == 1 and math.isfinite(truth := truths.pop())
-        parts.append(f"term {constants.pop('term')}" + (f" (truth {truth:.6g})" if known else ""))
-    if constants:
-        parts.append(describe(constants))
-    run = _fits_run(pivot)
-    span = " to ".join(dict.fromkeys(f"{count:,.0f}" for count in (run.min(), run.max())))
-    parts.append(f"{span} replicate{'s' * (span != '1')} a cell")
-    if any("coverage" in name or "ci_" in name for name in pivot.variables):
-        parts.append(f"{100 * pivot.cube.attrs['level']:g}% intervals")
-    return f"{pivot.cube.attrs['name']}: {'; '.join(parts)}"
-
-
-def _fits_run(pivot: Pivot) -> np.ndarray:
-    return pivot.values("n_ok") + pivot.values("n_failed") + pivot.values("n_trimmed")
-
-
-def _notes(pivot: Pivot, mcse: bool, has_unstable: bool) -> Iterator[str]:
-    attrs, run = pivot.cube.attrs, _fits_run(pivot)
-    if mcse:
-        yield "Monte Carlo standard errors are in brackets."
-    else:
-        yield "Each value ends at the first digit of its Monte Carlo standard error."
-    if "relative_precision" in pivot.variables:
-        yield f"Precision is relative to {attrs['reference']}."
-    if has_unstable:
-        yield (
-            f"{_UNSTABLE} Unstable: a few replicates dominate the value and its standard error. "
-            "Measures based on medians resist them."
-        )
-    for count, what in (
-        ("n_failed", "failed, and are left out"),
-        ("n_warned", "gave a warning, and are included"),
-    ):
-        if (counts := pivot.values(count)).any():
-            worst = 100 * (counts / np.maximum(run, 1)).max()
-            yield f"{_MARKS[count]} Some fits {what}: up to {worst:.3g}% in a cell."
-    if (pending := pivot.values("n_pending")).any():
-        done = math.floor(1000 * run.sum() / (run.sum() + pending.sum())) / 10
-        yield f"{_MARKS['n_pending']} Partial: the run is unfinished, at {done:g}% of its fits."
-    trimmed = f"Trimmed: {pivot.values('n_trimmed').sum():,.0f} of {run.sum():,.0f} estimates"
-    if "trim" in attrs:
-        yield f"{trimmed}, {100 * attrs['trim']:g}% from each tail."
-    if "trim_iqr" in attrs:
-        yield f"{trimmed}, those over {attrs['trim_iqr']:g} IQRs from the median."
+    def _notes(self) -> Iterator[str]:
+        measures, display, cube = self.measures.values(), self.display, self.pivot.cube
+        fixed = [display.is_fixed(measure) for measure in measures if measure.has_mcse]
+        if self.mcse:
+            yield "Monte Carlo standard errors are in brackets."
+        elif not any(fixed):
+            yield "Each value ends at the first digit of its Monte Carlo standard error."
+        if any(measure.uses_reference for measure in measures):
+            start = "Precision is relative to " if "relative_precision" in self.measures else ""
+            reference = display.name(cube.attrs["reference"])
+            yield joined([start or "The reference estimator is ", reference, "."])
+        for measure in measures:
+            yield from display.scale_notes(measure)
+            if problem := cube[measure.name].attrs.get("problem"):
+                yield f"{measure.name} has no value: {problem}" + "." * (problem[-1] != "?")

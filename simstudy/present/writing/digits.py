@@ -29,6 +29,27 @@ def with_mcse(value: float, mcse: float) -> str:
     return rounded(value, mcse) + (bracketed(mcse) if math.isfinite(value) else "")
 
 
+def fixed(value: float, places: int) -> str:
+    """To so many decimals; if that is negative, to tens, hundreds and so on."""
+    if not abs(value) < 1e15 or places > 15:
+        return rounded(value)
+    return f"{round(value, places):z.{max(places, 0)}f}"
+
+
+def fixed_bracket(mcse: float, places: int) -> str:
+    """An MCSE too small for these decimals is not shown as 0."""
+    if not math.isfinite(mcse):
+        return ""
+    is_hidden = mcse > 0 and not round(mcse, places)
+    return f" (<{fixed(10.0**-places, places)})" if is_hidden else f" ({fixed(mcse, places)})"
+
+
+def places_for(value: float, significant: int) -> int:
+    if not (value and math.isfinite(value)):
+        return significant - 1
+    return significant - 1 - int(f"{value:.{significant - 1}e}".partition("e")[2])
+
+
 def place(number: float) -> int:
     """The power of ten of the first digit, once rounded to it."""
     return int(f"{number:.0e}".partition("e")[2])

@@ -1,11 +1,16 @@
 """Users' text stays text, whatever it is written into."""
 
+import html
 import re
 import unicodedata
+
+from simstudy.present.writing.mathematics import pieces_of, spelt
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|[-+]?inf", re.IGNORECASE)
 _MARKDOWN = re.compile(r"[\\`*\[\]|~$]|(?<![^\W_])_|_(?![^\W_])")
 _INVISIBLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069]")
+_NOT_ASCII = re.compile(r"[^\x00-\x7f]")
+_IN_A_FORMULA = {"|": r"\vert ", "<": r"\lt ", ">": r"\gt "}
 
 # Only commands that LaTeX has without any package.
 _SYMBOLS = r"−- ±\pm ×\times ·\cdot ≤\le ≥\ge ≠\ne ≈\approx ∞\infty √\surd →\to ²^2 ³^3 µ\mu"
@@ -46,14 +51,43 @@ def csv_text(text: str) -> str:
 
 def markdown(text: str) -> str:
     """For a cell of a pipe table, or for running text."""
-    text = terminal(text).replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
-    return _MARKDOWN.sub(r"\\\g<0>", text)
+
+    def plain(text: str) -> str:
+        text = terminal(text).replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+        return _MARKDOWN.sub(r"\\\g<0>", text)
+
+    def formula(text: str) -> str:
+        return f"${re.sub(r'[|<>]', lambda sign: _IN_A_FORMULA[sign[0]], terminal(text))}$"
+
+    return "".join(
+        formula(piece) if is_math else plain(piece) for piece, is_math in pieces_of(text)
+    )
+
+
+def html_text(text: str) -> str:
+    return "".join(
+        spelt(piece, in_html=True) if is_math else html.escape(piece)
+        for piece, is_math in pieces_of(text)
+    )
 
 
 def latex(text: str) -> str:
     """For pdflatex with no packages. A character that it lacks is shown by its code point."""
-    escaped = "".join(map(_latex_character, unicodedata.normalize("NFC", terminal(text))))
-    return re.sub(r"-(?=-)", "-{}", re.sub(r"(?<![\w-])-(?=\d|inf\b)", "$-$", escaped))
+
+    def plain(text: str) -> str:
+        escaped = "".join(map(_latex_character, unicodedata.normalize("NFC", terminal(text))))
+        return re.sub(r"-(?=-)", "-{}", re.sub(r"(?<![\w-])-(?=\d|inf\b)", "$-$", escaped))
+
+    def formula(text: str) -> str:
+        def command(match: re.Match[str]) -> str:
+            written = _latex_character(match[0])
+            return f"{written[1:-1]} " if written.startswith("$") else rf"\mbox{{{written}}}"
+
+        return f"${_NOT_ASCII.sub(command, terminal(text))}$"
+
+    return "".join(
+        formula(piece) if is_math else plain(piece) for piece, is_math in pieces_of(text)
+    )
 
 
 def _latex_character(character: str) -> str:

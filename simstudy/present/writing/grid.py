@@ -6,7 +6,9 @@ from dataclasses import dataclass, field
 from itertools import groupby
 from typing import NamedTuple
 
-_FIGURE = re.compile(r"([-+]?(?:[\d,]+|inf)|-)((?:\.\d+)?(?:e[-+]\d+)?%?)([*!?+]*)( \(\S+\))?")
+_FIGURE = re.compile(
+    r"([-+]?(?:[\d,]+|inf)|-)((?:\.\d+)?(?:e[-+]\d+)?%?)([*~#!?+†]*(?:⁽\S+⁾)?)( \(\S+\))?"
+)
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,10 @@ class Grid:
         How many columns on the left name the row. The others hold its values.
     title, notes
         What stands above and below the table.
+    caption, label, bare
+        For print: what stands in place of the title, LaTeX's label, or that nothing is around it.
+    nested
+        How many labels are left blank where they repeat the row above; by default all but the last.
     """
 
     header: Sequence[Sequence[str]]
@@ -28,6 +34,18 @@ class Grid:
     labels: int = 0
     notes: Sequence[str] = field(default_factory=list)
     title: str = ""
+    caption: str = ""
+    label: str = ""
+    bare: bool = False
+    nested: int | None = None
+
+    @property
+    def heading(self) -> str:
+        return self.caption or self.title
+
+    @property
+    def is_for_print(self) -> bool:
+        return bool(self.caption or self.label or self.bare)
 
     @property
     def width(self) -> int:
@@ -44,7 +62,7 @@ class Grid:
         """The body, with a label blank where it and all to its left are as in the row above."""
         rows = [list(row) for row in self.body]
         for row, above in zip(rows[1:], self.body, strict=False):
-            for column in range(self.labels - 1):
+            for column in range(self.labels - 1 if self.nested is None else self.nested):
                 if row[column] != above[column]:
                     break
                 row[column] = ""
@@ -53,6 +71,9 @@ class Grid:
     def is_text(self, column: int) -> bool:
         """Whether a column is set flush left: labels are, and so are values with no figure."""
         return column < self.labels or not any(_FIGURE.fullmatch(row[column]) for row in self.body)
+
+    def is_numeric(self, column: int) -> bool:
+        return all(_FIGURE.fullmatch(row[column]) for row in self.body)
 
 
 class Figure(NamedTuple):

@@ -17,7 +17,7 @@ def write_text(grid: Grid, width: int) -> str:
     """If the grid is too wide, its first labels become headings, or it is cut into panels."""
     page = _Page(grid, width)
     notes = [line for note in grid.notes for line in wrapped(note, width)]
-    parts = [wrapped(grid.title, width), *map(page.panel, page.panels()), notes]
+    parts = [wrapped(grid.heading, width), *map(page.panel, page.panels()), notes]
     return "\n\n".join("\n".join(line.rstrip() for line in part) for part in parts if part) + "\n"
 
 
@@ -66,11 +66,12 @@ class _Page:
         lines = [_spanning(own, row, widths) for row in range(len(own.header) - 1)]
         lines += [line(own.header[-1]), line(["-" * each for each in widths])]
         rows = zip(*(self.cells[i] for i in [*range(self.lifted), *columns]), strict=True)
+        nested = self.grid.nested and max(self.grid.nested - self.lifted, 0)
         for shared, section in groupby(rows, key=lambda row: row[: self.lifted]):
             names = zip(self.header[-1], shared, strict=False)
             lines += wrapped(", ".join(f"{name} = {level}" for name, level in names), self.width)
             body = [row[self.lifted :] for row in section]
-            lines += map(line, replace(own, body=body).without_repeats())
+            lines += map(line, replace(own, body=body, nested=nested).without_repeats())
         return lines
 
     def _labels_to_lift(self) -> int:

@@ -41,9 +41,7 @@ class Key:
     labels: list[Level]
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, column: str | None, default: str = "") -> "Key":
-        if column is None:
-            return cls(np.zeros(len(frame), dtype=np.int64), [default])
+    def of(cls, frame: pd.DataFrame, column: str) -> "Key":
         codes, labels = categorical_column(frame, column)
         if len(missing := np.flatnonzero(np.isnan(codes))):
             raise InputError(f"{place(frame, missing[0])}: column '{column}' has no value")
@@ -76,6 +74,7 @@ class LongTable:
         replicate: str | None,
     ) -> None:
         self.values, self.estimators, self.terms = values, estimators, terms
+        self._main = "estimate" if "estimate" in values else "p_value"
         self.factors = _factors(frame, by)
         self._check_size(frame)
         keys = {name: key.codes for name, key in self.factors.items()} or {"": terms.codes * 0}
@@ -139,7 +138,7 @@ class LongTable:
         self, rows: Integers, positions: Integers, truths: dict[str, float | None]
     ) -> Replicates:
         count = int(positions.max()) + 1
-        usable = np.isfinite(self.values["estimate"][rows])
+        usable = np.isfinite(self.values[self._main][rows])
         message = np.full(count, float(message_id(_NO_ROW)))
         message[positions] = message_id(_NO_ESTIMATE)
         message[positions[usable]] = 0
@@ -150,7 +149,7 @@ class LongTable:
                 spread = np.full(count, np.nan)
                 spread[positions[kept]] = column[rows[kept]]
                 is_constant = quantity == "truth" and truths[term] is not None
-                if quantity == "estimate" or not (is_constant or np.isnan(spread).all()):
+                if quantity == self._main or not (is_constant or np.isnan(spread).all()):
                     values[quantity, term] = spread
         texts = {message_id(text): text for text in (_NO_ROW, _NO_ESTIMATE)}
         return Replicates(

@@ -1,0 +1,1 @@
+"""Replicates that other software made, on their way into a store."""
