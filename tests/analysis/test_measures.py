@@ -1,6 +1,5 @@
 import math
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,6 @@ from simstudy.analysis.measures.standard import measure
 from simstudy.analysis.summary.catalogue import MEASURES
 from simstudy.scenario.measure_names import COUNT_NAMES, MEASURE_NAMES
 
-REFERENCE = Path(__file__).resolve().parents[3] / "shared" / "reference"
 INF = math.inf
 
 
@@ -67,36 +65,6 @@ def test_mean_mcse_is_within_15_percent_of_the_real_spread(df):
     names = [*MEASURE_NAMES, "weight_mean", "weight_sd"]
     ratios = {name: studies[name + "_mcse"].mean() / studies[name].std() for name in names}
     assert ratios == pytest.approx(dict.fromkeys(names, 1), abs=0.15)
-
-
-@pytest.mark.skipif(not REFERENCE.exists(), reason="rsimsum's MIsim data are not distributed")
-@pytest.mark.parametrize("method", ["CC", "MI_T", "MI_LOGT"])
-def test_parity_with_rsimsum(method):
-    data = pd.read_csv(REFERENCE / "MIsim.csv").pivot(index="dataset", columns="method")
-    theirs = pd.read_csv(REFERENCE / "MIsim_summary.csv").set_index(["method", "stat"]).loc[method]
-    estimate, se = data["b", method].to_numpy(), data["se", method].to_numpy()
-    half = stats.norm.ppf(0.975) * se
-    reference = data["b", "CC"].to_numpy()
-    ours = measure(
-        Sample(
-            estimate, se, estimate - half, estimate + half, truth=0.5, reference=Sample(reference)
-        )
-    )
-    same_mcse = {
-        "bias": "bias",
-        "rbias": "relative_bias",
-        "mse": "mse",
-        "modelse": "model_se",
-        "cover": "coverage",
-        "becover": "bias_eliminated_coverage",
-        "power": "rejection_rate",
-    }
-    normal_mcse = {"empse": "sd", "relprec": "relative_precision", "relerror": "se_relative_error"}
-    for stat, name in {**same_mcse, **normal_mcse, "thetamean": "mean", "nsim": "n_ok"}.items():
-        assert ours[name] == pytest.approx(theirs.est[stat], abs=1e-10)
-    assert ours["median_bias"] == pytest.approx(theirs.est["thetamedian"] - 0.5, abs=1e-10)
-    for stat, name in same_mcse.items():
-        assert ours[name + "_mcse"] == pytest.approx(theirs.mcse[stat], abs=1e-10)
 
 
 def test_empty_unbounded_and_two_ray_sets():

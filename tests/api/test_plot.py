@@ -4,15 +4,19 @@ from functools import cache
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import to_hex
+from matplotlib.patches import Patch
 from matplotlib.text import Text
+from scipy import stats
 from support.awkward_studies import HOSTILE, bring_in, replicates, tables
 
 import simstudy
 from simstudy.api.reproduce import compare
 from simstudy.errors import InputError
+from simstudy.present.plots import style
 from simstudy.present.plots.kinds import KINDS
 
 TABLES = tables()
@@ -44,8 +48,14 @@ def words(figure):
     return [text.get_text() for text in figure.findobj(Text)]
 
 
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("case", TABLES)
+def cases_and_kinds():
+    """The quick tests draw each kind once, and take the cases in turn."""
+    for (i, case), (j, kind) in itertools.product(enumerate(TABLES), enumerate(KINDS)):
+        marks = [] if j % len(TABLES) == i else [pytest.mark.thorough]
+        yield pytest.param(case, kind, marks=marks)
+
+
+@pytest.mark.parametrize(("case", "kind"), list(cases_and_kinds()))
 def test_no_labels_overlap_and_no_panel_is_empty(case, kind, monkeypatch):
     figure = simstudy.plot(study(case), kind)
     boxes = drawn_texts(figure, monkeypatch)
@@ -73,10 +83,13 @@ def test_lines_and_bands_are_the_summary_with_its_monte_carlo_error():
 
 
 def test_an_estimator_keeps_its_colour_whatever_else_is_shown():
+    def colour(handle):
+        return handle.get_edgecolor() if isinstance(handle, Patch) else handle.get_color()
+
     def colours(kind, **options):
         legend = simstudy.plot(study("one factor"), kind, **options).legends[0]
         pairs = zip(legend.get_texts(), legend.legend_handles, strict=True)
-        return {text.get_text(): to_hex(handle.get_color()) for text, handle in pairs}
+        return {text.get_text(): to_hex(colour(handle)) for text, handle in pairs}
 
     every = colours("line")
     assert len({every[label] for label in ("OLS", "TSLS", "SPSL")}) == 3
@@ -139,6 +152,61 @@ def test_printed_figures_stand_against_ours():
     for axes, (_, rows) in zip(figure.axes, printed.groupby("measure", sort=False), strict=True):
         drawn = np.concatenate([line.get_xydata() for line in axes.lines[1:]])
         assert sorted(map(tuple, drawn)) == sorted(zip(rows["value"], rows["ours"], strict=True))
+
+
+def test_a_heat_map_colours_a_real_fault_and_no_noise():
+    rng = np.random.default_rng(1)
+    cells = pd.DataFrame(
+        itertools.product(range(6), range(6), range(1000)), columns=["a", "b", "i"]
+    )
+    is_faulty = (cells["a"] + cells["b"]) == 0
+    table = cells.assign(est=rng.normal(size=len(cells)), se=np.where(is_faulty, 0.8, 1))
+    results = simstudy.summarize(table, estimate="est", se="se", truth=0, by=["a", "b"])
+    for measure, ideal in (("coverage", 0.95), ("power", 0.05)):
+        shades = (
+            simstudy.plot(results, "heatmap", measure=measure).axes[0].collections[0].get_array()
+        )
+        assert (shades != ideal).ravel().tolist() == [True] + [False] * 35
+
+
+@pytest.fixture(scope="module")
+def of_tests():
+    rng = np.random.default_rng(2)
+    table = pd.DataFrame({"delta": np.repeat([0, 1, 2], 400)})
+    table["p"] = 2 * stats.norm.sf(abs(rng.normal(table["delta"])))
+    return table, simstudy.summarize(table, p_value="p", by="delta")
+
+
+def test_a_study_of_tests_gets_power_curves_with_the_nominal_band(of_tests):
+    for options, level in (({}, 0.05), ({"define": "strict=mean(p_value < 0.01)"}, 0.01)):
+        (axes,) = simstudy.plot(of_tests[1], **options).axes
+        rates = (of_tests[0]["p"] < level).groupby(of_tests[0]["delta"]).mean()
+        np.testing.assert_allclose(axes.lines[0].get_ydata(), rates)
+        assert axes.lines[-1].get_ydata()[0] == level
+        assert axes.patches[0].get_height() == pytest.approx(
+            3.92 * (level * (1 - level) / 400) ** 0.5
+        )
+
+
+def test_p_values_are_drawn_as_their_distribution(of_tests):
+    (axes,) = simstudy.plot(of_tests[1], "p-values", where="delta == 1").axes
+    levels, shares = axes.lines[-1].get_xydata().T ** 2
+    own = of_tests[0].query("delta == 1")["p"].to_numpy()
+    np.testing.assert_allclose(shares, (own <= levels[:, np.newaxis]).mean(axis=1))
+
+
+def test_forty_estimators_each_have_a_look_of_their_own():
+    assert len({style.colour(position) for position in range(40)}) == 40
+    assert len({(style.line_style(at), style.hatch(at)) for at in range(3, 40, 10)}) == 4
+
+
+def test_only_display_names_are_set_as_mathematics():
+    names = {"errors": r"$\epsilon_1$", "=1+1": r"$\nosuch{x}$ for $5"}
+    figure = simstudy.plot(study("hostile labels"), names=names)
+    texts = {text.get_text(): text.get_parse_math() for text in figure.findobj(Text)}
+    assert texts[r"$\epsilon_1$"]
+    assert not texts[HOSTILE[3]]
+    assert not texts["nosuchx for $5"]
 
 
 def test_what_is_left_out_is_said():

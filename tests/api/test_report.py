@@ -6,6 +6,7 @@ import re
 import shlex
 import shutil
 import subprocess
+from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
@@ -14,6 +15,7 @@ from support.awkward_studies import HOSTILE, bring_in, replicates, tables
 from typer.testing import CliRunner
 
 import simstudy
+from simstudy.api.table import render
 from simstudy.cli.app import app
 from simstudy.errors import InputError
 
@@ -49,6 +51,7 @@ onload = () => {{
     images: [...page.images].map(image => image.naturalWidth > 0),
     loaded: frame.performance.getEntriesByType("resource").map(entry => entry.name),
     scripts: page.scripts.length,
+    hidden: [...page.querySelectorAll("table")].filter(t => t.scrollHeight > t.clientHeight + 1).length,
   }});
 }};
 </script>"""
@@ -71,8 +74,9 @@ def page(folder):
 
 
 def rerun(page):
-    command = html.unescape(re.search(r"<pre>(simstudy .*)", page)[1])
-    assert CliRunner().invoke(app, shlex.split(command)[1:]).exit_code == 0
+    *commands, _ = html.unescape(re.search(r"<pre>(simstudy .*?)</pre>", page, re.S)[1]).split("\n")
+    for command in commands:
+        assert CliRunner().invoke(app, shlex.split(command)[1:]).exit_code == 0
 
 
 def test_the_sections_come_in_order(page):
@@ -96,7 +100,7 @@ def test_users_text_stays_text_and_nothing_is_fetched(page):
     assert "See &lt;script&gt;alert(1)&lt;/script&gt; stay text." in page
     assert not re.search(r'(src|href)="(?!data:|#)|url\(|@import', page)
     images = re.findall(r'src="data:image/svg\+xml;base64,([^"]+)"', page)
-    assert len(images) == 6
+    assert len(images) == 7
     assert all(
         ElementTree.fromstring(base64.b64decode(each)).tag.endswith("svg") for each in images
     )
@@ -108,6 +112,7 @@ def test_its_command_gives_the_same_study(folder, page, monkeypatch):
     xr.testing.assert_equal(simstudy.open("mean.zarr").summary, simstudy.open("s.zarr").summary)
 
 
+@pytest.mark.thorough
 def test_a_store_that_has_lost_its_files_still_has_a_report(folder, tmp_path):
     for name in ("mean.yaml", "mine.py", "printed.csv"):
         shutil.copy(folder / name, tmp_path)
@@ -119,6 +124,7 @@ def test_a_store_that_has_lost_its_files_still_has_a_report(folder, tmp_path):
     assert "normal(mu, 1)" in page
 
 
+@pytest.mark.thorough
 def test_imported_replicates_have_a_report_that_reruns(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     table, by = tables()["hostile labels"]
@@ -131,6 +137,50 @@ def test_imported_replicates_have_a_report_that_reruns(tmp_path, monkeypatch):
     xr.testing.assert_equal(simstudy.open("my file.zarr").summary, results.summary)
 
 
+def tables_of(page):
+    return re.findall(r'<div class="results">(.*?)</div>', page, re.S)
+
+
+def test_its_own_scenario_gives_its_tables_after_a_change_of_mind(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("simstudy.present.report.page.study_images", lambda scope: [])
+    first = {
+        "grid": {"n": [10, 20, 40]},
+        "data": {"X": "normal(0, 1)", "Y": "X + normal(0, 1)"},
+        "estimands": {"X": 1},
+        "estimators": {"gone": {"method": "ols", "formula": "Y ~ 0 + X"}},
+        "measures": {"ratio": "mse/reference(mse)"},
+    }
+    kept = {"kept": {"method": "ols", "formula": "Y ~ X"}}
+    Path("study.yaml").write_text(json.dumps(first | {"estimators": first["estimators"] | kept}))
+    simstudy.run("study.yaml", "old.zarr", replicates=30, workers=1)
+    Path("study.yaml").write_text(json.dumps(first | {"grid": {"n": [20, 40]}, "estimators": kept}))
+    results = simstudy.run("study.yaml", "old.zarr", replicates=50, where="n == 40", workers=1)
+
+    assert results.summary.attrs["reference"] == "kept"
+    table = simstudy.table(results, measures="bias")
+    assert table["not_in_scenario"].tolist() == [True, True, True, False, True, False]
+    assert render(results, measures="bias").count("†") == 4 + 1
+    page = simstudy.report(results, "old.html").read_text(encoding="utf-8")
+    assert ">gone<" not in page
+    assert "also holds 4 rows" in page
+    rerun(page.replace("simstudy run", "simstudy run --workers 1"))
+    again = simstudy.report("study.zarr", "new.html").read_text(encoding="utf-8")
+    assert tables_of(again) == tables_of(page)
+    assert ">ratio<" in tables_of(page)[1]
+
+
+def test_filters_choose_what_it_shows(tmp_path):
+    results = bring_in(*tables()["one factor"])
+    options = {"where": "n < 1000", "estimators": "TSLS", "measures": "power"}
+    page = simstudy.report(results, tmp_path / "r.html", **options).read_text(encoding="utf-8")
+    (table,) = tables_of(page)
+    assert re.findall(r'<td class="label">([^<]+)', table) == ["20", "TSLS", "100", "TSLS"]
+    assert "Rejection rate" in table
+    assert "Bias" not in page
+    assert "--estimators TSLS" in page
+
+
 def test_a_study_with_no_successful_fit_has_a_report(tmp_path):
     results = bring_in(replicates({}, count=5).assign(b=float("nan")), [])
     page = simstudy.report(results, tmp_path / "r.html").read_text(encoding="utf-8")
@@ -139,6 +189,7 @@ def test_a_study_with_no_successful_fit_has_a_report(tmp_path):
         simstudy.report(results, tmp_path / "r.pdf")
 
 
+@pytest.mark.thorough
 @pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
 @pytest.mark.parametrize("width", [1280, 360])
 def test_it_fits_a_browser_and_loads_nothing(folder, tmp_path, width):
@@ -154,4 +205,4 @@ def test_it_fits_a_browser_and_loads_nothing(folder, tmp_path, width):
         ["chromium", *flags, probe.as_uri()], capture_output=True, text=True, timeout=120
     )
     found = json.loads(html.unescape(re.search(r"<pre>(.*)</pre>", shown.stdout)[1]))
-    assert found == {"overflow": 0, "images": [True] * 6, "loaded": [], "scripts": 0}
+    assert found == {"overflow": 0, "images": [True] * 7, "loaded": [], "scripts": 0, "hidden": 0}

@@ -83,6 +83,9 @@ def summarise(
         "trim_iqr": trim_iqr,
         "measures": list(reading.definitions),
     }
+    optional["tests"] = [
+        e.label for e in manifest.estimators if e.options.get("test") and e.formula
+    ]
     if outliers:
         judges = [
             each

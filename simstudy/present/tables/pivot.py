@@ -13,7 +13,7 @@ from simstudy.analysis.summary.cube import own_measures
 from simstudy.errors import InputError, suggest
 from simstudy.numerics.arrays import Integers
 from simstudy.scenario.display import is_level
-from simstudy.scenario.measure_names import DIAGNOSTIC_SUFFIXES
+from simstudy.scenario.measure_names import DIAGNOSTIC_SUFFIXES, TEST
 
 MEASURE = "measure"
 USUAL = ("mean", "bias", "sd", "mean_se", "rmse", "coverage", "median_ci_length", "rejection_rate")
@@ -33,12 +33,14 @@ def usual_measures(cube: xr.Dataset) -> list[str]:
     """The few that say most about this study, its own, and a count of whatever went amiss."""
     names = _with_values(cube, ["bias", "sd", "mean_se", "rmse", "coverage"])
     if "bias" not in names:
-        names = _with_values(cube, ["mean"]) + names
+        is_test = cube.indexes["term"].tolist() == [TEST] and _with_values(cube, ["rejection_rate"])
+        names = [] if is_test else _with_values(cube, ["mean"]) + names
     has = {name: ~np.isnan(cube[name].values) for name in USUAL}
     succeeded = cube["n_ok"].values > 0
     if (succeeded & ~has["mean"] & has["median_ci_length"]).any():
         names.append("median_ci_length")
-    if (succeeded & ~has["bias"] & ~has["coverage"] & has["rejection_rate"]).any():
+    tests = cube["estimator"].isin(cube.attrs.get("tests", [])).values[:, np.newaxis]
+    if (succeeded & (tests | ~has["bias"] & ~has["coverage"]) & has["rejection_rate"]).any():
         names.append("rejection_rate")
     names += own_measures(cube)
     return names + not_all_zero(cube, ["n_failed", "n_trimmed"]) or ["n_ok"]
