@@ -96,48 +96,80 @@ published:
       reason: &no_mean No finite mean, as it divides by a slope only 3 SEs from zero.
     - {estimator: iv2, measure: ci_length, where: n == 105, reason: *no_mean}
 
+  # Each `ours` is from a larger run on another seed, 1.
   known_differences:
     - estimator: [iv1, iv2]
       measure: ci_length
       where: n == 1000
-      up_to: 0.02
+      printed: [14.0, 14.0, 14.0, 14.0, 14.0, 13.9, 14.0, 13.9, 14.0,
+                14.0, 14.0, 13.9, 14.0, 13.9, 14.0, 13.9, 14.0, 13.9]
+      ours: [13.84, 13.82, 13.79, 13.81, 13.77, 13.71, 13.84, 13.73, 13.79,
+             13.77, 13.77, 13.71, 13.84, 13.69, 13.79, 13.73, 13.77, 13.71]
+      replicates: 20000
       reason: Printed 1 to 2% longer. Cause unknown; a rounded SD of T would explain it.
 
     - estimator: iv3
       measure: ci_length
       where: bound == 0.5 and (psi == 0 or n == 105 and delta == 0 or n == 1000 and delta == 0.15)
+      printed: [10.8, 8.88, 4.83, 2.78]
+      ours: [19.94, 12.47, 8.822, 3.818]
+      replicates: 20000
       reason: &misprint Suspected misprint, as the row resembles a run with bound 0.25.
     - estimator: iv3
       measure: [bias, coverage]
       where: bound == 0.5 and psi == -7.5 and (n == 105 and delta == 0 or n == 1000 and delta == 0.15)
+      printed: [-0.046, 98.7, 0.81, 97.8]
+      ours: [-0.651, 96.72, -0.066, 94.86]
+      replicates: 20000
       reason: *misprint
 
     - estimator: iv3
       measure: ci_length
       where: bound == 0.5 and n == 1000 and psi == -7.5 and delta == 0
+      printed: 12.4
+      ours: 11.35
+      replicates: 20000
       reason: &split The set can be in pieces; the paper probably kept an outer piece at times.
     - estimator: iv3
       measure: [coverage, ci_length]
       where: bound == 0.25 and n == 1000 and delta == 0.15
+      printed: [98.0, 4.35]
+      ours: [97.20, 4.294]
+      replicates: 20000
       reason: *split
 
     - estimator: ui
       measure: coverage
       where: bound == 0.5 and psi == 0
+      printed: [96.2, 96.2]
+      ours: [94.44, 95.06]
+      replicates: 20000
       reason: Cause unknown. At psi = 0 it is the same test as iv3, yet is printed otherwise.
     - estimator: iv2
       measure: [bias, coverage]
       where: bound == 0.5 and n == 105 and delta == 0.15
+      printed: [-2.65, 99.8]
+      ours: [-0.709, 100.00]
+      replicates: 20000
       reason: &unknown Cause unknown.
     - estimator: ui
       measure: ci_length
       where: bound == 0.5 and (n == 1000 or delta == 0)
+      printed: [29.2, 21.1, 11.4, 16.7, 5.86]
+      ours: [31.04, 21.50, 11.55, 17.87, 6.008]
+      replicates: 20000
       reason: *unknown
     - estimator: ui
       measure: coverage
       where: bound == 0.5 and n == 105 and delta == 0.15
+      printed: 99.8
+      ours: 99.99
+      replicates: 20000
       reason: *unknown
     - estimator: ui
       measure: [coverage, ci_length]
       where: bound == 0.25 and n == 1000 and psi == -7.5 and delta == 0
+      printed: [99.6, 7.61]
+      ours: [100.00, 7.650]
+      replicates: 20000
       reason: *unknown

@@ -46,12 +46,13 @@ PROBE = """<iframe src="report.html" width="{width}" height="800"></iframe><pre>
 onload = () => {{
   const frame = frames[0], page = frame.document;
   page.querySelectorAll("details").forEach(each => each.open = true);
+  const tables = [...page.querySelectorAll("table")];
   document.querySelector("pre").textContent = JSON.stringify({{
     overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
     images: [...page.images].map(image => image.naturalWidth > 0),
     loaded: frame.performance.getEntriesByType("resource").map(entry => entry.name),
     scripts: page.scripts.length,
-    hidden: [...page.querySelectorAll("table")].filter(t => t.scrollHeight > t.clientHeight + 1).length,
+    hidden: tables.filter(table => table.scrollHeight > table.clientHeight + 1).length,
   }});
 }};
 </script>"""
