@@ -13,6 +13,7 @@ _HOMES = {
     "generate": "api.generate",
     "validate": "api.validate",
     "status": "api.status",
+    "export": "api.export",
     "merge": "api.merge",
     "prune": "api.upkeep",
     "verify": "api.upkeep",
@@ -33,9 +34,36 @@ _HOMES = {
     "StoreError": "errors",
     "RunError": "errors",
 }
-__all__ = list(_HOMES)
 
-if not TYPE_CHECKING:
+if TYPE_CHECKING:  # Editors and type checkers read these, and a test keeps the two lists alike.
+    from simstudy.api.check import check as check
+    from simstudy.api.diff import diff as diff
+    from simstudy.api.export import export as export
+    from simstudy.api.fit import fit as fit
+    from simstudy.api.generate import generate as generate
+    from simstudy.api.merge import merge as merge
+    from simstudy.api.plot import plot as plot
+    from simstudy.api.replay import replay as replay
+    from simstudy.api.report import report as report
+    from simstudy.api.reproduce import reproduce as reproduce
+    from simstudy.api.results import Results as Results
+    from simstudy.api.results import open as open
+    from simstudy.api.run import run as run
+    from simstudy.api.sensitivity import sensitivity as sensitivity
+    from simstudy.api.solve import solve as solve
+    from simstudy.api.status import status as status
+    from simstudy.api.summarize import summarize as summarize
+    from simstudy.api.table import table as table
+    from simstudy.api.upkeep import prune as prune
+    from simstudy.api.upkeep import verify as verify
+    from simstudy.api.validate import validate as validate
+    from simstudy.errors import InputError as InputError
+    from simstudy.errors import RunError as RunError
+    from simstudy.errors import SimstudyError as SimstudyError
+    from simstudy.errors import StoreError as StoreError
+    from simstudy.user_code.function import batched as batched
+else:
+    __all__ = list(_HOMES)
 
     def __getattr__(name: str) -> Any:
         if name not in _HOMES:

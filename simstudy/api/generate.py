@@ -6,12 +6,13 @@ from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 from simstudy.api.scenarios import read
-from simstudy.api.selection import read_count
+from simstudy.api.selection import chosen_jobs, read_count
 from simstudy.errors import InputError, suggest
 from simstudy.generation.kernels import MOST_REPLICATE_NUMBER
 from simstudy.generation.process import ProcessError
-from simstudy.jobs.study import prepare
-from simstudy.language.conditions import show_level
+from simstudy.jobs.jobs import Job
+from simstudy.jobs.study import Study, prepare
+from simstudy.language.conditions import as_condition, show_level
 from simstudy.scenario.grid import Level
 from simstudy.scenario.model import Scenario
 from simstudy.scenario.sources import ScenarioSource
@@ -31,15 +32,39 @@ def generate(scenario: ScenarioSource, /, replicate: int = 0, **levels: Any) -> 
         Its number, from 0.
     **levels
         Each factor's level, unless it has only one. A number need not be on the grid.
+        Or ``where``, a condition that holds in one cell.
     """
-    number = read_count(replicate, "replicate", MOST_REPLICATE_NUMBER, least=0)
     loaded, problems = read(scenario)
-    cells = [] if len(problems) else [_cell(loaded, levels)]
+    if "where" not in loaded.factors and (where := levels.pop("where", None)) is not None:
+        if levels:
+            raise InputError("give either where or the factors' levels, and not both")
+        data, first, count = first_data_set(scenario, replicate, where)
+        if count > 1:
+            example = as_condition(first)
+            raise InputError(f'where must choose one cell, not {count}, as "{example}" does')
+        return data
+    study = prepare(loaded, problems, [] if len(problems) else [_cell(loaded, levels)])
+    return _draw(study, study.jobs[0], replicate)
+
+
+def first_data_set(
+    scenario: ScenarioSource, replicate: int, where: str | None
+) -> tuple["pandas.DataFrame", Mapping[str, Level], int]:
+    """That of the first cell that meets a condition; that cell's levels; and how many meet it."""
+    loaded, problems = read(scenario)
+    cells = [cell.levels for cell in loaded.cells[:1]] if where is None else None
     study = prepare(loaded, problems, cells)
+    jobs = chosen_jobs(study, where)
+    return _draw(study, jobs[0], replicate), jobs[0].levels, len(jobs if where else loaded.cells)
+
+
+def _draw(study: Study, job: Job, replicate: int) -> "pandas.DataFrame":
+    number = read_count(replicate, "replicate", MOST_REPLICATE_NUMBER, least=0)
     try:
-        (batch,) = study.generator.process(study.jobs[0].values).batches(number, 1)
+        (batch,) = study.generator.process(job.values).batches(number, 1)
     except ProcessError as error:
-        raise InputError(problems.places.describe(error.path, error.cause)) from error.__cause__
+        places = study.scenario.recipe.places
+        raise InputError(places.describe(error.path, error.cause)) from error.__cause__
     return batch.frames()[0]
 
 

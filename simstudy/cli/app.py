@@ -18,8 +18,8 @@ from simstudy.cli.repeats import EachFlagOnce
 from simstudy.errors import SimstudyError
 
 COMMANDS = (
-    *("new", "list", "validate", "run", "status", "replay"),
-    *("merge", "prune", "verify"),
+    *("new", "list", "validate", "generate", "run", "status", "replay"),
+    *("merge", "prune", "verify", "export"),
     *("table", "plot", "report", "summarize"),
     *("reproduce", "check", "diff", "solve", "fit", "sensitivity"),
 )

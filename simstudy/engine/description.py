@@ -59,8 +59,7 @@ def describe_study(study: Study) -> Manifest:
 
 def _estimator_record(setup: EstimatorSetup, fits: Iterable[Fit]) -> EstimatorRecord:
     estimator, method = setup.estimator, setup.method
-    own = (fit for fit in fits if fit.label == estimator.label)
-    revisions = {revision for fit in own if (revision := getattr(fit, "revision", None))}
+    revisions = {fit.revision for fit in fits if fit.label == estimator.label and fit.revision}
     return EstimatorRecord(
         label=estimator.label,
         terms=setup.terms,
@@ -86,7 +85,7 @@ def _cell_record(study: Study, job: Job, process: str) -> CellRecord:
         },
         data_key=_digest(process, study.generator.used_values(job.values)),
         settings={fit.label: _settings(fit, job) for fit in job.fits},
-        no_variance={f.label: why for f in job.fits if (why := getattr(f, "no_variance", None))},
+        no_variance={fit.label: fit.no_variance for fit in job.fits if fit.no_variance},
     )
 
 
@@ -105,7 +104,7 @@ def format_1_settings(fit: Fit, job: Job) -> str:
 def _settings(fit: Fit, job: Job, *others: str) -> str:
     options = json.dumps(fit.options, sort_keys=True, default=_name)
     used = _values(job, fit.formula.variables if fit.formula else ())
-    return _digest(options, used, *others, *filter(None, [getattr(fit, "definition", None)]))
+    return _digest(options, used, *others, *filter(None, [fit.definition]))
 
 
 def _values(job: Job, names: Iterable[str]) -> str:

@@ -36,7 +36,7 @@ def changes_of(was: EstimatorRecord, now: EstimatorRecord, pairs: Iterable[Pair]
             (fit,) = (fit for fit in job.fits if fit.label == now.label)
             if stored != format_1_settings(fit, job):
                 where = f" at {describe(after.levels)}" if after.levels else ""
-                what = "steps, its options" if getattr(fit, "definition", None) else "options"
+                what = "steps, its options" if fit.definition else "options"
                 return [f"its {what} or its truth differ{where}"]
     return changes
 
