@@ -1,6 +1,7 @@
 import shutil
 import subprocess
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,8 +14,8 @@ import simstudy
 from simstudy.cli.app import app
 
 READERS = {
-    "csv": lambda path: pd.read_csv(path, float_precision="round_trip"),
-    "csv.gz": lambda path: pd.read_csv(path, float_precision="round_trip"),
+    "csv": partial(pd.read_csv, engine="pyarrow"),
+    "csv.gz": partial(pd.read_csv, engine="pyarrow"),
     "parquet": pd.read_parquet,
     "dta": pd.read_stata,
 }

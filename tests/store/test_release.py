@@ -1,4 +1,7 @@
-"""A second store that release 0.1.0 wrote, from release/study.yaml. Never rewrite it."""
+"""A second store that release 0.1.0 wrote, from release/study.yaml. Never rewrite it.
+
+Only the folder that its manifest names has been replaced, by /study.
+"""
 
 import shutil
 import tarfile
