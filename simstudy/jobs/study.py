@@ -49,7 +49,7 @@ def prepare(
     estimators = set_up_estimators(scenario, problems)
     _check_cube_size(scenario, problems)
     jobs = []
-    if not problems.affect("grid", "parameters", "rows", "data", "keep"):
+    if not (problems.hides_names or problems.affect("grid", "parameters", "rows", "data", "keep")):
         maker = _JobMaker(scenario, generator, estimators)
         chosen = [cell.levels for cell in scenario.cells] if cells is None else cells
         jobs = [job for levels in chosen if (job := maker.job(levels))]

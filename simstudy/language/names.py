@@ -29,6 +29,8 @@ class Vocabulary:
     r_stream: bool = False
     complete: bool = True
     """False when a broken section hides some names, so that unknown ones prove nothing."""
+    hidden: Collection[str] = ()
+    """Names that a misspelt section defines. Its key is reported, and they are not."""
     lagged: "Vocabulary | None" = None
     """What a lag may look at, if that is more: this line and later ones."""
     calls: Mapping[str, Callable[[Call, "Vocabulary"], Iterable[str]]] = field(default_factory=dict)
@@ -74,7 +76,7 @@ class Vocabulary:
             return
         elif name in self.elsewhere:
             yield f"'{name}' {self.elsewhere[name]}"
-        elif name not in CONSTANTS and self.complete:
+        elif name not in CONSTANTS and name not in self.hidden and self.complete:
             yield f"unknown name '{name}'{suggest_name(name, self.known)}"
 
     def _level_problems(self, factor: str) -> Iterator[str]:
@@ -111,7 +113,7 @@ class Vocabulary:
         elif name not in DATA_FUNCTIONS:
             if name in self.known:
                 yield f"{name} is not a function; to multiply, write {name}*(...)"
-            elif self.complete:
+            elif call.operands or (self.complete and name not in self.hidden):
                 choices = [*sorted(CALLS), *DATA_FUNCTIONS, *self.labels, *self.calls]
                 yield f"unknown function '{name}'{suggest_function(name, choices)}"
         elif not self.may_draw:

@@ -11,6 +11,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from simstudy.errors import InputError
+from simstudy.language.habits import suggest_function
 from simstudy.language.syntax import Call, Name, Node, Number, Operation, Text, Vector
 
 MOST_CHARACTERS = 10_000
@@ -172,9 +173,9 @@ class Parser:
             return Text(text[1:-1])
         if kind == "name" and "." in text and (self.at("(") or not self.allows_dotted_names):
             module, _, rest = text.rpartition(".")
-            hint = (
-                f"; write {rest}" if module in ("np", "numpy", "math", "np.random", "rng") else ""
-            )
+            is_library = module in ("np", "numpy", "math", "np.random", "rng")
+            hint = suggest_function(rest if is_library else text, ())
+            hint = hint or f"; write {rest}" * is_library
             raise InputError(f"attribute access is not allowed: '{text}'{hint}")
         if kind == "name" and self.accept("("):
             return Call(text, *self._arguments(")"))

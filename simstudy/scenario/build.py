@@ -38,15 +38,18 @@ def build_scenario(
     if not isinstance(content, Mapping):
         found = "is empty" if content is None else "has no 'key: value' lines"
         raise InputError(f"{problems.places.file} {found}; `simstudy new` writes a scenario")
-    before = len(problems)
     spec = read_spec(content, problems)
     content = {key.lower(): value for key, value in content.items()}
-    lost_section = len(problems) > before and _may_hide_names(content, spec)
+    hidden = _hidden_names(content)
+    lost_section = any(
+        content.get(key) and not getattr(spec, key) for key in ("parameters", "rows")
+    )
     grid = read_grid(spec.grid, problems)
     written_data = _data_entries(spec, problems)
 
-    factors = Vocabulary(list(grid.factors), grid.labels, r_stream=spec.rng == "r")
+    factors = Vocabulary(list(grid.factors), grid.labels, r_stream=spec.rng == "r", hidden=hidden)
     factors = replace(factors, complete=not lost_section and bool(grid.factors or not spec.grid))
+    problems.hides_names = bool(hidden) or not factors.complete
     cell = replace(factors, known=[*grid.factors, *spec.parameters])
     declared = [declared_names(key) for key in written_data]
     data = replace(
@@ -57,9 +60,8 @@ def build_scenario(
         blocks={names[0] for names, width in declared if width is not None},
         complete=cell.complete and bool(written_data),
     )
-    if written_data and "n" not in cell.known and not spec.rows:
-        message = "the sample size, n, must be a factor or a parameter, unless there are rows"
-        problems.add(("data",), *[message] * cell.complete)
+    if written_data and cell.complete and "n" not in [*cell.known, *hidden] and not spec.rows:
+        problems.add(("data",), "the sample size, n, must be a factor or a parameter; or give rows")
     recipe = Recipe(
         read_lines(written_data, spec.rows, cell, data, problems),
         grid.labels,
@@ -87,7 +89,10 @@ def build_scenario(
         hint = suggest(spec.reference, spec.estimators)
         problems.add(("reference",), f"there is no estimator '{spec.reference}'{hint}")
     scenario = _without_excluded(scenario, problems)
-    if scenario.cells and not problems.affect("parameters", "estimands", "estimators"):
+    is_sound = not (
+        problems.hides_names or problems.affect("parameters", "estimands", "estimators")
+    )
+    if scenario.cells and is_sound:
         for key, found in (
             ("measures", measures.problems(scenario)),
             ("expect", expect.problems(spec.expect, scenario) if spec.expect else ()),
@@ -98,11 +103,12 @@ def build_scenario(
     return scenario
 
 
-def _may_hide_names(content: Mapping[str, Any], spec: ScenarioSpec) -> bool:
-    """Whether a misspelt or malformed section may be where some names are defined."""
-    unknown = content.keys() - ScenarioSpec.model_fields.keys()
-    dropped = any(content.get(key) and not getattr(spec, key) for key in ("parameters", "rows"))
-    return dropped or any(isinstance(content[key], Mapping | list) for key in unknown)
+def _hidden_names(content: Mapping[str, Any]) -> set[str]:
+    """What the sections with unknown keys would define, if they are misspelt."""
+    unknown = [content[key] for key in content.keys() - ScenarioSpec.model_fields.keys()]
+    blocks = [block for each in unknown for block in (each if isinstance(each, list) else [each])]
+    keys = [key for block in blocks if isinstance(block, Mapping) for key in block]
+    return {name for key in keys for name in declared_names(key)[0]}
 
 
 def _data_entries(spec: ScenarioSpec, problems: Problems) -> Mapping[str, Any]:

@@ -48,6 +48,8 @@ class Problems:
         self.places = places
         self._lines: dict[str, int] = {}
         self._sections: set[str | int] = set()
+        self.hides_names = False
+        """Whether a faulty section may define names, so that no cell can be worked out."""
 
     def __len__(self) -> int:
         return len(self._lines)
