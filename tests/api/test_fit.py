@@ -73,7 +73,24 @@ def test_categories_interactions_transformations_and_spaces_agree_with_statsmode
     assert_allclose(ours.loc["site[T.west]:x", "se"], peer.bse["site[T.west]:x"])
 
 
-@pytest.mark.parametrize("name", METHOD_NAMES)
+WITHOUT_INSTRUMENTS = {
+    **dict.fromkeys(("t_test", "anova", "rank_sum"), "y ~ z"),
+    **dict.fromkeys(("cox", "exponential", "weibull", "log_rank"), "Surv(exp(-y/3), y > 0) ~ z"),
+    "chi_squared": "site ~ I(y > 1)",
+    "glm": "y ~ z + age",
+    "mixed": "y ~ z + (1 | site)",
+}
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", WITHOUT_INSTRUMENTS)
+def test_every_model_and_test_finds_the_effect_in_a_frame(trial, name):
+    trial["y"] += 3 * (trial.site == "west") * (name == "chi_squared")
+    table = simstudy.fit(trial, WITHOUT_INSTRUMENTS[name], name).table
+    assert table.loc["z" if "z" in table.index else "test", "p"] < 0.01
+
+
+@pytest.mark.parametrize("name", [name for name in METHOD_NAMES if name not in WITHOUT_INSTRUMENTS])
 def test_every_method_fits_a_frame(trial, name):
     method, formula = find_method(name), IV
     if method.censoring:

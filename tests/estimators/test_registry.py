@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from support.iv_data import altered, assert_identical, column, iv_design, reasons, subset
 
-from simstudy.estimators.design import Model
+from simstudy.estimators.design import Model, RandomTerm
 from simstudy.estimators.registry import METHOD_NAMES, find_method
 
 SMALL = {"bound": 0.5, "chains": 2, "warmup": 20, "sweeps": 20, "max_sweeps": 80}
@@ -16,7 +16,11 @@ VARIANTS = [
     ("spsl", {"base": "jive", "resamples": 10}),
     ("jive", {"bootstrap": 10}),
 ]
-CASES = [pytest.param(name, {}, id=name) for name in METHOD_NAMES] + VARIANTS
+SLOW_TO_COMPILE = ("glm", "exponential", "weibull", "log_rank")
+CASES = VARIANTS + [
+    pytest.param(name, {}, id=name, marks=pytest.mark.thorough if name in SLOW_TO_COMPILE else ())
+    for name in METHOD_NAMES
+]
 
 
 def trial(method):
@@ -24,6 +28,12 @@ def trial(method):
     design = iv_design(replicates=7, n=151, instruments=1, strength=1.0)
     design = altered(design, "Z0", column(design, "Z0") > 0.3)
     model, outcome = design.model, design.outcome
+    if method.random:
+        extra = {"groups": np.arange(design.n) % 9 * np.ones((7, 1, 1))}
+        random = (RandomTerm("g", ("Intercept",)),)
+        return replace(design, model=replace(model, random=random), extra=extra)
+    if method.entry:
+        outcome = 5 * np.exp(outcome / 10 - 0.3)
     if not method.censoring:
         noise = np.random.default_rng(1).normal(0, 6, outcome.shape)
         return altered(design, "Y", outcome + noise > 2)

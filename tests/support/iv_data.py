@@ -54,9 +54,9 @@ def subset(design, replicates):
     if source:
         variables = {name: values[replicates] for name, values in source.variables.items()}
         source = replace(source, variables=variables)
-    return replace(
-        design, data=design.columns[replicates], seeds=design.seeds[replicates], source=source
-    )
+    extra = {name: values[replicates] for name, values in design.extra.items()}
+    columns, seeds = design.columns[replicates], design.seeds[replicates]
+    return replace(design, data=columns, seeds=seeds, source=source, extra=extra)
 
 
 def reasons(fit, replicates):
