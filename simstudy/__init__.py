@@ -22,6 +22,8 @@ _HOMES = {
     "fit": "api.fit",
     "sensitivity": "api.sensitivity",
     "table": "api.table",
+    "render": "api.table",
+    "paper": "api.paper",
     "plot": "api.plot",
     "report": "api.report",
     "summarize": "api.summarize",
@@ -42,6 +44,7 @@ if TYPE_CHECKING:  # Editors and type checkers read these, and a test keeps the 
     from simstudy.api.fit import fit as fit
     from simstudy.api.generate import generate as generate
     from simstudy.api.merge import merge as merge
+    from simstudy.api.paper import paper as paper
     from simstudy.api.plot import plot as plot
     from simstudy.api.replay import replay as replay
     from simstudy.api.report import report as report
@@ -53,6 +56,7 @@ if TYPE_CHECKING:  # Editors and type checkers read these, and a test keeps the 
     from simstudy.api.solve import solve as solve
     from simstudy.api.status import status as status
     from simstudy.api.summarize import summarize as summarize
+    from simstudy.api.table import render as render
     from simstudy.api.table import table as table
     from simstudy.api.upkeep import prune as prune
     from simstudy.api.upkeep import verify as verify

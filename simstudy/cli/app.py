@@ -20,7 +20,7 @@ from simstudy.errors import SimstudyError
 COMMANDS = (
     *("new", "list", "validate", "generate", "run", "status", "replay"),
     *("merge", "prune", "verify", "export"),
-    *("table", "plot", "report", "summarize"),
+    *("table", "plot", "report", "paper", "summarize"),
     *("reproduce", "check", "diff", "solve", "fit", "sensitivity"),
 )
 BAD_INPUT = 2
