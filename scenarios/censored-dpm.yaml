@@ -2,6 +2,8 @@ description: Dirichlet-process mixture IV under right censoring (Lu 2014, Tables
 aims: >-
   Measure the precision that a mixture for the errors gains over the normal IV model when they are
   not normal, what it loses when they are, and how many clusters it finds.
+  The mixture's priors are centred on the true parameters, as the thesis's are, which no user could
+  do. The study censored-defaults shows what the default priors give.
 seed: 2016
 replicates: 5000
 

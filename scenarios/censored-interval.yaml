@@ -1,5 +1,8 @@
 description: Dirichlet-process mixture IV when no event time is seen (Lu 2014, Table 4.3)
-aims: Check the mixture's bias and coverage with a third each of left, interval and right censoring.
+aims: >-
+  Check the mixture's bias and coverage with a third each of left, interval and right censoring.
+  The mixture's priors are centred on the true parameters, as the thesis's are, which no user could
+  do. The study censored-defaults shows what the default priors give.
 seed: 2017
 replicates: 200                  # the thesis has 2,000
 

@@ -55,7 +55,7 @@ published:
     coverage: {scale: 100}
   stream: {rng: r, seed: 1}
   # Table 1's superscripts: the replicates with the worst loc_eff leave the whole row.
-  outliers:
+  outliers: &outliers
     - {table: Table 1, by: loc_eff, drop: 4, where: lambda_x == 1 and lambda_y <= 0 and lambda_z == 0}
     - {table: Table 1, by: loc_eff, drop: 2, where: lambda_x == 1 and lambda_y == 1 and lambda_z == 0}
     - {table: Table 1, by: loc_eff, drop: 2, where: lambda_x == -1 and lambda_z == 1}
@@ -71,6 +71,28 @@ published:
       reason: &heavy_tails The denominator can be near zero, so the estimates behave as if they had no variance.
     - {estimator: eem, measure: [bias, sd], where: lambda_x * lambda_z == -1, reason: *heavy_tails}
     - {estimator: tsls, measure: [bias, sd], where: lambda_x == 1 and lambda_z == -1, reason: *heavy_tails}
+
+display:
+  names:
+    {lambda_x: $\lambda_x$, lambda_y: $\lambda_y$, lambda_z: $\lambda_z$,
+     tsls: TS, loc_eff: Loc Eff, eem: EEM, br_beta: BR$_\beta$, br_gamma: BR$_\gamma$}
+  tables:
+    table1.tex:                  # Table 1 as it is printed, by `simstudy paper`
+      caption: Empirical bias and standard deviation of the five estimators.
+      label: tab:double-robust
+      measures: [bias, sd]
+      rows: [measure, lambda_x, lambda_y, lambda_z]
+      columns: estimator
+      names: {measure: ""}
+      significant: 2
+      signed: bias
+      marks: false
+      outliers: *outliers
+      order: [[0, 0, 0], [0, 1, 0], [0, -1, 0], [1, 0, 0], [-1, 0, 0], [0, 0, 1], [0, 0, -1],
+              [1, 1, 0], [-1, 1, 0], [1, -1, 0], [-1, -1, 0], [1, 1, 1], [-1, 1, 1], [1, -1, 1],
+              [-1, -1, 1], [1, 1, -1], [-1, 1, -1], [1, -1, -1], [-1, -1, -1]]
+  plots:
+    figure1.pdf: {kind: box, where: lambda_z == 0, x: lambda_y}
 
 expect:
   - name: every estimator is nearly unbiased when the exposure and outcome models are right

@@ -57,7 +57,7 @@ expect:
   that:
     - name: Adjusting removes the bias of both effects, and covers
       estimator: [free error, one error]
-      median_bias: {between: [-0.1, 0.1]}
+      bias: 0
       coverage: 0.95
     - name: The standard estimator is biased by a systematic error
       estimator: standard

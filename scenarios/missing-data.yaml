@@ -38,8 +38,8 @@ estimators:
 expect:
   replicates: 200
   that:
-    - name: Imputation is all but unbiased, and covers
+    - name: Imputation is unbiased, and covers
       estimator: imputed
       where: mechanism == "MAR" and lost != "all"
-      bias: {between: [-0.05, 0.05]}
+      bias: 0
       coverage: 0.95
