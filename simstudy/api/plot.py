@@ -13,8 +13,8 @@ from simstudy.api.selection import chosen_cells
 from simstudy.errors import InputError
 from simstudy.present.display import Display, check_style, read_style
 from simstudy.present.plots import style
-from simstudy.present.plots.kinds import KINDS, OF_A_MEASURE, draw
-from simstudy.present.plots.published import published, selected_figures
+from simstudy.present.plots.kinds.drawing import KINDS, OF_A_MEASURE, draw
+from simstudy.present.plots.kinds.published import published, selected_figures
 from simstudy.present.plots.selection import Selection
 from simstudy.scenario.display_spec import Style
 from simstudy.store.location import Location

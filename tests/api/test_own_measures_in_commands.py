@@ -159,7 +159,7 @@ def test_a_measure_on_fewer_rows_is_counted_and_marked():
         [0.75, 4]
     ]
     text = render(results, measures="bias,coverage", digits=2)
-    assert "0.06      0.75#" in text
+    assert text.splitlines()[4].split() == ["b", "0.06", "0.75#"]
     assert "coverage on 4 of 5" in text
 
 

@@ -17,7 +17,7 @@ import simstudy
 from simstudy.api.reproduce import compare
 from simstudy.errors import InputError
 from simstudy.present.plots import style
-from simstudy.present.plots.kinds import KINDS
+from simstudy.present.plots.kinds.drawing import KINDS
 
 TABLES = tables()
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

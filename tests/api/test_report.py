@@ -160,7 +160,7 @@ def test_its_own_scenario_gives_its_tables_after_a_change_of_mind(tmp_path, monk
 
     assert results.summary.attrs["reference"] == "kept"
     table = simstudy.table(results, measures="bias")
-    assert table["not_in_scenario"].tolist() == [True, True, True, False, True, False]
+    assert table[~table["not_in_scenario"]].index.tolist() == [(20, "kept", "X"), (40, "kept", "X")]
     assert render(results, measures="bias").count("†") == 4 + 1
     page = simstudy.report(results, "old.html").read_text(encoding="utf-8")
     assert ">gone<" not in page
@@ -168,7 +168,7 @@ def test_its_own_scenario_gives_its_tables_after_a_change_of_mind(tmp_path, monk
     rerun(page.replace("simstudy run", "simstudy run --workers 1"))
     again = simstudy.report("study.zarr", "new.html").read_text(encoding="utf-8")
     assert tables_of(again) == tables_of(page)
-    assert ">ratio<" in tables_of(page)[1]
+    assert ">ratio<" in tables_of(page)[0]
 
 
 def test_filters_choose_what_it_shows(tmp_path):

@@ -131,7 +131,7 @@ def test_an_exhibit_cannot_be_written_outside_its_folder(tmp_path):
 
 
 @settings(max_examples=150, deadline=None, derandomize=True)
-@given(st.text(r"$\{}_^<>&|a1 ", max_size=14))
+@given(st.lists(st.sampled_from(r"$$\{}_^<>&|a1 "), max_size=14).map("".join))
 def test_any_display_name_stays_text_in_html_and_in_its_markdown_cell(name):
     page = re.sub(r"</?su[bp]>", "", escaping.html_text(marked(name)))
     assert "<" not in page

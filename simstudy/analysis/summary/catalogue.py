@@ -94,7 +94,7 @@ _ALL = (
     Measure("empty_rate", "Empty rate", "The share of confidence sets that are empty.",
             "proportion", "low"),
     Measure("rejection_rate", "Rejection rate",
-            "The share of tests that reject zero: the size if the truth is zero, else the power.",
+            "The share of tests that reject: the size if the null holds, and else the power.",
             "proportion", threshold=words.parsed("1 - level")),
     Measure("failure_rate", "Failure rate", "The share of fits that failed.", "proportion", "low"),
     Measure("warning_rate", "Warning rate", "The share of fits that gave a warning.",

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from simstudy.errors import InputError
-from simstudy.present.plots.kinds import draw
+from simstudy.present.plots.kinds.drawing import draw
 from simstudy.present.plots.selection import Selection
 from simstudy.present.plots.style import StyledFigure, encode, styled
 from simstudy.present.report.scope import Scope

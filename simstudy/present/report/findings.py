@@ -14,7 +14,7 @@ from simstudy.language.conditions import describe
 from simstudy.present.display import Display
 from simstudy.present.findings.comparison import comparison_report
 from simstudy.present.findings.verdicts import verdict_grid
-from simstudy.present.plots.published import published
+from simstudy.present.plots.kinds.published import published
 from simstudy.present.report.figures import Image
 from simstudy.present.report.scope import Scope
 from simstudy.present.writing.formats import write

@@ -86,6 +86,8 @@ class Scope:
         main = [name for name in usual_measures(self.shown) if name not in own]
         if self.has("rejection_rate") and "rejection_rate" not in main:
             main.insert(sum(not name.startswith("n_") for name in main), "rejection_rate")
+        if len(main) + len(own) <= _COLUMNS:
+            main, own = main + own, []
         means = [name for name in map(str, self.shown.data_vars) if name.endswith("_mean")]
         others = {
             "Measures that resist heavy tails": _ROBUST,

@@ -74,8 +74,8 @@ class Marks:
             yield f"{trimmed}, those over {attrs['trim_iqr']:g} IQRs from the median."
         if "outliers" in attrs and count:
             yield (
-                "A raised number in brackets counts the data sets, those with that estimator's "
-                "largest errors, that are left out of the cell."
+                "A superscript counts the data sets that are left out of the cell: those in which "
+                "that estimator has its largest errors."
             )
 
     def _flags(self, name: str) -> Iterator[tuple[str, Any]]:

@@ -37,11 +37,12 @@ def _float(grid: Grid) -> Iterator[str]:
     yield r"% Needs \usepackage{booktabs}"
     yield r"\begin{table}[htbp]"
     yield _caption(grid)
-    yield r"\medskip"
-    yield "{\\centering\n" + "\n".join(_tabular(grid)) + r"\par}"
-    if grid.notes:
-        yield r"\smallskip"
-    yield from _notes(grid)
+    yield r"\medskip\centering"
+    if grid.notes:  # The box gives the notes the table's width.
+        yield "\\sbox0{" + "\n".join(_tabular(grid)) + r"}\usebox0\par\smallskip"
+        yield from (r"\begin{minipage}{\wd0}", *_notes(grid), r"\end{minipage}")
+    else:
+        yield from _tabular(grid)
     yield r"\end{table}"
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from simstudy.numerics.arrays import Booleans, Floats
 from simstudy.numerics.confidence_sets import covers
 from simstudy.present.plots.canvas import Canvas
-from simstudy.present.plots.distributions import evenly
 from simstudy.present.plots.facets import arrange
+from simstudy.present.plots.kinds.distributions import evenly
 from simstudy.present.plots.scales import Range, bulk
 from simstudy.present.plots.selection import Selection, Series
 from simstudy.present.plots.style import INK, REFERENCE_LINE

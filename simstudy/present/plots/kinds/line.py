@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from simstudy.present.plots.canvas import LETTER, Canvas
 from simstudy.present.plots.facets import arrange
-from simstudy.present.plots.lollipop import lollipop
+from simstudy.present.plots.kinds.lollipop import lollipop
 from simstudy.present.plots.marks import (
     BARS_NOTE,
     draw_nominal,

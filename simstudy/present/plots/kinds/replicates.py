@@ -12,8 +12,8 @@ from simstudy.errors import InputError
 from simstudy.numerics.arrays import Floats
 from simstudy.numerics.confidence_sets import length
 from simstudy.present.plots.canvas import Canvas
-from simstudy.present.plots.distributions import estimates, evenly
 from simstudy.present.plots.facets import Panel, arrange
+from simstudy.present.plots.kinds.distributions import estimates, evenly
 from simstudy.present.plots.marks import finite, key_estimators, outside
 from simstudy.present.plots.scales import Range, bulk
 from simstudy.present.plots.selection import Selection, Series

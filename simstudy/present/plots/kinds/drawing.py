@@ -5,19 +5,19 @@ from dataclasses import replace
 
 from simstudy.analysis.summary.cube import own_measures
 from simstudy.analysis.summary.reference import reference_estimator
-from simstudy.present.plots import distributions, replicates
 from simstudy.present.plots.canvas import Canvas
 from simstudy.present.plots.facets import phrases
 from simstudy.present.plots.formulas import with_stand_ins
-from simstudy.present.plots.heatmap import heatmap
-from simstudy.present.plots.line import line
-from simstudy.present.plots.lollipop import lollipop
+from simstudy.present.plots.kinds import distributions, replicates
+from simstudy.present.plots.kinds.heatmap import heatmap
+from simstudy.present.plots.kinds.line import line
+from simstudy.present.plots.kinds.lollipop import lollipop
+from simstudy.present.plots.kinds.nested_loop import nested_loop
+from simstudy.present.plots.kinds.p_values import p_values
+from simstudy.present.plots.kinds.zipper import zipper
 from simstudy.present.plots.marks import labels_in
-from simstudy.present.plots.nested_loop import nested_loop
-from simstudy.present.plots.p_values import p_values
 from simstudy.present.plots.selection import Selection, Series
 from simstudy.present.plots.style import StyledFigure, fitted, styled
-from simstudy.present.plots.zipper import zipper
 from simstudy.scenario.measure_names import FORMER
 
 Kind = Callable[[Selection], Canvas]

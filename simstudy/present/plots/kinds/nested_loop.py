@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from simstudy.numerics.arrays import Floats
 from simstudy.present.plots.canvas import LETTER, Canvas
 from simstudy.present.plots.facets import Panel
-from simstudy.present.plots.lollipop import lollipop
+from simstudy.present.plots.kinds.lollipop import lollipop
 from simstudy.present.plots.marks import (
     draw_nominal,
     draw_points,
