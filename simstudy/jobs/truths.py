@@ -37,6 +37,8 @@ def replicate_truths(node: Node, values: Mapping[str, Any], batch: Batch) -> Flo
     )
     with np.errstate(all="ignore"):
         truths = np.atleast_2d(Compiler(scope, batch.units).compile(node).compute(batch.rows))
+    if batch.sizes is not None and not batch.sizes.all():
+        raise InputError("a data set has no rows, so it gives no true value")
     if batch.sizes is not None and truths.shape[-1] > 1:
         truths = np.where(
             np.arange(truths.shape[-1]) < batch.sizes[:, None], truths, truths[..., :1]

@@ -184,6 +184,22 @@ def test_a_recursion_runs_over_groups(past):
     np.testing.assert_array_equal(data.u, data.clinic * (2**data.period - 1))
 
 
+@pytest.mark.parametrize(
+    "line",
+    [
+        "normal(0, sqrt(0.1 + 0.3*lag(Y, start=0)^2 + 0.2*lag(Y, 3, start=0)^2))",
+        "poisson(1 + lag(Y, start=0)/2)",
+        "abs(lag(Y, start=0)) + uniform()",  # It never forgets its start.
+        "bernoulli(lag(Y, start=where(i == 1, 0.5, 7))/2)",  # Only its real start is possible.
+    ],
+)
+def test_a_long_series_in_stretches_is_that_of_one_pass(line, monkeypatch):
+    made = process({"i": "integers(400, 420)"}, {"Y": line}, replicates=1)
+    (whole,) = made.batches(0, 2)
+    monkeypatch.setattr("simstudy.generation.structure.stepping.STRETCH", 40)
+    np.testing.assert_array_equal(made.batches(0, 2)[0].variables["Y"], whole.variables["Y"])
+
+
 def test_blocks_may_use_their_own_past():
     data = frame(4, {"Z[2]": "[1, 2] + lag(Z, start=0) + lag(Z1, start=0)"})
     assert data[["Z1", "Z2"]].T.to_numpy().tolist() == [[1, 3, 7, 15], [2, 5, 10, 19]]

@@ -10,7 +10,8 @@ from simstudy.errors import InputError
 from simstudy.generation.blame import ProcessError, blamed_on
 from simstudy.generation.line_compiler import LineCompiler
 from simstudy.generation.structure.autoregression import Depends, autoregression, is_linear
-from simstudy.generation.structure.stepping import Plan, StepCompiler
+from simstudy.generation.structure.step_compiler import StepCompiler
+from simstudy.generation.structure.stepping import Plan
 from simstudy.generation.tile import Tile
 from simstudy.language.compiler import SIGNATURES
 from simstudy.language.rows import by_column

@@ -3,9 +3,14 @@
 A row's step is one more than that of any row which its lags reach. The rows of every replicate are
 put in the order of their steps, so that a step is one slice, and the ordinary compiled expressions
 run on it. Whatever does not depend on the past is computed beforehand, for all rows at once.
+
+A long series would take too many small steps, so it is cut into stretches that run side by side.
+Each begins afresh, and is then run again from the end of the one before it. Most processes forget
+their start, and once no end changes, the values are those of one pass to the last bit.
 """
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
@@ -14,32 +19,35 @@ import numpy as np
 
 from simstudy.errors import InputError
 from simstudy.generation.blame import ProcessError
-from simstudy.generation.kernels import SEEDED_LAWS, fill_from_uniforms
-from simstudy.generation.line_compiler import LineCompiler
-from simstudy.generation.streams import successes
-from simstudy.generation.structure.autoregression import Depends, Lag
+from simstudy.generation.structure.autoregression import Lag
 from simstudy.generation.tile import Tile
 from simstudy.language.lookups import one_a_group
-from simstudy.language.statistics import ALONG_ROWS, ROW_FUNCTIONS, setting
-from simstudy.language.syntax import Call, Name, Node
-from simstudy.language.values import ROWS, Value, apply, common_shape, constant
+from simstudy.language.values import Value
 from simstudy.numerics.arrays import Floats, Integers
 from simstudy.numerics.groups import Groups
 from simstudy.numerics.jit import kernel
 
-_AT_ONE_TIME = "a statistic of this line's own past needs by=, with groups of one period each"
+AT_ONE_TIME = "a statistic of this line's own past needs by=, with groups of one period each"
+STRETCH = 500
+_MOST_SWEEPS = 8
+
+Columns = Mapping[str, tuple[int, ...]]
 
 
 @dataclass(eq=False, kw_only=True)
-class _Step(Tile):
+class Step(Tile):
     """One data set, made of a step's rows. The lists hold arrays over all steps."""
 
     at: slice = field(default_factory=lambda: slice(0))
     inputs: list[Floats]
     pasts: list[Floats]
-    sources: list[Integers]
+    sources: list[Integers] = field(default_factory=list)
     """For each lag: where in its past each row looks, or -1."""
-    last_starts: list[int]
+    last_starts: list[int] = field(default_factory=list)
+
+    def look_at(self, sources: list[Integers]) -> None:
+        self.sources = sources
+        self.last_starts = [np.flatnonzero(source < 0).max(initial=-1) for source in sources]
 
 
 @dataclass
@@ -51,28 +59,58 @@ class Plan:
     """Each with the columns of its past."""
     periods: list[list[Value]] = field(default_factory=list)
     """The keys of each statistic, whose groups must not span steps."""
-    lines: list[tuple[str, Callable[[_Step], Any]]] = field(default_factory=list)
-    records: list[tuple[str, Callable[[_Step], Any]]] = field(default_factory=list)
+    lines: list[tuple[str, Callable[[Step], Any]]] = field(default_factory=list)
+    records: list[tuple[str, Callable[[Step], Any]]] = field(default_factory=list)
     """What is lagged, which is kept once every line of the step is there."""
 
-    def run(self, tile: Tile, columns: Mapping[str, tuple[int, ...]]) -> dict[str, Floats]:
+    def run(self, tile: Tile, columns: Columns) -> dict[str, Floats]:
         """The variables that the lines define, which have these columns."""
-        order, edges, sources = self._schedule(tile)
-        shape, size = (tile.count, tile.length), len(order)
-        inputs = []
-        for value in self.inputs:
-            values = np.broadcast_to(value.compute(tile), (*value.shape[:-2], *shape))
-            inputs.append(values.reshape(*value.shape[:-2], 1, -1).take(order, axis=-1))
-        step = _Step(
-            count=1,
-            length=1,
-            streams=None,
-            inputs=inputs,
-            pasts=[np.full((*width, 1, size), np.nan) for _, width in self.lags],
-            sources=sources,
-            last_starts=[np.flatnonzero(source < 0).max(initial=-1) for source in sources],
-        )
-        results = {name: np.empty((*width, 1, size)) for name, width in columns.items()}
+        shape = tile.count, tile.length
+        found = [lag.earlier_rows(tile) for lag, _ in self.lags] or [np.full((1, tile.length), -1)]
+        earlier = np.ascontiguousarray(np.stack(np.broadcast_arrays(*found)))
+        steps = np.zeros(earlier.shape[1:], np.int64)
+        _count_steps(earlier, steps)
+        steps = tile.masked(np.broadcast_to(steps, shape), -1)
+        for keys in self.periods:
+            one_a_group(tile.groups([key.compute(tile) for key in keys]), steps, AT_ONE_TIME)
+        inputs = [np.broadcast_to(x.compute(tile), (*x.shape[:-2], *shape)) for x in self.inputs]
+        if steps.max() > _MOST_SWEEPS * STRETCH:
+            with suppress(InputError):  # It may come of a wrong start. One pass will tell.
+                if results := self._swept(steps, STRETCH, earlier, inputs, columns):
+                    return results
+        return self._swept(steps, steps.max() + 2, earlier, inputs, columns)
+
+    def _swept(
+        self,
+        steps: Integers,
+        stretch: int,
+        earlier: Integers,
+        given: list[Floats],
+        columns: Columns,
+    ) -> dict[str, Floats]:
+        """Nothing, if the stretches do not come to fit together."""
+        order, edges, sources = _schedule(np.where(steps < 0, -1, steps % stretch), earlier)
+        inputs = [x.reshape(*x.shape[:-2], 1, -1).take(order, axis=-1) for x in given]
+        pasts = [np.full((*width, 1, len(order)), np.nan) for _, width in self.lags]
+        step = Step(count=1, length=1, streams=None, inputs=inputs, pasts=pasts)
+        step.look_at(sources)
+        if steps.max() < stretch:
+            return _in_rows(self._sweep(step, edges, columns), order, steps.shape)
+        stretches = steps.ravel()[order] // stretch
+        crosses = [(source >= 0) & (stretches[source] != stretches) for source in sources]
+        ends = [source[cross] for source, cross in zip(sources, crosses, strict=True)]
+        step.look_at([np.where(c, -1, source) for c, source in zip(crosses, sources, strict=True)])
+        self._sweep(step, edges, columns)
+        step.look_at(sources)
+        for _ in range(_MOST_SWEEPS - 1):
+            before = [past[..., end].tobytes() for past, end in zip(pasts, ends, strict=True)]
+            results = self._sweep(step, edges, columns)
+            if before == [past[..., end].tobytes() for past, end in zip(pasts, ends, strict=True)]:
+                return _in_rows(results, order, steps.shape)
+        return {}
+
+    def _sweep(self, step: Step, edges: list[int], columns: Columns) -> dict[str, Floats]:
+        results = {name: np.empty((*width, 1, edges[-1])) for name, width in columns.items()}
         work = self.lines + self.records
         for first, stop in pairwise(edges):
             step.at, step.length = slice(first, stop), stop - first
@@ -84,142 +122,29 @@ class Plan:
                     raise ProcessError(("data", key), str(error)) from None
             for name, values in results.items():
                 values[..., first:stop] = step.variables[name]
-        for name, values in results.items():
-            in_rows = np.full((*columns[name], tile.count * tile.length), np.nan)
-            in_rows[..., order] = values[..., 0, :]
-            results[name] = in_rows.reshape(*columns[name], *shape)
         return results
 
-    def _schedule(self, tile: Tile) -> tuple[Integers, list[int], list[Integers]]:
-        """The rows of all replicates by step, where each step begins, and each lag's sources."""
-        shape = tile.count, tile.length
-        found = [lag.earlier_rows(tile) for lag, _ in self.lags] or [np.full((1, tile.length), -1)]
-        earlier = np.ascontiguousarray(np.stack(np.broadcast_arrays(*found)))
-        steps = np.zeros(earlier.shape[1:], np.int64)
-        _count_steps(earlier, steps)
-        steps = tile.masked(np.broadcast_to(steps, shape), -1)
-        for keys in self.periods:
-            one_a_group(tile.groups([key.compute(tile) for key in keys]), steps, _AT_ONE_TIME)
-        by_step = Groups(steps.reshape(1, -1).copy(), np.array([steps.max() + 1]))
-        order = by_step.members[0, : by_step.starts[0, -1]]
-        place = np.full(steps.size + 1, -1)
-        place[order] = np.arange(len(order))
-        offsets = np.arange(tile.count)[:, np.newaxis] * tile.length
-        sources = [place[np.where(rows < 0, -1, rows + offsets).ravel()[order]] for rows in earlier]
-        return order, by_step.starts[0].tolist() if len(order) else [], sources
+
+def _schedule(steps: Integers, earlier: Integers) -> tuple[Integers, list[int], list[Integers]]:
+    """The rows of all replicates by step, where each step begins, and each lag's sources."""
+    by_step = Groups(steps.reshape(1, -1), np.array([steps.max() + 1]))
+    order = by_step.members[0, : by_step.starts[0, -1]]
+    place = np.full(steps.size + 1, -1)
+    place[order] = np.arange(len(order))
+    offsets = np.arange(len(steps))[:, np.newaxis] * steps.shape[1]
+    sources = [place[np.where(rows < 0, -1, rows + offsets).ravel()[order]] for rows in earlier]
+    return order, by_step.starts[0].tolist() if len(order) else [0], sources
 
 
-class StepCompiler(LineCompiler):
-    """Compiles what ``depends`` on the recursion, and leaves the rest to ``whole``."""
-
-    def __init__(self, whole: LineCompiler, depends: Depends, plan: Plan, key: str) -> None:
-        vars(self).update(vars(whole), _per=None)
-        self._whole, self._depends, self._plan, self._line = whole, depends, plan, key
-
-    def compile(self, node: Node) -> Value:
-        if self._depends(node):
-            return super().compile(node)
-        return self._beforehand(self._whole.compile(node))
-
-    def call(self, node: Call) -> Value:
-        name = node.function
-        if name == "per":
-            raise InputError(
-                "per can hold a lag of its own line only if it is the whole line, "
-                "as in u: per(year, 0.5*lag(u, start=0) + normal(0, 1))"
-            )
-        if name in ("assign", "shuffle", "once", "fixed"):
-            raise InputError(f"{name} takes all rows at once, so it cannot use this line's past")
-        return super().call(node)
-
-    def draw(
-        self, kind: str, *arguments: Value, width: int | None = None, place: tuple[int, ...] = ()
-    ) -> Value:
-        if self.setting.is_r:
-            raise InputError(
-                "under rng: r, draws are whole vectors and cannot depend on their own past; "
-                "draw first and then combine, as in 0.5*lag(Y, start=0) + normal(0, 1)"
-            )
-        if not arguments:
-            return self._beforehand(self._whole.draw(kind, width=width, place=place))
-        shape = common_shape((width, 1, 1) if width else (), *(each.shape for each in arguments))
-        u = self.draw("uniform", width=shape[0] if len(shape) > 2 else None, place=place)
-        if kind == "bernoulli":
-            return apply(lambda u, p: successes(u.copy(), p), u, *arguments)
-
-        def seeded(u: Floats, *given: Floats) -> Floats:
-            out, second = (np.full(u.shape, given[at]) for at in (0, -1))
-            fill_from_uniforms(SEEDED_LAWS.index(kind), u.flatten(), out.ravel(), second.ravel())
-            return out
-
-        return apply(seeded, u, *arguments)
-
-    def grouping(self, name: str, bound: Mapping[str, Node]) -> list[Value] | None:
-        if "by" in bound and self._depends(bound["by"]):
-            raise InputError(f"the by of {name} cannot depend on this line's own past")
-        keys = self._whole.grouping(name, bound)
-        if keys is None or name in ALONG_ROWS:
-            return keys
-        self._plan.periods.append(keys)
-        self.findings.checks_when_run = True
-        replicates = Value((ROWS, 1), lambda tile: np.arange(tile.count)[:, np.newaxis] * 1.0)
-        return [self._beforehand(key) for key in (replicates, *keys)]
-
-    def bound_call(self, name: str, bound: Mapping[str, Node]) -> Value:
-        if name in ALONG_ROWS:
-            return self._lag(bound) if name == "lag" else self._running_sum(bound)
-        if name in ROW_FUNCTIONS and "by" not in bound:
-            columns = [self.compile(bound[key]).width for key in ("x", "y") if key in bound]
-            if "among" in bound or not all(columns):
-                raise InputError(_AT_ONE_TIME)
-        return super().bound_call(name, bound)
-
-    def _beforehand(self, value: Value) -> Value:
-        if value.is_constant and not value.has_rows:
-            return value
-        at = len(self._plan.inputs)
-        self._plan.inputs.append(value)
-        shape = (*value.shape[:-2], ROWS, self.subjects)
-        return Value(shape, lambda step: step.inputs[at][..., step.at])
-
-    def _past(self, lag: Lag, of: Value, start: Value) -> tuple[int, Value]:
-        """Room for the past of a value, and what the lag finds there."""
-        at, columns = len(self._plan.lags), common_shape(of.shape, start.shape)[:-2]
-        self._plan.lags.append((lag, columns))
-
-        def compute(step: _Step) -> Floats:
-            source = step.sources[at][step.at]
-            found = step.pasts[at].take(source, axis=-1)
-            if step.at.start > step.last_starts[at]:
-                return found
-            return np.where(source < 0, start.compute(step), found)
-
-        return at, Value((*columns, ROWS, self.subjects), compute, fresh=True)
-
-    def _lag(self, bound: Mapping[str, Node]) -> Value:
-        (steps,) = setting("lag", {"k": self.compile(bound["k"])})
-        if not steps:
-            raise InputError("k of lag must be at least 1 where a line uses its own past")
-        value, start = self.compile(bound["x"]), self.compile(bound.get("start", Name("missing")))
-        at, lagged = self._past(Lag(self.grouping("lag", bound) or [], int(steps)), value, start)
-
-        def record(step: _Step) -> None:
-            step.pasts[at][..., step.at] = value.compute(step)
-
-        self._plan.records.append((self._line, record))
-        return lagged
-
-    def _running_sum(self, bound: Mapping[str, Node]) -> Value:
-        value = self.compile(bound["x"])
-        at, before = self._past(Lag(self.grouping("cumsum", bound) or [], 1), value, constant(0))
-
-        def compute(step: _Step) -> Floats:
-            total = step.pasts[at][..., step.at] = before.compute(step) + value.compute(step)
-            return total
-
-        # Inside a start, it would not be reached in every step.
-        self._plan.records.append((self._line, compute))
-        return Value(before.shape, compute, fresh=True)
+def _in_rows(
+    results: Mapping[str, Floats], order: Integers, shape: tuple[int, ...]
+) -> dict[str, Floats]:
+    variables = {}
+    for name, values in results.items():
+        flat = np.full((*values.shape[:-2], shape[0] * shape[1]), np.nan)
+        flat[..., order] = values[..., 0, :]
+        variables[name] = flat.reshape(*values.shape[:-2], *shape)
+    return variables
 
 
 @kernel
