@@ -1,7 +1,7 @@
 """What an expression can take from an earlier fit: ``estimate(fit, X)``, ``fitted(fit, A=1)``."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -70,7 +70,9 @@ def _quantity(quantity: str, step: FitStep, call: Call) -> Value:
 
     def compute(rows: Any) -> Floats:
         estimates = rows[step.key].estimates
-        if (values := by_term(estimates, [term]).get((quantity, term))) is not None:
+        # Wald's p-values are dear, and none is worked out without degrees of freedom.
+        needed = estimates if quantity in ("p_value", "df") else replace(estimates, df=None)
+        if (values := by_term(needed, [term]).get((quantity, term))) is not None:
             return values[:, None]
         return _absent(estimates, f"the fit {step.name} has no {quantity} for {term}")
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -56,7 +57,7 @@ class Regression:
         self._design_key = self.layout, self.row_options.key, tuple(self._auxiliary.items())
         self._key = formula.canonical(), *key[1:]
 
-    @property
+    @cached_property
     def key(self) -> str:
         options = sorted(self.options.items())
         return repr((self.method.name, self._key, options, self.row_options.key))
@@ -100,6 +101,9 @@ class Regression:
         return sample.once(self._design_key, self._design)
 
     def fit(self, sample: Sample) -> Fitted:
+        return sample.once(self.key, self._fit)
+
+    def _fit(self, sample: Sample) -> Fitted:
         design = self.design(sample)
         estimates = self.method(design, **self.options)
         fitted = refitted(estimates, design, self.layout.generated, self.method, self.options)

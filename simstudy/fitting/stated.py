@@ -39,7 +39,7 @@ class Numbers:
         found = {}
         for place, value in self._values.items():
             with within(*place):
-                found[place] = np.ravel(value.compute(sample)) * np.ones(sample.count)
+                found[place] = np.broadcast_to(np.ravel(value.compute(sample)), sample.count)
         return found
 
 

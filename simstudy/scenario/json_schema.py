@@ -24,15 +24,44 @@ _CALIBRATION = {
     "required": ["solve", "between"],
     "additionalProperties": False,
 }
+_FIT = {
+    "method": {"type": "string", "description": "See simstudy list; or file.py:function."},
+    "formula": {"type": "string", "description": "Such as Y ~ C + [X ~ Z]."},
+}
+_RESULTS = {
+    "estimate": "Without a method: one number a data set, such as mean(Y) / mean(X).",
+    "se": "A kind of standard error, such as hc3 or cr2; without a method, an expression.",
+    "df": "residual, normal, satterthwaite, or an expression.",
+    "lower": "Without a method: the interval's lower limit.",
+    "upper": "Without a method: the interval's upper limit.",
+    "p_value": "Without a method: the p-value. Alone, it makes the estimator a test.",
+}
+_SHARED_OPTIONS = {
+    "weights": "A variable or an expression.",
+    "subset": "Fit only the rows that meet this condition.",
+    "cluster": "The variable whose groups are independent.",
+    "absorb": "Variables whose fixed effects are removed.",
+    "test": "What the p-value tests, such as X == 1, or a list for a joint test.",
+    "bootstrap": "The number of resamples.",
+    "permutations": "The number of permutations of a randomisation test.",
+    "impute": "The number of imputations of missing values.",
+}
 _ESTIMATOR = {
     "type": ["object", "string"],
     "properties": {
-        "method": {"type": "string", "description": "See simstudy list; or file.py:function."},
-        "formula": {"type": "string", "description": "Such as Y ~ C + [X ~ Z]."},
+        **_FIT,
         "where": {"type": "string", "description": "Run it only in the cells that meet this."},
         "replicates": {"type": ["number", "string"], "description": "Run it this often at most."},
         "timeout": {"type": "number", "description": "Seconds a fit, for your own function."},
+        # These have no type, since a user's function may take an option of the same name.
+        "steps": {
+            "description": "Worked out first, in order: expressions, and fits.",
+            "additionalProperties": {"properties": _FIT},
+        },
+        "diagnostics": {"description": "Further numbers of each data set, by name."},
+        **{key: {"description": text} for key, text in (_RESULTS | _SHARED_OPTIONS).items()},
     },
+    "anyOf": [{"required": [key]} for key in ("method", "estimate", "lower", "p_value")],
 }
 _SECTIONS: dict[str, dict[str, Any]] = {
     # Parsers of YAML 1.1 read 1e5 as text.
@@ -43,6 +72,8 @@ _SECTIONS: dict[str, dict[str, Any]] = {
         "type": "object",
         "additionalProperties": {"anyOf": [_EXPRESSION, _CALIBRATION]},
     },
+    "rows": {"type": "object", "additionalProperties": _EXPRESSION},
+    "keep": {"type": "string"},
     "data": {"type": ["object", "string"], "additionalProperties": _EXPRESSION},
     "estimands": {"type": "object", "additionalProperties": _EXPRESSION},
     "measures": {"type": "object", "additionalProperties": {"type": "string"}},

@@ -71,7 +71,8 @@ class CellRun:
         self._cell, self._job, self._level = cell, job, task.level
         self._places = task.generator.recipe.places
         self.process = task.generator.process(job.values, varying=varying)
-        subjects = min(TILE_SUBJECTS, _TILE_VALUES // self.process.width)
+        wanted = max(TILE_SUBJECTS, getattr(self.process, "fewest_tile_rows", 0))
+        subjects = min(wanted, _TILE_VALUES // self.process.width)
         self.tile = min(max(subjects // self.process.n, 1), _MOST_TILE_REPLICATES)
         self._seed_key = stream_key(task.generator.stream_name(job.values), "estimators")
         self._is_declared = task.generator.function is None
