@@ -1,4 +1,4 @@
-"""The cells of a store that a condition chooses."""
+"""The cells of a store, as conditions and other expressions see them."""
 
 import math
 from collections.abc import Iterator
@@ -6,8 +6,12 @@ from contextlib import contextmanager
 from typing import Any
 
 from simstudy.errors import InputError
+from simstudy.language.compiler import NamedLevel
 from simstudy.language.conditions import Condition
+from simstudy.scenario.measure_words import parsed
 from simstudy.store.manifest import Manifest
+
+_TRUTH_VALUES = {"true": "1", "false": "0"}
 
 
 def chosen_cells(manifest: Manifest, where: str | None) -> list[int]:
@@ -23,6 +27,20 @@ def chosen_cells(manifest: Manifest, where: str | None) -> list[int]:
             if condition.holds(parameters | cell.levels):
                 chosen.append(position)
     return chosen
+
+
+def cell_scope(manifest: Manifest, cell: int) -> dict[str, Any]:
+    """A stored cell's factors and parameters, and the level, as an expression sees them."""
+    record = manifest.cells[cell]
+    scope: dict[str, Any] = {"level": manifest.level}
+    scope |= {name: math.nan if v is None else v for name, v in record.parameters.items()}
+    for name, level in record.levels.items():
+        meaning = (_TRUTH_VALUES | manifest.meanings.get(name, {})).get(str(level))
+        is_label = isinstance(level, str)
+        scope[name] = (
+            NamedLevel(str(level), parsed(meaning) if meaning else None) if is_label else level
+        )
+    return scope
 
 
 @contextmanager

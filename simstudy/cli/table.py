@@ -8,6 +8,7 @@ import typer
 from simstudy.cli import style_options as style
 from simstudy.cli.findings import read_format, text_width
 from simstudy.cli.options import StoreArgument, Where, count_option
+from simstudy.cli.xarray_import import import_xarray_alone
 from simstudy.errors import InputError
 
 _SIDE = "Factors, estimator, term or measure for the {}, outermost first."
@@ -69,6 +70,7 @@ def command(
     out: Annotated[Path | None, typer.Option("--out", "-o", help="Write to this file.")] = None,
 ) -> None:
     """Show a store's performance measures as a table."""
+    import_xarray_alone()
     from simstudy.api.results import Results
     from simstudy.api.table import render
     from simstudy.files.output import write_file

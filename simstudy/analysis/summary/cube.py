@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from simstudy.analysis.summary.catalogue import Measure, describe_measure
-from simstudy.analysis.summary.cell_summary import Entry
 from simstudy.errors import InputError
 from simstudy.scenario.measure_names import (
     COUNT_NAMES,
@@ -22,6 +21,9 @@ from simstudy.scenario.measure_names import (
 )
 from simstudy.scenario.measure_words import Definitions
 from simstudy.store.manifest import Level, Manifest
+
+if TYPE_CHECKING:
+    from simstudy.analysis.summary.cell_summary import Entry
 
 MOST_ENTRIES = 2_000_000
 _WITHOUT_MCSE = ("truth", *COUNT_NAMES, *FLAG_NAMES)
@@ -38,7 +40,7 @@ def build_cube(
     cells: Sequence[int] | None,
     diagnostics: Iterable[str],
     own: Definitions,
-    entries: Iterable[Entry],
+    entries: Iterable["Entry"],
 ) -> xr.Dataset:
     """Lay ``entries`` out over the levels of ``cells``, or over every level if that is None.
 

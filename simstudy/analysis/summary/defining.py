@@ -3,14 +3,17 @@
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from itertools import chain
+from typing import TYPE_CHECKING
 
-from simstudy.analysis.measures.expressions import Expressions
-from simstudy.analysis.summary.reading import cell_scope
+from simstudy.analysis.cells import cell_scope
 from simstudy.errors import InputError, suggest
 from simstudy.scenario.measure_words import RESULTS, STANDARD, Definitions, parsed
 from simstudy.scenario.measures import MOST_MEASURES, check_measure_name
 from simstudy.store.manifest import Manifest
 from simstudy.store.reader import Store
+
+if TYPE_CHECKING:
+    from simstudy.analysis.measures.expressions import Expressions
 
 Define = Mapping[str, str] | Sequence[str] | str | None
 """From names to expressions, or texts such as ``size=mean(p_value < 0.01)``."""
@@ -57,7 +60,9 @@ def unknown_diagnostics(
     return ""
 
 
-def _expressions(manifest: Manifest, own: Definitions, cell: int) -> Expressions:
+def _expressions(manifest: Manifest, own: Definitions, cell: int) -> "Expressions":
+    from simstudy.analysis.measures.expressions import Expressions  # A stored table needs no Numba.
+
     scope = cell_scope(manifest, cell)
     return Expressions(own, scope, manifest.terms, manifest.terms[0])
 

@@ -5,19 +5,18 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain, repeat
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from simstudy.analysis.cells import cell_scope
 from simstudy.analysis.measures.expressions import Expressions
 from simstudy.analysis.measures.paired import Influences, replicates_run
 from simstudy.analysis.measures.sample import Chunks, Sample
 from simstudy.analysis.measures.trimming import Trimming, without_largest
 from simstudy.analysis.summary.catalogue import describe_measure
 from simstudy.analysis.summary.reference import reference_estimator
-from simstudy.language.compiler import NamedLevel
 from simstudy.scenario.measure_names import TEST
-from simstudy.scenario.measure_words import Definitions, parsed
+from simstudy.scenario.measure_words import Definitions
 from simstudy.scenario.published import Outliers
-from simstudy.store.manifest import Manifest
 from simstudy.store.replicates import Replicates
 
 if TYPE_CHECKING:
@@ -26,7 +25,6 @@ if TYPE_CHECKING:
 MOST_HELD = 2**19
 """A cell with more replicates than this is read in blocks, several times over."""
 _PAIRED = ("estimate", "truth")
-_TRUTH_VALUES = {"true": "1", "false": "0"}
 
 Adjust = Callable[[Chunks], Chunks]
 Known = Callable[[int, str, str], Mapping[str, float] | None]
@@ -170,20 +168,6 @@ class CellReader:
 def fits_in_memory(reading: Reading, cell: int) -> bool:
     largest = max(reading.store.manifest.cells[cell].requested.values(), default=0)
     return min(largest, reading.stop or largest) <= MOST_HELD
-
-
-def cell_scope(manifest: Manifest, cell: int) -> dict[str, Any]:
-    """A stored cell's factors and parameters, and the level, as an expression sees them."""
-    record = manifest.cells[cell]
-    scope: dict[str, Any] = {"level": manifest.level}
-    scope |= {name: math.nan if v is None else v for name, v in record.parameters.items()}
-    for name, level in record.levels.items():
-        meaning = (_TRUTH_VALUES | manifest.meanings.get(name, {})).get(str(level))
-        is_label = isinstance(level, str)
-        scope[name] = (
-            NamedLevel(str(level), parsed(meaning) if meaning else None) if is_label else level
-        )
-    return scope
 
 
 def read_influences(

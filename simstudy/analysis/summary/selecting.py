@@ -9,7 +9,6 @@ import xarray as xr
 from simstudy.analysis.cells import chosen_cells
 from simstudy.analysis.choices import Names, check_name, chosen_names, split_names
 from simstudy.analysis.summary.catalogue import find_measure
-from simstudy.analysis.summary.summary import summarise
 from simstudy.scenario.published import Outliers
 from simstudy.store.manifest import Manifest
 from simstudy.store.reader import Store
@@ -37,6 +36,8 @@ def chosen_summary(
     terms = chosen_names("term", terms, manifest.terms)
     cells = None if where is None else chosen_cells(manifest, where)
     if defined or outliers or any(value is not None for value in options.values()):
+        from simstudy.analysis.summary.summary import summarise  # It brings in Numba.
+
         own, names = manifest.measures | dict(defined or {}), split_names(measures)
         wanted = [find_measure(name, [name], own).name for name in names if name != "all"]
         rules = _outliers_by_cell(manifest, outliers)

@@ -11,11 +11,11 @@ import numpy as np
 import xarray as xr
 from matplotlib.colors import to_rgba
 
+from simstudy.analysis.cells import cell_scope
 from simstudy.analysis.choices import Names, check_name, chosen_names
 from simstudy.analysis.measures.sample import Sample
 from simstudy.analysis.summary.catalogue import Measure, find_measure
 from simstudy.analysis.summary.cube import is_unstable, lacks_variance, own_measures
-from simstudy.analysis.summary.reading import cell_scope
 from simstudy.errors import InputError
 from simstudy.language.compiler import evaluate
 from simstudy.present.display import Display
