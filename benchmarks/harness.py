@@ -48,7 +48,9 @@ class Usage(NamedTuple):
     """Of the largest of those processes."""
 
 
-def run_command(folder: Path, *arguments: object, **environment: str) -> Usage:
+def run_command(
+    folder: Path, *arguments: object, exit_status: int = 0, **environment: str
+) -> Usage:
     """Run ``simstudy`` in a process of its own."""
     command = [sys.executable, "-m", "simstudy", *map(str, arguments)]
     start = time.perf_counter()
@@ -60,7 +62,7 @@ def run_command(folder: Path, *arguments: object, **environment: str) -> Usage:
         stderr=subprocess.DEVNULL,
     )
     _, status, usage = os.wait4(process.pid, 0)
-    if status:
+    if os.waitstatus_to_exitcode(status) != exit_status:
         raise RuntimeError(f"{' '.join(command)} failed")
     unit = 1e6 if sys.platform == "darwin" else 1e6 / 1024
     return Usage(
