@@ -120,7 +120,7 @@ def _in_lines(given: object) -> str:
 
 
 def _write(table: LongTable, manifest: Manifest, out: Location, overwrite: bool) -> Results:
-    with StoreWriter(out) as writer:
+    with StoreWriter(out, overwrite=overwrite) as writer:
         if writer.existing and not overwrite:
             raise StoreError(
                 f"{writer.files.location} already holds the study '{writer.existing.name}'; "

@@ -69,7 +69,7 @@ def _expectation_problems(
         yield (), "this claims nothing; add a measure, as in 'bias: 0'"
     for key, claim in expectation.claims.items():
         name = key.removeprefix(ABSOLUTE)
-        known = [*MEASURE_NAMES, *scenario.measures]
+        known = [*MEASURE_NAMES, "power", *scenario.measures]
         if key not in known and name not in known and not name.endswith(DIAGNOSTIC_SUFFIXES):
             keys = [*known, *Expectation.model_fields]
             yield (key,), f"unknown measure '{key}'{suggest(key, keys)}"

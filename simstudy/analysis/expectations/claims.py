@@ -114,8 +114,8 @@ class Claims:
         """Those of each of its claims."""
         cells, own = cells_of(expectation, self.scenario), self.reading.definitions
         for key, claim in expectation.claims.items():
-            name = key if key in own else key.removeprefix(ABSOLUTE)
-            is_share = self._find(name).kind == "proportion"
+            measure = self._find(key if key in own else key.removeprefix(ABSOLUTE))
+            name, is_share = measure.name, measure.kind == "proportion"
             for relation, targets in claim.relations():
                 pairs = list(self._pairs(expectation, cells, relation, targets))
                 for subject, rival in pairs:
@@ -158,7 +158,7 @@ class Claims:
             if name not in measured.values and measured.values["n_ok"] > 2:
                 levels = describe(self.manifest.cells[party.cell].levels)
                 return f"{party.estimator} has no {name}" + (f" at {levels}" if levels else "")
-        own, absolute = parties[subject], key != name
+        own, absolute = parties[subject], key != name and key.startswith(ABSOLUTE)
         value, mcse = (float(own.values.get(name + end, math.nan)) for end in ("", MCSE))
         numbers: tuple[float, ...]
         if rival:

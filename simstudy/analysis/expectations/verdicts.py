@@ -8,6 +8,7 @@ so each may use the whole rate (the intersection-union principle).
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from statistics import NormalDist
 from typing import Literal
 
@@ -60,7 +61,7 @@ class Outcome:
     location: str
     findings: list[Finding]
 
-    @property
+    @cached_property
     def verdict(self) -> Verdict:
         return _worst(finding.verdict for finding in self.findings)
 

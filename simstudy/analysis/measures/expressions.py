@@ -26,6 +26,8 @@ from simstudy.scenario.measure_words import STANDARD, Definitions, parts
 
 _SMALL_STEP = 0.01
 """In standard errors, for the slope of a smooth function."""
+_CANCELLED = 1e-5
+"""Errors that cancel to this share, as in x / x, leave only the rounding of the slopes."""
 
 Terms = Callable[[ResultsByName], Floats]
 
@@ -119,6 +121,10 @@ class _Evaluation:
         if math.isfinite(value + sum(slopes.values())):
             moments = accumulate({"terms": piece} for piece in terms())
             mcse = math.sqrt(moments["terms"].squares + floor * floor) if moments else math.nan
+            apart = sum(
+                abs(slope) * self.fits[each].scale for each, slope in slopes.items() if slope
+            )
+            mcse *= bool(floor or mcse > _CANCELLED * apart)
         return Evaluated(value, mcse, used, terms, floor, degrees)
 
     def pieces(self) -> Iterator[ResultsByName]:

@@ -43,6 +43,10 @@ class ResultsByName:
     def edges(self, statistic: Statistic) -> dict[object, Edge]:
         """Those of every sample whose trimming decides which replicates the statistic uses."""
         samples = {source: self._sample(source) for source in statistic.sources}
+        own, reference = Source(self.term), Source(self.term, is_reference=True)
+        other = samples.get(reference)
+        if own in samples and other is not None and other.edges is self.sample.edges:
+            del samples[reference]  # The estimator is its own reference.
         return {
             (source, position): Edge(*(resized(each, len(self.sample), 0.0) for each in edge))
             for source, sample in samples.items()

@@ -10,6 +10,7 @@ from simstudy.analysis.planning.goals import Goal, Solutions
 from simstudy.analysis.planning.search import NoCrossing, Reading, Search
 from simstudy.analysis.summary.frames import with_factors
 from simstudy.analysis.summary.reading import read_influences
+from simstudy.arguments import named
 from simstudy.engine.workers.calls import WorkersError
 from simstudy.errors import InputError, RunError, SimstudyError, suggest
 from simstudy.jobs.jobs import Job
@@ -82,7 +83,7 @@ def cases_to_search(
     if len(cases) > _MOST_SEARCHES:
         raise InputError(
             f"that is {len(cases):,} searches, and the limit is {_MOST_SEARCHES}; "
-            "choose cells with --where, or an --estimator"
+            f"choose cells with {named('where')}, or name an {named('estimator')}"
         )
     return [(dict(others), label, each, own) for others, label, each, own in cases]
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 from simstudy.analysis.expectations.verdicts import CheckResult, Finding, Outcome
 from simstudy.analysis.summary.frames import counted, span
+from simstudy.arguments import named
 from simstudy.language.conditions import as_condition, describe
 from simstudy.present.writing.digits import rounded, with_mcse
 from simstudy.present.writing.escaping import terminal
@@ -78,7 +79,7 @@ def _conclusion(result: CheckResult) -> str:
     text = ", ".join(f"{counts[key]} {word}" for key, word in words.items() if counts[key]) + "."
     needed = [f.needed for outcome in result.outcomes for f in outcome.findings if f.needed]
     if result.verdict == "inconclusive" and needed:
-        text += f" Try --replicates {max(needed)}."
+        text += f" Try {named('replicates', max(needed))}."
     return text
 
 
