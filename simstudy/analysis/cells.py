@@ -8,7 +8,7 @@ from typing import Any
 from simstudy.errors import InputError
 from simstudy.language.compiler import NamedLevel
 from simstudy.language.conditions import Condition
-from simstudy.scenario.measure_words import parsed
+from simstudy.scenario.measures.words import parsed
 from simstudy.store.manifest import Manifest
 
 _TRUTH_VALUES = {"true": "1", "false": "0"}

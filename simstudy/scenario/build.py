@@ -8,9 +8,11 @@ from typing import Any
 from simstudy.errors import InputError, suggest
 from simstudy.language.conditions import is_true
 from simstudy.language.names import Vocabulary
-from simstudy.scenario import display, expect, measures
+from simstudy.scenario.display import checks as display
 from simstudy.scenario.estimators import read_estimators
+from simstudy.scenario.expect import checks as expect
 from simstudy.scenario.grid import read_grid
+from simstudy.scenario.measures import checks as measures
 from simstudy.scenario.model import TEST_TERM, Cell, Recipe, Scenario
 from simstudy.scenario.problems import Problems
 from simstudy.scenario.schema import ScenarioSpec, read_spec

@@ -7,8 +7,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from simstudy.errors import suggest
 from simstudy.language.habits import suggest_key
-from simstudy.scenario.display_spec import DisplaySpec
-from simstudy.scenario.expect_spec import ExpectSpec
+from simstudy.scenario.display.spec import DisplaySpec
+from simstudy.scenario.expect.spec import ExpectSpec
 from simstudy.scenario.problems import Path, Problems
 from simstudy.scenario.published import PublishedSpec
 

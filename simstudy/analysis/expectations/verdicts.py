@@ -18,7 +18,7 @@ from simstudy.analysis.expectations.claims import Claims, Comparison
 from simstudy.analysis.summary.frames import with_factors
 from simstudy.analysis.summary.reading import Known, Reading
 from simstudy.errors import InputError
-from simstudy.scenario.expect_spec import ExpectSpec
+from simstudy.scenario.expect.spec import ExpectSpec
 from simstudy.scenario.model import Scenario
 from simstudy.scenario.schema import MOST_REPLICATES
 from simstudy.store.reader import Store

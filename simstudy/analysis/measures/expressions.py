@@ -21,8 +21,8 @@ from simstudy.errors import InputError
 from simstudy.language.compiler import NamedLevel
 from simstudy.language.syntax import Call, Name
 from simstudy.numerics.arrays import Floats
-from simstudy.scenario.measure_compiler import CompiledMeasure, Statistic, compile_measure
-from simstudy.scenario.measure_words import STANDARD, Definitions, parts
+from simstudy.scenario.measures.compiler import CompiledMeasure, Statistic, compile_measure
+from simstudy.scenario.measures.words import STANDARD, Definitions, parts
 
 _SMALL_STEP = 0.01
 """In standard errors, for the slope of a smooth function."""

@@ -8,8 +8,8 @@ from simstudy.analysis.measures.sample import Edge, Sample, resized
 from simstudy.analysis.measures.series import rejections
 from simstudy.numerics import confidence_sets
 from simstudy.numerics.arrays import Booleans, Floats
-from simstudy.scenario.measure_compiler import Source, Statistic, covering
-from simstudy.scenario.measure_words import DEVIATION
+from simstudy.scenario.measures.compiler import Source, Statistic, covering
+from simstudy.scenario.measures.words import DEVIATION
 from simstudy.store.replicates import FAILED, WARNED
 
 

@@ -14,7 +14,7 @@ from simstudy.analysis.statistics.moments import Moments, Series, accumulate, sh
 from simstudy.analysis.statistics.order_statistics import order_statistics
 from simstudy.analysis.statistics.quantiles import quantiles, spacings
 from simstudy.numerics.arrays import Floats
-from simstudy.scenario.measure_compiler import Statistic
+from simstudy.scenario.measures.compiler import Statistic
 
 Operands = Callable[[], Iterable[Sequence[Floats]]]
 """One or two series, piece by piece. Both are NaN where a replicate is left out."""

@@ -7,9 +7,9 @@ from typing import Literal
 
 from simstudy.analysis.choices import check_name
 from simstudy.language.syntax import Node
-from simstudy.scenario import measure_words as words
 from simstudy.scenario.measure_names import DIAGNOSTIC_SUFFIXES
-from simstudy.scenario.measure_words import Definitions
+from simstudy.scenario.measures import words
+from simstudy.scenario.measures.words import Definitions
 
 Kind = Literal["signed", "positive", "percent", "proportion", "count", "constant"]
 Ideal = float | Literal["truth", "level", "low", "high"] | None

@@ -19,7 +19,7 @@ from simstudy.scenario.measure_names import (
     OCCASIONAL_FLAGS,
     USED,
 )
-from simstudy.scenario.measure_words import Definitions
+from simstudy.scenario.measures.words import Definitions
 from simstudy.store.manifest import Level, Manifest
 
 if TYPE_CHECKING:

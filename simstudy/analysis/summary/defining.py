@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 from simstudy.analysis.cells import cell_scope
 from simstudy.errors import InputError, suggest
-from simstudy.scenario.measure_words import RESULTS, STANDARD, Definitions, parsed
-from simstudy.scenario.measures import MOST_MEASURES, check_measure_name
+from simstudy.scenario.measures.checks import MOST_MEASURES, check_measure_name
+from simstudy.scenario.measures.words import RESULTS, STANDARD, Definitions, parsed
 from simstudy.store.manifest import Manifest
 from simstudy.store.reader import Store
 

@@ -15,7 +15,7 @@ from simstudy.analysis.measures.trimming import Trimming, without_largest
 from simstudy.analysis.summary.catalogue import describe_measure
 from simstudy.analysis.summary.reference import reference_estimator
 from simstudy.scenario.measure_names import TEST
-from simstudy.scenario.measure_words import Definitions
+from simstudy.scenario.measures.words import Definitions
 from simstudy.scenario.published import Outliers
 from simstudy.store.replicates import Replicates
 

@@ -19,7 +19,7 @@ from simstudy.present.tables.pivot import Pivot, chosen_measures, usual_measures
 from simstudy.present.writing.formats import WIDTH, check_format, frame_as_csv, write
 from simstudy.present.writing.grid import Grid
 from simstudy.present.writing.mathematics import joined, marked
-from simstudy.scenario.display_spec import TableLook
+from simstudy.scenario.display.spec import TableLook
 from simstudy.scenario.measure_names import MCSE
 
 TEXT_ROWS = 300

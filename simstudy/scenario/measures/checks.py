@@ -8,10 +8,10 @@ from typing import Any
 from simstudy.errors import InputError
 from simstudy.language.entries import read_name
 from simstudy.language.syntax import Name
-from simstudy.scenario.expect_spec import Expectation
-from simstudy.scenario.measure_compiler import compile_measure
+from simstudy.scenario.expect.spec import Expectation
 from simstudy.scenario.measure_names import SUMMARY_NAMES, VARIABLE_SUFFIXES
-from simstudy.scenario.measure_words import FURTHER_RESULTS, RESULTS, STANDARD, parsed, parts
+from simstudy.scenario.measures.compiler import compile_measure
+from simstudy.scenario.measures.words import FURTHER_RESULTS, RESULTS, STANDARD, parsed, parts
 from simstudy.scenario.model import Calibration, Scenario
 from simstudy.scenario.problems import Path
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
-from simstudy.scenario.display_math import check_mathematics
+from simstudy.scenario.display.mathematics import check_mathematics
 from simstudy.scenario.published import Outliers
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from simstudy.errors import InputError, suggest
 from simstudy.language.conditions import show_level
 from simstudy.language.parser import parse_expression
-from simstudy.scenario.display_spec import DisplaySpec, PlotSpec, Style, TableSpec
+from simstudy.scenario.display.spec import DisplaySpec, PlotSpec, Style, TableSpec
 from simstudy.scenario.grid import Level
 from simstudy.scenario.measure_names import COUNT_NAMES, DIAGNOSTIC_SUFFIXES, MEASURE_NAMES
 from simstudy.scenario.model import Scenario

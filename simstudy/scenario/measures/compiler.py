@@ -23,7 +23,7 @@ from simstudy.language.syntax import Call, Name, Node, Number, Operation, Text
 from simstudy.language.values import ROWS, SUBJECTS, Value, apply, column, constant, stack
 from simstudy.numerics import confidence_sets
 from simstudy.numerics.arrays import Floats
-from simstudy.scenario.measure_words import (
+from simstudy.scenario.measures.words import (
     ADJUSTMENTS,
     DEVIATION,
     FURTHER_RESULTS,

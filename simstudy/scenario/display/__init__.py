@@ -1,0 +1,1 @@
+"""The ``display`` block: names, digits, and a paper's tables and plots."""

@@ -1,0 +1,1 @@
+"""The ``expect`` block: claims about measures."""

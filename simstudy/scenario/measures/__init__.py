@@ -1,0 +1,1 @@
+"""The ``measures`` block: a study's own measures."""
