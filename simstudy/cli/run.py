@@ -5,6 +5,7 @@ from typing import Annotated, Any
 import typer
 
 from simstudy.cli.options import Cluster, Replicates, ScenarioArgument, Scheduler, Where, Workers
+from simstudy.cli.xarray_import import import_xarray_alone
 
 
 def command(
@@ -58,6 +59,8 @@ def command(
 
     share = read_part(part)
     study = load(scenario)
+    if not share:
+        import_xarray_alone()
     suffix = f"parts/{share.index}-of-{share.count}.zarr" if share else "zarr"
     out = out or f"{study.name}.{suffix}"
     options: dict[str, Any] = {

@@ -2,6 +2,7 @@
 
 import os
 import signal
+from pathlib import Path
 
 import dask.config
 import psutil
@@ -15,6 +16,8 @@ from simstudy.analysis.summary.cell_summary import CellSummariser
 from simstudy.api.scenarios import load
 from simstudy.engine import remote
 from simstudy.engine.workers import clients, spreading
+from simstudy.engine.workers.settings import Configuration
+from simstudy.engine.workers.workforce import Resources, Workforce
 
 LOOPBACK = {
     "host": "127.0.0.1",
@@ -81,6 +84,17 @@ def test_a_different_worker_is_refused(client, monkeypatch, tmp_path, part):
     with pytest.raises(simstudy.RunError, match=f"is refused: its {part}"):
         simstudy.run(small(), tmp_path, client=client)
     assert fits_done(tmp_path) == 0
+
+
+def test_a_client_still_works_after_runs_that_ended_amid_their_replies(client, monkeypatch):
+    ours = remote.identity() | {"Python": "2.7"}
+    monkeypatch.setattr(remote, "identity", lambda: ours)
+    for number in range(15):
+        with Workforce(Resources(client=client), Configuration(Path()), print).calls() as calls:
+            calls.submit([os.getpid] * 8)
+            with pytest.raises(simstudy.RunError, match="is refused"):
+                list(calls.replies(timeout=60))
+        assert client.submit(abs, -number).result(timeout=60) == number
 
 
 def test_a_search_does_not_take_a_refused_worker_for_an_impossible_value(client, monkeypatch):

@@ -61,7 +61,8 @@ def uninterrupted(tmp_path_factory):
 
 def results_in(store):
     """Every file but the manifest, which records the path that was run."""
-    return {k: v for k, v in files_of(store).items() if k != Path("replicates/zarr.json")}
+    manifests = Path("replicates/zarr.json"), Path("manifest-copy.json")
+    return {path: content for path, content in files_of(store).items() if path not in manifests}
 
 
 def resumed(folder):
@@ -76,6 +77,7 @@ def started(folder):
     return run, psutil.Process(run.pid).children(recursive=True)
 
 
+@pytest.mark.thorough
 def test_sigkill_at_25_random_moments(tmp_path):
     save(tmp_path, small(replicates=9000, grid={"n": [10, 20], "rho": 0}))
     (tmp_path / "dask_config.yaml").write_text("simstudy: {task-replicates: 300}")
@@ -86,7 +88,13 @@ def test_sigkill_at_25_random_moments(tmp_path):
         assert files_of(store) == files_of(tmp_path / "whole.zarr")
 
 
-@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGKILL"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "SIGINT",
+        *(pytest.param(name, marks=pytest.mark.thorough) for name in ("SIGTERM", "SIGKILL")),
+    ],
+)
 def test_a_signal_leaves_no_worker_and_the_run_resumes(folder, uninterrupted, name):
     run, workers = started(folder)
     with pytest.raises(simstudy.StoreError, match="another run"):
@@ -101,6 +109,7 @@ def test_a_signal_leaves_no_worker_and_the_run_resumes(folder, uninterrupted, na
     assert resumed(folder) == uninterrupted
 
 
+@pytest.mark.thorough
 def test_a_killed_worker_is_replaced(folder, uninterrupted):
     run, workers = started(folder)
     workers[0].kill()
@@ -128,6 +137,7 @@ def test_a_full_disk(tmp_path, uninterrupted, monkeypatch, writes):
     assert results_in(store) == uninterrupted
 
 
+@pytest.mark.thorough
 def test_a_script_with_no_main_guard_and_nowhere_to_cache(folder):
     """Files stand where Numba's cache folders would go, which stops even root from writing."""
     package = folder / "simstudy"

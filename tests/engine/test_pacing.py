@@ -51,7 +51,7 @@ class Crowd:
 def waves(workers, seconds_each):
     job = load_study(small()).jobs[0]
     need = Need(0, job, job.fits[0], 0, 100 * workers * seconds_each)
-    collector, crowd = SimpleNamespace(accept=lambda piece, outcome: 0), Crowd(workers)
+    collector, crowd = SimpleNamespace(accept=lambda finished: 0), Crowd(workers)
     planner = Planner([(0, need)], task_seconds=1)
     Dispatcher(planner, lambda pieces: Task(None, 0.95, pieces), collector, crowd, None).run()
     assert crowd.asked[0] >= workers
@@ -75,6 +75,6 @@ def test_a_few_workers_get_tasks_of_a_second():
 def test_the_driver_has_time_to_spare_however_slow_the_store(workers, storing):
     pacing = Pacing(1, math.inf)
     for _ in range(300):
-        pacing.note(storing)
+        pacing.storing.note(storing, tasks=1)
     assert workers / pacing.usual(workers) * storing < 0.4
     assert Pacing(1, lifetime=60).usual(workers) <= 6

@@ -1,12 +1,12 @@
 """Committing outcomes in order, and noticing an estimator that never works."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
 from simstudy.engine.tasks.planner import Need
 from simstudy.errors import RunError
 from simstudy.jobs.jobs import Outcome, Piece
-from simstudy.store.replicates import Replicates
+from simstudy.store.replicates import Replicates, concatenate
 from simstudy.store.writer import StoreWriter
 
 FAILURES_BEFORE_STOPPING = 50
@@ -50,22 +50,38 @@ class Collector:
             share = max(-(-FAILURES_BEFORE_STOPPING // len(trial.allowed)), _FEWEST_FAILURES_A_CELL)
             trial.allowed = {cell: min(count, share) for cell, count in trial.allowed.items()}
 
-    def accept(self, piece: Piece, outcome: Outcome) -> int:
-        """Store what follows on from the store; the count of results that must wait is returned."""
-        for (cell, label), replicates in outcome.replicates.items():
-            self._waiting[key := (cell, label, piece.first)] = replicates
-            while key in self._next and (ready := self._waiting.pop(key, None)):
-                self._writer.append(cell, label, ready)
-                self._next.remove(key)
-                self._next.add(key := (cell, label, ready.first + len(ready)))
-                self._advance(len(ready))
-        for (cell, label), replicates in outcome.replicates.items():
-            if label in self._trials:
-                self._judge(cell, label, replicates, outcome.tracebacks.get(label))
-        return len(self._waiting) // max(len(outcome.replicates), 1)
+    def accept(self, finished: Sequence[tuple[Piece, Outcome]]) -> int:
+        """Store what follows on from the store; the count of results that must wait is returned.
+
+        Consecutive pieces are written together, so a driver that falls behind catches up.
+        """
+        arrived = {
+            (cell, label, piece.first): replicates
+            for piece, outcome in finished
+            for (cell, label), replicates in outcome.replicates.items()
+        }
+        self._waiting |= arrived
+        for key in [key for key in arrived if key in self._next]:
+            self._commit(*key)
+        for _, outcome in finished:
+            for (cell, label), replicates in outcome.replicates.items():
+                if label in self._trials:
+                    self._judge(cell, label, replicates, outcome.tracebacks.get(label))
+        return len(self._waiting) * len(finished) // max(len(arrived), 1)
 
     def record_versions(self, versions: dict[str, str]) -> None:
         self._writer.record_versions(versions)
+
+    def _commit(self, cell: int, label: str, first: int) -> None:
+        pieces, stop = [], first
+        while ready := self._waiting.pop((cell, label, stop), None):
+            pieces.append(ready)
+            stop += len(ready)
+        if pieces:
+            self._writer.append(cell, label, concatenate(pieces))
+            self._next.remove((cell, label, first))
+            self._next.add((cell, label, stop))
+            self._advance(stop - first)
 
     def _judge(self, cell: int, label: str, replicates: Replicates, traceback: str | None) -> None:
         trial = self._trials[label]

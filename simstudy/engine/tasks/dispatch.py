@@ -7,7 +7,7 @@ from collections.abc import Callable
 from simstudy.engine.progress import COMPILING, Progress
 from simstudy.engine.tasks.collector import Collector
 from simstudy.engine.tasks.pacing import Pacing
-from simstudy.engine.tasks.planner import Planner
+from simstudy.engine.tasks.planner import Planner, fit_count
 from simstudy.engine.workers.calls import Calls
 from simstudy.engine.workers.workforce import Workforce
 from simstudy.jobs.jobs import Outcome, Piece, Task
@@ -19,7 +19,8 @@ _MANY_THREADS = 20
 _MOST_SUBMITTED_AT_ONCE = 100
 _FIRST_TRIALS = 32
 _PROBE_SECONDS = 0.25
-_POLL_SECONDS = 0.5
+_LULL_SECONDS, _POLL_SECONDS = 0.1, 0.5
+_MOST_UNSTORED_FITS = 2_000_000
 
 
 class Dispatcher:
@@ -34,7 +35,9 @@ class Dispatcher:
         self._planner, self._make_task, self._collector = planner, make_task, collector
         self._workforce, self._progress = workforce, progress
         self._pacing = Pacing(workforce.settings.task_seconds, workforce.lifetime)
-        self._held_back = self._submitted = 0
+        self._held_back = self._submitted = self._unstored_fits = 0
+        self._unstored: dict[Task, tuple[float, list[Outcome]]] = {}
+        """When each came back, and with what."""
         self._trials: dict[Task, float] = {}
         """When each was submitted, oldest first."""
 
@@ -67,27 +70,39 @@ class Dispatcher:
             while pieces := self._planner.plan(seconds).pieces:
                 task = self._make_task(pieces)
                 outcomes = pool.run(task) if task.runs_user_code else run_task(task)
-                self._take(task, outcomes)
+                self._receive(task, outcomes)
+                self._store()
                 spent = 0.0 if spent is None else spent + sum(o.seconds for o in outcomes)
                 is_measured = spent > _PROBE_SECONDS / 2
                 if is_measured and (self._planner.seconds_left() or 0) > until_seconds_left:
                     return
 
     def _run_on_workers(self, calls: Calls) -> None:
+        """Workers tend to finish in waves. They get their next tasks first, and then we store."""
         workforce = self._workforce
         while self._planner.unplanned or len(calls):
             workforce.ask_for(len(calls) + self._tasks_left())
-            calls.submit(tasks := self._next_tasks(len(calls), max(workforce.threads(), 1)))
+            threads = max(workforce.threads(), 1)
+            start = time.perf_counter()
+            calls.submit(tasks := self._next_tasks(len(calls), threads))
+            self._pacing.sending.note(time.perf_counter() - start, len(tasks))
+            if self._must_store(threads):
+                self._store()
             has_more = len(tasks) == _MOST_SUBMITTED_AT_ONCE
-            for task, reply in calls.replies(0 if has_more else _POLL_SECONDS):
+            wait = 0 if has_more else _LULL_SECONDS if self._unstored else _POLL_SECONDS
+            replies = list(calls.replies(wait))
+            for task, reply in replies:
                 if isinstance(reply.answer, Exception):
+                    self._store()
                     raise reply.answer
                 if workforce.account_for(reply.versions):
                     self._collector.record_versions(reply.versions)
-                self._trials.pop(task, None)
-                self._take(task, reply.answer)
+                self._receive(task, reply.answer)
+            if not replies and not has_more:
+                self._store()
             if not workforce.is_local:
                 workforce.say_if_waiting()
+        self._store()
         workforce.ask_for(None)
 
     def _tasks_left(self) -> int:
@@ -136,9 +151,25 @@ class Dispatcher:
         most_trials = _FIRST_TRIALS + max(waited, 0) / self._pacing.handling / 2
         return self._held_back < 16 * limit and len(self._trials) < most_trials
 
-    def _take(self, task: Task, outcomes: list[Outcome]) -> None:
-        start = time.perf_counter()
+    def _receive(self, task: Task, outcomes: list[Outcome]) -> None:
+        self._trials.pop(task, None)
+        self._unstored[task] = time.monotonic(), outcomes
         for piece, outcome in zip(task.pieces, outcomes, strict=True):
             self._planner.observe(piece, outcome.seconds)
-            self._held_back = self._collector.accept(piece, outcome)
-        self._pacing.note(time.perf_counter() - start)
+            self._unstored_fits += fit_count(piece)
+
+    def _must_store(self, threads: int) -> bool:
+        since, _ = next(iter(self._unstored.values()), (math.inf, []))
+        is_overdue = time.monotonic() - since > self._pacing.usual(threads) / 2
+        is_full = len(self._unstored) >= threads or self._unstored_fits > _MOST_UNSTORED_FITS
+        return is_overdue or is_full
+
+    def _store(self) -> None:
+        tasks, self._unstored, self._unstored_fits = self._unstored, {}, 0
+        start = time.perf_counter()
+        finished = [
+            pair for task, (_, own) in tasks.items() for pair in zip(task.pieces, own, strict=True)
+        ]
+        if finished:
+            self._held_back = self._collector.accept(finished)
+            self._pacing.storing.note(time.perf_counter() - start, len(tasks))

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from distributed import Client, Future
 
 _MOST_ATTEMPTS = 3
+_MOST_BYTES_AT_ONCE = 4_000_000
 _MOST_FETCHED = 32
 """Answers that wait in this process; the rest wait on their workers."""
 
@@ -47,23 +48,11 @@ class Calls:
 
     def submit(self, requests: Sequence[Request], attempt: int = 1) -> None:
         """Dask takes several at once for little more than the price of one."""
-        if not requests:
-            return
-        orders = [Order(request, self._memory_growth) for request in requests]
-        keys = [f"simstudy-{uuid.uuid4().hex}" for _ in requests]
-        try:
-            futures = self._client.map(
-                partial(remote.work, self._run, remote.identity()),
-                [pickle.dumps(order, pickle.HIGHEST_PROTOCOL) for order in orders],
-                [self._isolate or getattr(each, "runs_user_code", False) for each in requests],
-                key=keys,
-                pure=False,
-            )
-        except Exception as error:
-            raise WorkersError(f"Dask would not take a task: {error!r}") from None
-        for key, request, future in zip(keys, requests, futures, strict=True):
-            self._in_flight[key] = _Call(request, attempt, future)
-            self._client.loop.add_callback(self._start_fetch, key, future)
+        orders = (Order(request, self._memory_growth) for request in requests)
+        pickled = [pickle.dumps(order, pickle.HIGHEST_PROTOCOL) for order in orders]
+        step = max(_MOST_BYTES_AT_ONCE // max(map(len, pickled), default=1), 1)
+        for at in range(0, len(requests), step):
+            self._send(requests[at : at + step], pickled[at : at + step], attempt)
 
     def replies(self, timeout: float) -> Iterator[tuple[Any, Reply]]:
         """Requests with their replies: those that are here, after waiting this long for one."""
@@ -88,23 +77,40 @@ class Calls:
         self._in_flight.clear()
         if futures and self._client.status == "running":
             with contextlib.suppress(Exception):  # The reason for ending matters more.
-                self._client.loop.add_callback(self._stop_fetching)
+                self._client.loop.add_callback(self._release_fetches)
                 self._client.cancel(futures)
+
+    def _send(self, requests: Sequence[Request], orders: list[bytes], attempt: int) -> None:
+        keys = [f"simstudy-{uuid.uuid4().hex}" for _ in requests]
+        try:
+            futures = self._client.map(
+                partial(remote.work, self._run, remote.identity()),
+                orders,
+                [self._isolate or getattr(each, "runs_user_code", False) for each in requests],
+                key=keys,
+                pure=False,
+            )
+        except Exception as error:
+            raise WorkersError(f"Dask would not take a task: {error!r}") from None
+        for key, request, future in zip(keys, requests, futures, strict=True):
+            self._in_flight[key] = _Call(request, attempt, future)
+            self._client.loop.add_callback(self._start_fetch, key, future)
 
     def _start_fetch(self, key: str, future: "Future") -> None:
         self._fetches.add(fetch := asyncio.create_task(self._fetch(key, future)))
         fetch.add_done_callback(self._fetches.discard)
 
-    def _stop_fetching(self) -> None:
-        for fetch in self._fetches:
-            fetch.cancel()
+    def _release_fetches(self) -> None:
+        """To cancel one would break the client, which gathers many results in one shared step."""
+        for _ in self._fetches:
+            self._room.release()
 
     async def _fetch(self, key: str, future: "Future") -> None:
         with contextlib.suppress(Exception):
             await future.exception()
         await self._room.acquire()
-        try:
-            reply = await future
-        except Exception as error:
-            reply = error
-        self._arrived.put((key, reply))
+        if key in self._in_flight:
+            try:
+                self._arrived.put((key, await future))
+            except (Exception, asyncio.CancelledError) as error:
+                self._arrived.put((key, error))

@@ -15,6 +15,7 @@ from support.studies import assert_same_replicates, small
 
 import simstudy
 from simstudy.engine.batch.cluster import BatchCluster
+from simstudy.engine.tasks.collector import Collector
 from simstudy.engine.workers.settings import Configuration
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the stand-ins need setsid")
@@ -94,18 +95,16 @@ def test_jobs_that_cannot_start_stop_the_run_with_their_log(configure, tmp_path)
 
 @pytest.mark.thorough
 def test_a_cancelled_job_is_replaced_and_rounds_share_the_next(configure, monkeypatch):
-    from simstudy.engine.tasks.collector import Collector
-
     processes, addresses, accept = [], set(), Collector.accept
 
-    def cancel_the_first_job(collector, piece, outcome):
+    def cancel_the_first_job(collector, finished):
         if not processes:
             job = psutil.Process(int(Path("jobs").read_text()))
             processes.extend([job, *job.children(recursive=True)])
             addresses.update(listening(*processes))
             os.killpg(job.pid, signal.SIGTERM)
             wait_for(lambda: all(map(is_gone, processes)))
-        return accept(collector, piece, outcome)
+        return accept(collector, finished)
 
     configure()
     alone = simstudy.run(small(), mcse={"coverage": 0.01}, workers=1)
