@@ -12,8 +12,7 @@ from simstudy.errors import InputError
 from simstudy.files.columns import source_of
 from simstudy.files.tables import read_table
 from simstudy.generation.process import ProcessError
-from simstudy.real_data.method_fit import check, fit_one
-from simstudy.real_data.observed import observe
+from simstudy.real_data.method_fit import check, fit_one, observed_for
 from simstudy.real_data.requests import Methods, read_requests
 from simstudy.scenario.problems import Places
 
@@ -42,7 +41,7 @@ def fit(
         A name, a list of names, or labels mapped to entries like a scenario's estimators:
         ``{"Robust": {"method": "tsls", "se": "robust"}}``. By default ``tsls`` if the formula has
         instruments, ``mixed`` if it has random terms, and otherwise ``ols``. A function, or
-        ``"mine.py:fit"``, may stand for a name.
+        a reference such as ``"mine.py:fit"`` or ``"stats::lm"``, may stand for a name.
     level
         Of every interval.
     seed
@@ -78,7 +77,7 @@ def fit_with(
     frame = _frame(data)
     try:
         observed = {
-            label: observe(frame, request.reads, level=float(level), seed=int(seed))
+            label: observed_for(frame, request, level=float(level), seed=int(seed))
             for label, request in requests.items()
         }
         for label, request in requests.items():

@@ -1,5 +1,6 @@
 """The built-in methods by name. A family is imported only when one of its methods is used."""
 
+import contextlib
 from importlib import import_module
 
 from simstudy.errors import InputError, suggest
@@ -21,16 +22,24 @@ _FAMILY_OF = {name: family for family, names in _FAMILIES.items() for name in na
 _ELSEWHERE = {
     name: ours
     for ours, names in {
-        "ols": "lm",
-        "tsls": "ivreg iv",
-        "glm": "poisson negative_binomial glm.nb gee",
+        "ols": "lm lm_robust feols regress linear",
+        "tsls": "ivreg iv 2sls iv2sls",
+        "logistic": "logit",
+        "glm with family: binomial and link: probit": "probit",
+        "glm with family: poisson": "poisson",
+        "glm with family: negative_binomial": "negative_binomial glm.nb negbin",
+        "glm with the option cluster": "gee",
+        '"lme4::glmer", which runs in R': "glmer",
+        "estimate: mean(Y), with no method": "mean",
+        "estimate: median(Y), with no method": "median",
         "mixed": "lmer lme lmm mixedlm",
-        "t_test": "t.test ttest welch",
-        "anova": "aov oneway.test",
-        "rank_sum": "wilcoxon wilcox.test mann_whitney kruskal kruskal.test signed_rank",
+        "t_test": "t.test ttest ttest_ind welch",
+        "anova": "aov oneway.test f_oneway",
+        "rank_sum": "wilcoxon wilcox.test mann_whitney mannwhitneyu kruskal kruskal.test "
+        "signed_rank",
         "chi_squared": "chisq chisq.test chi2 prop.test",
-        "cox": "coxph stcox",
-        "log_rank": "survdiff",
+        "cox": "coxph stcox phreg",
+        "log_rank": "survdiff logrank",
         "aft": "survreg",
     }.items()
     for name in names.split()
@@ -40,9 +49,16 @@ METHOD_NAMES = tuple(_FAMILY_OF)
 
 
 def find_method(name: str) -> Method:
+    """A built-in one, or else one that an installed package offers."""
     if name not in _FAMILY_OF:
-        hint = suggest(_ELSEWHERE.get(name, name), METHOD_NAMES)
-        if "." in name and name not in _ELSEWHERE:
-            hint = "; name a function of your own as file.py:function"
+        from simstudy.estimators.offered import offered_method, offered_names
+
+        with contextlib.suppress(KeyError):
+            return offered_method(name)
+        hint = suggest(name, [*METHOD_NAMES, *offered_names()]) or "; simstudy list names them all"
+        if ours := _ELSEWHERE.get(name):
+            hint = f"; did you mean '{ours}'?" if ours in _FAMILY_OF else f"; write {ours}"
+        elif "." in name:
+            hint = "; name a function as file.py:function, file.R:function or package::function"
         raise InputError(f"unknown method '{name}'{hint}")
     return getattr(import_module(f"simstudy.estimators.{_FAMILY_OF[name]}"), name)

@@ -12,15 +12,21 @@ import numpy as np
 from simstudy.errors import InputError
 from simstudy.generation.batch import Batch
 from simstudy.generation.line_compiler import DrawCache
+from simstudy.generation.own_batches import batches_from_r
 from simstudy.generation.process import ProcessError
 from simstudy.generation.resampling import coded_columns
 from simstudy.language.compiler import NamedLevel, evaluate
 from simstudy.language.names import draws
+from simstudy.numerics.arrays import Words
 from simstudy.numerics.random import seeds, stream_key
 from simstudy.scenario.model import Scenario
 from simstudy.scenario.problems import Problems
 from simstudy.user_code.function import UserFunction
+from simstudy.user_code.loading import find_function
 from simstudy.user_code.origin import describe_exception
+from simstudy.user_code.python.function import PythonFunction
+from simstudy.user_code.r.function import RFunction
+from simstudy.user_code.r.session import keeping_r
 
 _ASSUMED_SUBJECTS = 1000
 _TRIED_FOR_LABELS = 30
@@ -43,20 +49,28 @@ class OwnProcess:
 
     def batches(self, first: int, count: int, cache: DrawCache | None = None) -> list[Batch]:
         """One for each run of data sets that have the same size, columns and labels."""
-        numbers = seeds(self._key, first, count).tolist()
+        numbers = seeds(self._key, first, count)
         try:
-            if self._function.is_batched:
-                return [self._whole_batch(first, numbers)]
-            singles = [self._single(first + row, seed) for row, seed in enumerate(numbers)]
+            if isinstance(self._function, RFunction):
+                return batches_from_r(first, self._made_in_r(self._function, numbers))
+            assert isinstance(self._function, PythonFunction)
+            with self._function.ready() as self._callable:
+                if self._function.is_batched:
+                    return [self._whole_batch(first, numbers.tolist())]
+                singles = [self._single(*each) for each in enumerate(numbers.tolist(), first)]
         except InputError as error:
             raise ProcessError(("data",), f"{self._function.name} {error}") from error.__cause__
         return [_joined(list(alike)) for _, alike in groupby(singles, _kind)]
 
+    @keeping_r()
     def sample(self) -> Batch:
         """Replicate 0, checked to be repeatable, with every label that the first few show."""
         first, again = (self.batches(0, 1)[0] for _ in range(2))
         if not first.frames()[0].equals(again.frames()[0]):
-            cause = "gave two different data sets for one replicate; draw from the argument rng"
+            source = (
+                "R's generator" if isinstance(self._function, RFunction) else "the argument rng"
+            )
+            cause = f"gave two different data sets for one replicate; draw from {source}"
             raise ProcessError(("data",), f"{self._function.name} {cause}")
         others = self.batches(1, _TRIED_FOR_LABELS if first.categories else 1)
         if first.frames()[0].equals(others[0].frames()[0]):
@@ -68,10 +82,28 @@ class OwnProcess:
                     categories[name] = tuple(sorted({*categories[name], *batch.categories[name]}))
         return replace(first, categories=categories)
 
+    def _made_in_r(self, function: RFunction, numbers: Words) -> list[Any]:
+        options = {
+            name: value
+            for name, value in self._arguments.items()
+            if function.takes_any or name in function.arguments
+        }
+        if function.condition(self._arguments):
+            options["condition"] = self._arguments
+        made = []
+        for reply in function.call_each("generate", numbers, None, {"options": options}):
+            if reply.failure:
+                cause = reply.failure.removeprefix("malformed result: ")
+                raise InputError(cause if cause != reply.failure else f"failed: {cause}")
+            if reply.warning:
+                warnings.warn(f"{function.name}: {reply.warning}", stacklevel=2)
+            made.append(reply.value)
+        return made
+
     def _call(self, rng: Any) -> Any:
         wants_rng = "rng" in self._function.arguments or self._function.takes_any
         try:
-            return self._function.function(**self._arguments, **({"rng": rng} if wants_rng else {}))
+            return self._callable(**self._arguments, **({"rng": rng} if wants_rng else {}))
         except (Exception, SystemExit) as error:
             raise InputError(f"raised {describe_exception(error)}") from error
 
@@ -112,9 +144,7 @@ class OwnProcess:
 
 def load_process(scenario: Scenario, problems: Problems) -> UserFunction:
     """The function that ``data`` names. This runs its module."""
-    from simstudy.user_code.loading import find_function
-
-    function = find_function(scenario.spec.data, scenario.folder)
+    function = find_function(scenario.spec.data, scenario.folder, texts_in(scenario.factors))
     known = {"rng", *scenario.factors, *scenario.parameters}
     for name, required in function.arguments.items():
         if required and name not in known:
@@ -123,8 +153,16 @@ def load_process(scenario: Scenario, problems: Problems) -> UserFunction:
 
 
 def own_arguments(function: UserFunction, values: Mapping[str, Any]) -> dict[str, Any]:
-    named = (name for name in values if function.takes_any or name in function.arguments)
+    takes_all = function.takes_any or function.condition(values)
+    named = (name for name in values if takes_all or name in function.arguments)
     return {name: as_argument(values[name], values) for name in named}
+
+
+def texts_in(value: Any) -> list[str]:
+    if isinstance(value, list | Mapping):
+        parts = value.values() if isinstance(value, Mapping) else value
+        return [text for part in parts for text in texts_in(part)]
+    return [value] if isinstance(value, str) else []
 
 
 def as_argument(value: Any, scope: Mapping[str, Any]) -> Any:

@@ -10,8 +10,10 @@ from simstudy.errors import InputError
 from simstudy.estimators.estimates import QUANTITIES, Estimates, with_tests
 from simstudy.estimators.inspection import FirstStage, first_stages, rank_problem
 from simstudy.files.columns import source_of
-from simstudy.real_data.observed import Observed
-from simstudy.real_data.own_method import OwnMethod
+from simstudy.generation.process import ProcessError
+from simstudy.numerics.random import stream_key
+from simstudy.real_data.observed import Observed, observe
+from simstudy.real_data.own_method import OwnMethod, Unread
 from simstudy.real_data.requests import Request
 
 # Staiger and Stock's rule of thumb.
@@ -41,8 +43,23 @@ class MethodFit:
         return {"rows_used": self.rows_used, "rows_dropped": self.rows_dropped, **own}
 
 
-def check(request: Request, observed: Observed, source: str) -> None:
-    if isinstance(request.method, OwnMethod):
+def observed_for(
+    frame: pd.DataFrame, request: Request, *, level: float, seed: int
+) -> Observed | Unread:
+    """A function that takes the formula's text may understand what we do not."""
+    method = request.method
+    if isinstance(method, OwnMethod) and request.plan.own_formula is None:
+        return Unread(level, stream_key("fit", seed)[:1])
+    try:
+        return observe(frame, request.reads, level=level, seed=seed)
+    except (InputError, ProcessError) as error:
+        if not (isinstance(method, OwnMethod) and method.takes_formula):
+            raise
+        return Unread(level, stream_key("fit", seed)[:1], getattr(error, "cause", str(error)))
+
+
+def check(request: Request, observed: Observed | Unread, source: str) -> None:
+    if isinstance(request.method, OwnMethod) or isinstance(observed, Unread):
         return
     observed.procedure.check()
     final, design = observed.procedure.final, observed.complete
@@ -53,11 +70,14 @@ def check(request: Request, observed: Observed, source: str) -> None:
             raise InputError(f"{source}: {problem}")
 
 
-def fit_one(label: str, request: Request, observed: Observed, frame: pd.DataFrame) -> MethodFit:
-    formula = request.plan.formula
+def fit_one(
+    label: str, request: Request, observed: Observed | Unread, frame: pd.DataFrame
+) -> MethodFit:
+    if isinstance(observed, Unread):
+        return _fit_unread(label, request, observed, frame)
+    formula = request.reads.formula
     if isinstance(request.method, OwnMethod):
-        assert formula is not None
-        estimates = request.method(frame, observed, formula, request.plan.options)
+        estimates = request.method(frame, observed, request.plan.own_formula, request.plan.options)
     else:
         estimates = with_tests(observed.procedure(observed.sample))
     lacking = _lacking(estimates)
@@ -84,6 +104,18 @@ def fit_one(label: str, request: Request, observed: Observed, frame: pd.DataFram
     used = _rows_used(observed)
     text = formula.text if formula else ""
     return MethodFit(text, estimates, used, len(frame) - used, stages, notes)
+
+
+def _fit_unread(label: str, request: Request, unread: Unread, frame: pd.DataFrame) -> MethodFit:
+    assert isinstance(request.method, OwnMethod)
+    formula = request.plan.own_formula
+    estimates = request.method(frame, unread, formula, request.plan.options)
+    for reason in estimates.failures:
+        ours = f"\nNor can simstudy read the formula: {unread.reason}" if unread.reason else ""
+        raise InputError(f"{source_of(frame)}: {label} failed: {reason}{ours}")
+    notes = [f"{label} was given all {len(frame):,} rows, and may have dropped incomplete ones."]
+    notes += _method_notes(label, request, estimates)
+    return MethodFit(formula or "", estimates, len(frame), 0, {}, notes)
 
 
 def _lacking(estimates: Estimates) -> list[str]:

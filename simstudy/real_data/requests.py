@@ -32,7 +32,9 @@ class Request(NamedTuple):
     @property
     def reads(self) -> Estimator:
         """What decides which columns are read. The options of a user's function are its own."""
-        return replace(self.plan, options={}) if isinstance(self.method, OwnMethod) else self.plan
+        if isinstance(self.method, OwnMethod):
+            return replace(self.plan, formula=_parsed(self.plan.own_formula), options={})
+        return self.plan
 
 
 def read_requests(
@@ -41,7 +43,8 @@ def read_requests(
     """By label. A ``shared`` option goes to every method that takes it."""
     entries = _entries(named, formula, shared)
     methods = {
-        label: _find(entry.pop("method"), {**shared, **entry}) for label, entry in entries.items()
+        label: _find(entry.pop("method"), {"formula": formula, **shared, **entry})
+        for label, entry in entries.items()
     }
     takers = {name: [each for each in methods if _takes(methods[each], name)] for name in shared}
     for name, value in shared.items():
@@ -76,8 +79,10 @@ def _plan(
     is_plain = method is not EXPRESSIONS and not given.keys() & {"steps", "diagnostics"}
     if isinstance(method, OwnMethod) or is_plain:
         options = {name: method.read_option(name, value) for name, value in given.items()}
-        name = "ols" if isinstance(method, OwnMethod) else method.name
-        return Estimator(label, name, _parsed(formula), options)
+        if isinstance(method, OwnMethod):
+            text = formula if formula is None else _text(formula)
+            return Estimator(label, "ols", None, options, own_formula=text)
+        return Estimator(label, method.name, _parsed(formula), options)
     if method is not EXPRESSIONS:
         given = {"method": method.name, "formula": _parsed(formula).text, **given}
     problems, path = Problems(Places("")), ("estimators", label)
@@ -93,9 +98,13 @@ def _plan(
 
 
 def _parsed(formula: object) -> Formula:
+    return parse_formula(_text(formula))
+
+
+def _text(formula: object) -> str:
     if not isinstance(formula, str):
         raise InputError(f"the formula must be text, such as 'Y ~ C + [X ~ Z]', not {formula!r}")
-    return parse_formula(formula)
+    return formula
 
 
 def _entries(

@@ -1,7 +1,6 @@
-"""A digest that changes when a function's behaviour may have.
+"""The digest by which a store of format 1 knows a Python function. It must never change.
 
-It covers the function and the user's functions, classes and values that it refers to. Comments,
-docstrings, layout and the rest of its file do not count, so a file can gain an estimator.
+It covers the function and the user's functions, classes and values that it refers to.
 """
 
 import ast
@@ -20,7 +19,7 @@ import numpy as np
 from simstudy.user_code.origin import is_users_file, is_users_module
 
 GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
-_PLAIN = (bool, int, float, complex, str, bytes, type(None), np.generic)
+PLAIN = (bool, int, float, complex, str, bytes, type(None), np.generic)
 _DEEPEST = 100
 
 
@@ -34,9 +33,9 @@ def fingerprint(function: Callable[..., Any]) -> str:
     return hashlib.sha256(parts.encode(errors="replace")).hexdigest()[:16]
 
 
-def outside_values(function: types.FunctionType) -> list[Any]:
+def _outside_values(function: types.FunctionType) -> list[Any]:
     """What a function reads from its closure, its module and other modules of the user's."""
-    names = sorted({name for code in _codes(function.__code__) for name in code.co_names})
+    names = sorted({name for code in codes_in(function.__code__) for name in code.co_names})
     found = [function.__globals__[name] for name in names if name in function.__globals__]
     for value in found:  # The list grows as modules turn up in it.
         if is_users_module(value):
@@ -51,16 +50,16 @@ def outside_values(function: types.FunctionType) -> list[Any]:
 
 
 def _parts(value: Any, seen: dict[int, Any], depth: int) -> Iterator[str]:
-    if isinstance(value, _PLAIN):
+    if isinstance(value, PLAIN):
         yield repr(value)
     elif id(value) not in seen and depth < _DEEPEST:
         seen[id(value)] = value  # Held, so that its id is not reused.
         yield type(value).__name__
-        for part in _contents(value):
+        for part in contents(value):
             yield from _parts(part, seen, depth + 1)
 
 
-def _contents(value: Any) -> list[Any]:
+def contents(value: Any) -> list[Any]:
     match value:
         case np.ndarray() if value.dtype != object:
             return [value.shape, hashlib.sha256(value.tobytes()).hexdigest()]
@@ -71,7 +70,12 @@ def _contents(value: Any) -> list[Any]:
         case set() | frozenset():
             return sorted(map(repr, value))
         case types.FunctionType() if is_users_file(value.__code__.co_filename):
-            return [_source(value), value.__defaults__, value.__kwdefaults__, outside_values(value)]
+            return [
+                _source(value),
+                value.__defaults__,
+                value.__kwdefaults__,
+                _outside_values(value),
+            ]
         case types.FunctionType():
             return [value.__name__, getattr(value, "__wrapped__", None)]
         case types.MethodType():
@@ -118,11 +122,11 @@ def _source(function: types.FunctionType) -> Any:
         return ast.unparse(definition)
     return [
         (code.co_code, code.co_names, [c for c in code.co_consts if not inspect.iscode(c)])
-        for code in _codes(function.__code__)
+        for code in codes_in(function.__code__)
     ]
 
 
-def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
+def codes_in(code: types.CodeType) -> Iterator[types.CodeType]:
     yield code
     for inner in filter(inspect.iscode, code.co_consts):
-        yield from _codes(inner)
+        yield from codes_in(inner)

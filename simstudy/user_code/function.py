@@ -1,16 +1,23 @@
-"""A user's function, in a form that reaches workers without their files."""
+"""What the rest of simstudy knows of a user's function, in whichever language."""
 
+import hashlib
 import inspect
-import linecache
-import pickle
-from collections.abc import Callable, Mapping
+import json
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
+from functools import cached_property
 from typing import Any, TypeVar
 
-from simstudy.user_code.fingerprint import GENERATORS, outside_values
+from simstudy.errors import RunError
 
-_BATCHED = "__simstudy_batched__"
+BATCHED = "__simstudy_batched__"
+REQUIRED = inspect.Parameter.empty
+
+# The parts of `UserFunction.code`, besides other files. Its own file may be renamed.
+NAME = "the function"
+OWN_FILE = "its own file"
+VALUE_OF = "the value of "
+VERSION_OF = "the version of "
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -22,61 +29,68 @@ def batched(function: Function) -> Function:
     value a replicate for each result. A process returns such a mapping. Either may ask for
     ``rng``, which is then a list with a generator for each replicate.
     """
-    setattr(function, _BATCHED, True)
+    setattr(function, BATCHED, True)
     return function
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class UserFunction:
-    """``pickled`` holds the code itself, and that of modules beside it, unless it is installed."""
+    """It holds all that a worker needs to call it, apart from installed libraries.
+
+    Attributes
+    ----------
+    code
+        What its results depend on, part by part: digests of files, and versions of libraries.
+    defaults
+        Of each argument that can be given by name: `REQUIRED`, a number, or else None.
+    data_argument
+        The one that takes the data set, if the function is an estimator.
+    known_as
+        The digest under which a store holds its results, if that store has been consulted.
+    format_1_digest
+        Its digest in a store of format 1, which has no ``code``.
+    """
 
     name: str
-    digest: str
-    pickled: bytes
-    sources: Mapping[str, list[str]]
-    """The lines of its files, so that a traceback shows them on any machine."""
-
-    @property
-    def code(self) -> Mapping[str, str]:
-        """What its results depend on, part by part."""
-        return {}
-
-    @property
-    def function(self) -> Callable[..., Any]:
-        for file, lines in self.sources.items():
-            linecache.cache.setdefault(file, (0, None, lines, file))
-        return _unpickle(self.pickled)
-
-    @property
-    def is_batched(self) -> bool:
-        function = self.function
-        return getattr(
-            function.func if isinstance(function, partial) else function, _BATCHED, False
-        )
-
-    @property
-    def holds_a_generator(self) -> bool:
-        values = outside_values(self.function) if inspect.isfunction(self.function) else []
-        return any(isinstance(value, GENERATORS) for value in values)
+    code: Mapping[str, str]
+    defaults: Mapping[str, Any]
+    takes_any: bool
+    data_argument: str | None
+    libraries: tuple[str, ...] = ()
+    is_batched: bool = False
+    holds_a_generator: bool = False
+    known_as: str | None = None
+    format_1_digest: str | None = None
 
     @cached_property
-    def defaults(self) -> dict[str, Any]:
-        """Of each argument that can be given by name; `inspect.Parameter.empty` if it must be."""
-        parameters = inspect.signature(self.function).parameters.values()
-        named = (p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD))
-        return {parameter.name: parameter.default for parameter in named}
+    def digest(self) -> str:
+        return self.known_as or digest_of(json.dumps(dict(self.code), sort_keys=True))
 
     @cached_property
     def arguments(self) -> dict[str, bool]:
         """Whether each is required."""
-        return {name: value is inspect.Parameter.empty for name, value in self.defaults.items()}
+        return {name: value is REQUIRED for name, value in self.defaults.items()}
 
-    @cached_property
-    def takes_any(self) -> bool:
-        parameters = inspect.signature(self.function).parameters.values()
-        return any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
+    @property
+    def options(self) -> list[str]:
+        """The arguments of an estimator that a scenario may give."""
+        return [name for name in self.defaults if name not in (self.data_argument, "rng")]
+
+    def condition(self, names: Iterable[str], texts: Iterable[str] = ()) -> list[str]:
+        """Those of a cell's values that it takes together, as the argument ``condition``."""
+        return []
+
+    def check_versions(self, here: Mapping[str, str]) -> None:
+        """A worker's libraries must be those that ``code`` records, though built on its machine."""
+        for name, version in here.items():
+            recorded = self.code.get(f"{VERSION_OF}{name}", version)
+            if version.partition("with ")[0] != recorded.partition("with ")[0]:
+                raise RunError(
+                    f"a worker is refused: its {name} is {version}, and {self.name} was loaded "
+                    f"with {recorded}. Install the same version on both machines"
+                )
 
 
-@lru_cache(maxsize=64)
-def _unpickle(pickled: bytes) -> Callable[..., Any]:
-    return pickle.loads(pickled)
+def digest_of(content: str | bytes) -> str:
+    encoded = content.encode(errors="backslashreplace") if isinstance(content, str) else content
+    return hashlib.sha256(encoded).hexdigest()[:16]

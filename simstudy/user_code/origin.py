@@ -1,18 +1,26 @@
 """Telling a user's own code from what is installed."""
 
+import os
+import site
 import sysconfig
 import traceback
 import types
+from functools import cache
 from pathlib import Path
 from typing import Any
 
-_INSTALLED = (Path(__file__).parents[1], Path(sysconfig.get_path("stdlib")))
+_INSTALLED = tuple(
+    f"{spelling(folder)}{os.sep}"
+    for folder in (Path(__file__).parents[1], sysconfig.get_path("stdlib"), site.USER_SITE or "?")
+    for spelling in (os.path.abspath, os.path.realpath)
+)
 
 
+@cache
 def is_users_file(file: str) -> bool:
-    if "-packages" in file or file.startswith("<frozen"):
+    if file.startswith(("<frozen", *_INSTALLED)):
         return False
-    return not any(Path(file).is_relative_to(folder) for folder in _INSTALLED)
+    return not {"site-packages", "dist-packages"} & set(Path(file).parts)
 
 
 def is_users_module(module: Any) -> bool:
@@ -25,6 +33,11 @@ def describe_exception(error: BaseException) -> str:
     places = [
         f" ({Path(frame.f_code.co_filename).name}:{line})"
         for frame, line in traceback.walk_tb(error.__traceback__)
-        if is_users_file(frame.f_code.co_filename)
+        if is_users_file(file := frame.f_code.co_filename) and not _is_compiled(file)
     ]
     return f"{type(error).__name__}: {error}{''.join(places[-1:])}"
+
+
+def _is_compiled(file: str) -> bool:
+    """A library's compiled parts report the relative paths that they were built from."""
+    return file.endswith((".pyx", ".pxi", ".pxd"))

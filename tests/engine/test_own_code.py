@@ -193,7 +193,7 @@ def test_own_process_and_changes_to_code(folder):
     with pytest.raises(simstudy.StoreError, match="own: code was"):
         simstudy.run(scenario, "study.zarr")
     (folder / "mine.py").write_text(MINE.replace("2 * x", "3 * x"))
-    with pytest.raises(simstudy.StoreError, match="data was code"):
+    with pytest.raises(simstudy.StoreError, match="data: code was edited"):
         simstudy.run(scenario, "study.zarr", recompute="own")
 
 

@@ -1,0 +1,93 @@
+"""R's functions as estimators, against the same studies in SimDesign with the same R.
+
+Set SIMSTUDY_RSCRIPT to an Rscript that has SimDesign and survival.
+"""
+
+import contextlib
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import psutil
+
+from benchmarks.harness import Row, scratch, show
+
+N, FEW = 300, 100
+RSCRIPT = os.environ.get("SIMSTUDY_RSCRIPT", "Rscript")
+DATA = {
+    "X": "normal(0, 1)",
+    "Z": "normal(0, 1)",
+    "Y": "X + normal(0, 1)",
+    "time": "exponential(1) * exp(-X)",
+    "event": "bernoulli(0.7)",
+}
+SIMDESIGN = """
+suppressMessages({{library(SimDesign); library(survival)}})
+Generate <- function(condition, fixed_objects) {{
+  n <- condition$n
+  X <- rnorm(n)
+  data.frame(X, Z = rnorm(n), Y = X + rnorm(n), time = rexp(n) * exp(-X), event = rbinom(n, 1, 0.7))
+}}
+Analyse <- function(condition, dat, fixed_objects) {analyse}
+Summarise <- function(condition, results, fixed_objects) colMeans(results)
+invisible(runSimulation(
+  createDesign(n = {n}), as.integer(commandArgs(TRUE)), Generate, Analyse, Summarise,
+  verbose = FALSE, save = FALSE
+))
+"""
+STUDIES = {
+    # simstudy's estimator, SimDesign's, and the replicates.
+    "R's `lm`": (
+        {"method": "stats::lm", "formula": "Y ~ X + Z"},
+        "coef(summary(lm(Y ~ X + Z, dat)))['X', ]",
+        4_000,
+    ),
+    "R's `coxph`": (
+        {"method": "survival::coxph", "formula": "Surv(time, event) ~ X + Z"},
+        "coef(summary(coxph(Surv(time, event) ~ X + Z, dat)))['X', ]",
+        1_500,
+    ),
+    "An R function that does nothing": ("mine.R:fit", "c(estimate = 1, se = 1)", 8_000),
+}
+
+
+def tree_seconds(folder: Path, *command: object) -> float:
+    """CPU time of a command and all that it starts, which it may end without waiting for."""
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    process = psutil.Popen([*map(str, command)], cwd=folder, **quiet)
+    seconds = {}
+    while process.poll() is None:
+        with contextlib.suppress(psutil.Error):
+            for each in (process, *process.children(recursive=True)):
+                seconds[each.pid] = sum(each.cpu_times()[:2])
+        time.sleep(0.05)
+    if process.returncode:
+        raise RuntimeError(f"{command} failed")
+    return sum(seconds.values())
+
+
+def measure(what: str, estimator: object, analyse: str, many: int) -> Row:
+    """The difference between two sizes leaves out starting up."""
+    study = {"parameters": {"n": N}, "data": DATA, "estimands": {"X": 1}}
+    with scratch(study=study | {"estimators": {"it": estimator}}) as folder:
+        (folder / "mine.R").write_text("fit <- function(data) c(estimate = 1, se = 1)\n")
+        (folder / "peer.R").write_text(SIMDESIGN.format(analyse=analyse, n=N))
+        run = [sys.executable, "-m", "simstudy", "run", "study.yaml", "--workers", 1]
+        more = many * (8 if isinstance(estimator, str) else 1)
+        few, lots = (tree_seconds(folder, *run, "--replicates", k, "--out", k) for k in (FEW, more))
+        ours = (lots - few) / (more - FEW)
+        few, lots = (tree_seconds(folder, RSCRIPT, "peer.R", k) for k in (FEW, many))
+        theirs = (lots - few) / (many - FEW)
+    return Row(
+        f"{what}, n = {N}",
+        f"{ours * 1e6:,.0f} µs",
+        f"SimDesign: {theirs * 1e6:,.0f} µs",
+        f"{theirs / ours:.1f} times as fast",
+        "under 150 µs" if isinstance(estimator, str) else "no slower",
+    )
+
+
+if __name__ == "__main__":
+    show(measure(what, *study) for what, study in STUDIES.items())

@@ -1,0 +1,249 @@
+"""The values that a function holds in this session, which no file's text shows."""
+
+import ast
+import enum
+import functools
+import hashlib
+import linecache
+import os
+import re
+import sys
+import types
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from pathlib import Path, PurePath
+from typing import Any
+
+import numpy as np
+
+from simstudy.user_code.fingerprint import GENERATORS, PLAIN, codes_in, contents
+from simstudy.user_code.function import digest_of
+from simstudy.user_code.origin import is_users_file, is_users_module
+from simstudy.user_code.python.statements import statement_of
+from simstudy.user_code.python.survey import Survey
+from simstudy.user_code.reach import Statement
+
+_DEEPEST = 100
+_MOST_TEXTS = 500
+
+
+class Closure:
+    """Everything that a function object refers to, directly or not.
+
+    Attributes
+    ----------
+    statements
+        Of each of the user's functions, by its file.
+    extra_globals
+        By function: what it reaches by name alone, as a formula's text does.
+    """
+
+    def __init__(self, function: Callable[..., Any], words: Iterable[str], survey: Survey) -> None:
+        self.statements: dict[Path, list[Statement]] = {}
+        self.extra_globals: list[tuple[types.FunctionType, dict[str, Any]]] = []
+        self.libraries: set[str] = set()
+        self.texts: list[str] = []
+        self.holds_a_generator = False
+        self._words, self._survey = frozenset(words), survey
+        self._seen: dict[int, Any] = {}
+        self._hash = hashlib.sha256()
+        self._visit(function, 0, is_users=True)
+        self.digest = self._hash.hexdigest()[:16]
+
+    def _visit(self, value: Any, depth: int, *, is_users: bool) -> None:
+        if isinstance(value, PurePath):
+            value = str(value)
+        if isinstance(value, PLAIN):
+            self._hash.update(f"{_plain_text(value)}\n".encode())
+            if isinstance(value, str) and is_users:  # It may name a file.
+                self.texts += [value] if "." in value or len(self.texts) < _MOST_TEXTS else []
+        elif id(value) not in self._seen and depth < _DEEPEST:
+            self._seen[id(value)] = value  # Held, so that its id is not reused.
+            self._hash.update(f"{type(value).__name__}\n".encode())
+            self.holds_a_generator |= is_users and isinstance(value, GENERATORS)
+            # SciPy's distributions hold NumPy's global generator, which is seeded for each call.
+            is_users = self._note_library(value) is None and (is_users or callable(value))
+            for part in self._contents(value):
+                self._visit(part, depth + 1, is_users=is_users)
+
+    def _note_library(self, value: Any) -> str | None:
+        if isinstance(value, types.ModuleType):
+            home = value.__name__
+        elif isinstance(value, type | types.FunctionType | types.BuiltinFunctionType):
+            home = value.__module__ or ""
+        else:
+            home = type(value).__module__
+        top = home.partition(".")[0]
+        module = sys.modules.get(top)
+        if top in (*sys.stdlib_module_names, "__main__", "simstudy") or module is None:
+            return None
+        if top in self._survey.modules.files or is_users_module(module):
+            return None
+        self.libraries.add(top)
+        return top
+
+    def _contents(self, value: Any) -> list[Any]:
+        match value:
+            case types.FunctionType() if is_users_file(value.__code__.co_filename):
+                return self._function(value)
+            case type():
+                return [value.__name__, *_members(value)]
+            case enum.Enum():
+                return [type(value), value.name, value.value]
+            case re.Pattern():
+                return [value.pattern, value.flags]
+            case functools.cached_property():
+                return [value.func]
+            case deque():
+                return list(value)
+            case tuple() | list() | dict() if is_users_module(_home(type(value))):
+                return [type(value), *contents(value)]
+        return _table(value) or contents(value)
+
+    def _function(self, function: types.FunctionType) -> list[Any]:
+        file = Path(function.__code__.co_filename).absolute()
+        statement = _statement(function, partial(self._survey.resolve, file))
+        self.statements.setdefault(file, []).append(statement)
+        spaces, words = [function.__globals__], statement.words | self._words
+        cells = [cell for cell in function.__closure__ or () if cell != types.CellType()]
+        found = [cell.cell_contents for cell in cells]
+        spaces += [vars(value) for value in found if is_users_module(value)]
+        for space in spaces:  # The list grows as the user's modules turn up.
+            names = [
+                name
+                for name, value in list(space.items())
+                if (name in words or (statement.looks_up and _may_be_looked_up(value, space)))
+                and not name.startswith("__")
+            ]
+            values = {name: space[name] for name in sorted(names)}
+            found += [*values, *values.values()]
+            if space is function.__globals__:
+                self.extra_globals.append((function, values))
+            for module in filter(is_users_module, values.values()):
+                spaces += [] if any(vars(module) is each for each in spaces) else [vars(module)]
+        attributes = {key: each for key, each in vars(function).items() if key != "__signature__"}
+        own = [function.__defaults__, function.__kwdefaults__, attributes]
+        return [digest_of(statement.text), *own, *found]
+
+
+def plain_values(spaces: Mapping[str, Any], names: Iterable[str]) -> dict[str, str]:
+    """A digest of each number, text, array and table among these variables of a module."""
+    texts = {name: _data_text(spaces[name], 0) for name in names if name in spaces}
+    return {name: digest_of(text) for name, text in texts.items() if text and name[:2] != "__"}
+
+
+def _data_text(value: Any, depth: int) -> str:
+    """Empty for anything but data. Absolute paths are left out, as they differ by machine."""
+    if isinstance(value, PLAIN):
+        return "" if isinstance(value, str) and os.sep in value else _plain_text(value)
+    if depth > _DEEPEST or isinstance(value, type | types.ModuleType) or callable(value):
+        return ""
+    if isinstance(value, np.ndarray | list | tuple | dict):
+        parts = contents(value)
+    elif isinstance(value, types.SimpleNamespace) or is_users_module(_home(type(value))):
+        parts = [] if isinstance(value, enum.Enum) else [getattr(value, "__dict__", None)]
+    else:
+        parts = _table(value)
+    # What a container holds at depth is cut short, since it may hold itself.
+    step = 1 if len(parts) < 2 else _DEEPEST // 8
+    return ",".join(filter(None, (_data_text(part, depth + step) for part in parts)))
+
+
+def _plain_text(value: Any) -> str:
+    return ascii(value.item() if isinstance(value, np.generic) else value)
+
+
+def _table(value: Any) -> list[Any]:
+    """The labels, kinds and values of one of pandas' objects."""
+    if not type(value).__module__.startswith("pandas") or not hasattr(value, "to_numpy"):
+        return []
+    if hasattr(value, "columns"):
+        return [value.columns, value.index, *(column for _, column in value.items())]
+    labels = [getattr(value, "name", None), getattr(value.dtype, "categories", None)]
+    return [*labels, getattr(value, "index", None), np.asarray(value)] if np.ndim(value) else []
+
+
+def _home(kind: type) -> types.ModuleType | None:
+    return sys.modules.get(kind.__module__)
+
+
+def _may_be_looked_up(value: Any, space: Mapping[str, Any]) -> bool:
+    """A notebook's variables include all of its results, so there only code and numbers count."""
+    if space.get("__name__") != "__main__":
+        return True
+    code = getattr(getattr(value, "__wrapped__", value), "__code__", None)
+    return isinstance(value, int | float) or bool(code and is_users_file(code.co_filename))
+
+
+def _members(kind: type) -> Iterator[Any]:
+    """What the user wrote in a class, without what one version of Python or another adds."""
+    for base in kind.__mro__:
+        if _home(base) is None or is_users_module(_home(base)) or base.__module__ == "__main__":
+            for name, member in sorted(vars(base).items()):
+                file = getattr(getattr(member, "__code__", None), "co_filename", "<string>")
+                is_written = file != "<string>" and is_users_file(file)
+                if is_written or not re.fullmatch(r"_\w*_|_abc\w*|_(make|replace|asdict)", name):
+                    yield name, member
+
+
+def _statement(function: types.FunctionType, resolve: Any) -> Statement:
+    """From its source if that can be had, since bytecode changes with Python's version."""
+    code = function.__code__
+    names = frozenset(name for each in codes_in(code) for name in each.co_names)
+    linecache.checkcache(code.co_filename)
+    source = "".join(linecache.getlines(code.co_filename, function.__globals__))
+    nodes, compiled = _definitions(source).get((code.co_name, code.co_firstlineno), ([], []))
+    body = [node if isinstance(node, ast.stmt) else ast.Expr(node) for node in nodes]
+    statement = statement_of(body[0] if len(body) == 1 else ast.Module(body, []), resolve)
+    statement = replace(statement, words=statement.words | names)
+    # The file may have been edited since it was imported; and one line may hold two lambdas.
+    if (instructions := _instructions(code)) in compiled:
+        return replace(
+            statement, text=f"{statement.text}{compiled.index(instructions) % len(nodes)}"
+        )
+    texts = tuple(c for each in codes_in(code) for c in each.co_consts if isinstance(c, str))
+    words = {word for text in texts if not text.isidentifier() for word in re.findall(r"\w+", text)}
+    imported = [] if nodes else [resolve(name, 0)[0] for name in names if "." not in name]
+    return replace(
+        statement,
+        text=instructions,
+        texts=texts,
+        words=statement.words | words,
+        files=(*statement.files, *(file for files in imported for file in files)),
+        looks_up=statement.looks_up if nodes else bool(names & {"getattr", "globals", "eval"}),
+    )
+
+
+@functools.lru_cache(maxsize=16)
+def _definitions(source: str) -> dict[tuple[str, int], tuple[list[ast.AST], list[str]]]:
+    """By name and first line: the functions in a source, and what they compile to."""
+    found: dict[tuple[str, int], tuple[list[ast.AST], list[str]]] = {}
+    try:
+        tree = ast.parse(source)
+        # A notebook compiles each statement alone, which can give other instructions.
+        parts = [tree, *(ast.Module([node], []) for node in tree.body)]
+        flags = ast.PyCF_ALLOW_TOP_LEVEL_AWAIT
+        modules = [compile(part, "", "exec", flags, dont_inherit=True) for part in parts]
+    except (SyntaxError, ValueError):
+        return found
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef | ast.Lambda):
+            line = min(each.lineno for each in [node, *getattr(node, "decorator_list", ())])
+            found.setdefault((getattr(node, "name", "<lambda>"), line), ([], []))[0].append(node)
+    for code in (each for module in modules for each in codes_in(module)):
+        if definition := found.get((code.co_name, code.co_firstlineno)):
+            definition[1].append(_instructions(code))
+    return found
+
+
+def _instructions(code: types.CodeType) -> str:
+    def constant(value: Any) -> str:
+        return ascii(sorted(map(ascii, value)) if isinstance(value, frozenset) else value)
+
+    return " ".join(
+        f"{each.co_code.hex()} {each.co_names} "
+        f"{[constant(c) for c in each.co_consts if not isinstance(c, types.CodeType)]}"
+        for each in codes_in(code)
+    )

@@ -1,0 +1,1 @@
+"""Functions written in R, which run in an R process of their own."""

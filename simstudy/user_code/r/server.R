@@ -1,0 +1,53 @@
+# The program of simstudy's R process. It needs nothing beyond R itself, and ends with its input.
+# Its own code stays out of the global environment, which belongs to the user's.
+
+local(envir = new.env(parent = .BaseNamespaceEnv), {
+  files <- Sys.getenv("TMPDIR")
+  for (part in c("workspaces.R", "arguments.R", "calls.R", "results.R", "survey.R")) {
+    sys.source(file.path(Sys.getenv("SIMSTUDY_R_CODE"), part), environment(), keep.source = FALSE)
+  }
+
+  # The order of a factor's levels, and so its reference, must be the same on every machine.
+  Sys.setlocale("LC_COLLATE", "C")
+  options(keep.source = TRUE, keep.parse.data = FALSE)
+
+  # Connections are opened anew each time, since users' scripts often close them all.
+  with_file <- function(name, mode, use) {
+    connection <- file(name, mode)
+    on.exit(try(close(connection), silent = TRUE))
+    use(connection)
+  }
+
+  write_reply <- function(value, connection) {
+    serialize(value, connection, xdr = FALSE, version = 2L)
+    flush(connection)
+  }
+
+  with_replies <- function(use) with_file(file.path(files, "replies"), "ab", use)
+
+  reply <- function(value) {
+    force(value)
+    with_replies(function(connection) write_reply(value, connection))
+  }
+
+  answer <- function(request) {
+    switch(request$command,
+      survey = reply(survey(request$file)),
+      versions = reply(versions(request$packages)),
+      describe = reply(describe(request)),
+      prepare = reply(is.function(find_function(request))),
+      estimate = estimate(request),
+      generate = generate(request)
+    )
+  }
+
+  while (length(with_file("stdin", "r", function(input) readLines(input, 1L)))) {
+    tryCatch(
+      answer(with_file(file.path(files, "request"), "rb", unserialize)),
+      error = function(error) reply(list(refusal = enc2utf8(conditionMessage(error))))
+    )
+    # This is the real output, whatever sink() has diverted.
+    writeLines("<simstudy: finished>", getConnection(1L))
+    flush(getConnection(1L))
+  }
+})

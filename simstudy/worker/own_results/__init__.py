@@ -1,0 +1,1 @@
+"""Reading what a user's estimator returned, whichever library or language made it."""

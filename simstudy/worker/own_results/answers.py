@@ -1,0 +1,177 @@
+"""From a result in any form to numbers by quantity and term."""
+
+import math
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from simstudy.errors import suggest
+from simstudy.estimators.estimates import QUANTITIES, TEST
+from simstudy.store.manifest import MOST_DIAGNOSTICS
+from simstudy.worker.own_results.terms import position_of
+
+Answer = dict[tuple[str, str] | str, Any]
+"""Numbers by (quantity, term), and diagnostics by name. For a batch, each is an array."""
+
+RAYS = "rays"
+"""The diagnostic by which a result says that a lower limit above the upper one is meant."""
+
+_MEANT = {
+    **{name.replace("_", ""): name for name in QUANTITIES if name != "df"},
+    **dict.fromkeys(["stderr", "stderror", "standarderror"], "se"),
+    **{"pval": "p_value", "cilower": "lower", "ciupper": "upper"},
+    **{"conflow": "lower", "confhigh": "upper"},
+}
+"""Keys that would otherwise pass for diagnostics, and leave a measure silently empty."""
+_ONE_NEEDED = ("estimate", "lower", "p_value")
+
+
+class MalformedError(Exception):
+    """A result that cannot be stored."""
+
+
+@dataclass(frozen=True)
+class Reader:
+    """``names`` are the function's own for the terms, and ``returns`` for the quantities.
+
+    Without ``terms``, all that a result reports are read.
+    """
+
+    terms: tuple[str, ...]
+    names: Mapping[str, str]
+    returns: Mapping[str, Any]
+    bare: str = "estimate"
+    """What a number alone is."""
+
+    def read(self, result: Mapping[Any, Any], count: int | None = None) -> Answer:
+        """``count`` is the batch's size, or None for one data set."""
+        if self.returns:
+            result = {key: _chosen(names, result) for key, names in self.returns.items()}
+        elif self.are_coefficients(tuple(result)):
+            result = {"estimate": result}
+        answer: Answer = {}
+        for key, value in result.items():
+            if value is None:
+                continue
+            if key in QUANTITIES:
+                by_term = self._by_term(key, value) if self.terms else _as_named(value, result)
+                for term, number in by_term.items():
+                    answer[key, term] = _number(key, number, count)
+            else:
+                if (meant := _check_diagnostic(key)) and meant not in result:
+                    raise MalformedError(f"'{key}' should be spelt '{meant}'")
+                answer[key] = _number(key, value, count)
+        if len(result) > MOST_DIAGNOSTICS:
+            raise MalformedError(f"it has more than {MOST_DIAGNOSTICS} entries")
+        terms = self.terms or terms_in([answer])
+        if not any((quantity, term) in answer for quantity in _ONE_NEEDED for term in terms):
+            hint = suggest("estimate", map(str, result)) if len(result) == 1 else ""
+            has = f"; it has {', '.join(map(str, result)):.200}" if result and not hint else hint
+            raise MalformedError(f"it has no 'estimate' or 'p_value'{has}")
+        if any((("lower", t) in answer) != (("upper", t) in answer) for t in terms):
+            raise MalformedError("it has only one of lower and upper")
+        return answer
+
+    def are_coefficients(self, keys: tuple[Any, ...]) -> bool:
+        """Whether a result with these keys is estimates by term."""
+        if any(key in keys for key in _ONE_NEEDED) or self.bare == "p_value":
+            return False
+        return any(position_of(self.names.get(t, t), keys) is not None for t in self.terms)
+
+    def _by_term(self, quantity: str, value: Any) -> Mapping[str, Any]:
+        if not hasattr(value, "items"):
+            if len(self.terms) == 1 or quantity == "df":
+                return dict.fromkeys(self.terms, value)
+            if quantity == "p_value" and TEST in self.terms:
+                return {TEST: value}
+            raise MalformedError(f"with several estimands, {quantity} maps each term to its value")
+        given = dict(value.items())
+        keys = tuple(given)
+        places = {term: position_of(self.names.get(term, term), keys) for term in self.terms}
+        found = {term: given[keys[at]] for term, at in places.items() if at is not None}
+        if not found:
+            name = self.names.get(self.terms[0], self.terms[0])
+            raise MalformedError(
+                f"{quantity} has no term '{name}'{suggest(name, map(str, keys))}"
+                f" (terms: {{{self.terms[0]}: NAME}} gives the function's name for it)"
+            )
+        return {term: number for term, number in found.items() if number is not None}
+
+
+def terms_in(answers: Iterable[Answer]) -> tuple[str, ...]:
+    return tuple({key[1]: None for answer in answers for key in answer if isinstance(key, tuple)})
+
+
+def _as_named(value: Any, result: Mapping[Any, Any]) -> Mapping[str, Any]:
+    if not hasattr(value, "items"):
+        return {"estimate" if "estimate" in result else TEST: value}
+    return {str(name): number for name, number in value.items() if number is not None}
+
+
+def problem_with(answer: Answer) -> str | None:
+    """Why the numbers of one data set cannot be used."""
+    for key, value in answer.items():
+        quantity = key[0] if isinstance(key, tuple) else None
+        if quantity in ("estimate", "se", "p_value") and not math.isfinite(value):
+            return f"{quantity} is not finite"
+        if quantity in ("lower", "upper") and math.isnan(value):
+            return f"{quantity} is not a number"
+        if quantity == "se" and value < 0:
+            return "malformed result: se is negative"
+        if quantity == "df" and ("se", key[1]) in answer and not value > 0:
+            return "df is not positive"
+        if quantity == "p_value" and not 0 <= value <= 1:
+            return "malformed result: p_value is not between 0 and 1"
+        if quantity == "lower" and math.inf > value > (upper := answer["upper", key[1]]):
+            # Two rays leave out a stretch; if the estimate is in it, the limits were swapped.
+            is_in_gap = upper < answer.get(("estimate", key[1]), math.nan) < value
+            if is_in_gap and not answer.get(RAYS):
+                return f"malformed result: lower is above upper; for two rays, return {RAYS}: true"
+    return None
+
+
+def quantity_meant(name: str) -> str | None:
+    """The quantity of which this is another spelling, such as ``p.value``."""
+    return _MEANT.get(re.sub(r"[ ._-]", "", name.lower()))
+
+
+def _chosen(names: Any, result: Mapping[Any, Any]) -> Any:
+    if isinstance(names, Mapping):
+        return {term: _chosen(name, result) for term, name in names.items()}
+    if names in result:
+        return result[names]
+    # R appends a value's own name to the one that it is given, as in c(slope = coef(fit)[2]).
+    longer = [key for key in result if str(key).startswith(f"{names}.")]
+    if len(longer) != 1:
+        raise MalformedError(f"it has no '{names}'{suggest(names, map(str, result))}")
+    return result[longer[0]]
+
+
+@cache
+def _check_diagnostic(key: Any) -> str | None:
+    """The quantity that the name resembles, if any."""
+    if not isinstance(key, str) or not re.fullmatch(r"\w[\w .%-]{0,99}", key):
+        raise MalformedError(f"{key!r:.60} cannot name a diagnostic")
+    return quantity_meant(key)
+
+
+def _number(name: str, value: Any, count: int | None) -> Any:
+    if count is None and isinstance(value, float):
+        return value
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind not in "fiub":
+        raise MalformedError(f"{name} is not a number but {type(value).__name__}")
+    if count is None and array.size == 1:
+        return float(array.item())
+    if name == "df" and array.ndim == 0:
+        return np.full(count or 1, float(array))
+    if array.shape != (count,):
+        raise MalformedError(f"{name} is not one number{' a replicate' if count else ''}")
+    return array.astype(float)
