@@ -20,6 +20,7 @@ from simstudy.scenario.grid import Level
 from simstudy.scenario.model import TEST_TERM, Scenario
 from simstudy.scenario.problems import Path, Problems
 from simstudy.scenario.sections import BROKEN
+from simstudy.user_code.r.session import keeping_r
 
 MOST_CUBE_ENTRIES = 2_000_000
 _SUBJECTS_TRIED = 20_000
@@ -41,6 +42,7 @@ class Study:
         return [job for levels in cells if self.scenario.has(levels) and (job := maker.job(levels))]
 
 
+@keeping_r()
 def prepare(
     scenario: Scenario, problems: Problems, cells: list[Mapping[str, Level]] | None = None
 ) -> Study:
