@@ -2,6 +2,7 @@
 
 import argparse
 import io
+import re
 import tempfile
 from pathlib import Path
 
@@ -11,9 +12,11 @@ import simstudy
 from simstudy.present.plots.style import encode
 
 FOLDER = Path(__file__).parent / "figures"
+RECIPE = Path(__file__).parent / "recipes" / "type-i-error.md"
 
-# Each bundled scenario, with the part of it that is run.
+# Each scenario, with the part of it that is run. "size" is the recipe's, and the rest are bundled.
 STUDIES = {
+    "size": {},
     "stein": {"replicates": 10_000},
     "double-robust": {},
     "measurement-error": {"replicates": 2_000, "where": "bound == 0.5 and psi == -7.5"},
@@ -44,6 +47,8 @@ FIGURES = {
     "ridgeline": ("stein", {"kind": "ridgeline", "where": "kappa == 0.5"}),
     "pairs": ("stein", {"kind": "pairs", "reference": "TSLS", "where": ONE_CELL}),
     "se": ("stein", {"kind": "se", "where": ONE_CELL}),
+    "p-values": ("size", {"kind": "p-values", "where": "delta == 0"}),
+    "power": ("size", {}),
 }
 
 
@@ -63,10 +68,13 @@ def main() -> None:
         parser.error(f"unknown figure '{name}'")
     FOLDER.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory() as scratch:
+        recipe = Path(scratch) / "size.yaml"
+        recipe.write_text(re.findall(r"```yaml.*?\n(.*?)```", RECIPE.read_text("utf-8"), re.S)[0])
         for name in arguments.figures or FIGURES:
             study, options = FIGURES[name]
             store = (arguments.stores or Path(scratch)) / f"{study}.zarr"
-            results = simstudy.run(study, out=store, workers=arguments.workers, **STUDIES[study])
+            scenario = recipe if study == "size" else study
+            results = simstudy.run(scenario, out=store, workers=arguments.workers, **STUDIES[study])
             save_small(simstudy.plot(results, **options), FOLDER / f"{name}.png")
             print(f"{name}.png")
 

@@ -147,7 +147,7 @@ def test_moments_without_a_variance_are_marked_whatever_the_sample_shows():
     assert not results.summary["unstable"].any()
     row, *_, note = render(results, measures="sd,median_bias", width=400).splitlines()[4:]
     assert [cell.endswith("~") for cell in row.split()] == [False, True, False]
-    assert note.startswith("~ No finite variance")
+    assert note.startswith("~ From theory, whatever the sample shows. IV: ")
     assert "no finite variance" in simstudy.plot(results).caption
 
 

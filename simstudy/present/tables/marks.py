@@ -100,8 +100,8 @@ class Marks:
             if label in labels:
                 reasons.setdefault(reason.rstrip("."), []).append(self.display.name(label))
         parts = [joined([joined(names, ", "), reason], ": ") for reason, names in reasons.items()]
-        start = f"{WITHOUT_VARIANCE} No finite variance in theory, whatever the sample shows ("
-        return joined([start, joined(parts[:_MOST_LISTED], "; "), ")."])
+        start = f"{WITHOUT_VARIANCE} From theory, whatever the sample shows. "
+        return joined([start, joined(parts[:_MOST_LISTED], ". "), "."])
 
     def _count_note(self) -> str:
         succeeded, parts = self.pivot.values("n_ok"), []
