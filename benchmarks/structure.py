@@ -56,10 +56,10 @@ def drawing(rows, data):
     draw = partial(process.batches, 0, run.tile)
     seconds = cpu_seconds(draw, repeats=3 if process.n > 10_000 else 10)
     tracemalloc.start()
-    process.batches(0, run.tile)
+    process.batches(0, 1)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return seconds / run.tile, peak / run.tile
+    return seconds / run.tile, peak
 
 
 def against_loop(what, rows, data, peer, one, size):

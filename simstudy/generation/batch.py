@@ -47,7 +47,7 @@ class Batch:
         for size in np.unique(self.sizes):
             at = np.flatnonzero(self.sizes == size)
             variables = {name: values[..., at, :size] for name, values in self.variables.items()}
-            originals = [self.originals[row] for row in at] if self.originals else ()
+            originals = [self.originals[row] for row in at.tolist()] if self.originals else ()
             part = replace(self, variables=variables, originals=originals, sizes=None)
             yield at, replace(part, first=self.first + int(at[0]), count=len(at))
 

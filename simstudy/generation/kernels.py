@@ -42,6 +42,19 @@ def fill_normal(key: Words, first: int, out: Floats) -> None:
 
 
 @kernel
+def fill_bernoulli(p: float, key: Words, first: int, out: Floats) -> None:
+    """Each row's uniforms are compared while they are still in the fastest cache."""
+    state = np.empty(4, dtype=np.uint64)
+    for column in range(out.shape[0]):
+        for row in range(out.shape[1]):
+            _start_row(state, key, column, first + row)
+            drawn = out[column, row]
+            random.uniforms(state, drawn)
+            for subject in range(len(drawn)):
+                drawn[subject] = drawn[subject] < p
+
+
+@kernel
 def fill_gamma(key: Words, first: int, out: Floats) -> None:
     """``out`` holds the shapes on entry."""
     state = np.empty(4, dtype=np.uint64)

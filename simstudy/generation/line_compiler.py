@@ -12,7 +12,7 @@ import numpy as np
 from simstudy.errors import InputError
 from simstudy.generation.samplers import SAMPLERS, Draw, truncated
 from simstudy.generation.streams import FixedStreams
-from simstudy.generation.structure.randomisation import assigned, shuffled
+from simstudy.generation.structure.randomisation import Dealer
 from simstudy.generation.tile import MOST_VALUES, DrawCache, Tile
 from simstudy.language.compiler import Compiler, NamedLevel
 from simstudy.language.distributions import DATA_FUNCTIONS, RANDOM, bind
@@ -166,12 +166,13 @@ class LineCompiler(Compiler):
         if "once" in self._inside:
             raise InputError(f"{name} arranges the rows of a data set, so it cannot be inside once")
         keys = self.grouping(name, nodes)
+        self.findings.checks_when_run |= keys is not None
 
         def one_draw() -> Value:
+            dealer = Dealer(keys or (), self.sample, self.subjects, self.setting.is_r)
             if name == "shuffle":
-                return shuffled(self.compile(nodes["x"]), keys, self.sample, self.subjects)
-            p = self._argument(name, RANDOM[name][0], nodes["p"])
-            return assigned(p, keys, self.sample, self.subjects)
+                return dealer.shuffled(self.compile(nodes["x"]))
+            return dealer.assigned(self._argument(name, RANDOM[name][0], nodes["p"]))
 
         first = one_draw()
         if self.width is None or first.width:
@@ -225,9 +226,9 @@ class LineCompiler(Compiler):
 
 def _cached(value: Value, key: Hashable) -> Value:
     def compute(tile: Tile) -> Floats:
-        if key not in tile.cache:
-            tile.cache[key] = value.compute(tile)
-        return tile.cache[key]
+        if (entry := (key, tile.length)) not in tile.cache:
+            tile.cache[entry] = value.compute(tile)
+        return tile.cache[entry]
 
     return Value(value.shape, compute)
 

@@ -31,6 +31,7 @@ from simstudy.language.values import (
     show_level,
     whole_number,
 )
+from simstudy.numerics.groups import zero_padded
 from simstudy.scenario.model import Line, Recipe
 from simstudy.scenario.problems import Path
 
@@ -106,11 +107,12 @@ class Process:
     def batches(self, first: int, count: int, cache: DrawCache | None = None) -> list[Batch]:
         with np.errstate(all="ignore"):
             tile = self._kept(self._drawn(first, count, cache))
-            names = self._recipe.columns
-            variables = {name: tile.masked(tile.variables[name], 0) for name in names}
+            variables = {name: tile.variables[name] for name in self._recipe.columns}
+            if tile.sizes is not None:
+                variables = {name: zero_padded(v, tile.sizes) for name, v in variables.items()}
             # Lags and groups can leave gaps, which keep often removes again.
             incomplete = self.incomplete or (
-                self._recipe.is_structured and any(np.isnan(v).any() for v in variables.values())
+                self._recipe.is_structured and any(_has_gaps(v) for v in variables.values())
             )
         batch = Batch(first, count, variables, self.categories, incomplete)
         return [replace(batch, sizes=tile.sizes, units=self.units)]
@@ -131,7 +133,7 @@ class Process:
     def _drawn(self, first: int, count: int, cache: DrawCache | None = None) -> Tile:
         streams = self._streams(first, count)
         if self._columns.is_fixed:
-            tile = Tile(count=count, length=self.n, streams=streams)
+            tile = Tile(count=count, length=self.n, streams=streams, design=self._design)
             for name, values in self._design.variables.items():
                 tile.define((name,), values.shape[:-2], values)
         else:
@@ -290,6 +292,10 @@ class Process:
     def _loose(self, findings: Findings) -> dict[str, Value]:
         """The keys that are not units, and so may be anything."""
         return {text: key for text, key in findings.keys.items() if text not in self.units}
+
+
+def _has_gaps(values: Any) -> bool:
+    return bool(np.isnan((values[..., :1, :] if values.strides[-2] == 0 else values).min()))
 
 
 def _check_discrete(text: str, values: Any) -> None:

@@ -172,12 +172,12 @@ def truncated(
     """By inversion, in the tail that keeps the digits. Both limits are included."""
 
     def invert(u: Any, low: Any, high: Any, *given: Any) -> Any:
-        at = partial(law_function, law, **dict(zip(arguments, given, strict=True)))
+        at: Any = partial(law_function, law, **dict(zip(arguments, given, strict=True)))
         if law in DISCRETE:
             low, high = np.ceil(low), np.floor(high)
         below = low - (law in DISCRETE)
         in_lower_tail = ~(at("cdf", below) > 0.5)
-        drawn = np.nan
+        drawn: Any = np.nan
         for lower in map(bool, np.unique(in_lower_tail)):
             start, end = at("cdf", below, lower), at("cdf", high, lower)
             if np.any((in_lower_tail == lower) & ((end <= start) if lower else (end >= start))):

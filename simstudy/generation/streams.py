@@ -1,6 +1,7 @@
 """Standard draws for a run of replicates, from simstudy's own streams."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -26,6 +27,8 @@ class KeyedStreams:
         return -np.log(1 - self.uniform(site, shape))
 
     def bernoulli(self, site: Words, shape: Shape, p: Floats) -> Floats:
+        if np.ndim(p) == 0 and not np.isnan(p):
+            return self._standard(partial(kernels.fill_bernoulli, float(p)), site, shape)
         return successes(self.uniform(site, shape), p)
 
     def gamma(self, site: Words, shape: Shape, shapes: Floats) -> Floats:

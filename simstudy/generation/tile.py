@@ -1,6 +1,6 @@
 """The data sets that are being drawn, from which a compiled line is computed."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from simstudy.language.rows import Rows
 from simstudy.numerics.arrays import Floats
+from simstudy.numerics.groups import Groups
 
 MOST_SUBJECTS = 50_000_000
 MOST_VALUES = 200_000_000
@@ -23,6 +24,16 @@ class Tile(Rows):
     streams: Any
     """`KeyedStreams`, or `RDraws` under ``rng: r``."""
     cache: DrawCache = field(default_factory=dict)
+    design: "Tile | None" = None
+    """One data set with the variables that every replicate shares, and the groups found in it."""
+
+    def groups(self, keys: Sequence[Floats]) -> Groups:
+        if self.design is None or self.outer is not None:
+            return super().groups(keys)
+        shared = {id(self.variables[name]): own for name, own in self.design.variables.items()}
+        if all(id(key) in shared for key in keys):
+            return self.design.groups([shared[id(key)] for key in keys])
+        return super().groups(keys)
 
     def define(self, names: tuple[str, ...], columns: tuple[int, ...], values: Floats) -> None:
         """One variable, a block with these ``columns``, or a column for each of several names."""

@@ -1,7 +1,7 @@
 """Expression trees to values, with everything that is constant in a cell worked out once."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any, Self
@@ -156,7 +156,8 @@ class Compiler:
             return self.keys(bound["by"])
         if name not in ALONG_ROWS:
             return None
-        *holders, last = self._per[1] if self._per else [*map(Name, order)] or [Number(0)]
+        nesting: Sequence[Node] = self._per[1] if self._per else [*map(Name, order)]
+        holders, last = list(nesting[:-1]), nesting[-1] if nesting else None
         if self._per and isinstance(last, Name) and self.units.get(last.name) is False:
             holders += map(Name, order[: order.index(last.name)])
         return self.keys(Vector(tuple(holders))) or None

@@ -49,6 +49,8 @@ def multiply(left: Value, right: Value) -> Value:
 def _divide(numerator: Value, denominator: Value) -> Value:
     if denominator.equals(0):
         raise InputError("this divides by zero")
+    if denominator.equals(2) or denominator.equals(4):  # Exact, and a sum can take it in one pass.
+        return multiply(constant(1 / denominator.constant), numerator)
     return apply(np.divide, numerator, denominator)
 
 
@@ -78,6 +80,11 @@ def predicate(test: np.ufunc, *operands: Value) -> Value:
 
 
 def _where(condition: Any, chosen: Any, otherwise: Any) -> Any:
+    is_a_batch = np.ndim(condition) == 2 and min(condition.shape) > 1
+    if is_a_batch and max(np.ndim(chosen), np.ndim(otherwise)) <= 2:
+        from simstudy.numerics.choice import choose
+
+        return choose(condition, chosen, otherwise)
     result = np.where(condition != 0, chosen, otherwise)
     absent = np.isnan(condition)
     return np.where(absent, np.nan, result) if absent.any() else result

@@ -6,7 +6,7 @@ Arrays are (replicate, row), or have one row that stands for every replicate. A 
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -26,6 +26,9 @@ class Groups:
     """How many groups each replicate has."""
     is_whole: bool = False
     """Whether there is one group, with every row in it."""
+    in_runs: bool = False
+    """Whether each group's rows are next to one another, which makes sums faster."""
+    _earlier: dict[int, Integers] = field(default_factory=dict)
 
     @cached_property
     def width(self) -> int:
@@ -65,7 +68,7 @@ class Groups:
         if self.is_whole:
             return values.sum(axis=1, keepdims=True)
         table = self._table(values, 0.0)
-        _add_up(values, self.codes, table)
+        (_add_up_runs if self.in_runs else _add_up)(values, self.codes, table)
         return table[:, :-1]
 
     def greatest(self, values: Floats) -> Floats:
@@ -83,9 +86,11 @@ class Groups:
 
     def earlier_rows(self, steps: int) -> Integers:
         """The row that is ``steps`` before each in its group, or -1."""
-        out = np.full(self.codes.shape, -1)
-        _look_back(self.members, self.starts, steps, out)
-        return out
+        if steps not in self._earlier:
+            out = np.full(self.codes.shape, -1)
+            _look_back(self.members, self.starts, steps, out)
+            self._earlier[steps] = out
+        return self._earlier[steps]
 
     def in_order(self, values: Floats) -> Floats:
         """The values group after group, each from its least to its greatest, then missing ones."""
@@ -129,11 +134,17 @@ class Groups:
 
 def find_groups(keys: Sequence[Floats], length: int, sizes: Integers | None = None) -> Groups:
     """Rows with equal keys. Padding, and a row with a missing key, are in no group."""
+    keys = [plain(key, length) for key in keys]
+    shape = max([1 if sizes is None else len(sizes), *map(len, keys)]), length
+    if len(keys) == 1:
+        codes, counts = np.empty(shape, np.int64), np.empty(shape[0], np.int64)
+        if _number_runs(
+            keys[0], np.full(shape[0], length if sizes is None else sizes), codes, counts
+        ):
+            return Groups(codes, counts, in_runs=True)
     inside = np.ones((1, length), bool) if sizes is None else np.arange(length) < sizes[:, None]
     if not keys:
-        return Groups(inside - 1, np.ones(1, np.int64), is_whole=sizes is None)
-    keys = [plain(key, length) for key in keys]
-    shape = max(len(each) for each in (inside, *keys)), length
+        return Groups(inside - 1, np.ones(1, np.int64), is_whole=sizes is None, in_runs=True)
     for key in keys:
         inside = inside & (key == key)
     is_complete = np.count_nonzero(inside) == (inside.size if sizes is None else sizes.sum())
@@ -161,15 +172,29 @@ def plain(values: Any, length: int) -> Floats:
         values = values[:1]
     if values.shape[1] != length:
         values = np.broadcast_to(values, (len(values), length))
-    return np.require(values, float, "CW")
+    return np.require(values, float, ["C", "W"])
+
+
+def zero_padded(values: Floats, sizes: Integers) -> Floats:
+    """A variable or a block with zeros beyond each size. It is overwritten, unless it is a view."""
+    values = np.require(values, float, ["C", "W"])
+    _clear(values.reshape(-1, values.shape[-1]), sizes)
+    return values
 
 
 def take(values: Floats, positions: Integers) -> Floats:
     """``values[r, positions[r, i]]``, and NaN at the position -1."""
     values = plain(values, values.shape[1])
     out = np.empty((max(len(values), len(positions)), positions.shape[1]))
-    _take(values, np.require(positions, np.int64, "CW"), out)
+    _take(values, np.require(positions, np.int64, ["C", "W"]), out)
     return out
+
+
+@kernel
+def _clear(values: Floats, sizes: Integers) -> None:
+    for at in range(len(values)):
+        for row in range(sizes[at % len(sizes)], values.shape[1]):
+            values[at, row] = 0.0
 
 
 @kernel
@@ -178,6 +203,36 @@ def _take(values: Floats, positions: Integers, out: Floats) -> None:
         source, at = values[replicate % len(values)], positions[replicate % len(positions)]
         for row in range(len(at)):
             out[replicate, row] = source[np.uint64(at[row])] if at[row] >= 0 else math.nan
+
+
+@kernel
+def _number_runs(keys: Floats, sizes: Integers, codes: Integers, counts: Integers) -> bool:
+    """False as soon as a key is missing or below the one before it."""
+    for replicate in range(len(codes)):
+        key, code = keys[replicate % len(keys)], codes[replicate]
+        count, last = 0, -math.inf
+        for row in range(sizes[replicate]):
+            if not key[row] >= last or key[row] == -math.inf:
+                return False
+            count, last = count + (key[row] > last), key[row]
+            code[row] = count - 1
+        for row in range(sizes[replicate], len(code)):
+            code[row] = -1
+        counts[replicate] = count
+    return True
+
+
+@kernel
+def _add_up_runs(values: Floats, codes: Integers, table: Floats) -> None:
+    """The sums of `_add_up` to the last bit, without a trip to memory for each row."""
+    for replicate in range(len(table)):
+        x, code = values[replicate % len(values)], codes[replicate % len(codes)]
+        group, total = -1, 0.0
+        for row in range(len(x)):
+            if code[row] != group:
+                table[replicate, group], group, total = total, code[row], 0.0
+            total += x[row]
+        table[replicate, group] = total
 
 
 @kernel

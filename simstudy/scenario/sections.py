@@ -17,7 +17,7 @@ from simstudy.scenario.schema import known_keys
 
 MOST_LINES_WITH_LAGS = 300
 
-BROKEN = Name("missing")
+BROKEN: Node = Name("missing")
 """Stands for an expression that could not be read, so that its name is still defined."""
 _LATER = "is used before it is defined"
 _ONLY_LAGGED = _LATER + "; move its line up, or take its value in the row before, lag({})"

@@ -153,7 +153,7 @@ def _draw(state: State, out: Floats) -> None:
     while done < out.size:
         if state[_WORDS] == _WORDS:
             _twist(state)
-        position = np.int64(state[_WORDS])
+        position = int(state[_WORDS])
         count = min(out.size - done, _WORDS - position)
         words, target = state[position:], out[done:]
         for i in range(count):

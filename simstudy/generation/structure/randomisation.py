@@ -1,118 +1,135 @@
 """``shuffle`` and ``assign``: random orders within groups, and arms of set sizes."""
 
+import copy
 from collections.abc import Callable, Sequence
-from typing import Any
+from operator import itemgetter
 
 import numpy as np
 
 from simstudy.errors import InputError
 from simstudy.generation.samplers import check_total
 from simstudy.generation.tile import Tile
-from simstudy.language.lookups import given_to_rows, taken_from_rows
+from simstudy.language.lookups import one_a_group
 from simstudy.language.rows import by_column
-from simstudy.language.statistics import row_function
-from simstudy.language.values import ROWS, Value, apply, constant
+from simstudy.language.values import ROWS, Value, constant
 from simstudy.numerics.arrays import Floats, Integers
 from simstudy.numerics.groups import Groups, plain, take
 from simstudy.numerics.jit import kernel
 
-Sample = Callable[..., Value]
-"""Given a distribution's name and arguments, a column of draws."""
 _ROUNDING = 1e-9
+_VARIES = "the probability of assign varies within a block; name the blocks with by="
 
 
-def shuffled(values: Value, keys: Sequence[Value] | None, sample: Sample, subjects: int) -> Value:
-    """The rows of each group in a random order. The columns of a block move together."""
-    if len(values.shape) > 3 or (values.width and not values.has_rows):
-        raise InputError(
-            "shuffle takes a variable; to deal out a list w, write shuffle(w[subject()])"
-        )
-    keys = [_computed_once(key) for key in keys or ()]
+class Dealer:
+    """One random order of the rows in each group that ``keys`` make.
 
-    def groups_of(tile: Tile) -> Groups:
-        return tile.groups([key.compute(tile) for key in keys])
-
-    def rows_left(tile: Tile) -> Floats:
-        groups = groups_of(tile)
-        left = groups.spread(groups.sizes) - groups.running_sums(np.ones((1, 1))) + 1
-        return np.broadcast_to(take(left, groups.members), (tile.count, tile.length))
-
-    choices = sample("integers", low=constant(1), high=Value((ROWS, subjects), rows_left))
-
-    def compute(tile: Tile) -> Floats:
-        arrays, groups = values.compute(tile), groups_of(tile)
-        sources = np.full((tile.count, tile.length), -1)
-        pool = np.empty(tile.length, np.int64)
-        _deal(
-            groups.members, groups.starts, plain(choices.compute(tile), tile.length), pool, sources
-        )
-        return by_column(lambda x: take(plain(x, tile.length), sources), arrays)
-
-    return Value((*values.shape[:-2], ROWS, subjects), compute)
-
-
-def assigned(p: Value, keys: Sequence[Value] | None, sample: Sample, subjects: int) -> Value:
-    """0 or 1 for one probability, and 1, 2, ... for a list of them.
-
-    A group's rows, in random order, are laid evenly over (0, 1) from one random start. So each
-    count is n p rounded up or down, and every row has exactly the stated probabilities.
+    ``sample`` gives a column of draws from a distribution's name and arguments.
     """
-    if len(p.shape) > 3:
-        raise InputError("assign takes one probability, or a list such as [0.25, 0.25, 0.5]")
-    keys = [_computed_once(key) for key in keys or ()]
-    if p.has_rows:
-        complaint = "the probability of assign varies within a block; name the blocks with by="
-        p = given_to_rows(taken_from_rows(p, subjects, complaint), keys, subjects)
-    first_arm = 1 if p.width else 0
 
-    def cuts(p: Any) -> Any:
-        if not first_arm:
-            return np.atleast_2d(1 - p)[np.newaxis]
-        check_total((edges := np.cumsum(p, axis=0))[-1])
-        return edges
+    def __init__(
+        self, keys: Sequence[Value], sample: Callable[..., Value], subjects: int, is_r: bool
+    ) -> None:
+        self._keys, self._sample, self._is_r = keys, sample, is_r
+        self._shape = ROWS, subjects
+        if is_r:
+            self._choices = sample("integers", low=constant(0), high=self._given("last"))
+        else:
+            self._choices = sample("uniform", min=constant(0), max=constant(1))
 
-    def leeway(size: Any, edges: Any) -> Any:
-        """None where the counts are whole: the start is then not drawn, as in R's sample."""
-        counts = size * edges
-        return 0.5 * (np.abs(counts - np.round(counts)) > _ROUNDING).any(axis=0)
+    def shuffled(self, values: Value) -> Value:
+        """The columns of a block move together."""
+        if len(values.shape) > 3 or (values.width and not values.has_rows):
+            raise InputError("shuffle takes a variable; for a list w, write shuffle(w[subject()])")
 
-    def arm(place: Any, start: Any, size: Any, edges: Any) -> Any:
-        position = place + (start - 1)
-        arms = first_arm + 0 * (position + edges[0])  # Missing where either is.
-        for edge in edges[:-1] if first_arm else edges:
-            arms += position >= size * edge
-        return arms
+        def compute(tile: Tile) -> Floats:
+            return self._dealt(tile, values.compute(tile), self._groups(tile))
 
-    edges = _computed_once(apply(cuts, p, shape=(p.width or 1, *(p.shape[-2:] or (1, 1)))))
-    size = _computed_once(row_function("count", {}, keys, subjects))
-    shape = (ROWS, subjects if keys or p.has_rows else 1)
-    half = _computed_once(taken_from_rows(apply(leeway, size, edges, shape=shape), subjects, ""))
-    low, high = (apply(move, constant(0.5), half) for move in (np.subtract, np.add))
-    place = shuffled(row_function("subject", {}, keys, subjects), keys, sample, subjects)
-    start = given_to_rows(sample("uniform", min=low, max=high), keys, subjects)
-    return apply(arm, place, start, size, edges, shape=(ROWS, subjects))
+        return Value((*values.shape[:-2], *self._shape), compute)
+
+    def assigned(self, p: Value) -> Value:
+        """0 or 1 for one probability, and 1, 2, ... for a list of them.
+
+        A group's rows are laid evenly over (0, 1) from a random start, and then shuffled. So each
+        count is n p rounded up or down, and every row has exactly the stated probabilities.
+        """
+        if len(p.shape) > 3:
+            raise InputError("assign takes one probability, or a list such as [0.25, 0.25, 0.5]")
+        if p.is_constant and p.width:
+            check_total(p.constant.sum(axis=0))
+        start = self._sample("uniform", min=self._given("low"), max=self._given("high"))
+
+        def compute(tile: Tile) -> Floats:
+            shares, groups = np.atleast_2d(p.compute(tile)), self._groups(tile)
+            if p.has_rows:
+                shares = by_column(lambda x: one_a_group(groups, x, _VARIES), shares)
+            edges = shares.cumsum(axis=0) if p.width else np.stack([1 - shares, 1 + 0 * shares])
+            check_total(edges[-1])
+            counts = groups.sizes * edges
+            # Where the counts are whole, no start is drawn, as in R's sample.
+            leeway = 0.5 * (np.abs(counts - np.round(counts)) > _ROUNDING).any(axis=0)
+            offsets = 0.5
+            if leeway.any():
+                each = _holding(tile.one_for_each(groups), low=0.5 - leeway, high=0.5 + leeway)
+                offsets = start.compute(each)
+            places = groups.running_sums(np.ones((1, 1))) - 1
+            arms = bool(p.width) + groups.spread(0 * counts[-1])  # Missing where p is.
+            for count in counts[:-1]:
+                arms = arms + (places >= groups.spread(count - offsets))
+            return self._dealt(tile, arms, groups)
+
+        return Value(self._shape, compute)
+
+    def _given(self, name: str) -> Value:
+        return Value(self._shape, itemgetter(name))
+
+    def _groups(self, tile: Tile) -> Groups:
+        return tile.groups([key.compute(tile) for key in self._keys])
+
+    def _dealt(self, tile: Tile, values: Floats, groups: Groups) -> Floats:
+        if self._is_r:
+            later = groups.spread(groups.sizes) - groups.running_sums(np.ones((1, 1)))
+            tile = _holding(copy.copy(tile), last=take(later, groups.members))
+        choices, pool = plain(self._choices.compute(tile), tile.length), np.empty(tile.length)
+
+        def deal(column: Floats) -> Floats:
+            out = np.full((tile.count, tile.length), np.nan)
+            column = plain(column, tile.length)
+            _deal(groups.members, groups.starts, choices, self._is_r, column, pool, out)
+            return out
+
+        return by_column(deal, values)
 
 
-def _computed_once(value: Value) -> Value:
-    """R's stream would give other numbers if an argument with draws were computed again."""
-    if value.is_constant:
-        return value
-    return Value(value.shape, lambda tile: tile.shared("", [value], lambda: value.compute(tile)))
+def _holding(tile: Tile, **values: Floats) -> Tile:
+    shape = tile.count, tile.length
+    tile.variables = {name: np.broadcast_to(each, shape) for name, each in values.items()}
+    return tile
 
 
 @kernel
 def _deal(
-    members: Integers, starts: Integers, choices: Floats, pool: Integers, sources: Integers
+    members: Integers,
+    starts: Integers,
+    choices: Floats,
+    are_positions: bool,
+    values: Floats,
+    pool: Floats,
+    out: Floats,
 ) -> None:
-    """Each row takes one of those that are left, and the last of these moves into the gap."""
-    for replicate in range(len(sources)):
-        rows, edges = members[replicate % len(members)], starts[replicate % len(starts)]
-        choice = choices[replicate % len(choices)]
+    """Each row takes one of the values that are left, and the last of these moves into the gap.
+
+    ``choices`` are positions among those left, or else uniforms.
+    """
+    for replicate in range(len(out)):
+        edges, x = starts[replicate % len(starts)], values[replicate % len(values)]
+        dealt = out[replicate]
         for group in range(len(edges) - 1):
-            first, stop = edges[group], edges[group + 1]
-            for at in range(first, stop):
-                pool[at - first] = rows[at]
-            for at in range(first, stop):
-                chosen = int(choice[at]) - 1
-                sources[replicate, rows[at]] = pool[chosen]
-                pool[chosen] = pool[stop - at - 1]
+            rows = members[replicate % len(members), edges[group] : edges[group + 1]]
+            choice = choices[replicate % len(choices), edges[group] :]
+            for at in range(len(rows)):
+                pool[at] = x[np.uint64(rows[at])]
+            for at in range(len(rows)):
+                left = len(rows) - at
+                chosen = np.uint64(int(choice[at] * (1 if are_positions else left)))
+                dealt[np.uint64(rows[at])] = pool[chosen]
+                pool[chosen] = pool[np.uint64(left - 1)]

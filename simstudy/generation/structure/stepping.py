@@ -68,7 +68,7 @@ class Plan:
         shape = tile.count, tile.length
         found = [lag.earlier_rows(tile) for lag, _ in self.lags] or [np.full((1, tile.length), -1)]
         earlier = np.ascontiguousarray(np.stack(np.broadcast_arrays(*found)))
-        steps = np.zeros(earlier.shape[1:], np.int64)
+        steps: Any = np.zeros(earlier.shape[1:], np.int64)
         _count_steps(earlier, steps)
         steps = tile.masked(np.broadcast_to(steps, shape), -1)
         for keys in self.periods:

@@ -14,6 +14,7 @@ from simstudy.language.rows import data_scope
 from simstudy.language.syntax import Node
 from simstudy.language.values import Value
 from simstudy.numerics.arrays import Floats, Integers
+from simstudy.numerics.jit import kernel
 from simstudy.scenario.model import Unit
 
 _ROUNDING = 1e-9
@@ -97,15 +98,27 @@ def _divided(tile: Tile, unit: Unit, counts: Integers, is_fixed: bool) -> Tile:
     sizes, length = None if is_fixed else totals, max(int(totals.max()), 1)
     divided = Tile(count=tile.count, length=length, sizes=sizes, streams=tile.streams)
 
-    def repeated(values: Any) -> Floats:
-        rows = np.repeat(values, counts.ravel())
-        if divided.present is None:
-            return rows.reshape(tile.count, length)
-        padded = np.zeros((tile.count, length))
-        padded[divided.present] = rows
-        return padded
-
-    divided.variables.update({name: repeated(values) for name, values in tile.variables.items()})
-    before = repeated(counts.cumsum(axis=1) - counts) if unit.is_crossed else 0
-    divided.define((unit.name,), (), divided.masked(np.arange(1.0, length + 1) - before, 0))
+    columns = np.empty((len(tile.variables) + 1, tile.count, length))
+    outer = np.array([*tile.variables.values()]).reshape(-1, tile.count, tile.length)
+    _repeat(outer, np.ascontiguousarray(counts), unit.is_crossed, columns)
+    divided.variables.update(zip([*tile.variables, unit.name], columns, strict=True))
     return divided
+
+
+@kernel
+def _repeat(outer: Floats, counts: Integers, is_crossed: bool, columns: Floats) -> None:
+    """Fill the outer units' columns and, last, the new one's. The padding is zero."""
+    for column in range(len(columns)):
+        for replicate in range(len(counts)):
+            rest, done = columns[column, replicate], 0
+            for unit in range(counts.shape[1]):
+                count = counts[replicate, unit]
+                if column < len(outer):
+                    first, step = outer[column, replicate, unit], 0.0
+                else:
+                    first, step = 1.0 if is_crossed else done + 1.0, 1.0
+                for row in range(count):
+                    rest[row] = first + step * row
+                rest, done = rest[count:], done + count
+            for row in range(len(rest)):
+                rest[row] = 0.0
