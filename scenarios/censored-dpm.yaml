@@ -81,6 +81,23 @@ published:
     sd_k: clusters_sd
     mean_nu: concentration_mean
     sd_nu: concentration_sd
+  # docs/papers/censored.md has the evidence for both of these.
+  known_differences:
+    - measure: [sd_nu, mean_k, sd_k]
+      where: error_distribution == "normal_mixture_1" and n == 500 and beta1 == -1
+      printed: [0.015, 2.049, 0.096]
+      ours: [0.0100, 2.060, 0.060]
+      replicates: 2000
+      reason: >-
+        From its author's own start, the thesis's sampler is still at one cluster after the burn-in
+        in about 2% of data sets, which lowers the mean and adds to the spread. Ours always finds
+        the second cluster.
+  not_comparable:
+    - measure: [sd_nu, sd_k]
+      where: error_distribution == "normal" and n == 500 and beta1 == 0
+      reason: >-
+        One data set in a hundred makes most of this variance, so 200 are too few.
+        At the thesis's 2,000 it agrees.
 
 expect:
   replicates: 20

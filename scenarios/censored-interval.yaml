@@ -67,6 +67,12 @@ published:
     sd_k: clusters_sd
     mean_nu: concentration_mean
     sd_nu: concentration_sd
+  not_comparable:                # docs/papers/censored.md has the evidence
+    - measure: [sd_nu, sd_k]
+      where: error_distribution == "normal_mixture_1" and n == 300 and beta1 == -0.5
+      reason: >-
+        One data set in a hundred makes most of this variance, so 200 are too few.
+        At the thesis's 2,000 it agrees.
 
 expect:
   replicates: 40

@@ -41,6 +41,7 @@ def test_the_posterior_is_calibrated(errors):
     assert max(map(abs, z_scores(Study(errors, 800)).values())) < LARGEST_Z
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("errors", "wrong"),
     [
@@ -53,6 +54,7 @@ def test_calibration_notices_a_slightly_wrong_model(errors, wrong):
     assert max(map(abs, z_scores(Study(errors, 500), **wrong).values())) > LARGEST_Z
 
 
+@pytest.mark.thorough
 def test_splitting_and_merging_leave_the_posterior_as_it_is():
     design = confounded(n=30, errors=bimodal, confounding=0.1)
     options = {"base_sd": 1.5, "variance_shape": 1, "variance_scale": 0.3, "sweeps": 40_000}

@@ -10,6 +10,8 @@ import simstudy
 from simstudy.api.scenarios import load
 from simstudy.language.conditions import as_condition
 
+pytestmark = pytest.mark.thorough
+
 
 def first_replicate(name, **cell):
     """Its data by column, and each estimator's results."""
@@ -91,7 +93,6 @@ def test_the_trade_off_follows_the_papers_formulas():
         assert (abs(cells.rmse - cells[f"{label}_formula"]) < 3.5 * cells.rmse_mcse).all()
 
 
-@pytest.mark.thorough
 def test_the_bootstrap_of_all_steps_is_not_conservative():
     scenario = load("double-robust-instruments").to_mapping()
     both = {key: value for key, value in scenario["estimators"]["both"].items() if key != "se"}
@@ -102,6 +103,5 @@ def test_the_bootstrap_of_all_steps_is_not_conservative():
     assert abs(cell.mean_se - cell.sd) < 3.5 * cell.sd_mcse
 
 
-@pytest.mark.thorough
 def test_van_buurens_tables_are_reproduced():
     assert simstudy.reproduce("fimd-imputation", replicates=3000, workers=1).passed
