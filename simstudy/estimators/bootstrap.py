@@ -73,8 +73,8 @@ def recorder(fit: Fitter, whole: Estimates, plan: Plan) -> Statistic:
     shapes = {"estimate": len(whole.terms)}
     if plan.interval == "t":
         shapes["se"] = len(whole.terms)
-    if is_joint(whole):
-        shapes["hypothesis"] = np.size(whole.hypothesis) // len(usable_estimate(whole))
+    if whole.hypothesis is not None and is_joint(whole):
+        shapes["hypothesis"] = whole.hypothesis[0].size
     has_se = [term not in whole.estimate_only for term in whole.terms]
 
     def record(batch: Design) -> Floats:

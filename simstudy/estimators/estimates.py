@@ -219,7 +219,9 @@ def gather(parts: Sequence[tuple[Integers, Estimates]], replicates: int) -> Esti
             if (values := getattr(part, name)) is not None:
                 if arrays[name] is None:
                     arrays[name] = np.full((replicates, *values.shape[1:]), np.nan)
-                arrays[name][positions] = values
+                # A hypothesis loses a restriction where a part lacks one of its columns.
+                fits = values.shape[1:] == arrays[name].shape[1:]
+                arrays[name][positions] = values if fits else np.nan
         for group, blank in (("diagnostics", np.nan), ("failures", False), ("warnings", False)):
             unexplained = np.ones(len(positions), dtype=bool)
             for name, values in getattr(part, group).items():

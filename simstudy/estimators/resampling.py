@@ -10,14 +10,14 @@ from simstudy.estimators.inference.groups import grouped, groups_of, units_of
 from simstudy.numerics.arrays import Booleans, Floats, Integers, Words
 from simstudy.numerics.jit import inner_kernel, kernel
 from simstudy.numerics.memory import keep_freed_memory
-from simstudy.numerics.random import next_word, start_stream, stream_key, uniform
+from simstudy.numerics.random import next_word, start_stream, stream_key, uniforms
 
 Statistic = Callable[[Design], Floats]
 Maker = Callable[[Integers, Integers], Design]
 """Makes a batch of copies from the replicate and the number of each."""
 
 # Copies are fitted in batches of about this many values, which stay in the processor's cache.
-_BATCH_VALUES = 100_000
+_BATCH_VALUES = 200_000
 _LABELS = ("cluster", "absorb", "groups", "strata")
 
 
@@ -123,12 +123,15 @@ def copied(values: Floats, parents: Integers, rows: Integers, sizes: Integers) -
 
 
 @inner_kernel
-def draw_units(state: Words, order: Integers, bounds: Integers, picks: Integers) -> None:
+def draw_units(
+    state: Words, order: Integers, bounds: Integers, space: Floats, picks: Integers
+) -> None:
     """One resample: from each block, as many units as it has."""
+    uniforms(state, space[: bounds[-1]])
     for block in range(len(bounds) - 1):
         first, size = bounds[block], bounds[block + 1] - bounds[block]
-        for at in range(first, first + size):
-            picks[at] = order[first + int(uniform(state) * size)]
+        for at in range(np.uint64(first), np.uint64(first + size)):
+            picks[at] = order[np.uint64(first + int(space[at] * size))]
 
 
 def _of_units(
@@ -175,11 +178,11 @@ def _draw(
     picks: Integers,
     seeds: Words,
 ) -> None:
-    state = np.empty(4, dtype=np.uint64)
+    state, space = np.empty(4, dtype=np.uint64), np.empty(picks.shape[1])
     for copy in range(len(parents)):
         start_stream(state, keys[parents[copy]], numbers[copy])
         seeds[copy] = next_word(state)
-        draw_units(state, order[parents[copy]], bounds[parents[copy]], picks[copy])
+        draw_units(state, order[parents[copy]], bounds[parents[copy]], space, picks[copy])
 
 
 @kernel

@@ -34,7 +34,8 @@ class Span(NamedTuple):
 
 def weights_of(design: Design) -> Floats:
     """(replicate, subject), zero in the padding."""
-    return design.present * (design.extra["weights"][:, 0] if "weights" in design.extra else 1.0)
+    weights = design.extra["weights"][:, 0] if "weights" in design.extra else 1.0
+    return np.where(design.present, weights, 0.0)
 
 
 def effects_of(design: Design) -> list[Groups]:

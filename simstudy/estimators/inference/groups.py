@@ -43,8 +43,8 @@ class Groups(NamedTuple):
 
     def share(self, values: Floats | Integers) -> Booleans:
         """Whether all the rows of each group have one value, in each replicate."""
-        values = np.ascontiguousarray(np.broadcast_to(values, self.codes.shape), dtype=float)
-        return _constant_within(values, self.codes, self.sizes, np.empty(self.most))
+        numbers = np.array(np.broadcast_to(values, self.codes.shape), dtype=float, order="C")
+        return _constant_within(numbers, self.codes, self.sizes, np.empty(self.most))
 
 
 def grouped(labels: Floats | Integers, sizes: Integers) -> Groups:
@@ -88,7 +88,7 @@ def _number(
         for row in range(sizes[replicate]):
             if row == 0 or own[row] != own[row - 1]:
                 mixed = (own[row] ^ (own[row] >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
-                slot = np.int64(mixed >> np.uint64(32)) & mask
+                slot = int(np.int64(mixed >> np.uint64(32)) & mask)
                 while table[slot] >= 0 and own[table[slot]] != own[row]:
                     slot = (slot + 1) & mask
                 if table[slot] < 0:

@@ -44,7 +44,10 @@ def _tested(design: Design, fit: Fitter, plan: Plan, traits: Traits) -> Estimate
         return failed_fit(whole.terms, str(error), design.replicates)
     observed, usual = _extremeness(whole, design.replicates)[..., None], with_tests(whole).p_value
     p_value = np.full(observed.shape[:2], np.nan) if usual is None else np.array(usual)
-    failed, is_stuck = np.zeros(design.replicates, dtype=np.int64), True
+    failed, is_stuck = (
+        np.zeros(design.replicates, dtype=np.int64),
+        np.ones(design.replicates, dtype=bool),
+    )
 
     def statistic(batch: Design) -> Floats:
         found = fit(batch)
@@ -61,10 +64,10 @@ def _tested(design: Design, fit: Fitter, plan: Plan, traits: Traits) -> Estimate
         is_known = can_move[:, None] & ~np.isnan(observed[:, served, 0])
         p_value[:, served] = np.where(is_known, (1 + extreme) / (1 + counts), np.nan)
         failed = np.maximum(failed, can_move * (plan.permutations - counts.max(axis=1)))
-        is_stuck = is_stuck & ~can_move
+        is_stuck &= ~can_move
     failures |= {
         "clusters of different sizes cannot exchange a variable that varies within them; "
-        "to permute within groups, use 'blocks'": np.asarray(is_stuck),
+        "to permute within groups, use 'blocks'": is_stuck,
         "the fit failed in half or more of the permutations": 2 * failed >= plan.permutations,
     }
     warnings = {**whole.warnings, "permutations in which the fit failed are left out": failed > 0}

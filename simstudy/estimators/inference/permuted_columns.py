@@ -87,7 +87,7 @@ def _tested(
     if not plan.test:
         return list(terms), None
     contrasts, values = read_hypothesis(plan.test, terms, model)
-    involved = contrasts.any(axis=0)
+    involved = np.asarray(contrasts.any(axis=0))
     tested = [term for term, is_in in zip(terms, involved, strict=True) if is_in]
     if not values.any() or traits.permutations == "instruments":
         return tested, None

@@ -117,7 +117,7 @@ class Sandwich:
 
     def _row_factors(self, power: float) -> Floats:
         basis, absorbed = self._span("any")
-        own = (basis**2).sum(axis=1) + absorbed
+        own = np.einsum("rcs,rcs->rs", basis, basis) + absorbed
         is_full = own > leverage.FULL_LEVERAGE
         if is_full.any():
             # A row alone in its absorbed group moves no estimate, and does no harm.
@@ -150,7 +150,7 @@ class Sandwich:
     def _serial(self, scores: Floats) -> Floats:
         """Bartlett's weights on the products of rows up to ``lags`` apart, within any clusters."""
         design, codes = self._design, None
-        sizes = periods = design.counts
+        sizes, periods = design.counts, design.counts.astype(float)
         if "cluster" in design.extra:
             clusters = groups_of(design, "cluster")
             order, periods = clusters.members()[0], sizes / clusters.counts

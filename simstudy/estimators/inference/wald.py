@@ -124,7 +124,7 @@ class _Errors:
         return se, df
 
     def covariance(self, contrasts: Floats) -> Floats:
-        used = contrasts.any(axis=0)
+        used = np.asarray(contrasts.any(axis=0))
         if used[self._k :].any():
             raise InputError("the test involves a term that has no standard error")
         if self._covariance is not None:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from simstudy.estimators.bootstrap import Draws
+from simstudy.estimators.bootstrap import Draws, is_joint
 from simstudy.estimators.design import Design, without_instruments
 from simstudy.estimators.estimates import Estimates, Variance, usable_estimate
 from simstudy.estimators.inference.groups import units_of
@@ -42,13 +42,13 @@ def term_contrasts(design: Design, plan: Plan) -> Floats:
 def pairs_by_cluster_sums(design: Design, whole: Estimates, plan: Plan) -> Draws | None:
     """The cluster bootstrap's draws, or None if they need the rows."""
     design, studentised = without_instruments(design), plan.interval == "t"
-    is_joint = whole.hypothesis is not None and whole.hypothesis.shape[2] > 1
-    if "cluster" not in design.extra or "absorb" in design.extra or is_joint:
+    if "cluster" not in design.extra or "absorb" in design.extra or is_joint(whole):
         return None
     if studentised and plan.se not in ("cr0", "cr1", "cr1s"):
         return None
-    variance = _variance(design)
-    bread, basis, residuals, _ = variance.scores()  # type: ignore[misc]
+    sandwich = Sandwich(design, _variance(design), plan)
+    bread, basis, residuals, _ = sandwich.scores
+    assert residuals is not None
     clusters, units, k = units_of(design), design.shared(sampling_units), basis.shape[1]
     factors = [*basis.swapaxes(0, 1), residuals]
     sums = np.stack([clusters.sums(basis, factor) for factor in factors], axis=1)
@@ -61,7 +61,7 @@ def pairs_by_cluster_sums(design: Design, whole: Estimates, plan: Plan) -> Draws
     estimate = np.where(sizes > k, usable_estimate(whole)[:, :, None] + errors, np.nan)
     if not studentised:
         return Draws(estimate)
-    variances *= Sandwich(design, variance, plan).scale(clusters.counts)
+    variances *= sandwich.scale(clusters.counts)
     if plan.se == "cr1s":
         n = design.counts[:, None, None]
         variances *= (sizes - 1) / (sizes - k) * (n - k) / (n - 1)
@@ -138,7 +138,7 @@ def _pairs(
     """``sums`` has each cluster's X'X in its first k rows, and X'u in its last."""
     k, terms, resamples = sums.shape[2], along.shape[1], errors.shape[2]
     state, picks = np.empty(4, dtype=np.uint64), np.empty(order.shape[1], dtype=np.int64)
-    matrix, vector = np.empty((k, k)), np.empty(k)
+    matrix, vector, drawn = np.empty((k, k)), np.empty(k), np.empty(len(picks))
     step = max(_SIDE_BY_SIDE // max(order.shape[1], k * k), 8)
     for r in range(len(sums)):
         for first in range(0, resamples, step):
@@ -148,7 +148,7 @@ def _pairs(
             for lane in range(lanes):
                 start_stream(state, keys[r], first + lane)
                 next_word(state)
-                draw_units(state, order[r], bounds[r], picks)
+                draw_units(state, order[r], bounds[r], drawn, picks)
                 for at in range(counts[r]):
                     times[picks[at], lane] += 1
             for g in range(counts[r]):

@@ -57,7 +57,7 @@ def _instruments(design: Design) -> tuple[Floats, dict[str, Booleans]]:
     """A basis of the exogenous columns, and then X̃ net of them."""
     data, failures = transformed(design), {}
     basis, w = data.shared(rows.first_stage_basis), len(data.model.exogenous)
-    leverage = (basis**2).sum(axis=1)
+    leverage = np.einsum("rcs,rcs->rs", basis, basis)
     if "absorb" in design.extra:
         own, indicators, failures = absorption.span(design, True)
         leverage += own + (orthonormalise(indicators, sizes=design.counts).basis ** 2).sum(axis=1)

@@ -47,7 +47,7 @@ def k_class(design: Design, kappa: Floats) -> Estimates:
     if design.sizes is None and free is design.counts:
         critical[:] = critical_value(design.level, design.n - len(terms))
     else:
-        critical[:] = critical_values(design.level, free - float(len(terms)))
+        critical[:] = critical_values(design.level, free.astype(float) - len(terms))
     shape = (factor.exogenous, factor.instruments)
     failures = factor.failures
     if _solve(factor.lower, kappa, shape, free, critical, results, strength, stuck):
