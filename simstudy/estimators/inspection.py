@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from simstudy.estimators.complete_cases import only_rows
 from simstudy.estimators.design import INTERCEPT, Design
+from simstudy.estimators.linear.transform import free_rows, transformed
 from simstudy.numerics.arrays import Floats
 from simstudy.numerics.projection import orthonormalise
 
@@ -38,11 +40,14 @@ def rank_problem(design: Design, *, instruments: bool) -> str | None:
 
 def first_stages(design: Design) -> dict[str, FirstStage]:
     """By endogenous term, for the first data set; none if the instruments are unusable."""
+    if "weights" in design.extra:
+        design = only_rows(design, design.extra["weights"][:, 0] > 0)
+    design = transformed(design)
     model = design.model
     exogenous, df1 = len(model.exogenous), len(model.instruments)
     predictors = exogenous + df1
     lower = orthonormalise(design.columns[:1, : -len(model.outcome)]).lower[0]
-    df2 = design.n - predictors
+    df2 = int(free_rows(design)[0]) - predictors
     if not df1 or df2 < 1 or not (lower.diagonal()[:predictors] > 0).all():
         return {}
     explained = (lower[predictors:, exogenous:predictors] ** 2).sum(axis=1)

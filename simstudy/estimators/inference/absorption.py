@@ -8,7 +8,7 @@ import numpy as np
 from simstudy.estimators.design import Design
 from simstudy.estimators.inference.groups import Groups, groups_of
 from simstudy.numerics.arrays import Booleans, Floats, Integers
-from simstudy.numerics.jit import inner_kernel, kernel
+from simstudy.numerics.jit import helper_kernel, kernel
 from simstudy.numerics.projection import COLLINEAR
 
 MOST_INDICATORS = 300
@@ -129,7 +129,7 @@ def _remove(
     return converged
 
 
-@inner_kernel
+@helper_kernel
 def _conjugate_gradients(
     values: Floats, weights: Floats, codes: Integers, space: Floats, change: Floats
 ) -> bool:
@@ -185,7 +185,7 @@ def _components(first: Integers, second: Integers, counts: Integers, sizes: Inte
     return parts
 
 
-@inner_kernel
+@helper_kernel
 def _root(parent: Integers, group: int) -> int:
     while parent[group] != group:
         parent[group] = parent[parent[group]]

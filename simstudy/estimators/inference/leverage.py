@@ -14,7 +14,7 @@ import numpy as np
 from simstudy.estimators.inference.groups import Groups
 from simstudy.estimators.inference.sums import combine, products, transposed
 from simstudy.numerics.arrays import Floats, Integers
-from simstudy.numerics.jit import inner_kernel, kernel
+from simstudy.numerics.jit import helper_kernel, inner_kernel, kernel
 from simstudy.numerics.projection import add_multiple, dot
 
 # A direction with this leverage is fitted exactly. It has no residual, and is left out.
@@ -108,9 +108,9 @@ def _correct(
             rank = _factor_block(columns[replicate], members, own, basis, lower)
             for i in range(rank):
                 for a in range(m):
-                    along[0, a] = dot(middle[replicate, a], lower[i])
+                    along[0, a] = _ordered_dot(middle[replicate, a], lower[i])
                 for j in range(rank):
-                    small[i, j] = dot(along[0], lower[j])
+                    small[i, j] = _ordered_dot(along[0], lower[j])
             _diagonalise(small, vectors, rank)
             for column in range(rows.shape[1]):
                 for at in range(len(own)):
@@ -127,7 +127,7 @@ def _correct(
                     rows[replicate, column, members[at]] = own[at]
 
 
-@kernel
+@helper_kernel
 def _factor_block(
     columns: Floats, members: Integers, own: Floats, basis: Floats, lower: Floats
 ) -> int:
@@ -152,7 +152,7 @@ def _factor_block(
     return rank
 
 
-@kernel
+@helper_kernel
 def _diagonalise(matrix: Floats, vectors: Floats, size: int) -> None:
     """Jacobi's rotations: eigenvalues end on the diagonal, and their vectors in the rows."""
     for i in range(size):
@@ -175,6 +175,15 @@ def _diagonalise(matrix: Floats, vectors: Floats, size: int) -> None:
 
 
 @inner_kernel
+def _ordered_dot(left: Floats, right: Floats) -> float:
+    """Summed in order, so that the zero columns that a batch may add change no digit."""
+    total = 0.0
+    for at in range(len(left)):
+        total += left[at] * right[at]
+    return total
+
+
+@helper_kernel
 def _rotate(matrix: Floats, size: int, i: int, j: int, cosine: float, sine: float) -> None:
     for at in range(size):
         first, second = matrix[i, at], matrix[j, at]

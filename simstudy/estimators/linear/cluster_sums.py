@@ -22,7 +22,7 @@ from simstudy.estimators.linear.rows import k_class_variance
 from simstudy.estimators.linear.transform import transformed
 from simstudy.estimators.resampling import draw_units, sampling_units, streams
 from simstudy.numerics.arrays import Floats, Integers, Words
-from simstudy.numerics.jit import inner_kernel, kernel
+from simstudy.numerics.jit import helper_kernel, kernel
 from simstudy.numerics.linear_algebra import cholesky, solve_factored
 from simstudy.numerics.random import next_word, start_stream
 
@@ -104,19 +104,19 @@ def _variance(design: Design) -> Variance:
     return k_class_variance(data, data.shared(fixed_kappa, 0.0), 0.0)
 
 
-@inner_kernel
+@helper_kernel
 def _add(target: Floats, multiple: float, source: Floats) -> None:
     for lane in range(len(target)):
         target[lane] += multiple * source[lane]
 
 
-@inner_kernel
+@helper_kernel
 def _add_products(target: Floats, left: Floats, right: Floats) -> None:
     for lane in range(len(target)):
         target[lane] += left[lane] * right[lane]
 
 
-@inner_kernel
+@helper_kernel
 def _fill(target: Floats, value: float) -> None:
     for lane in range(len(target)):
         target[lane] = value
@@ -175,7 +175,7 @@ def _pairs(
                     _add_products(variances[r, term, first : first + lanes], space[k], space[k + 1])
 
 
-@inner_kernel
+@helper_kernel
 def _solve_lane(
     totals: Floats,
     along: Floats,

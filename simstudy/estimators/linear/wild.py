@@ -25,7 +25,7 @@ from simstudy.estimators.linear.k_class import fixed_kappa
 from simstudy.estimators.linear.transform import root_weights, transformed
 from simstudy.estimators.resampling import over_copies, streams, unit_failures
 from simstudy.numerics.arrays import Floats, Integers, Words
-from simstudy.numerics.jit import kernel
+from simstudy.numerics.jit import helper_kernel, kernel
 from simstudy.numerics.projection import inverse_or_nan
 
 
@@ -225,7 +225,7 @@ def _invert(curves: Floats, observed: Floats, tail: float, out: Floats) -> None:
         out[3, replicate] = count
 
 
-@kernel
+@helper_kernel
 def _beyond(curves: Floats, size: float, sign: float) -> float:
     """How many resamples' ratios lie past t = sign × size, in that direction. Ties count half."""
     t, halves = sign * size, 0

@@ -99,6 +99,7 @@ def test_bca_within_blocks_is_scipys_for_two_samples():
     assert_allclose(ours / 1000, (theirs - 1) / 998, rtol=1e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("options", [{"interval": name} for name in INTERVALS] + [WILD])
 def test_the_p_value_at_a_limit_is_the_intervals_error_rate(options):
     options = {"bootstrap": 199, "cluster": "firm"} | options
@@ -133,6 +134,7 @@ def test_clusters_are_drawn_whole_within_blocks_and_count_anew_each_time():
     assert over_resamples(design, check, 5, purpose="bootstrap").std() > 0
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "options",
     [
@@ -154,6 +156,7 @@ def test_the_cluster_bootstrap_from_sums_is_that_from_rows(options):
         assert_allclose(getattr(fit, name)[:, 1::2], getattr(expected, name)[:, 1::2], rtol=1e-7)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "options",
     [
@@ -171,6 +174,7 @@ def test_the_wild_bootstrap_from_sums_is_that_from_rows(options, monkeypatch):
     assert_allclose([fit.lower, fit.upper], [expected.lower, expected.upper], atol=1e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", [ols, tsls])
 def test_the_restricted_wild_bootstrap_is_as_published(method):
     """Cameron, Gelbach and Miller's (2008) for OLS; Davidson and MacKinnon's (2010) for TSLS."""
@@ -192,6 +196,7 @@ def test_the_restricted_wild_bootstrap_is_as_published(method):
     assert_allclose(fit.p_value, 2 * min(beyond, 1 - beyond))
 
 
+@pytest.mark.thorough
 def test_a_joint_wild_test_refits_under_the_hypothesis():
     fit = fitted(ols, DATA, WITHIN, **WILD, se="hc1", test=["x == 1", "s == 0.5"])
     u = DATA.y - DATA.x - 0.5 * DATA.s
@@ -221,6 +226,7 @@ def test_a_joint_test_takes_its_covariance_or_its_critical_value_from_the_resamp
     assert_allclose(fit.p_value, (f > fit.diagnostics["test_f"]).mean())
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("law", MULTIPLIERS)
 def test_the_wild_bootstraps_standard_error_is_the_sandwich(law):
     options = {"bootstrap": 4000, "resampling": "wild", "multipliers": law}
@@ -292,6 +298,7 @@ def test_the_anderson_rubin_permutation_test_has_its_level_under_skewed_errors()
     assert_is_near(size, 0.1, 2000)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("method", "options"),
     [

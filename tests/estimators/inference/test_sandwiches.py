@@ -17,6 +17,7 @@ from support.inference_data import IV, IV_WITHIN, OLS, WITHIN, design_of, failur
 
 from simstudy.estimators.design import INTERCEPT, Model
 from simstudy.estimators.estimates import TEST, with_tests
+from simstudy.estimators.inspection import first_stages
 from simstudy.estimators.linear import anderson_rubin, fuller, jive, liml, ols, spsl, tsls
 from simstudy.numerics.confidence_sets import covers
 
@@ -233,3 +234,13 @@ def test_ten_thousand_absorbed_clusters_take_no_indicators():
     assert_allclose(fit.se, plain.se, rtol=1e-3)
     crossed = ols(design_of(data, WITHIN, absorb="firm", cluster="year"), se="cr2")
     assert "more than 300 absorbed groups" in failure(crossed)
+
+
+def test_the_first_stage_allows_for_weights_and_absorbed_effects():
+    data = DATA.assign(w=DATA.w * (DATA.w > 1))
+    used = data[data.w > 0]
+    expected = smf.wls("s ~ x + C(year) + z1 + z2", used, weights=used.w).fit().f_test("z1, z2")
+    stage = first_stages(design_of(data, IV_WITHIN, weights="w", absorb="year"))["s"]
+    fit = fitted(tsls, data, IV_WITHIN, weights="w", absorb="year")
+    assert_allclose([stage.f, fit.diagnostics["first_stage_f"][0]], expected.fvalue)
+    assert stage.df2 == expected.df_denom
