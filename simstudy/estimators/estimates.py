@@ -49,11 +49,15 @@ class Variance:
     satterthwaite
         From contrasts, (contrast, term), gives each replicate's degrees of freedom for their joint
         test. Only for a method whose degrees of freedom differ between contrasts.
+    row_variances
+        A quicker way than ``scores`` to each term's HC0, HC2 and HC3 variances. It gives them as
+        (3, replicate, term), with the replicates in which a row has leverage 1.
     """
 
     covariance: Callable[[], Floats]
     scores: Callable[[], Scores] | None = None
     satterthwaite: Callable[[Floats], Floats] | None = None
+    row_variances: Callable[[], tuple[Floats, Booleans]] | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,25 +6,30 @@ from itertools import combinations
 import numpy as np
 
 from simstudy.estimators.design import Design
-from simstudy.estimators.estimates import Variance
+from simstudy.estimators.estimates import Scores, Variance
 from simstudy.estimators.inference import absorption, leverage
 from simstudy.estimators.inference.groups import Groups, groups_of, units_of
-from simstudy.estimators.inference.options import CLUSTER_ERRORS, ROW_ERRORS, Plan
+from simstudy.estimators.inference.options import CLUSTER_ERRORS, ROW_ERRORS, WITH_LEVERAGE, Plan
 from simstudy.estimators.inference.sums import combine, products, transposed
 from simstudy.numerics.arrays import Booleans, Floats, Integers
 from simstudy.numerics.projection import orthonormalise
+
+_FULL_LEVERAGE = "a row has leverage 1, so the standard errors leave out its error"
 
 
 class Sandwich:
     """``failures`` and ``warnings`` grow as its parts are worked out."""
 
     def __init__(self, design: Design, variance: Variance, plan: Plan) -> None:
-        assert variance.scores is not None
-        self._design, self._kind, self._lags = design, plan.se, plan.lags
-        self.scores = variance.scores()
+        self._design, self._variance, self._kind, self._lags = design, variance, plan.se, plan.lags
         self._spans: dict[str, tuple[Floats, Floats | float]] = {}
         self.failures: dict[str, Booleans] = {}
         self.warnings: dict[str, Booleans] = {}
+
+    @cached_property
+    def scores(self) -> Scores:
+        assert self._variance.scores is not None
+        return self._variance.scores()
 
     @cached_property
     def units(self) -> Groups:
@@ -41,7 +46,19 @@ class Sandwich:
         self.failures["cluster-robust errors need at least two clusters"] = counts < 2
         return counts
 
-    @np.errstate(all="ignore")
+    def variances(self) -> Floats:
+        """The diagonal of the covariance."""
+        quicker, absorbs = self._variance.row_variances, "absorb" in self._design.extra
+        if quicker is None or absorbs or self._kind not in ROW_ERRORS:
+            return np.diagonal(self.covariance, axis1=1, axis2=2)
+        variances, has_full_leverage = quicker()
+        if self._kind in WITH_LEVERAGE:
+            self.warnings[_FULL_LEVERAGE] = has_full_leverage
+            return variances[1 if self._kind == "hc2" else 2]
+        n, k = self._design.counts[:, None], variances.shape[2]
+        return variances[0] if self._kind == "hc0" else variances[0] * (n / (n - k))
+
+    @cached_property
     def covariance(self) -> Floats:
         bread, _, residuals, _ = self.scores
         residuals = np.ones(self.rows.shape[::2]) if residuals is None else residuals
@@ -123,8 +140,7 @@ class Sandwich:
             # A row alone in its absorbed group moves no estimate, and does no harm.
             rows = np.abs(self.scores.rows)
             matters = (rows > 1e-8 * rows.max(axis=2, keepdims=True)).any(axis=1)
-            message = "a row has leverage 1, so the standard errors leave out its error"
-            self.warnings[message] = (is_full & matters).any(axis=1)
+            self.warnings[_FULL_LEVERAGE] = (is_full & matters).any(axis=1)
         left = 1 / np.where(is_full, np.inf, 1 - own)
         return left if power == -1 else np.sqrt(left)
 

@@ -94,9 +94,6 @@ class _Errors:
         variance, self._sandwich = fit.variance, None
         if plan.se != "classical" and variance is not None:
             self._sandwich = Sandwich(design, variance, plan)
-            self._covariance: Floats | None = self._sandwich.covariance()
-        else:
-            self._covariance = variance.covariance() if variance and plan.test else None
         self._is_multiway = "cluster" in design.extra and design.extra["cluster"].shape[1] > 1
         self._df = np.full((design.replicates, len(fit.terms)), np.inf)
         if (stated := stated_df(design, plan, self._k)) is not None:
@@ -115,9 +112,8 @@ class _Errors:
     def of_terms(self) -> tuple[Floats, Floats]:
         assert self._fit.se is not None
         se, df = np.array(self._fit.se), self._df.copy()
-        if self._sandwich and self._covariance is not None:
-            variances = np.diagonal(self._covariance, axis1=1, axis2=2)
-            se[:, : self._k] = np.sqrt(self._not_negative(variances))
+        if self._sandwich:
+            se[:, : self._k] = np.sqrt(self._not_negative(self._sandwich.variances()))
         if self.is_matched:
             for term, contrast in enumerate(np.eye(self._k)):
                 df[:, term] = self.degrees(contrast[None])
@@ -127,9 +123,10 @@ class _Errors:
         used = np.asarray(contrasts.any(axis=0))
         if used[self._k :].any():
             raise InputError("the test involves a term that has no standard error")
-        if self._covariance is not None:
+        if variance := self._fit.variance:
+            whole = self._sandwich.covariance if self._sandwich else variance.covariance()
             chosen = np.flatnonzero(used)
-            matrix = self._covariance[:, chosen[:, None], chosen]
+            matrix = whole[:, chosen[:, None], chosen]
         elif used.sum() == 1 and self._fit.se is not None:
             matrix = self._fit.se[:, used, None] ** 2
         else:

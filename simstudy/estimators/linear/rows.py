@@ -7,11 +7,13 @@ import numpy as np
 
 from simstudy.estimators.design import Design
 from simstudy.estimators.estimates import Estimates, Scores, Variance
+from simstudy.estimators.inference.leverage import FULL_LEVERAGE
 from simstudy.estimators.inference.sums import combine, transposed
 from simstudy.estimators.linear.factor import factorise
+from simstudy.estimators.linear.k_class import fixed_kappa
 from simstudy.estimators.linear.transform import root_weights
-from simstudy.numerics.arrays import Floats
-from simstudy.numerics.jit import kernel
+from simstudy.numerics.arrays import Booleans, Floats, Integers
+from simstudy.numerics.jit import kernel, summing_kernel
 from simstudy.numerics.linear_algebra import invert_lower
 from simstudy.numerics.projection import inverse_or_nan
 
@@ -101,7 +103,68 @@ def k_class_variance(design: Design, fit: Estimates, kappa: Floats | float) -> V
             root_weights(design),
         )
 
-    return Variance(covariance, scores)
+    if design.model.endogenous:
+        return Variance(covariance, scores)
+    return Variance(covariance, scores, row_variances=lambda: design.shared(_row_variances))
+
+
+def _row_variances(design: Design) -> tuple[Floats, Booleans]:
+    estimate = design.shared(fixed_kappa, 0.0).estimate
+    assert estimate is not None
+    out, has_full_leverage = np.empty((3, *estimate.shape)), np.empty(len(estimate), dtype=bool)
+    multiples, space = design.shared(to_basis), np.empty((estimate.shape[1] + 3, design.n))
+    _sum_squares(design.columns, design.counts, multiples, estimate, space, out, has_full_leverage)
+    return out, has_full_leverage
+
+
+@summing_kernel
+def _sum_squares(
+    columns: Floats,
+    sizes: Integers,
+    multiples: Floats,
+    estimate: Floats,
+    space: Floats,
+    out: Floats,
+    has_full_leverage: Booleans,
+) -> None:
+    """All of least squares' row-wise sandwiches, while a replicate's rows are in the cache."""
+    k = estimate.shape[1]
+    residual, leverage, inflation = k, k + 1, k + 2
+    for r in range(len(columns)):
+        n, full = sizes[r], 0
+        for s in range(n):
+            space[residual, s], space[leverage, s] = columns[r, k, s], 0.0
+        for j in range(k):
+            own, slope = multiples[r, j, j], estimate[r, j]
+            for s in range(n):
+                space[j, s] = own * columns[r, j, s]
+                space[residual, s] -= slope * columns[r, j, s]
+            for i in range(j):
+                multiple = multiples[r, j, i]
+                for s in range(n):
+                    space[j, s] += multiple * columns[r, i, s]
+            for s in range(n):
+                space[leverage, s] += space[j, s] * space[j, s]
+        for s in range(n):
+            is_full = space[leverage, s] > FULL_LEVERAGE
+            space[inflation, s] = 0.0 if is_full else 1 / (1 - space[leverage, s])
+            full += is_full
+        has_full_leverage[r] = full > 0
+        for term in range(k):
+            # Row ``term`` of the basis is not needed again, so it becomes that of (X'X)⁻¹X'.
+            own, plain, once, twice = multiples[r, term, term], 0.0, 0.0, 0.0
+            for s in range(n):
+                space[term, s] *= own
+            for j in range(term + 1, k):
+                multiple = multiples[r, j, term]
+                for s in range(n):
+                    space[term, s] += multiple * space[j, s]
+            for s in range(n):
+                square = (space[term, s] * space[residual, s]) ** 2
+                plain += square
+                once += square * space[inflation, s]
+                twice += square * space[inflation, s] * space[inflation, s]
+            out[0, r, term], out[1, r, term], out[2, r, term] = plain, once, twice
 
 
 @kernel
