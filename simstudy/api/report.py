@@ -62,8 +62,9 @@ def report(
     sections, known = Design(store.manifest).sections, Lookup(summary, store.manifest)
 
     def expectations() -> Finding | None:
-        scenario = stored_scenario(store)
-        return scenario and check_finding(judge(store, scenario, cells=scope.cells, known=known))
+        if (scenario := stored_scenario(store)) is None:
+            return None
+        return check_finding(judge(store, scenario, cells=scope.cells, known=known))
 
     def published() -> Finding | None:
         made, keys = comparison, {cell_key(store.manifest.cells[at].levels) for at in scope.cells}
@@ -72,7 +73,7 @@ def report(
             made = compare_with_paper(
                 store, paper, chosen=lambda c: cell_key(c) in keys, known=known
             )
-        return made and comparison_finding(made, store.manifest)
+        return None if made is None else comparison_finding(made, store.manifest)
 
     is_troubled = bool((summary["n_failed"] + summary["n_warned"]).sum())
     text = page(

@@ -135,8 +135,8 @@ def render(
         The other options of `table`.
     """
     check_format(format)
-    style = {"digits": digits, "significant": significant, "percent": percent, "scale": scale}
-    style |= {"signed": signed, "names": names, "levels": levels, "order": order}
+    style: dict[str, Any] = {"digits": digits, "significant": significant, "percent": percent}
+    style |= {"scale": scale, "signed": signed, "names": names, "levels": levels, "order": order}
     given = {"outliers": outliers, "caption": caption, "label": label, "bare": bare, "marks": marks}
     look, results = read_style(TableLook, style | given), as_results(results)
     store = results.store

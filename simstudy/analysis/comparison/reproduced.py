@@ -39,7 +39,7 @@ def reproduce_cell(reader: CellReader, figures: list[Figure]) -> list[Reproduced
         rule = figure.outliers and (figure.outliers.by, figure.outliers.drop, figure.replicates)
         key = figure.estimator, figure.term, rule, figure.reading.finite
         groups.setdefault(key, []).append(position)
-    found = {}
+    found: dict[int, Reproduced] = {}
     for positions in groups.values():
         first, names = figures[positions[0]], [figures[at].ours.name for at in positions]
         adjust = partial(_kept, reader, first) if first.outliers or first.reading.finite else None

@@ -110,7 +110,7 @@ def _tails(keys: Keys, count: int, dropped: int, signs: Sequence[int]) -> list[_
 
     def cut(sign: int) -> _Cut:
         limit, near = (sign * found[rank] for rank in ranks[sign])
-        return _Cut(sign, limit, near, lambda x: (sign * x > limit) - dropped / count)
+        return _Cut(sign, limit, near, lambda x: np.subtract(sign * x > limit, dropped / count))
 
     return list(map(cut, signs))
 

@@ -114,7 +114,7 @@ class _Table:
         for i, (name, measure) in enumerate(self.measures.items()):
             values = pivot.values(name)
             errors = pivot.values(name + MCSE) if measure.has_mcse else np.nan * values
-            for entry in np.flatnonzero(pivot.rows.place[i] < self.shown):
+            for entry in np.flatnonzero(pivot.rows.place[i] < self.shown).tolist():
                 marks = self.marks.of(name, entry) if self.look.marks else ""
                 if math.isnan(values[entry]):
                     text = _NO_VALUE if used[entry] else _NO_VALUE + marks
