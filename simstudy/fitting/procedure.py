@@ -1,12 +1,14 @@
 """A built-in estimator, from its steps to its results, bound to the variables of a cell."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
 from simstudy.errors import InputError
 from simstudy.estimators.estimates import Estimates, any_of
+from simstudy.estimators.inference.options import listed
 from simstudy.estimators.registry import find_method
 from simstudy.fitting.regression import Regression
 from simstudy.fitting.sample import Sample
@@ -14,6 +16,8 @@ from simstudy.fitting.scope import Scope
 from simstudy.fitting.stated import Numbers, Stated
 from simstudy.fitting.steps import Steps, with_notes
 from simstudy.fitting.wrapping import Wrapped, split_options
+from simstudy.language.formula.terms import wrapped
+from simstudy.language.syntax import canonical
 from simstudy.scenario.estimator_model import Estimator
 
 
@@ -36,7 +40,7 @@ class Procedure:
         leave_out: Sequence[str] = (),
     ) -> None:
         self.steps = steps = Steps(estimator.steps, scope)
-        self._estimands = estimands
+        self._estimands, self._options = estimands, estimator.options
         self.usage = steps.usage
         self.imputes = bool(estimator.options.get("impute"))
         outer, inner = split_options(estimator)
@@ -47,9 +51,7 @@ class Procedure:
         else:
             method, formula = find_method(str(estimator.method)), estimator.formula
             self.final = Regression(method, formula, estimator.options, steps.scope, leave_out)
-            if not (estimator.steps or estimator.diagnostics) and (
-                self.final.is_plain or not outer.get("impute")
-            ):
+            if not _needs_wrapping(estimator, self.final, steps):
                 outer = {}  # The method sees to them itself, which is quicker.
             elif outer:
                 self.final = Regression(method, formula, inner, steps.scope, leave_out)
@@ -76,8 +78,19 @@ class Procedure:
 
     def check(self) -> None:
         problems = self.final.problems() if self.final else []
+        problems += [text for each in self.regressions for text in self._resampled_dummies(each)]
         if problems := problems + (self._wrapped.problems() if self._wrapped else []):
             raise InputError("; ".join(problems))
+
+    def _resampled_dummies(self, regression: Regression) -> Iterator[str]:
+        options = self._options
+        if options.get("bootstrap") and options.get("resampling") != "wild":
+            for factor in regression.layout.levels:
+                if (name := canonical(wrapped(factor))) in listed(options.get("cluster")):
+                    yield (
+                        f"a resample of clusters lacks some levels of {name}; "
+                        f"in place of {canonical(factor)}, give the option absorb: {name}"
+                    )
 
     def revision(self) -> str | None:
         """What tells its numbers from those of an earlier version, if they ever changed."""
@@ -110,6 +123,21 @@ class Procedure:
         if own := {name: values for (_, name), values in self._diagnostics(sample).items()}:
             estimates = replace(estimates, diagnostics={**estimates.diagnostics, **own})
         return with_notes(estimates, failures | lacking, warnings)
+
+
+def _needs_wrapping(estimator: Estimator, final: Regression, steps: Steps) -> bool:
+    if estimator.options.get("resampling") == "wild":  # It changes nothing but the outcome.
+        formula = final.formula
+        endogenous = (factor for term in formula.endogenous for factor in term)
+        redrawn = [steps.usage_of(node).names for node in (formula.outcome, *endogenous)]
+        if shared := {*steps.usage.numbers} & {*chain(*redrawn)} & {*steps.scope.variables.names}:
+            raise InputError(
+                f"the wild bootstrap cannot repeat the steps that read {min(shared)}; "
+                "use resampling: pairs"
+            )
+        return bool(estimator.options.get("impute") and estimator.steps)
+    is_bare = not (estimator.steps or estimator.diagnostics)
+    return not is_bare or (bool(estimator.options.get("impute")) and not final.is_plain)
 
 
 def _failed(estimates: Estimates, count: int) -> np.ndarray:

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,9 +13,9 @@ from simstudy.fitting.sample import Variables
 from simstudy.fitting.usage import Usage, is_statistic, usage
 from simstudy.language.compiler import Compiler
 from simstudy.language.formula.terms import wrapped
-from simstudy.language.rows import data_scope
-from simstudy.language.syntax import Call, Name, Node, canonical
-from simstudy.language.values import Value, apply
+from simstudy.language.rows import Rows, data_scope
+from simstudy.language.syntax import Call, Name, Node, Vector, canonical
+from simstudy.language.values import ROWS, SUBJECTS, Value, apply
 from simstudy.numerics.arrays import Floats
 
 Result = TypeVar("Result")
@@ -45,6 +46,8 @@ class Scope(Compiler):
     def __init__(self, variables: Variables) -> None:
         v = variables
         names = data_scope(v.names, categories=v.categories, blocks=v.blocks, constants=v.constants)
+        for name in set(v.names) - v.blocks.keys():
+            names[as_groups(name)] = Value((ROWS, SUBJECTS), partial(_group_labels, name))
         super().__init__(names, v.units)
         self.variables = variables
         self._original: Scope | None = None
@@ -66,10 +69,14 @@ class Scope(Compiler):
             return self.original.compile(node)
         return super().call(node)
 
+    def keys(self, by: Node) -> list[Value]:
+        nodes = by.operands if isinstance(by, Vector) else (by,)
+        return super().keys(Vector(tuple(map(self._labelling, nodes))))
+
     def groups(self, nodes: Sequence[Node]) -> Value:
         """One column, with a number for each combination of these variables' values."""
         values = []
-        for node in map(wrapped, nodes):
+        for node in (self._labelling(wrapped(each)) for each in nodes):
             values.append(self.look_up(node.name) if isinstance(node, Name) else self.compile(node))
             if values[-1].width is not None:
                 raise InputError(f"{canonical(node)} is a block, and one column is needed")
@@ -124,6 +131,10 @@ class Scope(Compiler):
             self._shared[key] = make()
         return self._shared[key]
 
+    def _labelling(self, node: Node) -> Node:
+        is_variable = isinstance(node, Name) and as_groups(node.name) in self.scope
+        return Name(as_groups(canonical(node))) if is_variable else node
+
     def _with(self, values: Mapping[str, Value]) -> "Scope":
         scope = copy.copy(self)
         scope.scope = {**self.scope, **values}
@@ -132,6 +143,15 @@ class Scope(Compiler):
     def _sums_up_rows(self, call: Call) -> bool:
         first = call.operands[: min(len(call.operands) - len(call.keywords), 1)]
         return is_statistic(call) and all(self.original.compile(x).width is None for x in first)
+
+
+def as_groups(name: str) -> str:
+    """Where a resample keeps a variable's labels, which differ between copies of a cluster."""
+    return f"the groups of {name}"
+
+
+def _group_labels(name: str, rows: Rows) -> Floats:
+    return rows.variables.get(as_groups(name), rows[name])
 
 
 def _combinations(*columns: Floats) -> Floats:

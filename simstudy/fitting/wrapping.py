@@ -24,7 +24,7 @@ from simstudy.estimators.method import RESAMPLING, Method
 from simstudy.estimators.registry import find_method
 from simstudy.fitting.row_options import RowOptions
 from simstudy.fitting.sample import Sample, Variables
-from simstudy.fitting.scope import Scope
+from simstudy.fitting.scope import Scope, as_groups
 from simstudy.fitting.usage import Usage
 from simstudy.numerics.arrays import Floats, stacked
 from simstudy.scenario.estimator_model import Estimator
@@ -155,9 +155,12 @@ class _Resampled(_Layer):
         variables, usage = scope.variables, inside.usage
         self._rows = RowOptions(EXPRESSIONS.expressions(options), scope)
         self.usage = usage | self._rows.usage
-        super().__init__(inside, _held(usage.names, variables), options, variables)
-        grouping = [name for name in usage.groups if name in self.model.columns]
-        self.model = replace(self.model, units=tuple(grouping))
+        is_by_cluster = options.get("bootstrap") and options.get("cluster")
+        grouping = [name for name in _held(usage.groups, variables) if name not in variables.blocks]
+        self._labels = {as_groups(name): name for name in grouping if is_by_cluster}
+        names = [*_held(usage.names, variables), *self._labels]
+        super().__init__(inside, names, options, variables)
+        self.model = replace(self.model, units=tuple(self._labels))
 
     def problems(self) -> list[str]:
         found = super().problems()
@@ -172,7 +175,8 @@ class _Resampled(_Layer):
         def work(design: Design) -> Estimates:
             return self._work(_sample(self._unpacked(design), design, sample.incomplete))
 
-        columns = self._stacked(self._variables.spread(sample.variables, self._names))
+        values = sample.variables | {key: sample[name] for key, name in self._labels.items()}
+        columns = self._stacked(self._variables.spread(values, self._names))
         extra = {k: stacked(v, sample.count) for k, v in self._rows.build(sample).items()}
         if self._rows.subset:
             extra["subset"] = self._rows.chosen(sample)[:, None].astype(float)

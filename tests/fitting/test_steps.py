@@ -298,3 +298,34 @@ def test_a_level_that_a_fit_never_saw_has_no_fitted_value():
 def test_a_covariate_that_is_a_function_of_an_endogenous_variable_is_warned_of():
     with pytest.warns(UserWarning, match=r"you may mean \[S \+ S:X ~ Z \+ Z:X\]"):
         load_study(study({"it": {"method": "tsls", "formula": "Y ~ A + X + S:X + [S ~ Z]"}}))
+
+
+def test_a_cluster_drawn_twice_is_two_groups_but_keeps_its_number():
+    estimator = {
+        "estimate": {"groups": "sum(1/count(by=K))", "largest": "max(K)"},
+        "bootstrap": 50,
+        "cluster": "K",
+    }
+    found = replicates(study({"it": estimator}, estimands={"groups": 3, "largest": 3}))["it"].values
+    np.testing.assert_allclose([found["lower", "groups"], found["upper", "groups"]], 3)
+    np.testing.assert_array_equal(found["upper", "largest"], 3)
+
+
+def test_the_wild_bootstrap_takes_steps_that_do_not_read_the_outcome():
+    wild = {"method": "ols", "bootstrap": 19, "resampling": "wild"}
+    found = replicates(
+        study(
+            {
+                "plain": wild | {"formula": "Y ~ A + I(X^2)"},
+                "in steps": wild | {"formula": "Y ~ A + x2", "steps": {"x2": "X^2"}},
+            }
+        )
+    )
+    np.testing.assert_allclose(*(each.values["lower", "A"] for each in found.values()))
+    reads_it = wild | {"formula": "Y ~ A + m", "steps": {"m": "mean(Y, by=K)"}}
+    assert "cannot repeat the steps that read Y" in problems_of(study({"it": reads_it}))
+
+
+def test_dummies_for_resampled_clusters_are_refused():
+    estimator = {"method": "ols", "formula": "Y ~ A + C(K)", "cluster": "K", "bootstrap": 9}
+    assert "give the option absorb: K" in problems_of(study({"it": estimator}))
