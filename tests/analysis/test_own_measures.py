@@ -16,7 +16,7 @@ from simstudy.analysis.measures.paired import Influences
 from simstudy.analysis.measures.sample import Sample
 from simstudy.analysis.measures.standard import measure
 from simstudy.analysis.measures.trimming import Trimming
-from simstudy.analysis.summary import pooling
+from simstudy.analysis.statistics import pooling
 from simstudy.analysis.summary.catalogue import describe_measure
 from simstudy.errors import InputError
 from simstudy.scenario.measure_names import MEASURE_NAMES
@@ -179,9 +179,11 @@ def test_a_result_hides_a_factor_only_inside_a_statistic():
 
 def test_what_has_no_standard_error_is_given_none():
     sample = Sample(np.arange(50.0), truth=0.0)
-    found = measured(sample, {"worst": "max(error)", "far": "quantile(error, 0.999)"})
+    found = measured(
+        sample, {"worst": "max(error)", "far": "quantile(error, 0.999)", "jump": "bias > 25"}
+    )
     assert found["worst"] == 49
-    assert np.isnan([found["worst_mcse"], found["far_mcse"]]).all()
+    assert np.isnan([found["worst_mcse"], found["far_mcse"], found["jump_mcse"]]).all()
 
 
 def test_measures_that_multiply_without_end_are_refused():

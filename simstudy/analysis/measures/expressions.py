@@ -8,7 +8,7 @@ as the mean in ``mean(abs(estimate - mean(estimate)))``, adds its terms by the c
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,8 +24,8 @@ from simstudy.numerics.arrays import Floats
 from simstudy.scenario.measures.compiler import CompiledMeasure, Statistic, compile_measure
 from simstudy.scenario.measures.words import STANDARD, Definitions, parts
 
-_SMALL_STEP = 0.01
-"""In standard errors, for the slope of a smooth function."""
+_SMALL_STEP, _NEARBY = 0.01, 3
+"""In standard errors: for the slope of a smooth function, and to look for a jump."""
 _CANCELLED = 1e-5
 """Errors that cancel to this share, as in x / x, leave only the rounding of the slopes."""
 
@@ -70,8 +70,11 @@ class Expressions:
             compiled = self.compiled(name)
         except InputError:  # Such as a cell of an earlier scenario, or a constant divided by zero.
             return None
-        with np.errstate(all="ignore"):
-            return _Evaluation(compiled, chunks, self.term, level).result()
+        try:
+            with np.errstate(all="ignore"):
+                return _Evaluation(compiled, chunks, self.term, level).result()
+        except InputError as error:
+            raise InputError(f"the measure '{name}': {error}") from None
 
 
 @lru_cache(maxsize=1024)
@@ -165,15 +168,25 @@ class _Evaluation:
             low, high = fitted.value - step, fitted.value + step
             slope = 0.0 if low == high or not fitted.used else math.nan
             if low < high:
-                ends = []
-                for self.statistics[statistic] in (low, high):
-                    ends.append(outer())
-                self.statistics[statistic] = fitted.value
-                slope = weight * (ends[1] - ends[0]) / (high - low)
+                slope = weight * self._rise(outer, statistic, step) / (high - low)
+                if smooth and not slope and self._rise(outer, statistic, _NEARBY * fitted.scale):
+                    slope = math.nan  # It is flat here but not nearby, as bias > 0 is.
             yield statistic, slope
             if slope:
-                value = lambda own=statistic: self._fit(own).value  # noqa: E731
+                value = partial(self._value, statistic)
                 yield from self._slopes(statistic.inner, value, slope, smooth=False)
+
+    def _value(self, statistic: Statistic) -> float:
+        return self._fit(statistic).value
+
+    def _rise(self, outer: Callable[[], float], statistic: Statistic, step: float) -> float:
+        """Of ``outer``, as the statistic goes from a step below its value to a step above."""
+        value, ends = self.statistics[statistic], []
+        for moved in (value - step, value + step):
+            self.statistics[statistic] = moved
+            ends.append(outer())
+        self.statistics[statistic] = value
+        return ends[1] - ends[0]
 
     def _terms(self, statistic: Statistic) -> Terms:
         """With the error of any cut: one that falls further out lets in more like those at it."""

@@ -160,3 +160,8 @@ class _Table:
             yield from display.scale_notes(measure)
             if problem := cube[measure.name].attrs.get("problem"):
                 yield f"{measure.name} has no value: {problem}" + "." * (problem[-1] != "?")
+            elif (
+                "expression" in cube[measure.name].attrs
+                and np.isnan(self.pivot.values(measure.name)).all()
+            ):
+                yield f"{measure.name} has no value: no replicate here has all that it needs."

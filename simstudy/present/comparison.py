@@ -1,3 +1,0 @@
-"""Moved to `simstudy.present.findings.comparison`."""
-
-from simstudy.present.findings.comparison import comparison_report  # noqa: F401
