@@ -13,7 +13,7 @@ from simstudy.language.compiler import NamedLevel
 from simstudy.language.syntax import canonical
 from simstudy.scenario.model import Recipe, Scenario
 from simstudy.scenario.problems import Problems
-from simstudy.scenario.sections import resampled_file
+from simstudy.scenario.sections import is_fixed_resample, resampled_file
 from simstudy.user_code.function import UserFunction
 
 _DIGITS_IN_A_KEY = 10
@@ -64,7 +64,7 @@ class Generator:
             key = ", ".join(line.names) + (f"[{canonical(line.width)}]" if line.width else "")
             population = self.populations.get(line.key)
             text = f"rows {population.digest}" if population else canonical(line.expression)
-            parts[f"data.{key}"] = text
+            parts[f"data.{key}"] = "fixed " * is_fixed_resample(line.expression) + text
         if self.recipe.units:
             parts["rows"] = ", ".join(
                 f"{unit.name}: {'crossed ' * unit.is_crossed}{canonical(unit.size)}"

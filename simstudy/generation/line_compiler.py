@@ -86,9 +86,7 @@ class LineCompiler(Compiler):
             return super().call(node)
         nodes = bind(node)
         if name in ("once", "fixed"):
-            inner = copy.copy(self)
-            inner._inside |= {name}
-            return inner.compile(nodes["x"])
+            return self.inside(name).compile(nodes["x"])
         if name in ("assign", "shuffle"):
             return self._randomised(name, nodes)
         if name == "truncated":
@@ -100,6 +98,12 @@ class LineCompiler(Compiler):
         if name == "mixture" and _draws_jointly(nodes["components"]):
             width = None  # All the columns of a subject come from one component.
         return self._samplers[name](self._drawing(position, width), **arguments)
+
+    def inside(self, word: str) -> Self:
+        """A compiler for what ``once`` or ``fixed`` encloses."""
+        inner = copy.copy(self)
+        inner._inside |= {word}
+        return inner
 
     def inside_per(self, by: Node) -> Self:
         inner = super().inside_per(by)

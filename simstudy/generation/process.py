@@ -16,7 +16,7 @@ from simstudy.generation.streams import KeyedStreams
 from simstudy.generation.structure.constancy import Constancy
 from simstudy.generation.structure.levels import MOST_LEVELS, levels_in, possible_levels
 from simstudy.generation.structure.recursion import Recursion, check_width, definition
-from simstudy.generation.structure.selection import selected
+from simstudy.generation.structure.selection import Selection, select
 from simstudy.generation.structure.units import UnitColumns
 from simstudy.generation.tile import MOST_SUBJECTS, MOST_VALUES, DrawCache, Tile
 from simstudy.language.compiler import Compiler, Findings, NamedLevel
@@ -34,6 +34,7 @@ from simstudy.language.values import (
 from simstudy.numerics.groups import zero_padded
 from simstudy.scenario.model import Line, Recipe
 from simstudy.scenario.problems import Path
+from simstudy.scenario.sections import is_fixed_resample
 
 __all__ = ["Process", "ProcessError", "blamed_on"]
 
@@ -94,8 +95,9 @@ class Process:
         for lines, is_recursive in recipe.stages:
             self._add_stage(lines, widths, is_recursive)
         self._keep = None if recipe.keep is None else self._compile_keep(recipe.keep)
-        self._keeps_the_same = recipe.keep is None or self._constancy.is_fixed(recipe.keep)
-        self.is_ragged = not (self._columns.is_fixed and self._keeps_the_same)
+        self._selection: Selection | None = None
+        keeps_the_same = recipe.keep is None or self._constancy.is_fixed(recipe.keep)
+        self.is_ragged = not (self._columns.is_fixed and keeps_the_same)
         self._note_levels_of_the_design()
 
     @property
@@ -110,9 +112,9 @@ class Process:
             variables = {name: tile.variables[name] for name in self._recipe.columns}
             if tile.sizes is not None:
                 variables = {name: zero_padded(v, tile.sizes) for name, v in variables.items()}
-            # Lags and groups can leave gaps, which keep often removes again.
+            # A lag's first rows are missing, but keep often drops them.
             incomplete = self.incomplete or (
-                self._recipe.is_structured and any(_has_gaps(v) for v in variables.values())
+                self._recipe.leaves_gaps and any(np.isnan(v.min()) for v in variables.values())
             )
         batch = Batch(first, count, variables, self.categories, incomplete)
         return [replace(batch, sizes=tile.sizes, units=self.units)]
@@ -152,7 +154,12 @@ class Process:
         if self._keep is None:
             return tile
         with blamed_on("keep"):
-            return selected(tile, self._keep.compute(tile), is_fixed=not self.is_ragged)
+            if self.is_ragged:
+                return select(tile, self._keep.compute(tile), is_fixed=False).of(tile)
+            if self._selection is None:
+                condition = self._keep.compute(self._design)
+                self._selection = select(self._design, condition, is_fixed=True)
+        return self._selection.of(tile)
 
     def _streams(self, first: int, count: int) -> Any:
         if not self._setting.is_r:
@@ -264,6 +271,8 @@ class Process:
             if (levels := levels_in(values)) is not None:
                 self.levels[name] = levels
         size = population.values.shape[1]
+        if is_fixed_resample(line.expression):
+            compiler = compiler.inside("fixed")
         if self._setting.is_r:
             rows = compiler.sample("integers", low=constant(0), high=constant(size - 1))
         else:
@@ -292,10 +301,6 @@ class Process:
     def _loose(self, findings: Findings) -> dict[str, Value]:
         """The keys that are not units, and so may be anything."""
         return {text: key for text, key in findings.keys.items() if text not in self.units}
-
-
-def _has_gaps(values: Any) -> bool:
-    return bool(np.isnan((values[..., :1, :] if values.strides[-2] == 0 else values).min()))
 
 
 def _check_discrete(text: str, values: Any) -> None:

@@ -79,12 +79,24 @@ class Recipe:
     @cached_property
     def is_structured(self) -> bool:
         """Whether it has units, selection, a fixed design, or calls that group or lag rows."""
+        return bool(self.units or self.keep) or any(
+            call.function in _STRUCTURING or {"by", "among"} & {*call.keywords}
+            for call in self._calls
+        )
+
+    @cached_property
+    def leaves_gaps(self) -> bool:
+        """Whether values may be missing by design, though it never says ``missing``."""
+        return any(
+            "among" in call.keywords or (call.function == "lag" and "start" not in call.keywords)
+            for call in self._calls
+        )
+
+    @property
+    def _calls(self) -> list[Call]:
         levels = (node for labels in self.labels.values() for node in labels.values() if node)
         nodes = [*(line.expression for line in self.lines), *levels]
-        calls = (part for node in nodes for part in walk(node) if isinstance(part, Call))
-        return bool(self.units or self.keep) or any(
-            call.function in _STRUCTURING or {"by", "among"} & {*call.keywords} for call in calls
-        )
+        return [part for node in nodes for part in walk(node) if isinstance(part, Call)]
 
     @cached_property
     def stages(self) -> list[tuple[tuple[Line, ...], bool]]:

@@ -114,9 +114,13 @@ def read_lines(
 
 def resampled_file(expression: Node) -> str | None:
     match expression:
-        case Call("resample", (Text(file),)):
+        case Call("resample", (Text(file),)) | Call("fixed", (Call("resample", (Text(file),)),)):
             return file
     return None
+
+
+def is_fixed_resample(expression: Node) -> bool:
+    return bool(resampled_file(expression)) and getattr(expression, "function", "") == "fixed"
 
 
 def _check_resampling(expression: Node, width: str | None) -> None:

@@ -118,6 +118,18 @@ def test_a_fixed_design_is_the_same_in_every_replicate():
     assert len(np.unique(drawn["X"])) == 50
 
 
+def test_rows_from_a_file_may_be_fixed(tmp_path):
+    (file := tmp_path / "cohort.csv").write_text("age,weight\n30,60\n40,70\n50,80\n")
+    lines = {"age": f"fixed(resample('{file}'))", "weight": f"resample('{file}')"}
+    drawn = batch(40, lines).variables
+    assert len(np.unique(drawn["age"], axis=0)) == 1
+    assert len(np.unique(drawn["age"])) == len(np.unique(drawn["weight"], axis=0)) == 3
+
+
+def test_a_value_that_is_no_number_does_not_pass_for_a_missing_one():
+    assert not batch(PANEL, {"X": "log(per(firm, normal()) - 9)"}).incomplete
+
+
 def test_keep_drops_rows_after_every_line_is_drawn():
     lines = {"Y": "normal()", "before": "lag(Y)", "everyone": "mean(Y)"}
     whole = frame(PANEL, lines)

@@ -1,28 +1,37 @@
 """``keep``: dropping rows once every line is drawn."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from simstudy.errors import InputError
 from simstudy.generation.tile import Tile
 from simstudy.language.rows import by_column
-from simstudy.numerics.arrays import Floats
+from simstudy.numerics.arrays import Floats, Integers
 from simstudy.numerics.groups import plain, take
 
 
-def selected(tile: Tile, condition: Floats, *, is_fixed: bool) -> Tile:
-    """The rows in which it is true. If it ``is_fixed``, every replicate keeps the same ones."""
+class Selection(NamedTuple):
+    """The positions of the rows that are kept. Without ``sizes``, all replicates keep the same."""
+
+    rows: Integers
+    sizes: Integers | None
+
+    def of(self, tile: Tile) -> Tile:
+        kept = Tile(count=tile.count, length=self.rows.shape[1], sizes=self.sizes, streams=None)
+        for name, values in tile.variables.items():
+            kept.define((name,), values.shape[:-2], by_column(lambda x: take(x, self.rows), values))
+        return kept
+
+
+def select(tile: Tile, condition: Floats, *, is_fixed: bool) -> Selection:
+    """The rows in which the condition is true."""
     condition = tile.masked(plain(condition, tile.length))
     if (wrong := (condition != 0) & (condition != 1) & ~np.isnan(condition)).any():
-        raise InputError(
-            f"it must be a condition, true or false, and gives {condition[wrong][0]:g}"
-        )
+        found = condition[wrong][0]
+        raise InputError(f"it must be a condition, which is true or false, and gives {found:g}")
     chosen = tile.groups([]).among(condition)
     sizes = np.resize(chosen.sizes[:, 0], tile.count).astype(np.int64)
     if is_fixed and not sizes.all():
         raise InputError("no row meets it")
-    length = max(int(sizes.max()), 1)
-    kept = Tile(count=tile.count, length=length, sizes=None if is_fixed else sizes, streams=None)
-    rows = chosen.members[:, :length].copy()
-    for name, values in tile.variables.items():
-        kept.define((name,), values.shape[:-2], by_column(lambda x: take(x, rows), values))
-    return kept
+    return Selection(chosen.members[:, : max(sizes.max(), 1)].copy(), None if is_fixed else sizes)
