@@ -1,42 +1,51 @@
-"""How long a user waits, by the clock, for the shortest commands."""
+"""The CPU time of the shortest commands, which is nearly all spent on importing."""
 
+import os
 import subprocess
 import sys
-import time
+from collections.abc import Callable
+from itertools import count
 
 from benchmarks.harness import Row, run_command, scratch, show
 
 REPEATS = 3
+LIBRARIES = "import numba, xarray, zarr"
 
 
 def python_seconds(program: str) -> float:
-    def once() -> float:
-        start = time.perf_counter()
-        subprocess.run([sys.executable, "-c", program], check=True)
-        return time.perf_counter() - start
-
-    return min(once() for _ in range(REPEATS))
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}  # As simstudy sets it.
+    process = subprocess.Popen([sys.executable, "-c", program], env=environment)
+    usage = os.wait4(process.pid, 0)[2]
+    return usage.ru_utime + usage.ru_stime
 
 
 def measure() -> list[Row]:
     with scratch() as folder:
-        help_text = min(run_command(folder, "--help").seconds for _ in range(REPEATS))
-        small = min(run_command(folder, "run", "starter", "--out", at).seconds for at in range(4))
-        cold = run_command(folder, "reproduce", "double-robust", NUMBA_CACHE_DIR=str(folder / "c"))
+        run_command(folder, "run", "starter")  # This compiles the kernels, if need be.
+        stores = (f"{number}.zarr" for number in count())
 
-    def row(what: str, seconds: float, program: str, target: float) -> Row:
-        peer = python_seconds(program)
-        against = f"`{program}`: {peer:.2f} s"
-        return Row(
-            what, f"{seconds:.2f} s", against, f"{seconds / peer:.1f} times as long", f"{target} s"
-        )
+        def row(what: str, arguments: Callable[[], list[str]], program: str = LIBRARIES) -> Row:
+            pairs = [
+                (run_command(folder, *arguments()).cpu_seconds, python_seconds(program))
+                for _ in range(REPEATS)
+            ]
+            ours, peer = map(min, zip(*pairs, strict=True))
+            against = f"`{program}`: {peer:.2f} s"
+            return Row(
+                f"`simstudy {what}`",
+                f"{ours:.2f} s",
+                against,
+                f"{ours / peer:.2f} times as long",
+                "",
+            )
 
-    libraries = "import numba, xarray, zarr"
-    return [
-        row("`simstudy --help`", help_text, "import typer", 0.3),
-        row("`simstudy run starter`", small, libraries, 3),
-        row("`simstudy reproduce double-robust`, compiling", cold.seconds, libraries, 60),
-    ]
+        return [
+            row("--help", lambda: ["--help"], "import typer"),
+            row("run starter", lambda: ["run", "starter", "--out", next(stores)]),
+            row("validate starter", lambda: ["validate", "starter"]),
+            row("status", lambda: ["status", "starter.zarr"]),
+            row("table", lambda: ["table", "starter.zarr"]),
+        ]
 
 
 if __name__ == "__main__":

@@ -52,8 +52,8 @@ def first_data_set(
 ) -> tuple["pandas.DataFrame", Mapping[str, Level], int]:
     """That of the first cell that meets a condition; that cell's levels; and how many meet it."""
     loaded, problems = read(scenario)
-    cells = [cell.levels for cell in loaded.cells[:1]] if where is None else None
-    study = prepare(loaded, problems, cells)
+    cells: list[Mapping[str, Level]] = [cell.levels for cell in loaded.cells[:1]]
+    study = prepare(loaded, problems, cells if where is None else None)
     jobs = chosen_jobs(study, where)
     return _draw(study, jobs[0], replicate), jobs[0].levels, len(jobs if where else loaded.cells)
 

@@ -2,14 +2,21 @@
 
 import warnings
 from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from simstudy.api.results import Results, as_results
+from simstudy.errors import StoreError
 from simstudy.store.location import Location, open_files
 from simstudy.store.manifest import Manifest
+from simstudy.store.reader import Store
 from simstudy.store.upkeep import pruning
 from simstudy.store.upkeep.damage import Damage, Inspection
 from simstudy.store.upkeep.repair import repair as mend
 from simstudy.store.writer import StoreWriter
+
+if TYPE_CHECKING:
+    from simstudy.scenario.model import Scenario
 
 
 @dataclass(frozen=True)
@@ -72,11 +79,29 @@ def prune(results: Results | Location) -> pruning.Pruned:
     Pruned
         The ``cells``, ``estimators`` and ``terms`` that were dropped, and the number of ``fits``.
     """
-    results = as_results(results)
-    with StoreWriter(results.location) as writer:
-        if pruned := pruning.prune(writer, results.store):
+    with StoreWriter(location := as_results(results).location) as writer:
+        store = Store(location)
+        if store.manifest.format_version == 1 and (scenario := _sound_scenario(store)):
+            pruning.mark_in_format_1(store.manifest, scenario)
+        if pruned := pruning.prune(writer, store):
             _summarise(writer)
     return pruned
+
+
+def _sound_scenario(store: Store) -> "Scenario | None":
+    """A scenario that cannot be read in full must not decide what is deleted."""
+    from simstudy.scenario.sources import from_text
+
+    manifest = store.manifest
+    if manifest.scenario is None:
+        return None
+    folder = Path(manifest.folder or ".")
+    scenario, problems = from_text(
+        manifest.scenario, "scenario", name="", origin=None, folder=folder
+    )
+    if problems.affect("grid", "exclude", "estimators", "estimands"):
+        raise StoreError(f"run the study once, so that {store.location} knows its latest scenario")
+    return scenario
 
 
 def _summarise(writer: StoreWriter) -> None:

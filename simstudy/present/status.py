@@ -65,7 +65,7 @@ def verification_text(
 
 def pruning_text(location: str, pruned: Pruned) -> str:
     if not pruned:
-        return f"{location} holds nothing but what its latest scenario has."
+        return f"{location} holds nothing but what the scenario of its latest run has."
     lines = [f"the estimator {label}" for label in pruned.estimators]
     lines += [f"the term {term}" for term in pruned.terms]
     lines += [f"the cell {describe(levels)}" for levels in pruned.cells[:_MOST_CELLS_LISTED]]

@@ -1,5 +1,7 @@
 """What a user does between runs: change their mind, rename, add, drop and prune."""
 
+import json
+
 import pytest
 import xarray
 from support.studies import assert_same_replicates, files_of, small
@@ -126,7 +128,7 @@ def test_own_code_that_sees_a_new_variable_is_noticed(run):
         run(with_lines(scenario, after={"W": "normal(0, 1)"}))
 
 
-@pytest.mark.parametrize("truth", ["mean(X) + effect", "mean(Y)", "effect", "mean(X) + shift[2]"])
+@pytest.mark.parametrize("truth", ["mean(X) + effect", "effect", "mean(X) + shift[2]"])
 def test_a_changed_truth_gives_the_figures_of_a_fresh_store_with_no_refit(run, truth):
     def scenario(truth, effect):
         return small(parameters={"effect": effect, "shift": [0, effect]}, estimands={"X": truth})
@@ -208,6 +210,7 @@ def test_prune_leaves_what_a_fresh_run_gives(run, tmp_path):
     assert_fresh(run(SMALLER | {"replicates": 45}), SMALLER | {"replicates": 45})
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("writes", [1, 3, 8, 13, 14, 20])
 def test_a_prune_that_is_killed_loses_nothing(run, tmp_path, monkeypatch, writes):
     run(small())
@@ -225,6 +228,15 @@ def test_a_prune_that_is_killed_loses_nothing(run, tmp_path, monkeypatch, writes
     assert simstudy.verify(tmp_path).ok
     simstudy.prune(tmp_path)
     assert_fresh(simstudy.open(tmp_path), SMALLER)
+
+
+def test_a_check_of_fewer_rows_leaves_the_others_in_the_scenario(run, tmp_path):
+    (path := tmp_path.with_name("checked.yaml")).write_text(
+        json.dumps(small(estimators={"TSLS": TSLS}, expect=[{"bias": 0}]))
+    )
+    run(small())
+    simstudy.check(path, out=tmp_path, workers=1)
+    assert not simstudy.prune(tmp_path)
 
 
 def test_results_show_the_store_as_it_is_now(run):

@@ -63,8 +63,15 @@ def data_files(folder):
     return {p: content for p, content in files_of(folder).items() if "c" in p.parts}
 
 
-@pytest.mark.parametrize("way", WAYS)
-@pytest.mark.parametrize("file", FILES)
+def cases():
+    """Each file in each way. The quick tests take one way for each, and all for a shard."""
+    for at, file in enumerate(FILES):
+        for turn, way in enumerate(WAYS):
+            is_quick = turn == at % len(WAYS) or "e1/c/" in file
+            yield pytest.param(file, way, marks=[] if is_quick else pytest.mark.thorough)
+
+
+@pytest.mark.parametrize(("file", "way"), list(cases()))
 def test_damage_is_named_never_believed_and_mended(sound, store, file, way):
     harm(store / file, way)
     is_shard = file.startswith("replicates/e1/c/")

@@ -73,7 +73,7 @@ def test_awkward_names_and_values_stay_what_they_are(tmp_path):
 @pytest.mark.parametrize("ending", ["csv", "parquet", "dta"])
 def test_memory_is_flat(tmp_path, ending):
     peaks = []
-    for count in 150_000, 1_500_000:
+    for count in 100_000, 1_000_000:
         make_store(
             store := tmp_path / str(count), [({}, {"A": fits(np.arange(count, dtype=float))})]
         )

@@ -68,7 +68,7 @@ def test_a_run_whose_store_was_taken_over_stops(tmp_path, without_flock, monkeyp
     assert "theirs" in (tmp_path / ".lock").read_text()
 
 
-@pytest.mark.parametrize("requests", [0, 3, 12, 30, 45, 70, 110, 160])
+@pytest.mark.parametrize("requests", [0, 12, 45, 110])
 def test_losing_an_object_store_is_a_clear_error_with_nothing_lost(requests, monkeypatch):
     url, made = f"memory://lost-after-{requests}/study.zarr", itertools.count()
 

@@ -69,6 +69,15 @@ def test_its_changed_truth_is_noticed(store):
     assert (changed.truth.sel(estimator=["OLS", "own", "Bayes"], term="X") == 0).all()
 
 
+def test_it_can_be_pruned_before_any_run(store):
+    path = store / "replicates/zarr.json"  # As the release would leave it after a smaller run.
+    path.write_text(path.read_text().replace("n: [40, 60]", "n: [60]"))
+    before = simstudy.open(store).summary
+    assert simstudy.prune(store).cells == [{"n": 40}]
+    xarray.testing.assert_equal(simstudy.open(store).summary, before.sel(n=[60]))
+    assert "the mean of X is" in simstudy.status(store).loc[(60, "own"), "messages"][0][1]
+
+
 @pytest.mark.thorough
 def test_own_code_extends_and_a_corrected_method_is_recomputed(store):
     path = scenario(store, without=["Bayes"])

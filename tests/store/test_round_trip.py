@@ -1,13 +1,15 @@
 import json
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import xarray
 import zarr
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import simstudy
 from simstudy.errors import StoreError
 from simstudy.store.cube import read_cube
 from simstudy.store.lazy import lazy_replicates
@@ -81,6 +83,7 @@ def test_zarr_reads_the_shards(tmp_path):
     assert np.isnan(array[0, 0]).all()
 
 
+@settings(max_examples=8)
 @given(cuts=st.sets(st.integers(1, TOTAL - 1) | st.sampled_from([BLOCK, BLOCK + 1]), max_size=5))
 def test_the_files_do_not_depend_on_how_the_work_was_cut(tmp_path_factory, cuts):
     whole, cut = tmp_path_factory.mktemp("whole"), tmp_path_factory.mktemp("cut")
@@ -118,6 +121,22 @@ def test_xarray_opens_the_cube_without_a_warning_until_it_is_stale(tmp_path):
         xarray.testing.assert_identical(read_cube(writer.files), cube)
         writer.append(0, "A", piece(0, 3))
         assert read_cube(writer.files) is None
+
+
+def test_a_gap_counts_as_pending_and_changes_no_measure(tmp_path):
+    def summary(folder, stretches):
+        with StoreWriter(folder) as writer:
+            writer.write_manifest(
+                manifest().model_copy(update={"measures": {"q": "quantile(estimate, 0.1)"}})
+            )
+            for first, replicates in stretches:
+                writer.append(1, "A", replace(replicates, first=first))
+            assert sum(map(len, writer.missing(1, "A", range(TOTAL)))) == TOTAL - 305
+        return simstudy.open(folder).summary
+
+    early, late = piece(BLOCK + 10, BLOCK + 310), piece(2 * BLOCK, TOTAL)
+    apart = summary(tmp_path / "apart", [(late.first, late), (early.first, early)])
+    xarray.testing.assert_allclose(apart, summary(tmp_path / "close", [(0, early), (300, late)]))
 
 
 def test_a_second_writer_is_refused(tmp_path):

@@ -14,6 +14,8 @@ from simstudy.store.location import open_files
 from simstudy.store.lock import LEASE_SECONDS
 from simstudy.store.writer import StoreWriter
 
+pytestmark = pytest.mark.thorough
+
 
 @pytest.fixture(scope="module")
 def bucket():
@@ -53,6 +55,17 @@ def test_a_live_lease_blocks_and_a_lapsed_one_does_not(bucket):
     open_files(url).write(LOCK, json.dumps(lapsed).encode())
     with StoreWriter(url) as writer:
         assert writer.existing is None
+
+
+def test_upkeep_at_a_url_with_brackets_touches_no_other_store(bucket):
+    ours, theirs = f"{bucket}/run[1].zarr", f"{bucket}/run1.zarr"
+    study = small(grid={"n": 30, "rho": 0}, replicates=5)
+    for url in ours, theirs:
+        simstudy.run(study, url, workers=1)
+    open_files(ours).write(shard := "replicates/e1/c/0/0/0", b"")
+    assert [each.file for each in simstudy.verify(ours, repair=True).damage] == [shard]
+    assert_same_replicates(simstudy.run(study, ours, recompute="OLS"), simstudy.open(theirs))
+    assert simstudy.verify(theirs).ok
 
 
 def test_an_absent_bucket_or_protocol_is_named(bucket):

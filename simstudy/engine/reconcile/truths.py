@@ -61,13 +61,15 @@ class Truths:
 
     def _agree(self, cell: int, label: str) -> bool:
         """Format 1 kept no key, so a few truths at each end of each block are compared."""
+        terms = self._store.manifest.estimator(label).terms
         for block in self._store.held(cell, label, only={"truth"}):
             size = min(len(block), _REPLICATES_COMPARED)
             for start in {0, len(block) - size}:
                 rows, first = slice(start, start + size), block.first + start
                 for term, truths in self._of(cell, first, first + size).items():
                     stored = block.values.get(("truth", term), np.full(len(block), np.nan))[rows]
-                    if (abs(stored - truths) > 1e-9 * abs(truths).max()).any():
+                    is_same = abs(stored - truths) <= 1e-9 * abs(truths).max()
+                    if term in terms and not is_same[block.ok[rows]].all():
                         return False
         return True
 

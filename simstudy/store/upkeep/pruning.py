@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 from simstudy.store.manifest import (
     BY_ESTIMATOR,
@@ -10,10 +11,14 @@ from simstudy.store.manifest import (
     EstimatorRecord,
     Level,
     Manifest,
+    cell_key,
 )
 from simstudy.store.reader import Store
 from simstudy.store.replicates import Replicates
 from simstudy.store.writer import StoreWriter
+
+if TYPE_CHECKING:
+    from simstudy.scenario.model import Scenario
 
 
 @dataclass(frozen=True)
@@ -49,6 +54,18 @@ def prune(writer: StoreWriter, store: Store) -> Pruned:
             writer.write_anew(record, len(kept), _blocks(store, kept, record))
     writer.write_manifest(new)
     return pruned
+
+
+def mark_in_format_1(manifest: Manifest, scenario: "Scenario") -> None:
+    """Format 1 did not record which rows are former, but it has the text of its latest scenario."""
+    cells = {cell_key(cell.levels) for cell in scenario.cells}
+    for record in manifest.estimators:
+        record.former = record.label not in scenario.estimators
+    for cell in manifest.cells:
+        cell.former = cell_key(cell.levels) not in cells
+        current = () if cell.former else scenario.estimators
+        cell.former_estimators = [label for label in cell.requested if label not in current]
+    manifest.former_terms = [term for term in manifest.terms if term not in scenario.estimands]
 
 
 def _without_former_rows(old: Manifest) -> Manifest:
