@@ -36,8 +36,8 @@ def changes_of(was: EstimatorRecord, now: EstimatorRecord, pairs: Iterable[Pair]
             (fit,) = (fit for fit in job.fits if fit.label == now.label)
             if stored != format_1_settings(fit, job):
                 where = f" at {describe(after.levels)}" if after.levels else ""
-                what = "steps, its options" if fit.definition else "options"
-                return [f"its {what} or its truth differ{where}"]
+                what = "steps, results or options" if fit.definition else "options or its truth"
+                return [f"its {what} differ{where}"]
     return changes
 
 

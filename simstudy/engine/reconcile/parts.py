@@ -124,5 +124,6 @@ def _refuse_another_study(old: Manifest, old_name: str, new: Manifest, new_name:
     if changes:
         raise Misfit(
             f"{new_name} is of another study than {old_name}, so nothing is merged:"
-            f"{listed(changes)}"
+            f"{listed(changes)}\nMerge only parts of one scenario, into a store of that scenario "
+            "or a new one."
         )
