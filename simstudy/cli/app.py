@@ -1,6 +1,7 @@
 """The ``simstudy`` program: its commands, and how it ends."""
 
 import atexit
+import functools
 import gc
 import os
 import signal
@@ -16,6 +17,7 @@ from simstudy.arguments import as_flags
 from simstudy.cli.garbage import collect_rarely
 from simstudy.cli.repeats import EachFlagOnce
 from simstudy.errors import SimstudyError
+from simstudy.numerics.compiling import noticing_compiles
 
 COMMANDS = (
     *("new", "list", "validate", "generate", "run", "status", "replay"),
@@ -69,13 +71,20 @@ def main() -> None:
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
         signal.signal(signal.SIGHUP, _terminate)
     try:
-        app(prog_name="simstudy")
+        with noticing_compiles(_say_once):
+            app(prog_name="simstudy")
     except SimstudyError as error:
         typer.echo(f"error: {_printable(str(error))}", err=True)
         sys.exit(BAD_INPUT)
     except MemoryError as error:
         typer.echo(f"error: there is not enough memory. {error}", err=True)
         sys.exit(BAD_INPUT)
+
+
+@functools.cache
+def _say_once(activity: str) -> None:
+    if sys.stderr.isatty():
+        typer.echo(activity.capitalize(), err=True)
 
 
 def _terminate(number: int, frame: Any) -> None:
