@@ -11,6 +11,7 @@ import numpy as np
 from simstudy.numerics import random
 from simstudy.numerics.arrays import Floats, Words
 from simstudy.numerics.jit import inner_kernel, kernel
+from simstudy.numerics.poisson import add_inverted
 
 MOST_REPLICATE_NUMBER = 2**44 - 1
 _COLUMN_STRIDE = 2**44
@@ -67,13 +68,21 @@ def fill_gamma(key: Words, first: int, out: Floats) -> None:
 
 @kernel
 def fill_poisson(key: Words, first: int, out: Floats) -> None:
-    """``out`` holds the means on entry."""
-    state = np.empty(4, dtype=np.uint64)
+    """``out`` holds the means on entry. Small ones are inverted together, as `_poisson` would."""
+    state, work = np.empty(4, dtype=np.uint64), np.empty((3, out.shape[2]))
     for column in range(out.shape[0]):
         for row in range(out.shape[1]):
             _start_row(state, key, column, first + row)
-            for subject in range(out.shape[2]):
-                out[column, row, subject] = _poisson(state, out[column, row, subject])
+            counts = out[column, row]
+            for subject in range(len(counts)):
+                mean = counts[subject]
+                if mean <= _MEAN_FOR_INVERSION:
+                    work[0, subject], work[1, subject] = random.uniform(state), mean
+                    counts[subject] = 0.0
+                else:
+                    work[0, subject] = work[1, subject] = 0.0
+                    counts[subject] = _poisson(state, mean)
+            add_inverted(work, counts)
 
 
 @kernel

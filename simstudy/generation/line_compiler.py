@@ -10,9 +10,9 @@ from typing import Any, Self
 import numpy as np
 
 from simstudy.errors import InputError
+from simstudy.generation.randomisation import Dealer
 from simstudy.generation.samplers import SAMPLERS, Draw, truncated
 from simstudy.generation.streams import FixedStreams
-from simstudy.generation.structure.randomisation import Dealer
 from simstudy.generation.tile import MOST_VALUES, DrawCache, Tile
 from simstudy.language.compiler import Compiler, NamedLevel
 from simstudy.language.distributions import DATA_FUNCTIONS, RANDOM, bind

@@ -1,1 +1,1 @@
-"""Units, time, randomisation and selection: what ties the rows of a data set together."""
+"""Units, time and selection: what ties the rows of a data set together."""
