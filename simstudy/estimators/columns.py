@@ -11,7 +11,7 @@ import numpy as np
 
 from simstudy.estimators.design import Design
 from simstudy.estimators.estimates import any_of
-from simstudy.numerics.arrays import Booleans, Floats
+from simstudy.numerics.arrays import Booleans, Floats, for_kernels
 from simstudy.numerics.jit import kernel
 from simstudy.numerics.linear_algebra import invert_lower
 from simstudy.numerics.projection import Orthonormal, orthonormalise
@@ -43,26 +43,27 @@ def standard_errors(covariance: Floats) -> Floats:
 
 def column(design: Design, position: int) -> Floats:
     data = design.data
-    return np.require(data[position] if isinstance(data, tuple) else data[:, position], float, "CW")
+    return for_kernels(data[position] if isinstance(data, tuple) else data[:, position])
 
 
 def row_data(design: Design, name: str, default: float) -> Floats:
     """``design.extra[name]``, or ``default`` for every subject."""
     if name not in design.extra:
         return np.full((1, design.n), default)
-    return np.require(design.extra[name][:, 0], float, "CW")
+    return for_kernels(design.extra[name][:, 0])
 
 
 def for_each(design: Design, values: Floats) -> Floats:
     """With a row for each replicate, in case they all share one."""
-    return np.broadcast_to(values, (design.replicates, design.n))
+    shape = (design.replicates, design.n)
+    return values if values.shape == shape else np.broadcast_to(values, shape)
 
 
 def in_any_row(design: Design, condition: Booleans) -> Booleans:
     """The replicates with a row, not counting the padding, that meets the condition."""
     if design.sizes is not None:
         condition = condition & design.present
-    return np.broadcast_to(condition.any(axis=1), design.replicates)
+    return condition.any(axis=1).repeat(design.replicates // len(condition))
 
 
 def not_finite(name: str) -> str:

@@ -23,6 +23,10 @@ def group_columns(model: Model) -> tuple[str, ...]:
     return tuple(name for name in model.regressors if name != INTERCEPT)
 
 
+def difference_term(model: Model) -> tuple[str, ...]:
+    return group_columns(model)[-1:] or (INTERCEPT,)
+
+
 def one_grouping(model: Model, options: Options) -> str | None:
     """Require one variable, which may be coded as indicators, or none."""
     names = group_columns(model)
@@ -55,13 +59,17 @@ def grouped(design: Design) -> Groups:
     for level, indicator in enumerate(columns[1:], 2):
         values = values + level * indicator
     codes, counts = ranked(design, values)
-    name = names[0].partition("[")[0]
-    failures = {
+    return Groups(codes, counts, group_failures(design, counts))
+
+
+def group_failures(design: Design, counts: Integers) -> Failures:
+    """From each replicate's number of groups, which is 0 if a label is not finite."""
+    name = group_columns(design.model)[0].partition("[")[0]
+    return {
         "no rows are left": design.counts == 0,
         not_finite(name): counts == 0,
         f"'{name}' is constant, so there is only one group": counts == 1,
     }
-    return Groups(codes, counts, failures)
 
 
 def ranked(design: Design, values: Floats) -> Ranks:

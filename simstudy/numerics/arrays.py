@@ -15,3 +15,9 @@ def stacked(columns: tuple[Floats, ...], replicates: int) -> Floats:
     for position, column in enumerate(columns):
         out[:, position] = column
     return out
+
+
+def for_kernels(values: Floats) -> Floats:
+    """Contiguous and writable, as Numba would compile a kernel anew for any other kind of array."""
+    values = np.ascontiguousarray(values, dtype=float)
+    return values if values.flags.writeable else values.copy()

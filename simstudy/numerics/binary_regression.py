@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simstudy.numerics.arrays import Booleans, Floats
+from simstudy.numerics.arrays import Booleans, Floats, for_kernels
 from simstudy.numerics.glm.fitting import Sample, fit_glm
 from simstudy.numerics.newton import CONVERGED, DIVERGED
 
@@ -42,10 +42,10 @@ def fit_binary(
     """
     replicates, size, n = basis.shape
     sample = Sample(
-        np.require(basis, float, "CW"),
-        np.require(response[:, 0], float, "CW"),
+        for_kernels(basis),
+        for_kernels(response[:, 0]),
         np.ones((1, n)),
-        np.zeros((1, n)) if start is None else np.require(start[:, 0], float, "CW"),
+        np.zeros((1, n)) if start is None else for_kernels(start[:, 0]),
         np.full(replicates, n),
     )
     fit = fit_glm(

@@ -18,6 +18,8 @@ import numpy as np
 from numba.core.caching import FunctionCache, IndexDataCacheFile, NullCache
 from numba.core.dispatcher import Dispatcher
 
+from simstudy.numerics.compiling import announce_compiling
+
 
 class KernelCache(NullCache):
     """It looks at the disk only when the kernel is first called. Any fault just costs a compile."""
@@ -27,7 +29,9 @@ class KernelCache(NullCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         with contextlib.suppress(Exception):
-            return self._files.load_overload(signature, context)
+            if (compiled := self._files.load_overload(signature, context)) is not None:
+                return compiled
+        announce_compiling()
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from simstudy.numerics.arrays import Floats, Integers
+from simstudy.numerics.arrays import Floats, Integers, for_kernels
 from simstudy.numerics.jit import helper_kernel, kernel, row_of
 from simstudy.numerics.newton import Search
 from simstudy.numerics.projection import add_multiple, dot, weighted_products
@@ -47,4 +47,4 @@ def _fill_coordinates(basis: Floats, values: Floats, sizes: Integers, out: Float
 
 
 def weighted_sums(values: Floats, weights: Floats, sizes: Integers) -> Floats:
-    return coordinates(np.require(values[:, None], float, "CW"), weights, sizes)[:, 0]
+    return coordinates(for_kernels(values[:, None]), weights, sizes)[:, 0]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simstudy.numerics.arrays import Floats, Integers
+from simstudy.numerics.arrays import Floats, Integers, for_kernels
 from simstudy.numerics.jit import kernel
 
 _UNRANKED = -1
@@ -25,7 +25,7 @@ class Ranks(NamedTuple):
 
 def dense_ranks(values: Floats, sizes: Integers | None = None) -> Ranks:
     """Rank the first ``sizes`` values of each row. Small whole numbers need no sorting."""
-    values = np.require(values, float, "CW")
+    values = for_kernels(values)
     if sizes is None:
         sizes = np.full(len(values), values.shape[1])
     codes, counts = np.zeros(values.shape, np.int64), np.empty(len(values), np.int64)

@@ -12,16 +12,20 @@ from numpy.polynomial import Chebyshev
 from scipy.special import stdtr, stdtrit
 
 from simstudy.numerics.arrays import Floats
+from simstudy.numerics.elementary import LARGEST_EXPONENT, exp, log1p, mills_ratio
 from simstudy.numerics.jit import kernel
 
 _FEWEST_INTERPOLATED = 5.0
 _FEWEST_EXPANDED = 15.0
 _TERMS = 11
+_DEGREE = 20
 
 
 def two_sided_p(t: Floats, df: Floats | float) -> Floats:
     """P(|T| > |t|)."""
-    t, df = (np.array(each, dtype=float) for each in np.broadcast_arrays(t, df))
+    if np.shape(t) != np.shape(df):
+        t, df = np.broadcast_arrays(t, df)
+    t, df = np.array(t, dtype=float), np.array(df, dtype=float)
     p = _expanded_tails(t.ravel(), df.ravel()).reshape(t.shape)
     if (rest := np.isnan(p)).any():
         p[rest] = 2 * stdtr(df[rest], -np.abs(t[rest]))
@@ -41,7 +45,7 @@ def upper_quantile(probability: float, df: Floats) -> Floats:
 def _quantile_series(probability: float) -> Floats:
     """The quantile is a smooth function of 1/df, which a short Chebyshev series gives in full."""
     domain = [0, 1 / _FEWEST_INTERPOLATED]
-    return Chebyshev.interpolate(lambda x: stdtrit(1 / x, probability), 20, domain).coef
+    return Chebyshev.interpolate(lambda x: stdtrit(1 / x, probability), _DEGREE, domain).coef
 
 
 @kernel
@@ -49,7 +53,7 @@ def _interpolated(series: Floats, df: Floats) -> Floats:
     quantiles = np.empty(len(df))
     for row in range(len(df)):
         x, last, before = 2 * _FEWEST_INTERPOLATED / df[row] - 1, 0.0, 0.0
-        for term in range(len(series) - 1, 0, -1):
+        for term in range(_DEGREE, 0, -1):
             last, before = 2 * x * last + (series[term] - before), last
         is_covered = df[row] >= _FEWEST_INTERPOLATED
         quantiles[row] = x * last + series[0] - before if is_covered else math.nan
@@ -77,21 +81,19 @@ def _expanded_tails(t: Floats, df: Floats) -> Floats:
     """
     p = np.empty(len(t))
     for row in range(len(t)):
-        w, a = math.log1p(t[row] ** 2 / df[row]), df[row] / 2 - 0.25
-        if df[row] == math.inf:
-            p[row] = math.erfc(abs(t[row]) * math.sqrt(0.5))
-        elif df[row] >= _FEWEST_EXPANDED and w < 1:
-            u, reciprocal = a * w, 1 / a
-            part, whole = math.erfc(math.sqrt(u)), 1.0
-            edge = math.exp(-u) * math.sqrt(u / math.pi) * reciprocal
-            tail, total, shape = part, whole, 0.5
-            for term in range(1, _TERMS):
-                for _ in range(2):
-                    part, whole = shape * reciprocal * part + edge, shape * reciprocal * whole
-                    edge, shape = edge * w, shape + 1
-                tail += _ROOT_SERIES[term] * part
-                total += _ROOT_SERIES[term] * whole
-            p[row] = tail / total
-        else:
-            p[row] = math.nan
+        square, nu = t[row] * t[row], df[row]
+        w, a = log1p(square / nu), nu / 2 - 0.25
+        u, reciprocal = a * w if nu < math.inf else square / 2, 1 / a
+        root = math.sqrt(u)
+        edge = exp(-u) / math.sqrt(math.pi)
+        part, whole = edge * math.sqrt(2) * mills_ratio(root * math.sqrt(2)), 1.0
+        edge, tail, total = edge * root * reciprocal, part, whole
+        for term in range(1, _TERMS):
+            low, high = (2 * term - 1.5) * reciprocal, (2 * term - 0.5) * reciprocal
+            part, whole = high * (low * part + edge) + edge * w, high * low * whole
+            edge *= w * w
+            tail += _ROOT_SERIES[term] * part
+            total += _ROOT_SERIES[term] * whole
+        is_covered = (nu >= _FEWEST_EXPANDED) & (w < 1) & (u < LARGEST_EXPONENT)
+        p[row] = (min(tail / total, 1.0) if u > 0 else 1.0) if is_covered else math.nan
     return p

@@ -86,8 +86,8 @@ WITHOUT_INSTRUMENTS = {
 @pytest.mark.parametrize("name", WITHOUT_INSTRUMENTS)
 def test_every_model_and_test_finds_the_effect_in_a_frame(trial, name):
     trial["y"] += 3 * (trial.site == "west") * (name == "chi_squared")
-    table = simstudy.fit(trial, WITHOUT_INSTRUMENTS[name], name).table
-    assert table.loc["z" if "z" in table.index else "test", "p"] < 0.01
+    table = simstudy.fit(trial, WITHOUT_INSTRUMENTS[name], name).tests
+    assert table.loc["z" if "z" in table.index else "test", "p_value"] < 0.01
 
 
 @pytest.mark.parametrize("name", [name for name in METHOD_NAMES if name not in WITHOUT_INSTRUMENTS])

@@ -11,11 +11,17 @@ from simstudy.estimators.alternatives import (
     is_one_sided,
     tested,
 )
-from simstudy.estimators.classical.moments import Moments, outcome_moments, over_groups
+from simstudy.estimators.classical.moments import Moments, outcome_moments, over_groups, two_samples
 from simstudy.estimators.columns import not_finite
-from simstudy.estimators.design import INTERCEPT, Design, Model
+from simstudy.estimators.design import Design, Model
 from simstudy.estimators.estimates import Estimates, Variance
-from simstudy.estimators.groups import group_columns, grouped, one_grouping, some_grouping
+from simstudy.estimators.groups import (
+    difference_term,
+    group_columns,
+    grouped,
+    one_grouping,
+    some_grouping,
+)
 from simstudy.estimators.method import Options, method
 from simstudy.numerics.arrays import Booleans, Floats
 from simstudy.numerics.student import two_sided_p, upper_quantile
@@ -25,14 +31,10 @@ _ROUNDING = 1e-14
 _TOO_FEW = "a group has too few rows to estimate a variance"
 
 
-def difference_term(model: Model) -> tuple[str, ...]:
-    return group_columns(model)[-1:] or (INTERCEPT,)
-
-
 def _two_groups(model: Model, options: Options) -> str | None:
     if len(group_columns(model)) > 1 and model.has_intercept:
         return "compares two groups; anova compares more"
-    if group_columns(model) and not model.has_intercept:
+    if not model.has_intercept:
         return "needs the formula's intercept, as in Y ~ g"
     return None
 
@@ -58,7 +60,7 @@ def t_test(
     It is Welch's unless ``equal_variances``. ``mu`` is the value under the null hypothesis. A
     one-sided test has a one-sided interval.
     """
-    groups, data = design.shared(grouped), design.shared(outcome_moments)
+    data, failures = design.shared(two_samples)
     with np.errstate(all="ignore"):
         if group_columns(design.model):
             estimate = data.mean[1] - data.mean[0]
@@ -84,8 +86,7 @@ def t_test(
         df=df[:, None],
         variance=Variance(lambda: variance[:, None, None]),
         failures={
-            **groups.failures,
-            "there are more than two groups, which anova compares": groups.counts > 2,
+            **failures,
             _TOO_FEW: too_few,
             not_finite(name): ~np.isfinite(se),
             f"'{name}' is constant within the groups": is_constant,

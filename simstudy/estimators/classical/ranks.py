@@ -1,19 +1,21 @@
 """The rank tests of Wilcoxon, Mann and Whitney, and Kruskal and Wallis."""
 
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from pydantic import FiniteFloat
-from scipy.special import chdtrc, ndtr
+from scipy.special import chdtrc, ndtr, ndtri
 
 from simstudy.estimators.alternatives import ONLY_A_TEST, Alternative, is_one_sided, tested
 from simstudy.estimators.classical.moments import moments, over_groups
+from simstudy.estimators.classical.shifts import ordered_differences
 from simstudy.estimators.columns import column, for_each, not_finite
-from simstudy.estimators.design import Design
-from simstudy.estimators.estimates import Estimates
-from simstudy.estimators.groups import group_columns, grouped, one_grouping
-from simstudy.estimators.method import method
+from simstudy.estimators.design import Design, Model
+from simstudy.estimators.estimates import TEST, Estimates
+from simstudy.estimators.groups import difference_term, group_columns, grouped, one_grouping
+from simstudy.estimators.method import Options, method
 from simstudy.numerics.arrays import Booleans, Floats, Integers
 from simstudy.numerics.jit import kernel
 from simstudy.numerics.ranking import dense_ranks
@@ -35,7 +37,11 @@ class RankSum(NamedTuple):
     has_ties: Booleans
 
 
-@method(one_grouping, labelled_outcome=True, **ONLY_A_TEST)
+def _terms(model: Model, options: Options) -> tuple[str, ...]:
+    return difference_term(model) if options["conf_int"] else (TEST,)
+
+
+@method(one_grouping, labelled_outcome=True, optional_terms=_terms, **ONLY_A_TEST)
 def rank_sum(
     design: Design,
     *,
@@ -43,12 +49,14 @@ def rank_sum(
     mu: FiniteFloat = 0.0,
     exact: bool | None = None,
     correct: bool = True,
+    conf_int: bool = False,
 ) -> Estimates:
     """Wilcoxon's rank-sum test; Kruskal–Wallis for several groups; signed ranks in Y ~ 1.
 
     As in R, the p-value is exact if there are no ties and each group has under 50 rows, unless
     ``exact`` says otherwise. Else it is normal, with a continuity correction if ``correct``.
     ``mu`` is the second group's shift, or the centre of one sample, under the null hypothesis.
+    ``conf_int`` adds Hodges and Lehmann's estimate of that, with an interval.
     """
     groups, values = design.shared(grouped), for_each(design, column(design, -1))
     several = groups.counts > 2
@@ -66,19 +74,49 @@ def rank_sum(
         p_value = {"less": below, "greater": above}.get(alternative, two_sided)
     p_value[several] = chdtrc(groups.counts[several] - 1, kruskal[several])
     (name,) = design.model.outcome
-    is_directed = is_one_sided(alternative) or mu != 0
+    is_directed = is_one_sided(alternative) or mu != 0 or conf_int
     inexact = f"the p-value is not exact, as there are ties or over {_MOST_EXACT} rows in a group"
-    return tested(
+    fit = tested(
         np.where(several, kruskal, test.statistic),
         p_value,
         failures={
             **groups.failures,
-            "mu and one-sided alternatives need at most two groups": several & is_directed,
+            "mu, conf_int and one-sided tests need at most two groups": several & is_directed,
             not_finite(name): np.isnan(test.statistic),
             f"'{name}' is constant": ~(test.variance > 0),
         },
         warnings={inexact: ~is_exact & ~several} if exact else {},
     )
+    return _with_shift(design, fit, is_exact, correct, alternative) if conf_int else fit
+
+
+def _with_shift(
+    design: Design, fit: Estimates, is_exact: Booleans, correct: bool, alternative: str
+) -> Estimates:
+    """The interval holds the shifts that the test does not reject, were there no ties."""
+    codes, is_paired = design.shared(grouped).codes, not group_columns(design.model)
+    is_second = design.present & (is_paired | (codes == 1))
+    n = is_second.sum(axis=1)
+    m = design.counts - n
+    count = n * (n + 1) // 2 if is_paired else m * n
+    variance = count * (2 * n + 1) / 12 if is_paired else count * (m + n + 1) / 12
+    tail = (1 - design.level) / (1 if is_one_sided(alternative) else 2)
+    least = (count / 2 - correct / 2 + ndtri(tail) * np.sqrt(variance) + 1).astype(np.int64)
+    for at in np.flatnonzero(is_exact):
+        least[at] = _exact_distribution(int(n[at]), int(m[at])).searchsorted(tail)
+    least = np.maximum(least, 1)
+    ranks = [
+        (count + 1) // 2,
+        count // 2 + 1,
+        least * (alternative != "less"),
+        count + 1 - least * (alternative != "greater"),
+    ]
+    is_first = None if is_paired else design.present & ~is_second
+    found = ordered_differences(column(design, -1), is_first, is_second, np.column_stack(ranks))
+    with np.errstate(invalid="ignore"):
+        estimate = found[:, :2].mean(axis=1, keepdims=True)
+    terms, lower, upper = difference_term(design.model), found[:, 2:3], found[:, 3:]
+    return replace(fit, terms=terms, estimate=estimate, lower=lower, upper=upper)
 
 
 def _of_groups(design: Design, values: Floats) -> tuple[RankSum, Floats]:

@@ -19,9 +19,9 @@ from simstudy.estimators.method import Variable, method
 from simstudy.estimators.survival.risk_sets import (
     RiskSets,
     risk_sets,
-    sum_at_risk,
     survival_outcome,
 )
+from simstudy.estimators.survival.risk_sums import sum_at_risk
 from simstudy.numerics.arrays import Floats, Integers
 from simstudy.numerics.jit import helper_kernel, kernel, row_of
 

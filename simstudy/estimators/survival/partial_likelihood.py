@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simstudy.estimators.survival.risk_sets import RiskSets, sum_at_risk, sum_while_at_risk
+from simstudy.estimators.survival.risk_sets import RiskSets
+from simstudy.estimators.survival.risk_sums import sum_at_risk, sum_while_at_risk
 from simstudy.numerics.arrays import Booleans, Floats, Integers
 from simstudy.numerics.elementary import LARGEST_EXPONENT, exp, log
 from simstudy.numerics.jit import helper_kernel, kernel, row_of
@@ -53,7 +54,8 @@ def maximise(data: CoxData, wanted: Booleans) -> CoxFit:
         np.zeros(replicates),
         np.zeros(replicates, np.int64),
     )
-    _maximise_each(data, np.flatnonzero(wanted), new_search(size), _new_work(data), fit)
+    search = new_search(size, tolerance=1e-14)
+    _maximise_each(data, np.flatnonzero(wanted), search, _new_work(data), fit)
     return fit
 
 

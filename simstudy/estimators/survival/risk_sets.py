@@ -19,9 +19,11 @@ from simstudy.estimators.columns import (
 )
 from simstudy.estimators.design import Design, Model
 from simstudy.estimators.method import Options
-from simstudy.numerics.arrays import Booleans, Floats, Integers
-from simstudy.numerics.jit import helper_kernel, kernel, row_of
+from simstudy.numerics.arrays import Booleans, Floats, Integers, for_kernels
+from simstudy.numerics.jit import kernel, row_of
 from simstudy.numerics.ranking import dense_ranks
+
+_LARGEST = 2**63 - 1
 
 
 class FollowUp(NamedTuple):
@@ -79,15 +81,14 @@ def follow_up(design: Design) -> FollowUp:
         too_late = design.extra["entry"][:, 0] >= time
         failures["a row does not start before it stops"] = in_any_row(design, too_late)
     failures["no events: every outcome is right-censored"] = ~in_any_row(design, event)
-    return FollowUp(np.require(for_each(design, time), float, "CW"), event, failures)
+    return FollowUp(for_kernels(for_each(design, time)), event, failures)
 
 
 def risk_sets(design: Design) -> tuple[RiskSets, Failures]:
     """Call it through ``design.shared``."""
     time, event, failures = design.shared(follow_up)
     replicates, n = time.shape
-    keys = -time if design.sizes is None else np.where(design.present, -time, np.inf)
-    order, strata = np.argsort(keys, axis=1), np.zeros((1, n), np.int64)
+    order, strata = _latest_first(time, event, design.counts), np.zeros((1, n), np.int64)
     if "strata" in design.extra:
         strata, is_finite = _strata(design)
         failures = failures | {not_finite("strata"): ~is_finite}
@@ -104,6 +105,45 @@ def risk_sets(design: Design) -> tuple[RiskSets, Failures]:
     if design.model.entry:
         _find_exits(time, row_data(design, "entry", 0.0), sets)
     return sets, failures
+
+
+def _latest_first(time: Floats, event: Booleans, sizes: Integers) -> Integers:
+    """In order of falling time, then event, then position; the padding comes last.
+
+    Sorting whole numbers that hold all three is several times as fast as `numpy.argsort`. They
+    lack the last digits of the time, so a replicate in which those matter is sorted again.
+    """
+    order, bits = np.empty(time.shape, np.int64), time.shape[1].bit_length()
+    _pack(time, event, sizes, bits, order)
+    order.sort(axis=1)
+    is_wrong = np.empty(len(time), dtype=bool)
+    _unpack(time, sizes, bits, order, is_wrong)
+    for at in np.flatnonzero(is_wrong):
+        order[at, : sizes[at]] = np.lexsort([event[at, : sizes[at]], -time[at, : sizes[at]]])
+    return order
+
+
+@kernel
+def _pack(times: Floats, events: Booleans, sizes: Integers, bits: int, keys: Integers) -> None:
+    for replicate in range(len(sizes)):
+        time, event, key = times[replicate], events[replicate], keys[replicate]
+        for subject in range(len(key)):
+            word = np.float64(0.0 - time[subject]).view(np.int64)
+            word = word ^ _LARGEST if word < 0 else word
+            word = word if subject < sizes[replicate] else _LARGEST
+            is_last = np.int64(event[subject] | (subject >= sizes[replicate]))
+            key[subject] = (word >> (bits + 1) << 1 | is_last) << bits | subject
+
+
+@kernel
+def _unpack(times: Floats, sizes: Integers, bits: int, keys: Integers, is_wrong: Booleans) -> None:
+    for replicate in range(len(sizes)):
+        time, order, rises = times[replicate], keys[replicate], 0
+        for place in range(len(order)):
+            order[place] &= (1 << bits) - 1
+        for place in range(1, sizes[replicate]):
+            rises += time[np.uint64(order[place])] > time[np.uint64(order[place - 1])]
+        is_wrong[replicate] = rises > 0
 
 
 def _strata(design: Design) -> tuple[Integers, Booleans]:
@@ -124,45 +164,21 @@ def _arrange(
         time, event, stratum = times[replicate], is_event[replicate], row_of(codes, replicate)
         order, events = sets.order[replicate], sets.events[replicate]
         strata, ties = sets.strata[replicate], sets.ties[replicate]
-        n, start, stratum_count, tie_count = sizes[replicate], 0, 0, 0
-        while start < n:
-            subject, stop = order[start], start + 1
-            while stop < n and stratum[order[stop]] == stratum[subject]:
-                if time[order[stop]] != time[subject]:
-                    break
-                stop += 1
-            else:
+        stratum_count, tie_count, before, last_run = 0, 0, np.uint64(order[0]), -1
+        for place in range(sizes[replicate]):
+            subject = np.uint64(order[place])
+            events[place] = event[subject]
+            if stratum[subject] != stratum[before]:
                 stratum_count += 1
-                strata[stratum_count] = stop
-            if stop == start + 1:
-                events[start] = event[subject]
-            else:
-                first = _events_last(order[start:stop], event, events[start:stop]) + start
-                if stop - first > 1:
+                strata[stratum_count] = place
+            elif (time[subject] == time[before]) & event[before] & (place > 0):
+                if last_run != place:
                     tie_count += 1
-                    ties[2 * tie_count - 1], ties[2 * tie_count] = first, stop
-            start = stop
-        strata[0], ties[0] = stratum_count, tie_count
-
-
-@helper_kernel
-def _events_last(subjects: Integers, event: Booleans, events: Floats) -> int:
-    """Put tied subjects in an order that their batch does not affect; count the censored."""
-    size, gap, censored = len(event), len(subjects), 0
-    for at in range(len(subjects)):
-        censored += not event[subjects[at]]
-        subjects[at] += size * event[subjects[at]]
-    while gap > 1:  # Shell's sort, which compiles in a fraction of the time of Numba's own.
-        gap = max(gap * 4 // 11, 1)
-        for at in range(gap, len(subjects)):
-            key, place = subjects[at], at
-            while place >= gap and subjects[place - gap] > key:
-                subjects[place], place = subjects[place - gap], place - gap
-            subjects[place] = key
-    for at in range(len(subjects)):
-        events[at] = at >= censored
-        subjects[at] -= size * (at >= censored)
-    return censored
+                    ties[2 * tie_count - 1] = place - 1
+                ties[2 * tie_count] = last_run = place + 1
+            before = subject
+        strata[stratum_count + 1] = sizes[replicate]
+        strata[0], ties[0] = stratum_count + 1, tie_count
 
 
 @kernel
@@ -182,65 +198,3 @@ def _find_exits(times: Floats, entries: Floats, sets: RiskSets) -> None:
                         low = middle + 1
                 sets.exits[replicate, place] = low if low < stop else -1
             start = stop
-
-
-@helper_kernel
-def sum_at_risk(sets: RiskSets, replicate: int, efron: bool, values: Floats, out: Floats) -> None:
-    """In the place of each event, the sum of ``values`` over those at risk.
-
-    With ``efron``, the j-th of d tied events leaves out j/d of their own sum.
-    """
-    strata, ties, exits = sets.strata[replicate], sets.ties[replicate], sets.exits[replicate]
-    changes = values
-    if len(exits):
-        changes = out
-        for place in range(len(values)):
-            out[place] = values[place]
-        for place in range(len(values)):
-            if exits[place] >= 0:
-                out[exits[place]] -= values[place]
-    start = 0
-    for stratum in range(1, strata[0] + 1):
-        source, target, total = changes[start : strata[stratum]], out[start:], 0.0
-        for place in range(len(source)):
-            total += source[place]
-            target[place] = total
-        start = strata[stratum]
-    for run in range(ties[0]):
-        start, stop, share = ties[2 * run + 1], ties[2 * run + 2], 0.0
-        for place in range(start, stop if efron else start):
-            share += values[place]
-        whole, share = out[stop - 1], share / (stop - start)
-        for place in range(start, stop):
-            out[place] = whole - (place - start) * share
-
-
-@helper_kernel
-def sum_while_at_risk(
-    sets: RiskSets, replicate: int, efron: bool, values: Floats, out: Floats
-) -> None:
-    """In each subject's place, the sum of ``values`` over the events at which it is at risk.
-
-    This is the transpose of `sum_at_risk`. ``values`` are zero where there is no event.
-    """
-    strata, ties, exits = sets.strata[replicate], sets.ties[replicate], sets.exits[replicate]
-    start = 0
-    for stratum in range(1, strata[0] + 1):
-        total = 0.0
-        for place in range(strata[stratum] - 1, start - 1, -1):
-            total += values[np.uint64(place)]
-            out[np.uint64(place)] = total
-        start = strata[stratum]
-    # An exit is a later place, which these corrections have not reached when it is read.
-    run = 0
-    for place in range(len(values) if len(exits) or ties[0] else 0):
-        if run < ties[0] and place == ties[2 * run + 1]:
-            stop, left_out = ties[2 * run + 2], 0.0
-            for tied in range(place, stop if efron else place):
-                left_out += values[tied] * (tied - place)
-            whole = out[place] - left_out / (stop - place)
-            for tied in range(place, stop):
-                out[tied] = whole
-            run += 1
-        if len(exits) and exits[place] >= 0:
-            out[place] -= out[exits[place]]

@@ -79,7 +79,9 @@ def fit_glm(
     adjustment: Adjustment = adjustments.firth(family) if firth else adjustments.unadjusted
     if family == "negative_binomial":
         adjustment = adjustments.overdispersion(link)
-    predictor, score, weight = np.zeros((3, replicates, n))
+    predictor, score, weight = (np.empty if (sample.sizes == n).all() else np.zeros)(
+        (3, replicates, n)
+    )
     fit = Fit(
         np.array(start),
         np.zeros((replicates, size, size)),

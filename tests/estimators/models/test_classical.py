@@ -75,6 +75,20 @@ def test_rank_sum_agrees_with_scipy(sizes, digits, how, correct, alternative):
     assert ours.p_value.item() == pytest.approx(peer.pvalue, rel=1e-9)
 
 
+@pytest.mark.parametrize("sizes", [(7, 9), (60, 55), (13,), (60,)])
+def test_the_shift_is_the_median_difference_and_its_interval_inverts_the_test(sizes):
+    parts, design = samples(sizes)
+    if len(parts) == 1:
+        differences = np.add.outer(parts[0], parts[0])[np.triu_indices(*sizes)] / 2
+    else:
+        differences = np.subtract.outer(parts[1], parts[0])
+    fit = rank_sum(design, conf_int=True)
+    assert fit.estimate.item() == pytest.approx(np.median(differences))
+    for limit, outward in (fit.lower.item(), -1e-9), (fit.upper.item(), 1e-9):
+        beyond, within = (rank_sum(design, mu=limit + by).p_value for by in (outward, -outward))
+        assert beyond < 0.05 <= within
+
+
 def test_several_groups_get_the_kruskal_wallis_test():
     parts, design = samples((3, 20, 11, 1), digits=0)
     ours, peer = rank_sum(design), stats.kruskal(*parts)

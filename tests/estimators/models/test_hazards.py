@@ -71,6 +71,12 @@ def test_the_one_sided_log_rank_test_agrees_with_scipy(alternative):
     assert fit.p_value.item() == pytest.approx(stats.logrank(second, first, alternative).pvalue)
 
 
+def test_only_the_order_of_times_matters_to_cox_down_to_their_last_digit():
+    times = [DATA["time"], DATA["time"] - 5, 1 + DATA["time"] * 2.0**-52]
+    fit = cox(design_of(times, COLUMNS, event=DATA["event"]))
+    assert (fit.estimate == fit.estimate[0]).all()
+
+
 def test_padding_changes_nothing():
     times = [np.roll(DATA["time"], shift) for shift in range(3)]
     extra = {"strata": [DATA["s"], DATA["k"] > 2], "weights": DATA["w"], "entry": DATA["a"] / 2}
