@@ -228,4 +228,6 @@ def _opened(end: float, limit: Floats, own: Floats, other: Floats) -> Floats:
 
 def _upper_bound(time: Floats, event: Floats) -> Floats:
     """The time if the event was seen, and no limit if it was censored."""
-    return np.where(event == 1, time, np.where(event == 0, np.inf, np.nan))
+    if not ((event == 0) | (event == 1)).all():
+        return np.where(event == 1, time, np.where(event == 0, np.inf, np.nan))
+    return np.maximum(time, (0.5 - event) * np.inf)  # Several times as fast as choosing.
