@@ -43,7 +43,9 @@ def _probably_meant(name: str, choices: list[str]) -> str | None:
         if (
             difflib.SequenceMatcher(None, folded, typed).ratio() >= _LIKENESS_OF_A_SLIP
             or sorted(folded) == sorted(typed)
-            or (len(shorter) > 2 and longer.startswith(shorter))
+            or (
+                longer.startswith(shorter) and (len(shorter) > 2 or len(longer) == len(shorter) + 1)
+            )
         ):
             return by_folded[folded]
     return None

@@ -18,7 +18,7 @@ from simstudy.jobs.truths import cell_truth, replicate_truths
 from simstudy.language.conditions import describe, is_true
 from simstudy.scenario.grid import Level
 from simstudy.scenario.model import TEST_TERM, Scenario
-from simstudy.scenario.problems import Path, Problems
+from simstudy.scenario.problems import MOST_SHOWN, Path, Problems
 from simstudy.scenario.sections import BROKEN
 from simstudy.user_code.r.session import keeping_r
 
@@ -79,8 +79,7 @@ class _JobMaker:
     def job(self, levels: Mapping[str, Level]) -> Job | None:
         with self._noting(levels):
             values = self._resolver.values(levels)
-            process = self._generator.process(values)
-            sample = self._sample(process)
+            process, sample = self._tried(self._generator, values, levels)
             truths = {}
             for term, node in self._scenario.estimands.items():
                 if node is BROKEN:
@@ -113,6 +112,21 @@ class _JobMaker:
             yield
         except ProcessError as error:
             self._faults.setdefault(error.path, []).append((error.cause, levels))
+
+    def _tried(
+        self, generator: Generator, values: Mapping[str, Any], levels: Mapping[str, Level]
+    ) -> tuple[Process | OwnProcess, Batch | None]:
+        """After a faulty line, those that do not use it are tried too, to report all at once."""
+        try:
+            process = generator.process(values)
+            return process, self._sample(process)
+        except ProcessError as error:
+            if error.path[0] == "data" and error.path[1:] and len(self._faults) < MOST_SHOWN:
+                rest = replace(generator, recipe=generator.recipe.without(str(error.path[1])))
+                with self._noting(levels):
+                    self._faults.setdefault(error.path, [])
+                    self._tried(rest, values, levels)
+            raise
 
     def _sample(self, process: Process | OwnProcess) -> Batch | None:
         """Draw some data, where that is the only way to check the process."""

@@ -103,6 +103,8 @@ def suggest_function(name: str, valid: Iterable[str]) -> str:
 
 
 def suggest_name(name: str, valid: Iterable[str]) -> str:
-    if name[-1] in "²³":
+    if name == "n":
+        return "; make it a factor or a parameter, or write count() for the number of rows"
+    if name[-1:] in ("²", "³"):
         return f"; write {name[:-1]}^{'²³'.index(name[-1]) + 2}"
     return f"; write {_CONSTANTS[name]}" if name in _CONSTANTS else suggest(name, valid)

@@ -124,6 +124,16 @@ class Recipe:
         bare = replace(self, labels={factor: {} for factor in self.labels})
         return bare.uses
 
+    def without(self, key: str) -> "Recipe":
+        """Without this line, and without all that uses it."""
+        lost = {name for line in self.lines if line.key == key for name in line.names}
+        for lines, _ in self.stages:
+            if not lost.isdisjoint(self.names_used_by(lines)):
+                lost.update(name for line in lines for name in line.names)
+        keep = None if self.keep and lost & self.names_in(self.keep) else self.keep
+        lines = tuple(line for line in self.lines if lost.isdisjoint(line.names))
+        return replace(self, lines=lines, keep=keep)
+
     def names_used_by(self, lines: tuple[Line, ...]) -> frozenset[str]:
         nodes = [node for line in lines for node in (line.expression, line.width) if node]
         return self.names_in(*nodes)

@@ -20,7 +20,7 @@ MOST_LINES_WITH_LAGS = 300
 BROKEN: Node = Name("missing")
 """Stands for an expression that could not be read, so that its name is still defined."""
 _LATER = "is used before it is defined"
-_ONLY_LAGGED = _LATER + "; move its line up, or take its value in the row before, lag({})"
+_ONLY_LAGGED = _LATER + "; {}take its value in the row before, lag({})"
 _BY_SUBJECT = "is a variable under data, with a value for each subject"
 
 
@@ -87,7 +87,8 @@ def read_lines(
     """``data`` has every variable, which only a lag may look at before its line."""
     lines = []
     declared = {key: declared_names(key) for key in given}
-    later = {name: _ONLY_LAGGED.format(name) for names, _ in declared.values() for name in names}
+    defined = (name for names, _ in declared.values() for name in names)
+    later = {name: _ONLY_LAGGED.format("move its line up, or ", name) for name in defined}
     known = dict.fromkeys([*cell.known, *units])
     blocks: set[str] = set()
     lagged = replace(data, may_draw=True, complete=cell.complete)
@@ -95,6 +96,7 @@ def read_lines(
     all_blocks = [names[0] for names, width in declared.values() if width is not None]
     for key, (names, width) in declared.items():
         path = ("data", key)
+        later.update({name: _ONLY_LAGGED.format("", name) for name in names})
         expression = checked(given[key], earlier, path, problems)
         with problems.at(*path):
             _check_resampling(expression, width)

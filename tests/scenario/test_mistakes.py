@@ -128,6 +128,12 @@ def test_several_mistakes_are_all_reported_with_their_lines(tmp_path):
         assert part in message
 
 
+def test_faults_that_only_data_show_are_all_reported_but_not_their_consequences():
+    lines = {"X": "normal()", "A": "bernoulli(X)", "B": "poisson(-A - 1)", "C": "[1, 2][X]"}
+    message = problems_of(with_data(lines | {"D": "lag(D)"}, n=9))
+    assert sorted(re.findall(r"data\.(\w)", message)) == ["A", "C", "D"]
+
+
 def test_a_misspelt_section_does_not_make_its_names_unknown():
     scenario = small()
     scenario["gird"] = scenario.pop("grid")
