@@ -13,22 +13,21 @@ from typing import TYPE_CHECKING, Any
 from simstudy.api.results import Results
 from simstudy.api.selection import read_count
 from simstudy.arguments import named
-from simstudy.engine.progress import COMPILING, Progress
 from simstudy.engine.reconcile import NO_CONSENT, Consent
-from simstudy.engine.runner import fill_store
+from simstudy.engine.runner import Progress, fill_store
 from simstudy.engine.workers.settings import Configuration
 from simstudy.engine.workers.spreading import Spread
 from simstudy.engine.workers.workforce import Resources, Workforce
 from simstudy.errors import InputError
 from simstudy.jobs.jobs import Job
 from simstudy.jobs.study import Study
+from simstudy.numerics.compiling import noticing_compiles
 from simstudy.present.progress import progress_display
 from simstudy.scenario.model import Scenario
 from simstudy.store.location import Location
 from simstudy.store.manifest import Part
 from simstudy.store.reader import Store
 from simstudy.store.writer import StoreWriter
-from simstudy.worker.compiling import noticing_compiles
 
 if TYPE_CHECKING:
     import xarray
@@ -125,8 +124,7 @@ class Session:
         from simstudy.analysis.summary.summary import summarise
 
         self.progress.say("summarising")
-        with noticing_compiles(lambda: self.progress.say(COMPILING)):
-            summary = summarise(Store(writer.files.location), spread=spread)
+        summary = summarise(Store(writer.files.location), spread=spread)
         if is_kept:
             writer.write_summary(summary)
         return summary
@@ -139,6 +137,7 @@ def open_session(
     configuration = Configuration(scenario.folder)
     with (
         progress_display(scenario.name, progress) as display,
+        noticing_compiles(display.say),
         contextlib.closing(Workforce(resources, configuration, display.say)) as workforce,
     ):
         yield Session(workforce, display)

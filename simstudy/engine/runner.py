@@ -3,9 +3,9 @@
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Protocol
 
 from simstudy.arguments import named
-from simstudy.engine.progress import Progress
 from simstudy.engine.reconcile import Consent, has_a_success, reconcile
 from simstudy.engine.tasks.collector import Collector
 from simstudy.engine.tasks.dispatch import Dispatcher
@@ -18,6 +18,16 @@ from simstudy.jobs.study import Study
 from simstudy.store.manifest import Manifest, Part, cell_key
 from simstudy.store.reader import Store
 from simstudy.store.writer import StoreWriter
+
+
+class Progress(Protocol):
+    def start(self, *, done: int, total: int) -> None:
+        """Both are counts of fits. Each further round starts again."""
+
+    def advance(self, fits: int) -> None: ...
+
+    def say(self, activity: str) -> None:
+        """What the run is waiting for; empty if nothing."""
 
 
 def fill_store(
@@ -60,7 +70,7 @@ def fill_store(
             most=workforce.settings.task_replicates,
         )
         make_task = partial(Task, study.generator, study.scenario.level)
-        Dispatcher(planner, make_task, collector, workforce, progress).run()
+        Dispatcher(planner, make_task, collector, workforce).run()
 
 
 def _request(study: Study, manifest: Manifest, wanted: Callable[[Job], int]) -> Iterator[Need]:

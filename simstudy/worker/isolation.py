@@ -46,13 +46,9 @@ class SubprocessPool:
     """
 
     def __init__(
-        self,
-        *,
-        memory_growth: int = MEMORY_GROWTH,
-        idle_seconds: float | None = None,
-        on_compile: Callable[[], None] = lambda: None,
+        self, *, memory_growth: int = MEMORY_GROWTH, idle_seconds: float | None = None
     ) -> None:
-        self._memory_growth, self._on_compile = memory_growth, on_compile
+        self._memory_growth = memory_growth
         self._idle: list[_Member] = []
         self._busy: set[_Member] = set()
         self._lock, self._closed = threading.Lock(), threading.Event()
@@ -70,7 +66,7 @@ class SubprocessPool:
 
         A process that is killed may be a victim, so that fit is given a second chance.
         """
-        watch = Watch([fit.timeout for _, fit in task.fits], is_wanted, self._on_compile)
+        watch = Watch([fit.timeout for _, fit in task.fits], is_wanted)
         suspects: set[Attempt] = set()
         unexplained = 0
         while unexplained < _MOST_UNEXPLAINED_DEATHS:
@@ -100,7 +96,7 @@ class SubprocessPool:
 
     def call(self, function: Callable[[], Any]) -> Any:
         with self._borrowed() as process:
-            return process.ask(function, Watch(on_compile=self._on_compile))
+            return process.ask(function, Watch())
 
     def close(self) -> None:
         """Return when every process is gone. Later tasks are turned away."""

@@ -53,7 +53,7 @@ def waves(workers, seconds_each):
     need = Need(0, job, job.fits[0], 0, 100 * workers * seconds_each)
     collector, crowd = SimpleNamespace(accept=lambda finished: 0), Crowd(workers)
     planner = Planner([(0, need)], task_seconds=1)
-    Dispatcher(planner, lambda pieces: Task(None, 0.95, pieces), collector, crowd, None).run()
+    Dispatcher(planner, lambda pieces: Task(None, 0.95, pieces), collector, crowd).run()
     assert crowd.asked[0] >= workers
     assert crowd.asked[-1] is None
     return crowd.waves

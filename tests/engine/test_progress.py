@@ -1,10 +1,18 @@
 import pytest
 from IPython.core.interactiveshell import InteractiveShell
+from support.processes import save
 from support.studies import small
 
 import simstudy
+
+# A function with no file has no cache.
+COMPILES = """
 from simstudy.numerics.jit import kernel
-from simstudy.worker.compiling import noticing_compiles
+
+def fit(data):
+    exec("def double(x): return 2 * x", namespace := {"__name__": "simstudy"})
+    return kernel(namespace["double"])(data.Y.mean())
+"""
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
@@ -25,12 +33,11 @@ def test_a_notebook_gets_one_output_that_is_redrawn(monkeypatch, capsys, tmp_pat
     assert capsys.readouterr() == ("", "")
 
 
-def test_compiling_is_said_only_when_it_happens(capsys):
+def test_compiling_is_said_only_when_it_happens(capsys, tmp_path):
     simstudy.run(small(), workers=1)
     simstudy.run(small(), workers=1, progress=True)
     assert "compiling" not in capsys.readouterr().err
-    exec("def double(x): return 2 * x", namespace := {"__name__": "simstudy.errors"})
-    double, notices = kernel(namespace["double"]), []  # With no file, it has no cache.
-    with noticing_compiles(lambda: notices.append(True)):
-        assert (double(1), double(2)) == (2, 4)
-    assert notices == [True]
+    (tmp_path / "mine.py").write_text(COMPILES)
+    study = save(tmp_path, small(replicates=1, estimators={"own": "mine.py:fit"}))
+    simstudy.run(study, workers=1, progress=True)
+    assert capsys.readouterr().err.count("fits; compiling, which only the first use") == 1

@@ -4,14 +4,12 @@ import math
 import time
 from collections.abc import Callable
 
-from simstudy.engine.progress import COMPILING, Progress
 from simstudy.engine.tasks.collector import Collector
 from simstudy.engine.tasks.pacing import Pacing
 from simstudy.engine.tasks.planner import Planner, fit_count
 from simstudy.engine.workers.calls import Calls
 from simstudy.engine.workers.workforce import Workforce
 from simstudy.jobs.jobs import Outcome, Piece, Task
-from simstudy.worker.compiling import noticing_compiles
 from simstudy.worker.worker import run_task
 
 _TASKS_A_THREAD = 2
@@ -30,10 +28,9 @@ class Dispatcher:
         make_task: Callable[[tuple[Piece, ...]], Task],
         collector: Collector,
         workforce: Workforce,
-        progress: Progress,
     ) -> None:
         self._planner, self._make_task, self._collector = planner, make_task, collector
-        self._workforce, self._progress = workforce, progress
+        self._workforce = workforce
         self._pacing = Pacing(workforce.settings.task_seconds, workforce.lifetime)
         self._held_back = self._submitted = self._unstored_fits = 0
         self._unstored: dict[Task, tuple[float, list[Outcome]]] = {}
@@ -66,7 +63,7 @@ class Dispatcher:
 
         seconds = _PROBE_SECONDS if until_seconds_left < math.inf else self._pacing.usual(1)
         pool, spent = self._workforce.pool, None
-        with threadpool_limits(1), noticing_compiles(lambda: self._progress.say(COMPILING)):
+        with threadpool_limits(1):
             while pieces := self._planner.plan(seconds).pieces:
                 task = self._make_task(pieces)
                 outcomes = pool.run(task) if task.runs_user_code else run_task(task)

@@ -37,6 +37,8 @@ class Calls:
 
     def __init__(self, client: "Client", run: str, *, isolate: bool, memory_growth: int) -> None:
         self._client, self._run = client, run
+        assert client.loop is not None
+        self._soon = client.loop.add_callback
         self._isolate, self._memory_growth = isolate, memory_growth
         self._in_flight: dict[str, _Call] = {}
         self._arrived: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
@@ -61,7 +63,7 @@ class Calls:
                 key, reply = self._arrived.get(block=not count, timeout=timeout)
             except queue.Empty:
                 return
-            self._client.loop.add_callback(self._room.release)
+            self._soon(self._room.release)
             request, attempt, _ = self._in_flight.pop(key)
             if isinstance(reply, Reply):
                 yield request, reply
@@ -77,7 +79,7 @@ class Calls:
         self._in_flight.clear()
         if futures and self._client.status == "running":
             with contextlib.suppress(Exception):  # The reason for ending matters more.
-                self._client.loop.add_callback(self._release_fetches)
+                self._soon(self._release_fetches)
                 self._client.cancel(futures)
 
     def _send(self, requests: Sequence[Request], orders: list[bytes], attempt: int) -> None:
@@ -94,7 +96,7 @@ class Calls:
             raise WorkersError(f"Dask would not take a task: {error!r}") from None
         for key, request, future in zip(keys, requests, futures, strict=True):
             self._in_flight[key] = _Call(request, attempt, future)
-            self._client.loop.add_callback(self._start_fetch, key, future)
+            self._soon(self._start_fetch, key, future)
 
     def _start_fetch(self, key: str, future: "Future") -> None:
         self._fetches.add(fetch := asyncio.create_task(self._fetch(key, future)))

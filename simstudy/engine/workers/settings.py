@@ -119,7 +119,8 @@ class Configuration:
         for key in self._chosen:
             if not key.startswith("distributed.") or hyphenated(key) in dask.config.deprecations:
                 continue
-            known, prefix = defaults, ""
+            known: Any = defaults
+            prefix = ""
             for name in key.split("."):
                 if not known or not isinstance(known, Mapping) or name in _FREE_FORM:
                     break

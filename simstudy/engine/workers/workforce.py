@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from simstudy.engine import remote
-from simstudy.engine.progress import COMPILING
 from simstudy.engine.workers import clients
 from simstudy.engine.workers.calls import Calls, WorkersError
 from simstudy.engine.workers.settings import Configuration, available_cores
@@ -18,7 +17,7 @@ from simstudy.engine.workers.settings import Configuration, available_cores
 if TYPE_CHECKING:
     from distributed import Client
 
-    from simstudy.engine.batch.fleet import Fleet
+    from simstudy.engine.workers.batch.fleet import Fleet
 
 
 @dataclass(frozen=True)
@@ -43,12 +42,10 @@ class Workforce:
         self._run = uuid.uuid4().hex
         self._batch = None
         if resources.cluster is not None:  # Its mistakes are found before any work.
-            from simstudy.engine.batch.cluster import BatchCluster
+            from simstudy.engine.workers.batch.cluster import BatchCluster
 
             self._batch = BatchCluster(resources.cluster, configuration)
-        self.pool = remote.pool_of(
-            self._run, memory_growth=self.settings.memory_growth, on_compile=lambda: say(COMPILING)
-        )
+        self.pool = remote.pool_of(self._run, memory_growth=self.settings.memory_growth)
         self._client: Client | None = None
         self._fleet: Fleet | None = None
         self._threads, self._threads_counted = 0, -math.inf
@@ -113,7 +110,7 @@ class Workforce:
         if self.threads():
             self._say("")
         else:
-            self._say(f"waiting for workers{f': {self._fleet}' if self._fleet else ''}")
+            self._say(f"waiting for workers{f' ({self._fleet})' if self._fleet else ''}")
 
     def account_for(self, versions: dict[str, str]) -> bool:
         """Note a worker's reply, and say whether its libraries are other than this machine's."""

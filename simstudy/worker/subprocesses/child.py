@@ -17,6 +17,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from simstudy.numerics.compiling import noticing_compiles
 from simstudy.worker.subprocesses.guardian import split_off
 
 SCRATCH = "SIMSTUDY_SCRATCH"
@@ -40,7 +41,6 @@ def serve(lifeline: str | None = None) -> None:
         progress = mmap.mmap(file.fileno(), PROGRESS.size)
     threading.Thread(target=_listen, args=(requests, inbox), daemon=True).start()
     _import_ahead()
-    from simstudy.worker.compiling import noticing_compiles
 
     def send(reply: Any) -> None:
         sys.stdout.flush()
@@ -50,7 +50,7 @@ def serve(lifeline: str | None = None) -> None:
         except BrokenPipeError:
             os._exit(0)
 
-    with noticing_compiles(lambda: send(COMPILING)):
+    with noticing_compiles(lambda message: send(COMPILING)):
         while True:
             send(_answer(inbox.get(), progress))
 

@@ -20,6 +20,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from simstudy.numerics.compiling import announce_compiling
 from simstudy.worker.subprocesses.child import COMPILING, PROGRESS, PROGRESS_FILE, SCRATCH
 from simstudy.worker.subprocesses.guardian import kill_descendants
 
@@ -47,7 +48,6 @@ class Watch:
     """Seconds a replicate, by position in `Task.fits`."""
     is_wanted: Callable[[], bool] | None = None
     """The process is killed once this is false."""
-    on_compile: Callable[[], None] = lambda: None
 
 
 class Subprocess:
@@ -85,7 +85,7 @@ class Subprocess:
                 pickle.dump(pickle.dumps(request, pickle.HIGHEST_PROTOCOL), self._requests)
                 self._requests.flush()
                 while (reply := pickle.load(self._replies)) is COMPILING:
-                    watch.on_compile()
+                    announce_compiling()
         except (EOFError, OSError, ValueError, pickle.UnpicklingError):
             progress = self._timed_out or self._read_progress()
             raise DiedError(self._status(), progress, timed_out=bool(self._timed_out)) from None

@@ -3,8 +3,8 @@
 import pytest
 
 import simstudy
-from simstudy.engine.batch.fleet import Fleet
-from simstudy.engine.batch.queue import RefusedError
+from simstudy.engine.workers.batch.fleet import Fleet
+from simstudy.engine.workers.batch.queue import RefusedError
 
 
 class Site:

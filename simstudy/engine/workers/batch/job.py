@@ -11,8 +11,8 @@ from typing import Any
 import dask.config
 
 from simstudy.arguments import named
-from simstudy.engine.batch.section import FORMER_NAMES, Section
-from simstudy.engine.batch.systems import SYSTEMS
+from simstudy.engine.workers.batch.section import FORMER_NAMES, Section
+from simstudy.engine.workers.batch.systems import SYSTEMS
 from simstudy.engine.workers.clients import LOOPBACK, NO_WEB_PAGES
 from simstudy.engine.workers.settings import FILE_NAME, Configuration, hyphenated
 from simstudy.errors import InputError, suggest

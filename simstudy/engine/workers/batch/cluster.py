@@ -13,9 +13,9 @@ from typing import Any
 import dask.config
 from distributed import Client, Scheduler, Security, SpecCluster
 
-from simstudy.engine.batch.fleet import Fleet
-from simstudy.engine.batch.job import BatchJob
-from simstudy.engine.batch.queue import Queue, check_commands
+from simstudy.engine.workers.batch.fleet import Fleet
+from simstudy.engine.workers.batch.job import BatchJob
+from simstudy.engine.workers.batch.queue import Queue, check_commands
 from simstudy.engine.workers.clients import LOOPBACK, NO_WEB_PAGES
 from simstudy.engine.workers.settings import Configuration
 from simstudy.errors import InputError

@@ -9,7 +9,7 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 
 from simstudy.arguments import named
-from simstudy.engine.batch.job import BatchJob
+from simstudy.engine.workers.batch.job import BatchJob
 from simstudy.errors import InputError
 
 _COMMAND_SECONDS = 120

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from simstudy.engine.batch.section import Section
+from simstudy.engine.workers.batch.section import Section
 
 _UNITS = {"d": 86_400, "h": 3600, "m": 60, "s": 1}
 _MEBIBYTE = 2**20

@@ -14,7 +14,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
-from simstudy.engine.batch.queue import Queue, RefusedError
+from simstudy.engine.workers.batch.queue import Queue, RefusedError
 from simstudy.engine.workers.calls import WorkersError
 from simstudy.errors import SimstudyError
 
