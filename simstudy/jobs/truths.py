@@ -1,7 +1,8 @@
 """Estimands' true values: one number a cell, or one a data set, such as a sample's mean effect."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from simstudy.language.compiler import Compiler, evaluate
 from simstudy.language.functions import CONSTANTS
 from simstudy.language.rows import data_scope
 from simstudy.language.syntax import Node, names_in
+from simstudy.language.values import Value
 from simstudy.numerics.arrays import Floats
 from simstudy.scenario.model import NO_TRUTH
 
@@ -31,12 +33,23 @@ def cell_truth(node: Node, values: Mapping[str, Any]) -> float | Node:
 
 
 def replicate_truths(node: Node, values: Mapping[str, Any], batch: Batch) -> Floats:
+    return truth_function(node, values, batch)(batch)
+
+
+def truth_function(
+    node: Node, values: Mapping[str, Any], batch: Batch
+) -> Callable[[Batch], Floats]:
+    """What gives each data set's true value, in any batch with the variables of this one."""
     blocks = {name: len(array) for name, array in batch.variables.items() if array.ndim > 2}
     scope = data_scope(
         batch.variables, categories=batch.categories, blocks=blocks, constants=values
     )
+    return partial(_truths, Compiler(scope, batch.units).compile(node))
+
+
+def _truths(value: Value, batch: Batch) -> Floats:
     with np.errstate(all="ignore"):
-        truths = np.atleast_2d(Compiler(scope, batch.units).compile(node).compute(batch.rows))
+        truths = np.atleast_2d(value.compute(batch.rows))
     if batch.sizes is not None and not batch.sizes.all():
         raise InputError("a data set has no rows, so it gives no true value")
     if batch.sizes is not None and truths.shape[-1] > 1:

@@ -16,7 +16,7 @@ from simstudy.generation.batch import Batch
 from simstudy.generation.line_compiler import DrawCache
 from simstudy.generation.process import ProcessError, blamed_on
 from simstudy.jobs.jobs import Fit, Job, Outcome, Piece, Task
-from simstudy.jobs.truths import replicate_truths
+from simstudy.jobs.truths import truth_function
 from simstudy.language.conditions import describe
 from simstudy.numerics.arrays import Floats
 from simstudy.numerics.memory import keep_freed_memory
@@ -26,7 +26,8 @@ from simstudy.store.replicates import Replicates
 from simstudy.worker.own_estimator import OwnEstimator
 from simstudy.worker.recording import record
 
-TILE_SUBJECTS = 64_000
+TILE_SUBJECTS = 128_000
+"""Fewer would fit a faster cache, but Python's own time for each tile would cost more."""
 _TILE_VALUES = 2_000_000
 _MOST_TILE_REPLICATES = 2048
 
@@ -77,6 +78,7 @@ class CellRun:
         self._seed_key = stream_key(task.generator.stream_name(job.values), "estimators")
         self._is_declared = task.generator.function is None
         self._procedures: dict[str, Procedure] = {}
+        self._truth_functions: dict[str, Callable[[Batch], Floats]] = {}
         self._bound_to: object = None
         self.own = {
             fit.label: OwnEstimator(
@@ -131,9 +133,12 @@ class CellRun:
                 estimates = self._built_in(fit, fit.plan, batch, sample)
             self._tiles[fit.label].append(estimates)
         self._lengths.append(batch.count)
-        for term, parts in self._truths.items():
-            with blamed_on("estimands", term):
-                parts.append(replicate_truths(self._job.truths[term], self._job.values, batch))  # type: ignore[arg-type]
+        for term, truth in self._job.truths.items():
+            if not isinstance(truth, float):
+                with blamed_on("estimands", term):
+                    if term not in self._truth_functions:
+                        self._truth_functions[term] = truth_function(truth, self._job.values, batch)
+                    self._truths[term].append(self._truth_functions[term](batch))
 
     def _bind(self, batch: Batch) -> None:
         """A user's process may give other variables and labels from one data set to the next."""
@@ -141,7 +146,7 @@ class CellRun:
         if kind != self._bound_to:
             shown = None if self._is_declared else batch
             self._scope = Scope(Variables.of(self.process, self._job.values, shown))
-            self._procedures, self._bound_to = {}, kind
+            self._procedures, self._truth_functions, self._bound_to = {}, {}, kind
 
     def _other_reference(self, plan: Estimator, batch: Batch) -> str | None:
         """Against another first level, a term of the same name would mean something else."""

@@ -40,7 +40,12 @@ class RDraws:
         return getattr(self, f"_{kind}")(shape[1], *given)
 
     def _normal(self, size: int, mean: Floats, sd: Floats) -> Floats:
-        return mean + sd * self._streams.standard_normal(size, np.isfinite(mean) & (sd > 0))
+        drawn = self._streams.standard_normal(size, np.isfinite(mean) & (sd > 0))
+        if np.ndim(sd) or sd != 1:
+            drawn *= sd
+        if np.ndim(mean) or mean != 0:
+            drawn += mean
+        return drawn
 
     def _uniform(self, size: int, low: Floats, high: Floats) -> Floats:
         return low + (high - low) * self._streams.uniform(size, np.abs(high - low) > 0)
