@@ -128,10 +128,15 @@ def draw_units(
 ) -> None:
     """One resample: from each block, as many units as it has."""
     uniforms(state, space[: bounds[-1]])
+    if len(bounds) == 2:  # One block is in order already, and this loop vectorises.
+        size = bounds[1]
+        for at in range(size):
+            picks[at] = np.int32(space[at] * size)
+        return
     for block in range(len(bounds) - 1):
         first, size = bounds[block], bounds[block + 1] - bounds[block]
-        for at in range(np.uint64(first), np.uint64(first + size)):
-            picks[at] = order[np.uint64(first + int(space[at] * size))]
+        for at in range(first, first + size):
+            picks[at] = order[first + int(space[at] * size)]
 
 
 def _of_units(
