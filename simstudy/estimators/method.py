@@ -115,11 +115,11 @@ class Method(Traits):
 
     def _resampled(self, fit: Fitter, plan: Plan) -> Fitter:
         if plan.bootstrap:
-            from simstudy.estimators.bootstrap import bootstrapped
+            from simstudy.estimators.resampling.bootstrap import bootstrapped
 
             fit = partial(bootstrapped, fit=fit, plan=plan, linear=self.linear)
         if plan.permutations:
-            from simstudy.estimators.inference.permutations import permuted
+            from simstudy.estimators.resampling.permutations import permuted
 
             return partial(permuted, fit=fit, plan=plan, traits=self)
         if plan.test:

@@ -8,7 +8,9 @@ import pandas as pd
 
 from simstudy.errors import InputError
 from simstudy.estimators.estimates import QUANTITIES, Estimates, with_tests
+from simstudy.estimators.inference.options import listed
 from simstudy.estimators.inspection import FirstStage, first_stages, rank_problem
+from simstudy.estimators.method import Method
 from simstudy.files.columns import source_of
 from simstudy.generation.process import ProcessError
 from simstudy.numerics.random import stream_key
@@ -89,7 +91,7 @@ def fit_one(
             f"{source_of(frame)}: {label} failed: {reason or 'its estimate is not finite'}"
         )
     design = observed.complete
-    stages = first_stages(design) if design and not request.plan.options.get("absorb") else {}
+    stages = first_stages(design) if design else {}
     notes = [_rows_note(request, observed), *observed.notes]
     notes += [
         f"{note}." for fit in request.plan.fits() if fit.formula for note in fit.formula.notes
@@ -146,14 +148,21 @@ def _rows_note(request: Request, observed: Observed) -> str:
 
 
 def _method_notes(label: str, request: Request, estimates: Estimates) -> list[str]:
-    notes, options = list(request.notes), request.plan.options
+    # The options of a user's function mean what it makes of them.
+    options = request.plan.options if isinstance(request.method, Method) else {}
+    notes = list(request.notes)
     if resamples := options.get("bootstrap"):
         what = f"SEs and {options.get('interval') or 'percentile'} intervals"
         if "missing_information" in estimates.diagnostics:
             what = "Standard errors within each imputation"
-        elif options.get("resampling") == "wild" and not options.get("interval"):
-            what = "Tests and intervals"
-        notes.append(f"{what} come from {resamples:,} bootstrap resamples.")
+        elif options.get("interval") == "t":
+            what = "Studentised intervals and p-values"
+        kind = "wild bootstrap" if options.get("resampling") == "wild" else "bootstrap"
+        notes.append(f"{what} come from {resamples:,} {kind} resamples.")
+    if count := options.get("permutations"):
+        notes.append(f"P-values of the permuted terms come from {count:,} permutations.")
+    if hypothesis := " and ".join(listed(options.get("test"))):
+        notes.append(f"Every p-value of {label} is that of the hypothesis {hypothesis}.")
     is_bare = estimates.estimate is not None and estimates.se is None and estimates.lower is None
     if is_bare and "bootstrap" in request.method.defaults:
         notes.append(f"{label} has a standard error only with the bootstrap.")

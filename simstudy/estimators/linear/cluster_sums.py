@@ -8,19 +8,19 @@ from collections.abc import Callable
 
 import numpy as np
 
-from simstudy.estimators.bootstrap import Draws, is_joint
 from simstudy.estimators.design import Design, without_instruments
 from simstudy.estimators.estimates import Estimates, Variance, usable_estimate
 from simstudy.estimators.inference.groups import units_of
 from simstudy.estimators.inference.hypothesis import read_hypothesis
-from simstudy.estimators.inference.multipliers import draw_multipliers
 from simstudy.estimators.inference.options import CLUSTER_ERRORS, MULTIPLIERS, ROW_ERRORS, Plan
 from simstudy.estimators.inference.sandwich import Sandwich
 from simstudy.estimators.inference.sums import combine
 from simstudy.estimators.linear.k_class import fixed_kappa
 from simstudy.estimators.linear.rows import k_class_variance
 from simstudy.estimators.linear.transform import transformed
-from simstudy.estimators.resampling import draw_units, sampling_units, streams
+from simstudy.estimators.resampling.bootstrap import Draws, is_joint
+from simstudy.estimators.resampling.copies import draw_units, sampling_units, streams
+from simstudy.estimators.resampling.multipliers import draw_multipliers
 from simstudy.numerics.arrays import Floats, Integers, Words
 from simstudy.numerics.jit import helper_kernel, kernel
 from simstudy.numerics.linear_algebra import cholesky, solve_factored

@@ -9,12 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from simstudy.estimators import bootstrap
 from simstudy.estimators.design import Design, without_instruments
 from simstudy.estimators.estimates import Estimates, any_of, usable_estimate
 from simstudy.estimators.inference.groups import units_of
 from simstudy.estimators.inference.hypothesis import Hypothesis, read_hypothesis
-from simstudy.estimators.inference.multipliers import draw_multipliers
 from simstudy.estimators.inference.options import MULTIPLIERS, Fitter, Plan
 from simstudy.estimators.inference.sums import combine, transposed
 from simstudy.estimators.inference.wald import f_statistics
@@ -23,7 +21,9 @@ from simstudy.estimators.linear.cluster_sums import term_contrasts, wild_by_clus
 from simstudy.estimators.linear.factor import factorise
 from simstudy.estimators.linear.k_class import fixed_kappa
 from simstudy.estimators.linear.transform import root_weights, transformed
-from simstudy.estimators.resampling import over_copies, streams, unit_failures
+from simstudy.estimators.resampling import bootstrap
+from simstudy.estimators.resampling.copies import over_copies, streams, unit_failures
+from simstudy.estimators.resampling.multipliers import draw_multipliers
 from simstudy.numerics.arrays import Floats, Integers, Words
 from simstudy.numerics.jit import helper_kernel, kernel
 from simstudy.numerics.projection import inverse_or_nan

@@ -12,15 +12,20 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from support.inference_data import IV, OLS, WITHIN, design_of, failure, fitted, panel
 
-from simstudy.estimators.bootstrap import Draws, summarised
 from simstudy.estimators.design import INTERCEPT, Design, Model
 from simstudy.estimators.estimates import Estimates, with_tests
-from simstudy.estimators.inference.intervals import acceleration
-from simstudy.estimators.inference.multipliers import draw_multipliers
 from simstudy.estimators.inference.options import MULTIPLIERS, Linear, Plan
 from simstudy.estimators.linear import anderson_rubin, jive, ols, spsl, tsls, wild
 from simstudy.estimators.method import method
-from simstudy.estimators.resampling import over_jackknife, over_resamples, sampling_units, streams
+from simstudy.estimators.resampling.bootstrap import Draws, summarised
+from simstudy.estimators.resampling.copies import (
+    over_jackknife,
+    over_resamples,
+    sampling_units,
+    streams,
+)
+from simstudy.estimators.resampling.intervals import acceleration
+from simstudy.estimators.resampling.multipliers import draw_multipliers
 
 FROM_R = Path(__file__).parent / "from_r"
 DATA = panel()

@@ -16,10 +16,10 @@ from simstudy.estimators.estimates import (
     wald_limits,
     wald_p_value,
 )
-from simstudy.estimators.inference import intervals
 from simstudy.estimators.inference.options import Fitter, Linear, Plan
 from simstudy.estimators.inference.wald import f_statistics, stated_df, with_joint_test
-from simstudy.estimators.resampling import (
+from simstudy.estimators.resampling import intervals
+from simstudy.estimators.resampling.copies import (
     Statistic,
     over_jackknife,
     over_resamples,

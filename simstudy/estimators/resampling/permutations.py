@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 
 from simstudy.errors import InputError
-from simstudy.estimators.bootstrap import in_parts, is_joint
 from simstudy.estimators.design import Design
 from simstudy.estimators.estimates import TEST, Estimates, any_of, failed_fit, with_tests
 from simstudy.estimators.inference.groups import groups_of
 from simstudy.estimators.inference.options import Fitter, Plan, Traits
 from simstudy.estimators.inference.permuted_columns import Scheme, schemes
-from simstudy.estimators.resampling import (
+from simstudy.estimators.resampling.bootstrap import in_parts, is_joint
+from simstudy.estimators.resampling.copies import (
     copied,
     over_copies,
     sampling_units,
