@@ -68,5 +68,6 @@ def test_every_public_name_and_page_is_listed():
     interface = (ROOT / "docs/python.md").read_text(encoding="utf-8")
     assert set(re.findall(r"^\| `(\w+)", interface, re.MULTILINE)) >= set(simstudy.__all__)
     assert all(getattr(simstudy, public) for public in simstudy.__all__)
-    readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    assert [name(page) for page in PAGES[1:] if f"({name(page)})" not in readme] == []
+    contents = (ROOT / "docs/index.md").read_text(encoding="utf-8")
+    pages = [page.relative_to(ROOT / "docs").as_posix() for page in PAGES[1:]]
+    assert [page for page in pages if f"({page})" not in contents] == ["index.md"]
