@@ -12,9 +12,9 @@ from simstudy.api.table import render
 from simstudy.errors import InputError
 from simstudy.files.output import write_file
 from simstudy.present.display import stored_display
-from simstudy.scenario.display.checks import TABLE_FORMATS, check_file_name
-from simstudy.scenario.display.spec import DisplaySpec
+from simstudy.scenario.display import TABLE_FORMATS, check_file_name
 from simstudy.scenario.sources import ScenarioSource
+from simstudy.scenario.specs.display import DisplaySpec
 from simstudy.store.location import Location
 
 _FOR_TABLES = ("digits", "significant", "signed")

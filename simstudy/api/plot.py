@@ -16,7 +16,7 @@ from simstudy.present.plots import style
 from simstudy.present.plots.kinds.drawing import KINDS, OF_A_MEASURE, draw
 from simstudy.present.plots.kinds.published import published, selected_figures
 from simstudy.present.plots.selection import Selection
-from simstudy.scenario.display.spec import Style
+from simstudy.scenario.specs.display import Style
 from simstudy.store.location import Location
 
 if TYPE_CHECKING:

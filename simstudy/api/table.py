@@ -16,7 +16,7 @@ from simstudy.present.tables.frame import cube_frame
 from simstudy.present.tables.pivot import USUAL
 from simstudy.present.tables.table import render_cube
 from simstudy.present.writing.formats import WIDTH, check_format
-from simstudy.scenario.display.spec import TableLook
+from simstudy.scenario.specs.display import TableLook
 from simstudy.store.location import Location
 
 

@@ -112,7 +112,7 @@ def command(
 
 
 def _format_of(out: Path | None) -> str:
-    from simstudy.scenario.display.checks import TABLE_FORMATS
+    from simstudy.scenario.display import TABLE_FORMATS
 
     suffix = (out.suffix.lower() if out else "") or ".txt"
     if suffix not in TABLE_FORMATS:

@@ -12,8 +12,8 @@ from simstudy.errors import InputError
 from simstudy.language.conditions import show_level
 from simstudy.present.writing import digits
 from simstudy.present.writing.mathematics import joined, marked
-from simstudy.scenario.display.checks import Nameable, is_level, listed
-from simstudy.scenario.display.spec import DisplaySpec, Style
+from simstudy.scenario.display import Nameable, is_level, listed
+from simstudy.scenario.specs.display import DisplaySpec, Style
 from simstudy.store.manifest import Level, Manifest
 
 Model = TypeVar("Model", bound=Style)

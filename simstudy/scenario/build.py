@@ -8,9 +8,8 @@ from typing import Any
 from simstudy.errors import InputError, suggest
 from simstudy.language.conditions import is_true
 from simstudy.language.names import Vocabulary
-from simstudy.scenario.display import checks as display
+from simstudy.scenario import display, expect
 from simstudy.scenario.estimators import read_estimators
-from simstudy.scenario.expect import checks as expect
 from simstudy.scenario.grid import read_grid
 from simstudy.scenario.measures import checks as measures
 from simstudy.scenario.model import TEST_TERM, Cell, Recipe, Scenario

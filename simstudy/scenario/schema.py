@@ -7,10 +7,10 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from simstudy.errors import suggest
 from simstudy.language.habits import suggest_key
-from simstudy.scenario.display.spec import DisplaySpec
-from simstudy.scenario.expect.spec import ExpectSpec
 from simstudy.scenario.problems import Path, Problems
-from simstudy.scenario.published import PublishedSpec
+from simstudy.scenario.specs.display import DisplaySpec
+from simstudy.scenario.specs.expect import ExpectSpec
+from simstudy.scenario.specs.published import PublishedSpec
 
 MOST_REPLICATES = 10**10
 

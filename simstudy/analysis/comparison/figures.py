@@ -13,7 +13,7 @@ from simstudy.bundled_files import bundled_path
 from simstudy.errors import InputError, suggest
 from simstudy.language.conditions import Condition
 from simstudy.scenario.model import Scenario
-from simstudy.scenario.published import KnownDifference, PublishedSpec, Selection
+from simstudy.scenario.specs.published import KnownDifference, PublishedSpec, Selection
 
 _RULES = ("outliers", "digits", "known_differences", "not_comparable")
 _MOST_SHOWN = 30

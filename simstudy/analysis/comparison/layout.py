@@ -11,7 +11,7 @@ from simstudy.files.columns import matching_columns, place
 from simstudy.files.tables import read_table
 from simstudy.language.conditions import Condition
 from simstudy.scenario.model import Scenario
-from simstudy.scenario.published import PrintedTable, PublishedSpec
+from simstudy.scenario.specs.published import PrintedTable, PublishedSpec
 from simstudy.store.manifest import Level
 
 _MOST_FIGURES = 100_000

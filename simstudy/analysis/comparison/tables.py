@@ -13,7 +13,7 @@ from simstudy.errors import InputError
 from simstudy.language.conditions import describe
 from simstudy.scenario.measure_names import TEST
 from simstudy.scenario.model import Scenario
-from simstudy.scenario.published import (
+from simstudy.scenario.specs.published import (
     KnownDifference,
     NotComparable,
     Outliers,

@@ -18,9 +18,9 @@ from simstudy.analysis.expectations.claims import Claims, Comparison
 from simstudy.analysis.summary.frames import with_factors
 from simstudy.analysis.summary.reading import Known, Reading
 from simstudy.errors import InputError
-from simstudy.scenario.expect.spec import ExpectSpec
 from simstudy.scenario.model import Scenario
 from simstudy.scenario.schema import MOST_REPLICATES
+from simstudy.scenario.specs.expect import ExpectSpec
 from simstudy.store.reader import Store
 
 Verdict = Literal["pass", "inconclusive", "fail"]

@@ -16,7 +16,7 @@ from simstudy.analysis.summary.catalogue import describe_measure
 from simstudy.analysis.summary.reference import reference_estimator
 from simstudy.scenario.measure_names import TEST
 from simstudy.scenario.measures.words import Definitions
-from simstudy.scenario.published import Outliers
+from simstudy.scenario.specs.published import Outliers
 from simstudy.store.replicates import Replicates
 
 if TYPE_CHECKING:

@@ -17,7 +17,7 @@ from simstudy.analysis.summary.reference import reference_estimator
 from simstudy.errors import InputError
 from simstudy.scenario.measure_names import NO_VARIANCE
 from simstudy.scenario.measures.words import Definitions
-from simstudy.scenario.published import Outliers
+from simstudy.scenario.specs.published import Outliers
 from simstudy.store.cube import read_cube
 
 if TYPE_CHECKING:

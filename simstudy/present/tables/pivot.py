@@ -12,7 +12,7 @@ from simstudy.analysis.summary.catalogue import MEASURES, find_measure
 from simstudy.analysis.summary.cube import own_measures
 from simstudy.errors import InputError, suggest
 from simstudy.numerics.arrays import Integers
-from simstudy.scenario.display.checks import is_level
+from simstudy.scenario.display import is_level
 from simstudy.scenario.measure_names import DIAGNOSTIC_SUFFIXES, TEST
 
 MEASURE = "measure"

@@ -19,8 +19,8 @@ from simstudy.present.tables.pivot import Pivot, chosen_measures, usual_measures
 from simstudy.present.writing.formats import WIDTH, check_format, frame_as_csv, write
 from simstudy.present.writing.grid import Grid
 from simstudy.present.writing.mathematics import joined, marked
-from simstudy.scenario.display.spec import TableLook
 from simstudy.scenario.measure_names import MCSE
+from simstudy.scenario.specs.display import TableLook
 
 TEXT_ROWS = 300
 _NO_VALUE = "-"

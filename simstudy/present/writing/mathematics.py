@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterable, Iterator
 from typing import Self
 
-from simstudy.scenario.display.mathematics import pieces
+from simstudy.scenario.specs.mathematics import pieces
 
 _SIGNS = """
     times=× cdot=· pm=± le=≤ leq=≤ ge=≥ geq=≥ ne=≠ neq=≠ approx=≈ sim=~ infty=∞ to=→ rightarrow=→

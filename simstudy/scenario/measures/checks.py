@@ -8,12 +8,12 @@ from typing import Any
 from simstudy.errors import InputError
 from simstudy.language.entries import read_name
 from simstudy.language.syntax import Name
-from simstudy.scenario.expect.spec import Expectation
 from simstudy.scenario.measure_names import SUMMARY_NAMES, VARIABLE_SUFFIXES
 from simstudy.scenario.measures.compiler import compile_measure
 from simstudy.scenario.measures.words import FURTHER_RESULTS, RESULTS, STANDARD, parsed, parts
 from simstudy.scenario.model import Calibration, Scenario
 from simstudy.scenario.problems import Path
+from simstudy.scenario.specs.expect import Expectation
 
 MOST_MEASURES = 200
 _TAKEN = {*RESULTS, *FURTHER_RESULTS, *Expectation.model_fields, "all", "measure", "replicates"}

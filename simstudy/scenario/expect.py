@@ -8,10 +8,10 @@ from simstudy.errors import InputError, suggest
 from simstudy.language.conditions import is_true
 from simstudy.language.parser import parse_expression
 from simstudy.language.syntax import Node
-from simstudy.scenario.expect.spec import ABSOLUTE, TRENDS, Claim, Expectation, ExpectSpec
 from simstudy.scenario.measure_names import DIAGNOSTIC_SUFFIXES, MEASURE_NAMES
 from simstudy.scenario.model import Scenario
 from simstudy.scenario.problems import Path
+from simstudy.scenario.specs.expect import ABSOLUTE, TRENDS, Claim, Expectation, ExpectSpec
 
 Levels = Mapping[str, Any]
 

@@ -6,8 +6,8 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
-from simstudy.scenario.display.mathematics import check_mathematics
-from simstudy.scenario.published import Outliers
+from simstudy.scenario.specs.mathematics import check_mathematics
+from simstudy.scenario.specs.published import Outliers
 
 
 def _as_list(value: Any) -> Any:

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from simstudy.errors import InputError, suggest
 from simstudy.language.conditions import show_level
 from simstudy.language.parser import parse_expression
-from simstudy.scenario.display.spec import DisplaySpec, PlotSpec, Style, TableSpec
 from simstudy.scenario.grid import Level
 from simstudy.scenario.measure_names import COUNT_NAMES, DIAGNOSTIC_SUFFIXES, MEASURE_NAMES
 from simstudy.scenario.model import Scenario
 from simstudy.scenario.problems import Path
+from simstudy.scenario.specs.display import DisplaySpec, PlotSpec, Style, TableSpec
 
 TABLE_FORMATS = {
     **{".txt": "text", ".csv": "csv"},

@@ -1,1 +1,0 @@
-"""The ``display`` block: names, digits, and a paper's tables and plots."""

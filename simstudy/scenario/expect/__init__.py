@@ -1,1 +1,0 @@
-"""The ``expect`` block: claims about measures."""
