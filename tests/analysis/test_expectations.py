@@ -174,6 +174,7 @@ def test_limits_of_a_gap_between_equals_hold_their_rate(name):
     assert misses <= stats.binom.ppf(0.999, runs, 2 * tail)
 
 
+@pytest.mark.thorough
 def test_false_alarms_and_planted_faults():
     assert demonstration.false_alarms(60) <= stats.binom.ppf(0.999, 60, demonstration.RATE)
     assert demonstration.catches(5) == dict.fromkeys(demonstration.FAULTS, 5)

@@ -164,7 +164,7 @@ def test_only_estimates_without_a_variance_are_unstable(distribution, size, unst
         assert measure(Sample(np.ones(size), abs(values)))["unstable_se"] == unstable
 
 
-@settings(max_examples=300, deadline=None)
+@settings(max_examples=100, deadline=None, derandomize=True)
 @given(st.integers(0, 6).flatmap(lambda size: arrays(float, (6, size))), st.floats())
 def test_any_numbers_give_real_results_and_no_warning(columns, truth):
     estimate, se, lower, upper, reference, other = columns

@@ -108,7 +108,7 @@ def test_an_unstable_reference_makes_relative_precision_unstable(tmp_path):
     assert flags["relative_precision"] == [False, True]
 
 
-@pytest.mark.parametrize("trim", [None, 0.01])
+@pytest.mark.parametrize("trim", [None, pytest.param(0.01, marks=pytest.mark.thorough)])
 def test_a_large_cell_streams_to_the_same_result_in_little_memory(tmp_path, monkeypatch, trim):
     rng = np.random.default_rng(2)
     a, b, se = rng.standard_normal((3, 300_000))

@@ -107,6 +107,7 @@ def test_users_text_stays_text_and_nothing_is_fetched(page):
     )
 
 
+@pytest.mark.thorough
 def test_its_command_gives_the_same_study(folder, page, monkeypatch):
     monkeypatch.chdir(folder)
     rerun(page.replace("simstudy run", "simstudy run --workers 1"))

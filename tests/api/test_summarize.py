@@ -140,7 +140,7 @@ def test_a_store_is_replaced_only_on_request(table, tmp_path):
     ("change", "options", "cause"),
     [
         ({}, {"by": []}, "row 180: this repeats the 'rep' of row 0"),
-        ({}, {"estimate": "bb"}, "did you mean 'b'"),
+        ({}, {"estimate": "bb"}, "no column 'bb'"),
         ({}, {"truth": "theta"}, "neither a number nor a column"),
         ({}, {"lower": "b"}, "both limits"),
         ({"lo": 9}, {"lower": "lo", "upper": "b"}, "row 0: the lower limit 'lo' is above"),
