@@ -1,5 +1,6 @@
 """Finding a user's estimator, and checking the options that a scenario gives it."""
 
+import difflib
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -82,4 +83,9 @@ def _option(name: str, written: Any, function: UserFunction, scenario: Scenario)
         if name in READING:
             raise InputError(f"write it as {READING[name]}")
         raise InputError(f"{function.name} has no option '{name}'{suggest(name, function.options)}")
+    if "::" in function.name and not any(each.startswith(name) for each in function.options):
+        # R's functions take further arguments as "...", and many then ignore them.
+        for meant in difflib.get_close_matches(name, function.options, n=1, cutoff=0.8):
+            message = f"{function.name} may ignore the option '{name}'; did you mean '{meant}'?"
+            warnings.warn(message, stacklevel=2)
     return read_option(name, written, function, scenario.vocabulary())

@@ -12,11 +12,13 @@ from simstudy.user_code.reach import Statement
 
 MOST_FILES_A_NAME = 1000
 
-_READS = re.compile(r"(?i)read|load|^open|^scan$|source|from(txt|file)|connect|^dget$|file$")
-_WRITES = re.compile(r"(?i)write|^save|^to_(csv|parquet|pickle)|^(touch|sink|cat|dump)$")
+_READS = re.compile(
+    r"(^f?|[._])(read|load)|^open|^source|from(txt|file)$|^(scan|dget|connect)$|File$"
+)
+_ONLY_TOUCHES = re.compile(r"write|^save|^to_(csv|parquet|pickle)|^(touch|sink|cat|dump)$|exists$")
 _GAP = re.compile(r"\{[^{}]*\}|%[-+ 0-9.]*[sdifg]")
 _ENDING = re.compile(r"\.[A-Za-z]\w{0,7}$")
-_NOT_DATA = re.compile(r"^\.(?!\.$)|^__pycache__$|\.zarr$")
+_NOT_DATA = re.compile(r"^\.(?!\.$)|^__pycache__$|\.zarr$|^zarr\.json$")
 _SYSTEM = ("/dev/", "/proc/", "/sys/")
 _LONGEST_NAME = 250
 
@@ -27,12 +29,12 @@ def data_files(
     """``statements`` are by the folder of their file. Names start there, or at ``folders``.
 
     A file counts if a string names it. If the code reads files, so do those that a string names
-    in part, as ``weights_{n}.csv`` or a folder's name does.
+    in part, as ``weights_{n}.csv`` does; and failing all those, the files of a named folder.
     """
     everything = [each for some in statements.values() for each in some]
     words = {word for each in everything for word in each.words}
     reads = any(map(_READS.search, words))
-    if not reads and any(map(_WRITES.search, words)):  # A log of the function's own, say.
+    if not reads and any(map(_ONLY_TOUCHES.search, words)):  # A log of the function's own, say.
         return set()
     texts = {text for each in everything for text in each.texts if _may_be_a_name(text)}
     bases = {*statements, *folders}
@@ -47,10 +49,9 @@ def data_files(
         near = {*statements, *folders, *inner}
         for base, text in product(near, texts):
             found.update(_matches(base, text))
-        for folder in inner:
-            holds_code = any(base.is_relative_to(folder) for base in bases)
-            if not holds_code and not any(file.is_relative_to(folder) for file in found):
-                found.update(_matches(folder, "**/*.*"))
+        for folder in () if found else inner:
+            if not any(base.is_relative_to(folder) for base in bases):
+                found.update(_files(folder, "**/*.*"))
     return {file for file in found if is_data(file)}
 
 
@@ -77,14 +78,18 @@ def _is(path: Path, kind: str) -> bool:
 
 
 def _matches(base: Path, text: str) -> Iterator[Path]:
-    pattern = _GAP.sub("*", text)
-    if not _ENDING.search(pattern) and pattern != "**/*.*":
+    pattern = re.sub(r"\*+", "*", _GAP.sub("*", text))
+    if not _ENDING.search(pattern):
         return
     if pattern[0] in "._-" and not pattern.startswith(("./", "../")):  # It ends a name.
         pattern = f"*{pattern}"
     if "*" in pattern:
-        pattern = glob.escape(pattern.removeprefix("*/")).replace("[*]", "*")
-        for name in islice(glob.iglob(pattern, root_dir=base, recursive=True), MOST_FILES_A_NAME):  # noqa: PTH207
-            path = Path(os.path.normpath(base / name))
-            if _is(path, "file") and not any(map(_NOT_DATA.search, Path(name).parts)):
-                yield path
+        yield from _files(base, glob.escape(pattern.removeprefix("*/")).replace("[*]", "*"))
+
+
+def _files(base: Path, pattern: str) -> Iterator[Path]:
+    names = glob.iglob(pattern, root_dir=base, recursive=True)  # noqa: PTH207
+    for name in islice(names, MOST_FILES_A_NAME):
+        path = Path(os.path.normpath(base / name))
+        if _is(path, "file") and not any(map(_NOT_DATA.search, Path(name).parts)):
+            yield path

@@ -37,6 +37,8 @@ class Statement:
         It loads ``files`` whether or not what it defines is used.
     looks_up
         It finds things by names that are made as it runs.
+    keeps_generator
+        It makes a random generator that outlasts a call.
     """
 
     text: str = ""
@@ -48,6 +50,7 @@ class Statement:
     libraries: frozenset[str] = frozenset()
     is_import: bool = False
     looks_up: bool = False
+    has_functions: bool = False
     keeps_generator: bool = False
 
 

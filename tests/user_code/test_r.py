@@ -296,7 +296,10 @@ def test_a_package_that_is_installed_again_is_noticed_and_used(folder, monkeypat
 
 @thorough
 def test_files_do_not_disturb_each_other(folder):
-    look = "fit <- function(data) k + exists('bs') + 10 * (getOption('digits') == 3)"
+    look = """fit <- function(data) {
+        closeAllConnections()
+        k + exists("bs") + 10 * (getOption("digits") == 3)
+    }"""
     changes = "rm(list = ls()); closeAllConnections(); library(splines); options(digits = 3)"
     write(folder, {"a.R": f"{changes}; k <- 100; {look}", "b.R": f"k <- 200; {look}"})
     estimators = {"a": "a.R:fit", "b": "b.R:fit", "a again": {"method": "a.R:fit", "timeout": 60}}
@@ -326,5 +329,7 @@ def test_mistakes_are_found_before_any_work(folder):
     }
     found = problems_of(study({name: name for name in expected}))
     assert [part for part in expected.values() if part not in found] == [], found
+    with pytest.warns(UserWarning, match="did you mean 'weights'"):
+        task_of(study({"lm": {"method": "stats::lm", "formula": "Y ~ X", "wieghts": "W"}}))
     write(folder, {"process.R": "generate <- function(n) stop('no data')"})
     assert "no data (process.R:1)" in problems_of(study({"OLS": OLS}, data="process.R:generate"))

@@ -41,7 +41,7 @@ class Modules:
         self._depth += 1
         if self._depth == 1:
             self._hidden = {name: sys.modules.pop(name) for name in self.files.keys() & sys.modules}
-            self._outer_path, self._outer_folder = list(sys.path), Path.cwd()
+            self._outer_path, self._outer_folder = list(sys.path), _working_folder()
             sys.modules.update(self.loaded)
             sys.path[:0] = self.roots
             sys.meta_path.insert(0, self)
@@ -61,8 +61,9 @@ class Modules:
             }
             sys.modules.update(self._hidden)
             if self._working_folder:  # The code may have moved to another, and expect to stay.
-                self._working_folder = Path.cwd()
-            os.chdir(self._outer_folder)
+                self._working_folder = _working_folder()
+            if self._outer_folder:
+                os.chdir(self._outer_folder)
 
     def find_spec(
         self, name: str, path: Sequence[str] | None = None, target: Any = None
@@ -82,6 +83,13 @@ class Modules:
         spec = ModuleSpec(name, None, is_package=True)
         spec.submodule_search_locations = [str(file)]
         return spec
+
+
+def _working_folder() -> Path | None:
+    try:
+        return Path.cwd()
+    except FileNotFoundError:
+        return None
 
 
 class _Loader(SourceFileLoader):

@@ -201,7 +201,7 @@ def _traits(
     statements = [
         each for some in (*reached.values(), *closure.statements.values()) for each in some
     ]
-    in_functions = {word for each in statements if "Def(" in each.text for word in each.words}
+    in_functions = {word for each in statements if each.has_functions for word in each.words}
     keepers = (each for each in statements if each.keeps_generator)
     return {
         "name": name,

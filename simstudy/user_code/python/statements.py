@@ -17,6 +17,7 @@ _BY_NAME = {"getattr": 1, "import_module": 0, "__import__": 0, "attrgetter": 0, 
 """Each with the position of the argument that is a name."""
 _OPEN_CALLS = {"globals", "vars", "eval", "exec", "dir"}
 _OPEN_ATTRIBUTES = {"__dict__", "__globals__", "__getattribute__", "getmembers", "f_globals"}
+_CACHES = {"cache", "lru_cache"}
 _GENERATOR_MAKERS = {"default_rng", "RandomState", "Generator", "Random"}
 
 
@@ -74,6 +75,7 @@ def statement_of(node: ast.AST, resolve: Resolve) -> Statement:
         files=tuple(file for files, _ in resolved for file in files),
         libraries=frozenset(library for _, library in resolved if library),
         looks_up=looks_up or bool(words & _OPEN_ATTRIBUTES),
+        has_functions=any(isinstance(each, (*_FUNCTIONS, ast.Lambda)) for each in nodes),
         keeps_generator=_keeps_generator(node, nodes, words),
     )
 
@@ -193,10 +195,9 @@ def _only_writes(call: ast.Call) -> bool:
 
 
 def _keeps_generator(node: ast.AST, nodes: list[ast.AST], words: set[str]) -> bool:
-    """Whether it makes a random generator that outlasts a call."""
     if isinstance(node, ast.Assign | ast.AnnAssign):
         return isinstance(node.value, ast.Call) and _called(node.value) in _GENERATOR_MAKERS
-    kept = [each.value for each in nodes if isinstance(each, ast.Return) and "cache" in str(words)]
+    kept = [each.value for each in nodes if isinstance(each, ast.Return) and words & _CACHES]
     shared = {name for each in nodes if isinstance(each, ast.Global) for name in each.names}
     kept += [
         each.value for each in nodes if isinstance(each, ast.Assign) and _defines(each) & shared

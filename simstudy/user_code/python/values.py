@@ -26,7 +26,8 @@ from simstudy.user_code.python.survey import Survey
 from simstudy.user_code.reach import Statement
 
 _DEEPEST = 100
-_MOST_TEXTS = 500
+_DEEPEST_DATA = 6
+_MOST_TEXTS = 2000
 
 
 class Closure:
@@ -58,7 +59,9 @@ class Closure:
         if isinstance(value, PLAIN):
             self._hash.update(f"{_plain_text(value)}\n".encode())
             if isinstance(value, str) and is_users:  # It may name a file.
-                self.texts += [value] if "." in value or len(self.texts) < _MOST_TEXTS else []
+                self.texts += (
+                    [value] if len(self.texts) < _MOST_TEXTS * (1 + ("." in value)) else []
+                )
         elif id(value) not in self._seen and depth < _DEEPEST:
             self._seen[id(value)] = value  # Held, so that its id is not reused.
             self._hash.update(f"{type(value).__name__}\n".encode())
@@ -130,15 +133,15 @@ class Closure:
 
 def plain_values(spaces: Mapping[str, Any], names: Iterable[str]) -> dict[str, str]:
     """A digest of each number, text, array and table among these variables of a module."""
-    texts = {name: _data_text(spaces[name], 0) for name in names if name in spaces}
+    texts = {name: _data_text(spaces[name], ()) for name in names if name in spaces}
     return {name: digest_of(text) for name, text in texts.items() if text and name[:2] != "__"}
 
 
-def _data_text(value: Any, depth: int) -> str:
+def _data_text(value: Any, holders: tuple[int, ...]) -> str:
     """Empty for anything but data. Absolute paths are left out, as they differ by machine."""
     if isinstance(value, PLAIN):
         return "" if isinstance(value, str) and os.sep in value else _plain_text(value)
-    if depth > _DEEPEST or isinstance(value, type | types.ModuleType) or callable(value):
+    if id(value) in holders or len(holders) > _DEEPEST_DATA or callable(value):
         return ""
     if isinstance(value, np.ndarray | list | tuple | dict):
         parts = contents(value)
@@ -146,9 +149,7 @@ def _data_text(value: Any, depth: int) -> str:
         parts = [] if isinstance(value, enum.Enum) else [getattr(value, "__dict__", None)]
     else:
         parts = _table(value)
-    # What a container holds at depth is cut short, since it may hold itself.
-    step = 1 if len(parts) < 2 else _DEEPEST // 8
-    return ",".join(filter(None, (_data_text(part, depth + step) for part in parts)))
+    return ",".join(filter(None, (_data_text(part, (*holders, id(value))) for part in parts)))
 
 
 def _plain_text(value: Any) -> str:
@@ -197,7 +198,7 @@ def _statement(function: types.FunctionType, resolve: Any) -> Statement:
     nodes, compiled = _definitions(source).get((code.co_name, code.co_firstlineno), ([], []))
     body = [node if isinstance(node, ast.stmt) else ast.Expr(node) for node in nodes]
     statement = statement_of(body[0] if len(body) == 1 else ast.Module(body, []), resolve)
-    statement = replace(statement, words=statement.words | names)
+    statement = replace(statement, words=statement.words | (names - {"open"} if nodes else names))
     # The file may have been edited since it was imported; and one line may hold two lambdas.
     if (instructions := _instructions(code)) in compiled:
         return replace(

@@ -29,50 +29,51 @@ generate <- function(request) {
 }
 
 each_replicate <- function(request, use) {
-  with_replies(function(replies) {
-    write_reply(NULL, replies) # The clock of the first replicate starts here.
-    replicates <- request$replicates
-    global <- globalenv()
-    has_traceback <- FALSE
-    notes <- NULL
-    note <- function(name, text) notes <<- replace(as.list(notes), name, list(text))
-    on_warning <- function(warning) {
-      is_notice <- inherits(warning, c("deprecatedWarning", "lifecycle_warning_deprecated"))
-      if (!is_notice && is.null(notes$warning)) note("warning", message_of(warning))
-      tryInvokeRestart("muffleWarning")
-    }
-    on_message <- function(message) tryInvokeRestart("muffleMessage")
-    on_error <- function(error) {
-      calls <- users_calls(sys.calls())
-      note("place", utils::tail(Filter(nzchar, vapply(calls, place_of, "")), 1L))
-      if (!has_traceback) note("traceback", traceback_of(calls, error))
-    }
-    finish <- function(value) {
-      write_reply(list(value, notes), replies)
-      notes <<- NULL
-    }
-    on_failure <- function(error) {
-      has_traceback <<- TRUE
-      note(if (inherits(error, "malformed")) "malformed" else "error", message_of(error))
-      finish(NULL)
-    }
-    # Setting handlers costs more than a quick function does, so only an error renews them.
-    at <- 0L
-    while (at < length(replicates)) {
-      tryCatch(
-        withCallingHandlers(
-          while (at < length(replicates)) {
-            replicate <- replicates[[at <- at + 1L]]
-            global$.Random.seed <- replicate[[1L]]
-            value <- use(replicate[[2L]], new.env(FALSE, global))
-            finish(value)
-          },
-          warning = on_warning, message = on_message, error = on_error
-        ),
-        error = on_failure
-      )
-    }
-  })
+  replies <- open_replies()
+  on.exit(close(replies))
+  write_reply(NULL, replies) # The clock of the first replicate starts here.
+  replicates <- request$replicates
+  global <- globalenv()
+  has_traceback <- FALSE
+  notes <- NULL
+  note <- function(name, text) notes <<- replace(as.list(notes), name, list(text))
+  on_warning <- function(warning) {
+    is_notice <- inherits(warning, c("deprecatedWarning", "lifecycle_warning_deprecated"))
+    if (!is_notice && is.null(notes$warning)) note("warning", message_of(warning))
+    tryInvokeRestart("muffleWarning")
+  }
+  on_message <- function(message) tryInvokeRestart("muffleMessage")
+  on_error <- function(error) {
+    calls <- users_calls(sys.calls())
+    note("place", utils::tail(Filter(nzchar, vapply(calls, place_of, "")), 1L))
+    if (!has_traceback) note("traceback", traceback_of(calls, error))
+  }
+  finish <- function(value) {
+    if (!any(getAllConnections() == unclass(replies))) replies <<- open_replies()
+    write_reply(list(value, notes), replies)
+    notes <<- NULL
+  }
+  on_failure <- function(error) {
+    has_traceback <<- TRUE
+    note(if (inherits(error, "malformed")) "malformed" else "error", message_of(error))
+    finish(NULL)
+  }
+  # Setting handlers costs more than a quick function does, so only an error renews them.
+  at <- 0L
+  while (at < length(replicates)) {
+    tryCatch(
+      withCallingHandlers(
+        while (at < length(replicates)) {
+          replicate <- replicates[[at <- at + 1L]]
+          global$.Random.seed <- replicate[[1L]]
+          value <- use(replicate[[2L]], new.env(FALSE, global))
+          finish(value)
+        },
+        warning = on_warning, message = on_message, error = on_error
+      ),
+      error = on_failure
+    )
+  }
 }
 
 message_of <- function(condition) {

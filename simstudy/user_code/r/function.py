@@ -79,13 +79,13 @@ class RFunction(UserFunction):
         """Loading is not part of any replicate's time, nor is its failure that of a replicate."""
         try:
             running = session(self.bundle.place(self.bundle.working_folder))
-            if self.key not in running.prepared:
+            if self.name not in running.prepared:
                 running.ask(self._request("prepare"))
                 found = package_versions(running, self.libraries)
                 for package in (name for name in self.libraries if part_name(name) not in found):
                     raise InputError(missing_package(package))
                 self.check_versions(found)
-                running.prepared.add(self.key)
+                running.prepared.add(self.name)
         except InputError as error:
             raise RunError(f"a worker cannot load {self.name}: {error}") from None
         return running

@@ -1,7 +1,6 @@
 """From ``file.R:name`` or ``package::name`` to an `RFunction`."""
 
 import re
-import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache
@@ -28,7 +27,7 @@ def from_file(
 ) -> RFunction:
     running = session(folder)
     try:
-        about = _describe(running, name, workspace_of(uuid.uuid4().hex, folder, file, None))
+        about = _describe(running, name, workspace_of(f"{file} {file_digest(file)}", folder, file, None))
     except InputError as error:
         raise InputError(f"cannot load {file.name}: {error}") from None
     _check_found(about, file.name, name)
@@ -138,7 +137,7 @@ def _function(
         file=file.as_posix() if file else None,
         package=package,
         bundle=bundle,
-        key=digest_of(f"{bundle.key} {file} {package} {sorted(parts.items())}"),
+        key=digest_of(f"{bundle.key} {file} {package}"),
     )
 
 

@@ -7,6 +7,7 @@ or_null <- function(value) tryCatch(suppressWarnings(value), error = function(er
 
 read_result <- function(result, level, by_formula = FALSE) {
   if (is.null(result)) malformed("it is NULL")
+  if (is.factor(result)) malformed("it is not a number but a factor")
   if (is_table(result)) return(read_table(result))
   if (!is.object(result)) return(read_numbers(result))
   if (inherits(result, "htest")) return(read_test(result, level, by_formula))

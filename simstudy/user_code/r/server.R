@@ -23,11 +23,11 @@ local(envir = new.env(parent = .BaseNamespaceEnv), {
     flush(connection)
   }
 
-  with_replies <- function(use) with_file(file.path(files, "replies"), "ab", use)
+  open_replies <- function() file(file.path(files, "replies"), "ab")
 
   reply <- function(value) {
     force(value)
-    with_replies(function(connection) write_reply(value, connection))
+    with_file(file.path(files, "replies"), "ab", function(to) write_reply(value, to))
   }
 
   answer <- function(request) {

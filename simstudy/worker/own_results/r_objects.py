@@ -8,6 +8,8 @@ from simstudy.estimators.estimates import QUANTITIES
 from simstudy.worker.own_results.answers import MalformedError, Reader, quantity_meant
 from simstudy.worker.own_results.tables import from_table
 
+_SHORT = {"df": "df", "est": "estimate"}
+
 
 def as_mapping(value: list[Any], reader: Reader, level: float) -> Mapping[Any, Any]:
     """``value`` is numbers and their names, or a table with its headings, rows and df."""
@@ -58,6 +60,6 @@ def _meanings(names: tuple[str, ...]) -> list[tuple[str, str | None]] | None:
 def _split(name: str) -> tuple[str, str | None]:
     for end in (len(name), *(at for at in range(len(name) - 1, 0, -1) if name[at] == ".")):
         head = name[:end]
-        if quantity := head if head == "df" else quantity_meant(head):
+        if quantity := _SHORT.get(head) or quantity_meant(head):
             return quantity, name[end + 1 :] or None
     return name, None

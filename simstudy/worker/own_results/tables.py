@@ -12,10 +12,10 @@ from simstudy.numerics.arrays import Floats
 from simstudy.worker.own_results.answers import MalformedError
 
 _HEADINGS = {
-    "estimate": ("estimate", "coef", "coefficients?", "value", "parameter", "est"),
+    "estimate": ("estimate", "coef", "coefficients?", "value", "parameter", "est", "beta"),
     "se": ("robustse", "std(err|error)", "se", "secoef", "standarderror"),
-    "df": ("df", "dof"),
-    "p_value": ("p", "pval(ue)?", "pr?>.*", "pr(chi|chisq|f)"),
+    "df": ("df", "dof", "dfsatt"),
+    "p_value": ("p", "pval(ue)?", "pr?>.*", "pr(chi|chisq|f)", "psatt"),
     "lower": ("lower", "conflow", "cilower", "lowerci"),
     "upper": ("upper", "confhigh", "ciupper", "upperci"),
     "normal": ("z", "zval(ue)?", "robustz", "chisq", "wald", "pr?>z"),
@@ -31,7 +31,7 @@ def from_table(
     *,
     df: float | None = None,
     with_limits: bool = True,
-) -> dict[str, dict[Any, float]]:
+) -> dict[str, Any]:
     """``values`` is (column, row). ``df`` is a guess, to be checked against the p-values.
 
     A fit's summary has limits at a level of its own, so those are not taken ``with_limits``.
@@ -50,7 +50,9 @@ def from_table(
         columns["df"] = [_df_behind(*test, df) for test in tests]
     result = {key: dict(zip(rows, each, strict=True)) for key, each in columns.items()}
     if result.keys() == {"p_value"}:  # An analysis of variance has a row for the residuals.
-        return {"p_value": {row: p for row, p in result["p_value"].items() if not math.isnan(p)}}
+        tests = {row: p for row, p in result["p_value"].items() if not math.isnan(p)}
+        compares_two_models = len(tests) == 1 and str(next(iter(tests))).isdigit()
+        return {"p_value": next(iter(tests.values())) if compares_two_models else tests}
     return result
 
 
