@@ -18,10 +18,16 @@ CACHES = """
     def count(n):
         return 0 if n == 0 else 1 + count(n - 1)
 
+    @functools.singledispatch
+    def whole(value):
+        return value
+
+    whole.register(str, lambda text: whole(int(text)))
+
     class Model:
         @functools.cached_property
         def slope(self):
-            return count(7)
+            return count(whole("7"))
 
     def fit(data):
         return Model().slope

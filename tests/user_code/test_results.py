@@ -193,6 +193,11 @@ def test_scipys_tests(data):
     p_value = least_squares(data.Y, data.A)["p_value"]
     anova = one(entry | {"method": "scipy.stats:f_oneway"})
     assert numbers(anova, "X") == pytest.approx({"p_value": p_value})
+    first, second = np.triu_indices(60, 1)
+    x, y = data.X.to_numpy(), data.Y.to_numpy()
+    median_slope = np.median((y[first] - y[second]) / (x[first] - x[second]))
+    theil = one({"method": "scipy.stats:theilslopes", "formula": "Y ~ X"})
+    assert numbers(theil, "X") == pytest.approx({"estimate": median_slope})
     r = np.corrcoef(data.X, data.Y)[0, 1]
     fisher = wald(np.arctanh(r), 57**-0.5)
     found = numbers(one(lambda data: stats.pearsonr(data.X, data.Y)), "X")

@@ -66,7 +66,7 @@ def _can_be_pickled(value: Any) -> bool:
 
 
 class _Pickler(cloudpickle.Pickler):
-    """Adds functools' caches, and keeps each piece of code's file name for tracebacks."""
+    """Adds functools' wrappers, and keeps each piece of code's file name for tracebacks."""
 
     def __init__(self, file: io.BytesIO, *, with_modules: bool) -> None:
         super().__init__(file)
@@ -88,6 +88,9 @@ class _Pickler(cloudpickle.Pickler):
         ):
             members = {name: each for name, each in vars(value).items() if name[:2] != "__"}
             return types.ModuleType, (value.__name__,), members
+        if _is_dispatcher(value) and self._goes_by_value(value.__wrapped__):
+            methods = dict(value.registry)
+            return functools.singledispatch, (value.__wrapped__,), methods, None, None, _register
         return super().reducer_override(value)
 
     def _goes_by_value(self, function: Any) -> bool:
@@ -99,6 +102,15 @@ class _Pickler(cloudpickle.Pickler):
 
 def _cached(function: Callable[..., Any], parameters: Mapping[str, Any]) -> Callable[..., Any]:
     return functools.lru_cache(**parameters)(function)
+
+
+def _is_dispatcher(value: Any) -> bool:
+    return isinstance(value, types.FunctionType) and {"registry", "dispatch"} <= vars(value).keys()
+
+
+def _register(dispatcher: Any, methods: Mapping[type, Callable[..., Any]]) -> None:
+    for kind, method in methods.items():
+        dispatcher.register(kind, method)
 
 
 def _is_users_namespace(module: types.ModuleType) -> bool:

@@ -12,8 +12,10 @@ from simstudy.errors import InputError, suggest
 _FORMULA_ARGUMENTS = ("formula", "fml")
 _FOR_ANY_FIT = ("cov_type", "cov_kwds", "use_t")
 """Options that statsmodels takes without naming them."""
-_SLOPES = ("linregress", "theilslopes", "siegelslopes", "pointbiserialr", "chatterjeexi")
-_PAIRED = ("pearsonr", "spearmanr", "kendalltau", "weightedtau", "somersd", "ttest_rel", "wilcoxon")
+_X_FIRST = ("linregress", "pointbiserialr", "chatterjeexi", "somersd")
+_Y_FIRST = ("theilslopes", "siegelslopes", "ttest_rel", "wilcoxon")
+_PAIRED = (*_X_FIRST, *_Y_FIRST, "pearsonr", "spearmanr", "kendalltau", "weightedtau")
+"""SciPy's functions of two columns, as opposed to two samples."""
 _SURVIVAL = re.compile(r"\s*Surv\(\s*(\w+)\s*,\s*(\w+)\s*\)\s*~(.*)", re.DOTALL)
 
 
@@ -60,7 +62,8 @@ def _model(build: Callable[..., Any], kind: Any) -> Callable[..., Any]:
         model = {n: _model_option(n, v, data) for n, v in options.items() if n in for_model}
         others = {n: _columns(v, data) for n, v in options.items() if n not in for_model}
         if kind.__module__.startswith("statsmodels") and "link" in others:
-            model["family"] = type(model["family"])(_member("families.links", others.pop("link")))
+            family = type(model.get("family") or _member("families", "gaussian"))
+            model["family"] = family(_member("families.links", others.pop("link")))
         built = _with_functions(build, formula, data, model)
         return built.fit(**({"disp": False} if is_quiet else {}) | others)
 
@@ -105,8 +108,8 @@ def _of_samples(function: Callable[..., Any]) -> Callable[..., Any]:
         for name in (name for name in columns if name not in data):
             raise InputError(f"write the formula as Y ~ g or Y ~ 1, with no column '{name}'")
         rows = data[columns].dropna()
-        if other == "1" or function.__name__ in (*_SLOPES, *_PAIRED):
-            order = columns[::-1] if function.__name__ in _SLOPES else columns
+        if other == "1" or function.__name__ in _PAIRED:
+            order = columns[::-1] if function.__name__ in _X_FIRST else columns
             return function(*(rows[name].to_numpy() for name in order), **options)
         samples = [part.to_numpy() for _, part in rows.groupby(other, observed=True)[outcome]]
         result = function(*samples, **options)

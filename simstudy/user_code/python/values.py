@@ -91,6 +91,8 @@ class Closure:
         match value:
             case types.FunctionType() if is_users_file(value.__code__.co_filename):
                 return self._function(value)
+            case types.FunctionType() if hasattr(value, "registry"):  # Of singledispatch.
+                return [dict(value.registry)]
             case type():
                 return [value.__name__, *_members(value)]
             case enum.Enum():

@@ -27,7 +27,9 @@ def from_file(
 ) -> RFunction:
     running = session(folder)
     try:
-        about = _describe(running, name, workspace_of(f"{file} {file_digest(file)}", folder, file, None))
+        about = _describe(
+            running, name, workspace_of(f"{file} {file_digest(file)}", folder, file, None)
+        )
     except InputError as error:
         raise InputError(f"cannot load {file.name}: {error}") from None
     _check_found(about, file.name, name)
