@@ -4,6 +4,7 @@ Set SIMSTUDY_RSCRIPT to an Rscript that has SimDesign and survival.
 """
 
 import contextlib
+import itertools
 import os
 import subprocess
 import sys
@@ -57,10 +58,12 @@ def tree_seconds(folder: Path, *command: object) -> float:
     """CPU time of a command and all that it starts, which it may end without waiting for."""
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     process = psutil.Popen([*map(str, command)], cwd=folder, **quiet)
-    seconds = {}
+    seconds, tree, rounds = {}, [], itertools.count()
     while process.poll() is None:
         with contextlib.suppress(psutil.Error):
-            for each in (process, *process.children(recursive=True)):
+            if next(rounds) % 6 == 0:  # Finding them costs far more than reading their clocks.
+                tree = [process, *process.children(recursive=True)]
+            for each in tree:
                 seconds[each.pid] = sum(each.cpu_times()[:2])
         time.sleep(0.05)
     if process.returncode:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from simstudy.errors import InputError, suggest
+from simstudy.estimators.inference.options import TYPES
 from simstudy.generation.own_process import texts_in
 from simstudy.jobs.options import Expression, read_option
 from simstudy.language.syntax import Name
@@ -83,9 +84,16 @@ def _option(name: str, written: Any, function: UserFunction, scenario: Scenario)
         if name in READING:
             raise InputError(f"write it as {READING[name]}")
         raise InputError(f"{function.name} has no option '{name}'{suggest(name, function.options)}")
-    if "::" in function.name and not any(each.startswith(name) for each in function.options):
-        # R's functions take further arguments as "...", and many then ignore them.
-        for meant in difflib.get_close_matches(name, function.options, n=1, cutoff=0.8):
-            message = f"{function.name} may ignore the option '{name}'; did you mean '{meant}'?"
-            warnings.warn(message, stacklevel=2)
+    if "::" in function.name and (doubt := _doubt(name, function.options)):
+        warnings.warn(f"{function.name} may ignore the option '{name}'; {doubt}", stacklevel=2)
     return read_option(name, written, function, scenario.vocabulary())
+
+
+def _doubt(name: str, arguments: list[str]) -> str | None:
+    """R's functions take any further arguments, and many then ignore them."""
+    if name in arguments:
+        return None
+    if name in (*TYPES, "se", "steps"):
+        return "simstudy applies it only to its built-in methods"
+    meant = difflib.get_close_matches(name, arguments, n=1, cutoff=0.8)
+    return f"did you mean '{meant[0]}'?" if meant and not meant[0].startswith(name) else None

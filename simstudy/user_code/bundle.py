@@ -42,6 +42,11 @@ class Bundle:
         copy = _copies[self.key]
         return Path(path) if copy is None else _within(copy, path)
 
+    def look_again(self) -> None:
+        """Before the files are read anew: the originals may have been edited meanwhile."""
+        if _copies.get(self.key) is None:
+            _copies.pop(self.key, None)
+
     def _is_here(self) -> bool:
         try:
             return all(Path(file).read_bytes() == self.read(file) for file in self.files)

@@ -10,6 +10,7 @@ from support.studies import assert_same_replicates, problems_of, small
 
 import simstudy
 from simstudy.api.scenarios import load
+from simstudy.jobs.jobs import Task
 
 MINE = """\
 import numpy as np
@@ -44,6 +45,12 @@ def messages(results, label):
 
 
 @pytest.fixture
+def in_this_process(monkeypatch):
+    """For functions that do no harm, it saves starting a process for each run."""
+    monkeypatch.setattr(Task, "runs_user_code", False)
+
+
+@pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "mine.py").write_text(MINE)
@@ -51,6 +58,7 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.thorough
 def test_every_form_of_result_agrees_with_ols():
     def mapping(data, rng):
         slope = np.polyfit(data.X, data.Y, 1)[0]
@@ -89,6 +97,7 @@ def test_every_form_of_result_agrees_with_ols():
     assert len(set(own.noise.values)) == 5
 
 
+@pytest.mark.thorough
 def test_each_mishap_marks_its_own_replicate_alone():
     z = first_z(12)
 
@@ -155,6 +164,7 @@ def test_a_batch_is_halved_to_find_the_replicate_at_fault():
     )
 
 
+@pytest.mark.usefixtures("in_this_process")
 def test_an_estimator_that_never_works_stops_the_run_and_may_then_be_mended(folder):
     scenario = small(replicates=10**6, estimators={"own": "mine.py:fit"})
     (folder / "helpers.py").write_text(HELPERS.replace("data.X", "data.x"))
@@ -166,6 +176,7 @@ def test_an_estimator_that_never_works_stops_the_run_and_may_then_be_mended(fold
     assert (simstudy.run(scenario, "study.zarr", replicates=9).summary.n_ok == 9).all()
 
 
+@pytest.mark.usefixtures("in_this_process")
 def test_failing_throughout_one_cell_is_only_reported():
     def fit(data):
         return 1 / (len(data) - 30)
@@ -174,6 +185,7 @@ def test_failing_throughout_one_cell_is_only_reported():
     assert simstudy.run(scenario).summary.failure_rate.values.ravel().tolist() == [1, 0]
 
 
+@pytest.mark.usefixtures("in_this_process")
 def test_own_process_and_changes_to_code(folder):
     own = {"method": "mine:fit", "shift": "10*rho"}
     scenario = small(data="mine.py:generate", estimators={"own": own, "OLS": OLS}, replicates=8)
@@ -197,6 +209,7 @@ def test_own_process_and_changes_to_code(folder):
         simstudy.run(scenario, "study.zarr", recompute="own")
 
 
+@pytest.mark.usefixtures("in_this_process")
 def test_a_batched_process_equals_the_same_one_singly():
     def singly(n, rng):
         return {"X": rng.normal(size=n), "Y": rng.normal(size=n)}
@@ -227,6 +240,7 @@ def test_mistakes_are_found_before_any_work(folder, changes, message):
     assert message in problems_of(small(**changes))
 
 
+@pytest.mark.usefixtures("in_this_process")
 def test_a_replicate_without_the_reference_level_fails():
     def generate(rng):
         arm = rng.choice(["a", "b", "c"], 20, p=[0.05, 0.45, 0.5])
@@ -246,6 +260,7 @@ def test_a_generator_of_the_users_own_is_noticed():
         load(small(estimators={"own": lambda data: rng.normal()}))
 
 
+@pytest.mark.usefixtures("in_this_process")
 def test_options_formulas_and_diagnostics_as_people_write_them():
     def fit(data, formula, share=0.1, ages=None):
         assert (formula, ages) == ("Y ~ bs(X, df=3) + (1|G)", "18-24")
@@ -260,6 +275,7 @@ def test_options_formulas_and_diagnostics_as_people_write_them():
     assert "unknown name 'nn'" in problems_of(one_cell(own=entry | {"share": "10/nn"}))
 
 
+@pytest.mark.thorough
 def test_reference_cycles_that_an_estimator_leaves_are_collected():
     def litter(data):
         class Model:

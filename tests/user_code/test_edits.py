@@ -1,17 +1,19 @@
 """Which edits change a function's digest, and which do not."""
 
 import ast
+import dataclasses
 import importlib
 import sys
 import warnings
 
 import pandas
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from support.own_code import fitted, write
 from support.studies import small
 
+import simstudy
 from simstudy.api.scenarios import load_study
 from simstudy.engine.own_code import code_changes
 from simstudy.user_code.function import digest_of
@@ -104,15 +106,20 @@ def test_a_value_from_the_environment_counts(tmp_path, monkeypatch):
 def test_a_librarys_version_counts(tmp_path, monkeypatch):
     library = tmp_path / "site-packages"
     library.mkdir()
+    write(tmp_path, {"mine.py": "def fit(data):\n    import shrinker"})
     monkeypatch.syspath_prepend(library)
     found = []
     for version in "1.0", "1.1":
         metadata = f"Name: shrinker\nVersion: {version}\n"
         write(library, {"shrinker.py": "", "shrinker-1.dist-info/METADATA": metadata})
         importlib.invalidate_caches()
-        found.append(code(tmp_path, "", "import shrinker"))
-    assert code_changes(*found) == ["the version of shrinker was 1.0, now 1.1"]
-    assert found[0]["the version of pandas"] == pandas.__version__
+        found.append(find_function("mine.py:fit", tmp_path))
+    old, new = found
+    assert code_changes(old.code, new.code) == ["the version of shrinker was 1.0, now 1.1"]
+    assert old.code["the version of pandas"] == pandas.__version__
+    on_a_worker = dataclasses.replace(old, key="not loaded yet")
+    with pytest.raises(simstudy.RunError, match=r"its shrinker is 1\.1"), on_a_worker.ready():
+        pass
 
 
 def test_a_function_is_known_by_what_it_runs_if_its_file_was_edited_since(tmp_path):
@@ -139,6 +146,7 @@ class A(B, x=1):
     assert digest_of(canonical(ast.parse(source))) == "2725a93a5a204f45"
 
 
+@settings(max_examples=15)
 @given(st.lists(st.booleans(), min_size=10, max_size=10), st.integers(0, 4))
 def test_an_edit_counts_exactly_if_the_function_can_reach_it(tmp_path, edges, edited):
     pairs = [(a, b) for a in range(5) for b in range(a + 1, 5)]

@@ -1,6 +1,7 @@
 """What a piece of Python defines, mentions and imports, read from its syntax tree."""
 
 import ast
+import copy
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -37,7 +38,8 @@ def _top_level(node: ast.stmt, resolve: Resolve) -> Iterator[Statement]:
             yield from (each for part in node.orelse for each in _top_level(part, resolve))
         case ast.Import() | ast.ImportFrom():
             for alias in node.names:  # Singly, so that importing one name more changes nothing.
-                single = type(node)(**dict(ast.iter_fields(node)) | {"names": [alias]})
+                single = copy.copy(node)
+                single.names = [alias]
                 name = alias.asname or alias.name.partition(".")[0]
                 defines = frozenset([] if name == "*" else [name])
                 yield replace(statement_of(single, resolve), defines=defines, is_import=True)

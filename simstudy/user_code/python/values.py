@@ -25,6 +25,7 @@ from simstudy.user_code.python.statements import statement_of
 from simstudy.user_code.python.survey import Survey
 from simstudy.user_code.reach import Statement
 
+_Definitions = dict[tuple[str, int], tuple[list[ast.FunctionDef | ast.Lambda], list[str]]]
 _DEEPEST = 100
 _DEEPEST_DATA = 6
 _MOST_TEXTS = 2000
@@ -198,7 +199,7 @@ def _statement(function: types.FunctionType, resolve: Any) -> Statement:
     linecache.checkcache(code.co_filename)
     source = "".join(linecache.getlines(code.co_filename, function.__globals__))
     nodes, compiled = _definitions(source).get((code.co_name, code.co_firstlineno), ([], []))
-    body = [node if isinstance(node, ast.stmt) else ast.Expr(node) for node in nodes]
+    body = [ast.Expr(node) if isinstance(node, ast.Lambda) else node for node in nodes]
     statement = statement_of(body[0] if len(body) == 1 else ast.Module(body, []), resolve)
     statement = replace(statement, words=statement.words | (names - {"open"} if nodes else names))
     # The file may have been edited since it was imported; and one line may hold two lambdas.
@@ -220,9 +221,9 @@ def _statement(function: types.FunctionType, resolve: Any) -> Statement:
 
 
 @functools.lru_cache(maxsize=16)
-def _definitions(source: str) -> dict[tuple[str, int], tuple[list[ast.AST], list[str]]]:
+def _definitions(source: str) -> _Definitions:
     """By name and first line: the functions in a source, and what they compile to."""
-    found: dict[tuple[str, int], tuple[list[ast.AST], list[str]]] = {}
+    found: _Definitions = {}
     try:
         tree = ast.parse(source)
         # A notebook compiles each statement alone, which can give other instructions.

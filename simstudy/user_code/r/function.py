@@ -80,11 +80,12 @@ class RFunction(UserFunction):
         try:
             running = session(self.bundle.place(self.bundle.working_folder))
             if self.name not in running.prepared:
-                running.ask(self._request("prepare"))
+                self.bundle.look_again()
                 found = package_versions(running, self.libraries)
                 for package in (name for name in self.libraries if part_name(name) not in found):
                     raise InputError(missing_package(package))
                 self.check_versions(found)
+                running.ask(self._request("prepare") | {"packages": list(self.libraries)})
                 running.prepared.add(self.name)
         except InputError as error:
             raise RunError(f"a worker cannot load {self.name}: {error}") from None

@@ -35,7 +35,7 @@ local(envir = new.env(parent = .BaseNamespaceEnv), {
       survey = reply(survey(request$file)),
       versions = reply(versions(request$packages)),
       describe = reply(describe(request)),
-      prepare = reply(is.function(find_function(request))),
+      prepare = reply(prepare(request)),
       estimate = estimate(request),
       generate = generate(request)
     )

@@ -80,7 +80,7 @@ class Session:
     def stream(
         self, request: Mapping[str, Any], timeout: float | None = None
     ) -> tuple[list[Any], Ending | None]:
-        """The replies that R gave, each within ``timeout`` seconds of the one before."""
+        """The replies that R gave, each but the first within ``timeout`` seconds of the last."""
         replies = self._files / "replies"
         (self._files / "request").write_bytes(serialize(request))
         replies.write_bytes(b"")
@@ -111,7 +111,7 @@ class Session:
                 return Ending(f"R crashed ({how})", status in _FROM_OUTSIDE)
             if (written := replies.stat().st_size) != size:
                 size, since = written, time.monotonic()
-            elif timeout and time.monotonic() - since > timeout:
+            elif timeout and size and time.monotonic() - since > timeout:
                 return Ending(f"timed out after {timeout:g} s")
 
 

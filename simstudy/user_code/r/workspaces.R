@@ -19,6 +19,12 @@ find_function <- function(request) {
   get0(request$name, if (is.null(package)) globalenv() else asNamespace(package), mode = "function")
 }
 
+# A package that a function names with :: would otherwise be loaded within a replicate's time limit.
+prepare <- function(request) {
+  find_function(request)
+  for (package in request$packages) suppressMessages(loadNamespace(package))
+}
+
 enter <- function(workspace) {
   if (!identical(current$key, workspace$key)) {
     leave()
