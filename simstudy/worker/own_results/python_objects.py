@@ -97,7 +97,8 @@ def _frame(frame: Any, level: float, **options: Any) -> Result:
 def _lifelines(result: Any, level: float) -> Result:
     if hasattr(result, "test_statistic"):
         return {"p_value": result.p_value, "statistic": result.test_statistic}
-    if not hasattr(summary := getattr(result, "summary", None), "index"):
+    summary: Any = getattr(result, "summary", None)
+    if not hasattr(summary, "index"):
         raise MalformedError(f"{type(result).__name__} has no coefficients")
     if summary.index.nlevels == 2:  # By parameter of the law, and then by covariate.
         main = getattr(result, "_primary_parameter_name", None)

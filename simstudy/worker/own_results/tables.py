@@ -46,8 +46,8 @@ def from_table(
     if is_normal or "se" not in columns:  # Any degrees of freedom are then a chi-squared test's.
         columns.pop("df", None)
     elif "df" not in columns and {"estimate", "p_value"} <= columns.keys():
-        tests = zip(columns["estimate"], columns["se"], columns["p_value"], strict=True)
-        columns["df"] = [_df_behind(*test, df) for test in tests]
+        each_row = zip(columns["estimate"], columns["se"], columns["p_value"], strict=True)
+        columns["df"] = [_df_behind(*test, df) for test in each_row]
     result = {key: dict(zip(rows, each, strict=True)) for key, each in columns.items()}
     if result.keys() == {"p_value"}:  # An analysis of variance has a row for the residuals.
         tests = {row: p for row, p in result["p_value"].items() if not math.isnan(p)}
