@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from simstudy.errors import InputError
+from simstudy.generation.blame import blamed_on
 from simstudy.generation.generator import Generator, describe_values
-from simstudy.generation.process import Process, blamed_on
+from simstudy.generation.process import Process
 from simstudy.generation.tile import DrawCache
 from simstudy.language.compiler import Compiler, evaluate
 from simstudy.language.functions import CONSTANTS
-from simstudy.language.rows import data_scope
+from simstudy.language.rows import Rows, data_scope
 from simstudy.language.syntax import Call, walk
+from simstudy.language.values import Value
 from simstudy.numerics.arrays import Floats
 from simstudy.scenario.grid import Level
 from simstudy.scenario.model import Calibration, Recipe, Scenario
@@ -101,15 +103,18 @@ class Resolver:
             part, scope, "calibration", populations, varying=varying, redraws_fixed=True
         )
         subjects = min(CALIBRATION_SUBJECTS, _MOST_CALIBRATION_VALUES // max(process.width, 1))
-        (batch,) = process.batches(0, max(-(-subjects // process.n), _FEWEST_DATA_SETS), cache)
+        batches = process.batches(0, max(-(-subjects // process.n), _FEWEST_DATA_SETS), cache)
         names = data_scope(
             process.variables, categories=process.categories, blocks=process.blocks, constants=scope
         )
         gap = Compiler(names, process.units).compile(calibration.gap)
         with np.errstate(all="ignore"):
-            gaps = np.asarray(gap.compute(batch.rows))
-        present = batch.rows.present
-        return gaps[..., present] if gap.has_rows and present is not None else gaps
+            return np.concatenate([_without_padding(gap, batch.rows) for batch in batches])
+
+
+def _without_padding(gap: Value, rows: Rows) -> Floats:
+    gaps = np.asarray(gap.compute(rows))
+    return np.ravel(gaps[..., rows.present] if gap.has_rows and rows.sizes is not None else gaps)
 
 
 def _root(gap: Callable[[float], Floats], low: float, high: float, *, is_exact: bool) -> float:

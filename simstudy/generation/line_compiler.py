@@ -23,8 +23,9 @@ from simstudy.language.syntax import Call, Name, Node, Operation, Vector, canoni
 from simstudy.language.values import ROWS, Shape, Value, common_shape, constant, stack
 from simstudy.numerics.arrays import Floats
 from simstudy.numerics.random import stream_key
+from simstudy.scenario.model import Line
 
-__all__ = ["DrawCache", "LineCompiler", "Setting"]
+__all__ = ["DrawCache", "LineCompiler", "Setting", "definition"]
 
 _LISTS = {"categorical": ("p",), "mixture": ("weights",), "mvnormal": ("cov",), "mvt": ("scale",)}
 """Arguments whose length says nothing about the width of the draw."""
@@ -226,6 +227,15 @@ class LineCompiler(Compiler):
             return check(tile.masked(values) if value.has_rows else values)
 
         return Value(value.shape, compute, fresh=value.fresh)
+
+
+def definition(line: Line, value: Value, width: int | None) -> Callable[[Tile], None]:
+    """What adds a line's variables to a tile."""
+    if len(value.shape) > 3 or value.width not in (None, width):
+        hint = f"sum them, or declare a block as {line.names[0]}[{value.width}]"
+        raise InputError(f"this gives {value.width} columns, not {width or 1}; {hint}")
+    names, columns, compute = line.names, () if width is None else (width,), value.compute
+    return lambda tile: tile.define(names, columns, compute(tile))
 
 
 def _cached(value: Value, key: Hashable) -> Value:

@@ -1,6 +1,7 @@
 """A cell's data-generating process, compiled from ``rows``, the lines of ``data`` and ``keep``."""
 
 from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from operator import itemgetter
 from typing import Any
@@ -10,14 +11,14 @@ import numpy as np
 from simstudy.errors import InputError
 from simstudy.generation.batch import Batch
 from simstudy.generation.blame import ProcessError, blamed_on
-from simstudy.generation.line_compiler import LineCompiler, Setting
+from simstudy.generation.line_compiler import LineCompiler, Setting, definition
 from simstudy.generation.resampling import Population
 from simstudy.generation.streams import KeyedStreams
 from simstudy.generation.structure.constancy import Constancy
 from simstudy.generation.structure.levels import MOST_LEVELS, levels_in, possible_levels
-from simstudy.generation.structure.recursion import Recursion, check_width, definition
+from simstudy.generation.structure.recursion import Recursion
 from simstudy.generation.structure.selection import Selection, select
-from simstudy.generation.structure.units import UnitColumns
+from simstudy.generation.structure.units import TooUnequalError, UnitColumns
 from simstudy.generation.tile import MOST_SUBJECTS, MOST_VALUES, DrawCache, Tile
 from simstudy.language.compiler import Compiler, Findings, NamedLevel
 from simstudy.language.syntax import Node
@@ -107,6 +108,33 @@ class Process:
         return self.is_ragged or any(each.checks_when_run or self._loose(each) for each in found)
 
     def batches(self, first: int, count: int, cache: DrawCache | None = None) -> list[Batch]:
+        """One, unless padding the data sets to one length would take too much memory."""
+        try:
+            return [self._batch(first, count, cache)]
+        except TooUnequalError:
+            half = count // 2
+            return self.batches(first, half) + self.batches(first + half, count - half)
+
+    def try_out(self, count: int, most: int) -> None:
+        """Raise the mistakes that ``count`` data sets show. ``most`` may be drawn to find a row."""
+        with np.errstate(all="ignore"):
+            try:
+                tile = self._drawn(0, count)
+            except TooUnequalError:
+                self.try_out(count // 2, most)
+                return
+            for path, findings in self._findings.items():
+                for text, key in self._loose(findings).items():
+                    with blamed_on(*path):
+                        _check_discrete(text, np.atleast_2d(tile.masked(key.compute(tile)))[0])
+            sizes = self._kept(tile).sizes
+        if sizes is None or sizes.any():
+            return
+        if not any(np.any(batch.sizes) for batch in self.batches(0, most)):
+            section = "rows" if self._keep is None else "keep"
+            raise ProcessError((section,), f"no row is left in any of {most:,} data sets")
+
+    def _batch(self, first: int, count: int, cache: DrawCache | None) -> Batch:
         with np.errstate(all="ignore"):
             tile = self._kept(self._drawn(first, count, cache))
             variables = {name: tile.variables[name] for name in self._recipe.columns}
@@ -117,20 +145,7 @@ class Process:
                 self._recipe.leaves_gaps and any(np.isnan(v.min()) for v in variables.values())
             )
         batch = Batch(first, count, variables, self.categories, incomplete)
-        return [replace(batch, sizes=tile.sizes, units=self.units)]
-
-    def try_out(self, count: int, most: int) -> None:
-        """Raise the mistakes that ``count`` data sets show. ``most`` may be drawn to find a row."""
-        with np.errstate(all="ignore"):
-            tile = self._drawn(0, count)
-            for path, findings in self._findings.items():
-                for text, key in self._loose(findings).items():
-                    with blamed_on(*path):
-                        _check_discrete(text, np.atleast_2d(tile.masked(key.compute(tile)))[0])
-            sizes = self._kept(tile).sizes
-        if sizes is not None and not sizes.any() and not np.any(self.batches(0, most)[0].sizes):
-            section = "rows" if self._keep is None else "keep"
-            raise ProcessError((section,), f"no row is left in any of {most:,} data sets")
+        return replace(batch, sizes=tile.sizes, units=self.units)
 
     def _drawn(self, first: int, count: int, cache: DrawCache | None = None) -> Tile:
         streams = self._streams(first, count)
@@ -171,7 +186,7 @@ class Process:
     def _first_rows(self, values: Mapping[str, Any]) -> Tile:
         """One data set, in which whatever is the same in every replicate is then kept."""
         if self.units:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), suppress(TooUnequalError):
                 tile = self._columns.draw(1, self._streams(0, 1))
                 self.n = tile.length
                 if tile.sizes is not None and tile.length < _ROWS_FOR_A_TYPICAL_SIZE:
@@ -234,7 +249,6 @@ class Process:
         else:
             value = compiler.compile(line.expression)
             self._note_levels(line, width)
-        check_width(line, value, width)
         for name in line.names:
             self._declare(name)
         return definition(line, value, width)

@@ -92,7 +92,9 @@ class Dealer:
         choices, pool = plain(self._choices.compute(tile), tile.length), np.empty(tile.length)
 
         def deal(column: Floats) -> Floats:
-            out = np.full((tile.count, tile.length), np.nan)
+            out = np.empty((tile.count, tile.length))
+            if not groups.is_whole:
+                out.fill(np.nan)
             column = plain(column, tile.length)
             _deal(groups.members, groups.starts, choices, self._is_r, column, pool, out)
             return out

@@ -8,10 +8,11 @@ from typing import Any
 
 from simstudy.errors import suggest
 from simstudy.generation.batch import Batch
+from simstudy.generation.blame import ProcessError, blamed_on
 from simstudy.generation.calibration import Resolver
 from simstudy.generation.generator import Generator, load_generator
 from simstudy.generation.own_process import OwnProcess
-from simstudy.generation.process import Process, ProcessError, blamed_on
+from simstudy.generation.process import Process
 from simstudy.jobs.fits import EstimatorSetup, set_up_estimators
 from simstudy.jobs.jobs import Fit, Job
 from simstudy.jobs.truths import cell_truth, replicate_truths

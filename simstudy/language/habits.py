@@ -49,6 +49,8 @@ _SPELLINGS = {
     "index(k) for the list 1 to k, or subject() for the rows": "seq seq_len arange range",
     "w[g], which gives each row its entry of a list": "rep repeat",
     "lag": "shift L previous",
+    "sum(x, by=g, among=subject(by=g) == 1)": "first",
+    "sum(x, by=g, among=subject(by=g) == count(by=g))": "last",
     "x - lag(x)": "diff",
     "lag(x) of the later row, as nothing looks ahead": "lead",
     "exp(cumsum(log(x)))": "cumprod",

@@ -13,8 +13,8 @@ from simstudy.fitting.procedure import Procedure
 from simstudy.fitting.sample import Sample, Variables
 from simstudy.fitting.scope import Scope
 from simstudy.generation.batch import Batch
-from simstudy.generation.line_compiler import DrawCache
-from simstudy.generation.process import ProcessError, blamed_on
+from simstudy.generation.blame import ProcessError, blamed_on
+from simstudy.generation.tile import DrawCache
 from simstudy.jobs.jobs import Fit, Job, Outcome, Piece, Task
 from simstudy.jobs.truths import truth_function
 from simstudy.language.conditions import describe

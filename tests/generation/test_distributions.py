@@ -112,7 +112,7 @@ def test_a_beta_with_tiny_shapes_keeps_its_law():
     assert x.notna().all()
 
 
-@pytest.mark.parametrize("rng", ["default", "r"])
+@pytest.mark.parametrize("rng", ["default", pytest.param("r", marks=pytest.mark.thorough)])
 def test_no_draw_is_missing_at_valid_arguments(rng):
     sizes = "[1e-300, 1e-5, 1, 1e12, 1e200]"
     lines = {"a, b": f"{sizes}[integers(1, 5)]", "p": "[0, 1e-300, 0.5, 1][integers(1, 4)]"}

@@ -8,6 +8,7 @@ from support.studies import draw
 PRINTED = pandas.read_csv(Path(__file__).parent / "fixtures/r_laws.csv", index_col="expression")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("text", PRINTED.index)
 def test_draws_and_the_stream_after_them_are_rs(text):
     data = draw({"i": "subject()", "x": text, "u": "uniform()"}, n=5000, rng="r", seed=12)

@@ -81,6 +81,25 @@ def test_a_data_set_does_not_depend_on_those_drawn_with_it(seed, size, keep):
     assert (together.sizes is None) == (size == "4" and keep is None)
 
 
+def test_a_rare_long_data_set_does_not_lengthen_the_whole_batch():
+    made = process({"i": "where(bernoulli(0.01), 20000, 2)"}, {})
+    parts = made.batches(0, 1000)
+    assert [part.first for part in parts] == [0, *np.cumsum([part.count for part in parts[:-1]])]
+    assert max(part.variables["i"].size for part in parts) < 2_200_000
+    assert sum(part.count for part in parts) == 1000
+
+
+def test_a_ragged_batch_splits_into_batches_without_padding():
+    ragged = batch({"i": "integers(1, 3)"}, {"Z[2]": "normal()"}, count=9)
+    frames = {
+        at: data
+        for positions, part in ragged.of_equal_size()
+        for at, data in zip(positions, part.frames(), strict=True)
+    }
+    assert all(frames[at].equals(data) for at, data in enumerate(ragged.frames()))
+
+
+@pytest.mark.thorough
 def test_rs_stream_is_not_used_up_by_padding():
     lines = {"A": "per(g, assign(0.5))", "X": "normal() + per(g, t(3)) + shuffle(poisson(2))"}
     made = process({"g": 5, "i": "poisson(3)"}, lines, rng="r")

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from simstudy.errors import InputError
 from simstudy.generation.line_compiler import LineCompiler
 from simstudy.generation.tile import Tile
 from simstudy.language.functions import OPERATORS
@@ -62,8 +63,8 @@ def autoregression(node: Node, depends: Depends, compiler: LineCompiler) -> Valu
     """The value of a line that `is_linear`."""
     rest, terms = _split(node, depends, compiler)
     parts = [rest, *(part for term in terms for part in (term.weight, term.start))]
-    if widest := max((part.shape[:-2] for part in parts), key=len):
-        return Value((*widest, ROWS, compiler.subjects), rest.compute)  # Refused for its width.
+    if width := max(part.width or 0 for part in parts):
+        raise InputError(f"this gives {width} columns, not 1; sum them, or declare a block")
 
     def compute(tile: Tile) -> Floats:
         weights = [plain(term.weight.compute(tile), tile.length) for term in terms]

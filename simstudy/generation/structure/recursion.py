@@ -1,14 +1,12 @@
 """Lines that use a lag of themselves, or of one another."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from simstudy.errors import InputError
 from simstudy.generation.blame import ProcessError, blamed_on
-from simstudy.generation.line_compiler import LineCompiler
+from simstudy.generation.line_compiler import LineCompiler, definition
 from simstudy.generation.structure.autoregression import Depends, autoregression, is_linear
 from simstudy.generation.structure.step_compiler import StepCompiler
 from simstudy.generation.structure.stepping import Plan
@@ -72,23 +70,10 @@ class Recursion:
     def _compile(self, line: Line, node: Node, compiler: LineCompiler, depends: Depends) -> None:
         is_alone = len(self._lines) == 1 and compiler.width is None
         if is_alone and is_linear(node, line.names[0], depends, compiler):
-            value = self._linear = autoregression(node, depends, compiler)
+            self._linear = autoregression(node, depends, compiler)
         else:
             value = StepCompiler(compiler, depends, self._plan, line.key).compile(node)
             self._plan.lines.append((line.key, definition(line, value, compiler.width)))
-        check_width(line, value, compiler.width)
-
-
-def definition(line: Line, value: Value, width: int | None) -> Callable[[Any], None]:
-    """What adds a line's variables to a tile."""
-    names, columns, compute = line.names, () if width is None else (width,), value.compute
-    return lambda tile: tile.define(names, columns, compute(tile))
-
-
-def check_width(line: Line, value: Value, width: int | None) -> None:
-    if len(value.shape) > 3 or value.width not in (None, width):
-        hint = f"sum them, or declare a block as {line.names[0]}[{value.width}]"
-        raise InputError(f"this gives {value.width} columns, not {width or 1}; {hint}")
 
 
 def _inside_one_per(lines: Sequence[Line], depends: Depends) -> tuple[Node | None, list[Node]]:

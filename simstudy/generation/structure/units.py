@@ -18,6 +18,11 @@ from simstudy.numerics.jit import kernel
 from simstudy.scenario.model import Unit
 
 _ROUNDING = 1e-9
+_MOST_PADDING = 2_000_000
+
+
+class TooUnequalError(Exception):
+    """One data set is so much longer than the rest that they should be drawn in smaller batches."""
 
 
 class UnitColumns:
@@ -96,6 +101,8 @@ def _divided(tile: Tile, unit: Unit, counts: Integers, is_fixed: bool) -> Tile:
     if is_fixed and not totals.all():
         raise InputError("this leaves a data set with no rows")
     sizes, length = None if is_fixed else totals, max(int(totals.max()), 1)
+    if length * tile.count - totals.sum() > _MOST_PADDING:
+        raise TooUnequalError
     divided = Tile(count=tile.count, length=length, sizes=sizes, streams=tile.streams)
 
     columns = np.empty((len(tile.variables) + 1, tile.count, length))
