@@ -1,5 +1,7 @@
 """The page itself. Jinja escapes everything but the tables, whose writers escape their own."""
 
+import re
+
 import jinja2
 from markupsafe import Markup
 
@@ -15,6 +17,8 @@ from simstudy.present.writing.formats import write
 from simstudy.present.writing.grid import Grid
 
 _MOST_ROWS = 1_500
+_MOST_CHARACTERS = 120
+"""Of a row that fits the page, counting two for the space between its cells."""
 
 
 def page(
@@ -31,10 +35,6 @@ def page(
     manifest, groups = latest(scope.store.manifest), scope.tables()
     design, display = Design(manifest), Display.of(manifest)
 
-    def table(names: list[str]) -> Markup:
-        options = {"measures": names, "mcse": True, "max_rows": _MOST_ROWS, "display": display}
-        return Markup(render_cube(scope.shown, "html", **options))  # type: ignore[arg-type]
-
     return environment.get_template("page.html").render(
         version=__version__,
         manifest=manifest,
@@ -42,7 +42,9 @@ def page(
         scope=scope,
         is_partial=scope.summary.attrs["status"] == "partial",
         measures=design.measures([name for _, names, _ in groups for name in names], display),
-        tables=[(title, table(names), is_open) for title, names, is_open in groups],
+        tables=[
+            (title, _tables(scope, names, display), is_open) for title, names, is_open in groups
+        ],
         images=list(study_images(scope)),
         most_terms=MOST_TERMS,
         failures=failures,
@@ -51,3 +53,16 @@ def page(
         commands=rerun_commands(manifest, scope.filters),
         shortfalls=list(shortfalls(manifest, design.sections.get("estimators") or {})),
     )
+
+
+def _tables(scope: Scope, names: list[str], display: Display) -> Markup:
+    """One table of these measures, or several if it would be wider than the page."""
+    table = render_cube(
+        scope.shown, "html", measures=names, mcse=True, max_rows=_MOST_ROWS, display=display
+    )
+    rows = (line.replace("</td>", "  ") for line in table.splitlines() if "</td>" in line)
+    widest = max(len(re.sub(r"<[^>]*>", "", row)) for row in rows)
+    if widest <= _MOST_CHARACTERS or len(names) == 1:
+        return Markup(table)
+    half = (len(names) + 1) // 2
+    return _tables(scope, names[:half], display) + _tables(scope, names[half:], display)
