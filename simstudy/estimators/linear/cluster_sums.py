@@ -52,20 +52,21 @@ def pairs_by_cluster_sums(design: Design, whole: Estimates, plan: Plan) -> Draws
     clusters, units, k = units_of(design), design.shared(sampling_units), basis.shape[1]
     factors = [*basis.swapaxes(0, 1), residuals]
     sums = np.stack([clusters.sums(basis, factor) for factor in factors], axis=1)
-    along = np.ascontiguousarray(term_contrasts(design, plan) @ bread)
+    contrasts, places = np.unique(term_contrasts(design, plan), axis=0, return_inverse=True)
+    along, places = np.ascontiguousarray(contrasts @ bread), places.ravel()
     errors = np.zeros((design.replicates, along.shape[1], plan.bootstrap))
     variances = np.zeros_like(errors) if studentised else errors[:, :0].copy()
     sizes = np.zeros((design.replicates, 1, plan.bootstrap))
     drawn = streams(design, "bootstrap"), units.counts, units.starts, units.order, units.bounds
     _pairs(*drawn, sums, along, errors, variances, sizes)
-    estimate = np.where(sizes > k, usable_estimate(whole)[:, :, None] + errors, np.nan)
+    estimate = np.where(sizes > k, usable_estimate(whole)[:, :, None] + errors[:, places], np.nan)
     if not studentised:
         return Draws(estimate)
     variances *= sandwich.scale(clusters.counts)
     if plan.se == "cr1s":
         n = design.counts[:, None, None]
         variances *= (sizes - 1) / (sizes - k) * (n - k) / (n - 1)
-    return Draws(estimate, np.sqrt(variances))
+    return Draws(estimate, np.sqrt(variances)[:, places])
 
 
 def wild_by_cluster_sums(design: Design, plan: Plan) -> Callable[[Floats, Floats], Floats] | None:
@@ -145,19 +146,13 @@ def _pairs(
             lanes = min(step, resamples - first)
             times, totals = np.zeros((counts[r], lanes)), np.zeros((k + 1, k, lanes))
             solved, space = np.empty((terms + 1, k, lanes)), np.empty((k + 2, lanes))
-            for lane in range(lanes):
-                start_stream(state, keys[r], first + lane)
-                next_word(state)
-                draw_units(state, order[r], bounds[r], drawn, picks)
-                for at in range(counts[r]):
-                    times[picks[at], lane] += 1
+            _count_picks(state, keys[r], first, order[r], bounds[r], drawn, picks, times)
             for g in range(counts[r]):
                 _add(sizes[r, 0, first : first + lanes], starts[r, g + 1] - starts[r, g], times[g])
                 for i in range(k + 1):
                     for j in range(min(i + 1, k)):
                         _add(totals[i, j], sums[r, i, j, g], times[g])
-            for lane in range(lanes):
-                _solve_lane(totals, along[r], variances.shape[1], lane, matrix, vector, solved)
+            _solve_lanes(totals, along[r, : variances.shape[1]], matrix, vector, solved)
             for term in range(terms):
                 for j in range(k):
                     _add(errors[r, term, first : first + lanes], along[r, term, j], solved[0, j])
@@ -176,29 +171,43 @@ def _pairs(
 
 
 @helper_kernel
-def _solve_lane(
-    totals: Floats,
-    along: Floats,
-    terms: int,
-    lane: int,
-    matrix: Floats,
-    vector: Floats,
-    out: Floats,
+def _count_picks(
+    state: Words,
+    key: Words,
+    first: int,
+    order: Integers,
+    bounds: Integers,
+    space: Floats,
+    picks: Integers,
+    times: Floats,
 ) -> None:
-    """(X'X)⁻¹ times X'u, and then times each of the first ``terms`` contrasts."""
+    for lane in range(times.shape[1]):
+        start_stream(state, key, first + lane)
+        next_word(state)
+        draw_units(state, order, bounds, space, picks)
+        for at in range(len(times)):
+            times[picks[at], lane] += 1
+
+
+@helper_kernel
+def _solve_lanes(
+    totals: Floats, along: Floats, matrix: Floats, vector: Floats, out: Floats
+) -> None:
+    """Each resample's (X'X)⁻¹ times X'u, and then times each contrast."""
     k = len(vector)
-    for i in range(k):
-        for j in range(i + 1):
-            matrix[i, j] = totals[i, j, lane]
-    is_regular = cholesky(matrix, k, 0.0) == k
-    for i in range(k):
-        is_regular &= matrix[i, i] > _LEAST_PIVOT
-    for target in range(terms + 1):
+    for lane in range(out.shape[2]):
         for i in range(k):
-            vector[i] = along[target - 1, i] if target else totals[k, i, lane]
-        solve_factored(matrix, k, vector)
+            for j in range(i + 1):
+                matrix[i, j] = totals[i, j, lane]
+        is_regular = cholesky(matrix, k, 0.0) == k
         for i in range(k):
-            out[target, i, lane] = vector[i] if is_regular else np.nan
+            is_regular &= matrix[i, i] > _LEAST_PIVOT
+        for target in range(len(along) + 1):
+            for i in range(k):
+                vector[i] = along[target - 1, i] if target else totals[k, i, lane]
+            solve_factored(matrix, k, vector)
+            for i in range(k):
+                out[target, i, lane] = vector[i] if is_regular else np.nan
 
 
 @kernel
@@ -216,21 +225,45 @@ def _wild(
             lanes = min(step, resamples - first)
             multipliers, totals = np.empty((counts[r], lanes)), np.zeros((2, m, lanes))
             scores, last = np.empty((2, lanes)), first + lanes
-            for lane in range(lanes):
-                draw_multipliers(state, keys[r], first + lane, law, drawn[: counts[r]])
-                for g in range(counts[r]):
-                    multipliers[g, lane] = drawn[g]
+            _draw_lanes(state, keys[r], first, law, drawn[: counts[r]], multipliers)
             for g in range(counts[r]):
                 for kind in range(2):
                     _add(out[r, kind, first:last], sums[r, kind, 0, g], multipliers[g])
                     for j in range(m):
                         _add(totals[kind, j], sums[r, kind, 2 + j, g], multipliers[g])
-            for g in range(counts[r]):
-                for kind in range(2):
-                    _fill(scores[kind], 0.0)
-                    _add(scores[kind], sums[r, kind, 1, g], multipliers[g])
-                    for j in range(m):
-                        _add(scores[kind], -reach[r, j, g], totals[kind, j])
-                for power in range(3):
-                    left, right = scores[power // 2], scores[(power + 1) // 2]
-                    _add_products(out[r, 2 + power, first:last], left, right)
+            _add_variances(sums[r], reach[r], multipliers, totals, scores, out[r], first)
+
+
+@helper_kernel
+def _draw_lanes(state: Words, key: Words, first: int, law: int, drawn: Floats, out: Floats) -> None:
+    for lane in range(out.shape[1]):
+        draw_multipliers(state, key, first + lane, law, drawn)
+        for g in range(len(drawn)):
+            out[g, lane] = drawn[g]
+
+
+@helper_kernel
+def _add_variances(
+    sums: Floats,
+    reach: Floats,
+    multipliers: Floats,
+    totals: Floats,
+    scores: Floats,
+    out: Floats,
+    first: int,
+) -> None:
+    """Sum the products of each cluster's two scores, net of what the refit takes from them."""
+    own, other = scores[0], scores[1]
+    squares, mixed, others = out[2, first:], out[3, first:], out[4, first:]
+    for g in range(len(multipliers)):
+        a, b = sums[0, 1, g], sums[1, 1, g]
+        for lane in range(len(own)):
+            own[lane], other[lane] = a * multipliers[g, lane], b * multipliers[g, lane]
+        for j in range(len(reach)):
+            _add(own, -reach[j, g], totals[0, j])
+            _add(other, -reach[j, g], totals[1, j])
+        for lane in range(len(own)):
+            a, b = own[lane], other[lane]
+            squares[lane] += a * a
+            mixed[lane] += a * b
+            others[lane] += b * b

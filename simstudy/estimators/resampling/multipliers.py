@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from simstudy.numerics.arrays import Floats, Words
-from simstudy.numerics.jit import kernel
+from simstudy.numerics.jit import inner_kernel
 from simstudy.numerics.random import next_word, normal, start_stream, uniform
 
 _GOLDEN = (1 + math.sqrt(5)) / 2
 
 
-@kernel
+@inner_kernel
 def draw_multipliers(state: Words, key: Words, number: int, law: int, out: Floats) -> np.uint64:
     """Fill ``out`` for one resample, and return its seed. ``law`` is a place in `MULTIPLIERS`."""
     start_stream(state, key, number)
