@@ -114,7 +114,7 @@ class OwnEstimator:
         if reason := self._excused.get(numbers[0]):
             return [Row({}, reason)]
         options, is_batched = dict(self._options), self._method.is_batched
-        if "rng" in self._method.arguments:
+        if "rng" in self._method.defaults:
             generators = [np.random.default_rng(seed) for seed in seeds]
             options["rng"] = generators if is_batched else generators[0]
         seed_global_generators(seeds[0])
@@ -122,7 +122,7 @@ class OwnEstimator:
         self._announce(numbers[0], numbers[-1] - numbers[0] + 1)
         try:
             result = self._function(data, **options)
-            if isinstance(result, Real):
+            if not isinstance(result, dict) and isinstance(result, Real):
                 result = {self._reader.bare: result}
             mapping = python_objects.as_mapping(result, self._level)
             answer = self._reader.read(mapping, len(seeds) if is_batched else None)

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -51,29 +51,27 @@ class Reader:
         """``count`` is the batch's size, or None for one data set."""
         if self.returns:
             result = {key: _chosen(names, result) for key, names in self.returns.items()}
-        elif self.are_coefficients(tuple(result)):
+        elif "estimate" not in result and self.are_coefficients(tuple(result)):
             result = {"estimate": result}
+        if len(result) > MOST_DIAGNOSTICS:
+            raise MalformedError(f"it has more than {MOST_DIAGNOSTICS} entries")
         answer: Answer = {}
+        is_plain = count is None and len(self.terms) == 1
         for key, value in result.items():
             if value is None:
                 continue
-            if key in QUANTITIES:
-                by_term = self._by_term(key, value) if self.terms else _as_named(value, result)
-                for term, number in by_term.items():
-                    answer[key, term] = _number(key, number, count)
-            else:
+            if key not in QUANTITIES:
                 if (meant := _check_diagnostic(key)) and meant not in result:
                     raise MalformedError(f"'{key}' should be spelt '{meant}'")
                 answer[key] = _number(key, value, count)
-        if len(result) > MOST_DIAGNOSTICS:
-            raise MalformedError(f"it has more than {MOST_DIAGNOSTICS} entries")
-        terms = self.terms or terms_in([answer])
-        if not any((quantity, term) in answer for quantity in _ONE_NEEDED for term in terms):
-            hint = suggest("estimate", map(str, result)) if len(result) == 1 else ""
-            has = f"; it has {', '.join(map(str, result)):.200}" if result and not hint else hint
-            raise MalformedError(f"it has no 'estimate' or 'p_value'{has}")
-        if any((("lower", t) in answer) != (("upper", t) in answer) for t in terms):
-            raise MalformedError("it has only one of lower and upper")
+            elif is_plain and isinstance(value, float):
+                answer[key, self.terms[0]] = value
+            else:
+                by_term = self._by_term(key, value) if self.terms else _as_named(value, result)
+                for term, number in by_term.items():
+                    answer[key, term] = _number(key, number, count)
+        if fault := _lack(tuple(answer)):
+            raise MalformedError(fault if "lower" in fault else fault + _contents(result))
         return answer
 
     def are_coefficients(self, keys: tuple[Any, ...]) -> bool:
@@ -104,6 +102,21 @@ class Reader:
 
 def terms_in(answers: Iterable[Answer]) -> tuple[str, ...]:
     return tuple({key[1]: None for answer in answers for key in answer if isinstance(key, tuple)})
+
+
+@lru_cache(maxsize=256)
+def _lack(keys: tuple[tuple[str, str] | str, ...]) -> str | None:
+    given = {key for key in keys if isinstance(key, tuple)}
+    if not any(quantity in _ONE_NEEDED for quantity, _ in given):
+        return "it has no 'estimate' or 'p_value'"
+    if any((("lower", term) in given) != (("upper", term) in given) for _, term in given):
+        return "it has only one of lower and upper"
+    return None
+
+
+def _contents(result: Mapping[Any, Any]) -> str:
+    hint = suggest("estimate", map(str, result))
+    return hint if "mean" in hint or not result else f"; it has {', '.join(map(str, result)):.200}"
 
 
 def _as_named(value: Any, result: Mapping[Any, Any]) -> Mapping[str, Any]:
