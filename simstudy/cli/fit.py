@@ -69,9 +69,10 @@ def command(
     wrappers = {"bootstrap": bootstrap, "impute": impute}
     flags = [f"{name}={count}" for name, count in wrappers.items() if count is not None]
     entries, shared = _by_method(method or [], read_options([*(option or []), *flags]))
-    if formula is None and not shared.keys() & {"estimate", "lower", "p_value"}:
+    has_function = any(":" in name for name in entries)
+    if formula is None and not (has_function or shared.keys() & {"estimate", "lower", "p_value"}):
         raise InputError("give --formula, or a result as in --option 'estimate=mean(Y)'")
-    if any(":" in name for name in entries):
+    if has_function:
         collect_as_usual()
     result = fit_with(data, formula, entries or None, shared, level=level, seed=seed)
     print_report(result.render(format), result.notes, format)
@@ -90,8 +91,12 @@ def _by_method(
     names = (name for part in parts for name in ([part] if ":" in part else part.split()))
     entries: dict[str, dict[str, Any]] = {name: {} for name in names}
     shared: dict[str, Any] = {}
+    uses_r = any("::" in name or ".r:" in name.lower() for name in entries)
     for key, value in options.items():
         owner, _, name = key.rpartition(".")
+        if uses_r:  # Its arguments have dots of their own, as var.equal has.
+            owner = max((each for each in entries if key.startswith(f"{each}.")), default="")
+            name = key.removeprefix(f"{owner}.")
         if owner and owner not in entries:
             raise InputError(f"--option {key}: no --method is '{owner}'{suggest(owner, entries)}")
         (entries[owner] if owner else shared)[name] = value

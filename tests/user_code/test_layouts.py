@@ -39,8 +39,10 @@ IN_TEXT = """
     def seven(x):
         return 0 * x + 7
 
+    FORMULA = "0 + seven(X)"
+
     def fit(data):
-        return patsy.dmatrix("0 + np.abs(seven(X))", data)[0, 0]
+        return patsy.dmatrix(FORMULA, data)[0, 0] * patsy.dmatrix("np.abs(X)", data)[0, 0]
 """
 LOCKED = "import threading\nLOCK = threading.Lock()\ndef fit(data):\n    with LOCK: return 7"
 SEVEN = "def seven():\n    return 7"

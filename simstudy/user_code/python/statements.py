@@ -2,7 +2,7 @@
 
 import ast
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -51,8 +51,7 @@ def statement_of(node: ast.AST, resolve: Resolve) -> Statement:
     nodes = list(_walk(node))
     texts = tuple(text for each in nodes if (text := _text(each)))
     words = _words(nodes) - _locals(node) | _words(_evaluated_at_once(node))
-    # A formula may name a function. Text of one word is a key or a label.
-    words |= {word for text in texts if not text.isidentifier() for word in WORD.findall(text)}
+    words |= words_in_code(texts)
     imports = [each for part in nodes for each in _imports(part)]
     looks_up = False
     for call in (each for each in nodes if isinstance(each, ast.Call)):
@@ -80,6 +79,11 @@ def statement_of(node: ast.AST, resolve: Resolve) -> Statement:
         has_functions=any(isinstance(each, (*_FUNCTIONS, ast.Lambda)) for each in nodes),
         keeps_generator=_keeps_generator(node, nodes, words),
     )
+
+
+def words_in_code(texts: Iterable[str]) -> set[str]:
+    """Of the strings that a library may evaluate, as it does a formula or a query."""
+    return {word for text in texts if set("~(@") & set(text) for word in WORD.findall(text)}
 
 
 def canonical(value: Any) -> str:

@@ -21,7 +21,7 @@ import numpy as np
 from simstudy.user_code.fingerprint import GENERATORS, PLAIN, codes_in, contents
 from simstudy.user_code.function import digest_of
 from simstudy.user_code.origin import is_users_file, is_users_module
-from simstudy.user_code.python.statements import statement_of
+from simstudy.user_code.python.statements import statement_of, words_in_code
 from simstudy.user_code.python.survey import Survey
 from simstudy.user_code.reach import Statement
 
@@ -113,6 +113,8 @@ class Closure:
         statement = _statement(function, partial(self._survey.resolve, file))
         self.statements.setdefault(file, []).append(statement)
         spaces, words = [function.__globals__], statement.words | self._words
+        held = [*(function.__defaults__ or ()), *(spaces[0].get(word) for word in words)]
+        words |= words_in_code(each for each in held if isinstance(each, str))
         cells = [cell for cell in function.__closure__ or () if cell != types.CellType()]
         found = [cell.cell_contents for cell in cells]
         spaces += [vars(value) for value in found if is_users_module(value)]
@@ -208,13 +210,12 @@ def _statement(function: types.FunctionType, resolve: Any) -> Statement:
             statement, text=f"{statement.text}{compiled.index(instructions) % len(nodes)}"
         )
     texts = tuple(c for each in codes_in(code) for c in each.co_consts if isinstance(c, str))
-    words = {word for text in texts if not text.isidentifier() for word in re.findall(r"\w+", text)}
     imported = [] if nodes else [resolve(name, 0)[0] for name in names if "." not in name]
     return replace(
         statement,
         text=instructions,
         texts=texts,
-        words=statement.words | words,
+        words=statement.words | words_in_code(texts),
         files=(*statement.files, *(file for files in imported for file in files)),
         looks_up=statement.looks_up if nodes else bool(names & {"getattr", "globals", "eval"}),
     )
