@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from simstudy.numerics import random
+from simstudy.numerics import lanes, random
 from simstudy.numerics.arrays import Floats, Words
 from simstudy.numerics.jit import inner_kernel, kernel
 from simstudy.numerics.poisson import add_inverted
@@ -20,37 +20,39 @@ SEEDED_LAWS = ("gamma", "poisson", "binomial")
 
 
 @inner_kernel
+def _stream(column: int, replicate: int) -> int:
+    return column * _COLUMN_STRIDE + replicate
+
+
+@inner_kernel
 def _start_row(state: Words, key: Words, column: int, replicate: int) -> None:
-    random.start_stream(state, key, column * _COLUMN_STRIDE + replicate)
+    random.start_stream(state, key, _stream(column, replicate))
 
 
 @kernel
 def fill_uniform(key: Words, first: int, out: Floats) -> None:
-    state = np.empty(4, dtype=np.uint64)
+    room = lanes.new_room(out.shape[2])
     for column in range(out.shape[0]):
         for row in range(out.shape[1]):
-            _start_row(state, key, column, first + row)
-            random.uniforms(state, out[column, row])
+            lanes.uniforms(key, _stream(column, first + row), row, room, out[column, row])
 
 
 @kernel
 def fill_normal(key: Words, first: int, out: Floats) -> None:
-    state = np.empty(4, dtype=np.uint64)
+    room = lanes.new_room(out.shape[2])
     for column in range(out.shape[0]):
         for row in range(out.shape[1]):
-            _start_row(state, key, column, first + row)
-            random.normals(state, out[column, row])
+            lanes.normals(key, _stream(column, first + row), row, room, out[column, row])
 
 
 @kernel
 def fill_bernoulli(p: float, key: Words, first: int, out: Floats) -> None:
     """Each row's uniforms are compared while they are still in the fastest cache."""
-    state = np.empty(4, dtype=np.uint64)
+    room = lanes.new_room(out.shape[2])
     for column in range(out.shape[0]):
         for row in range(out.shape[1]):
-            _start_row(state, key, column, first + row)
             drawn = out[column, row]
-            random.uniforms(state, drawn)
+            lanes.uniforms(key, _stream(column, first + row), row, room, drawn)
             for subject in range(len(drawn)):
                 drawn[subject] = drawn[subject] < p
 

@@ -63,10 +63,15 @@ def _scramble(word: np.uint64) -> np.uint64:
 
 
 @inner_kernel
+def starting_word(key_word: np.uint64, number: int) -> np.uint64:
+    return _scramble(key_word + _U(number) * _GOLDEN)
+
+
+@inner_kernel
 def start_stream(state: Words, key: Words, number: int) -> None:
     """Put ``state`` at the start of stream ``number`` of the family ``key``."""
     for word in range(3):
-        state[word] = _scramble(key[word] + _U(number) * _GOLDEN)
+        state[word] = starting_word(key[word], number)
     state[3] = 1
 
 
@@ -96,9 +101,14 @@ def next_word(state: Words) -> np.uint64:
 
 
 @inner_kernel
+def as_uniform(word: np.uint64) -> float:
+    return np.int64(word >> _U(11)) * 2.0**-53
+
+
+@inner_kernel
 def uniform(state: Words) -> float:
     """Uniform on [0, 1)."""
-    return np.int64(next_word(state) >> _U(11)) * 2.0**-53
+    return as_uniform(next_word(state))
 
 
 @inner_kernel
@@ -106,7 +116,7 @@ def fill_uniform(state: Words, out: Floats) -> None:
     """Uniforms on [0, 1), from a SplitMix64 run that one word starts. The loop vectorises."""
     word = next_word(state)
     for i in range(len(out)):
-        out[i] = np.int64(_scramble(word + _U(i) * _GOLDEN) >> _U(11)) * 2.0**-53
+        out[i] = as_uniform(_scramble(word + _U(i) * _GOLDEN))
 
 
 @inner_kernel
@@ -116,22 +126,42 @@ def exponential(state: Words) -> float:
 
 
 @inner_kernel
+def ziggurat_point(word: np.uint64) -> tuple[float, bool]:
+    """A point in the word's layer, and whether the layer above it shows it to be accepted."""
+    mantissa = (word >> _U(9)) & _U(2**52 - 1)
+    return np.int64(mantissa) * _SIGNED_WIDTHS[word & _U(511)], mantissa < _LIMITS[word & _U(255)]
+
+
+@inner_kernel
+def is_in_tail(word: np.uint64) -> bool:
+    """Of a point that was not accepted at once."""
+    return word & _U(255) == 0
+
+
+@inner_kernel
+def tail_point(word: np.uint64, first: float, second: float) -> tuple[float, bool]:
+    """From two uniforms, a point beyond the layers, and whether it is accepted."""
+    excess = -math.log(1.0 - first) / _TAIL_START
+    x = -_TAIL_START - excess if word & _U(2**17) else _TAIL_START + excess
+    return x, -2 * math.log(1.0 - second) > excess * excess
+
+
+@inner_kernel
+def is_under_curve(word: np.uint64, x: float, u: float) -> bool:
+    layer = word & _U(255)
+    above, below = _HEIGHTS[layer - _U(1)], _HEIGHTS[layer]
+    return below + (above - below) * u < math.exp(-x * x / 2)
+
+
+@inner_kernel
 def normal(state: Words) -> float:
     """Standard normal."""
     while True:
         word = next_word(state)
-        layer = word & _U(255)
-        mantissa = (word >> _U(9)) & _U(2**52 - 1)
-        x = np.int64(mantissa) * _SIGNED_WIDTHS[word & _U(511)]
-        if mantissa < _LIMITS[layer]:
-            return x
-        if layer == 0:
-            while True:
-                excess = exponential(state) / _TAIL_START
-                if 2 * exponential(state) > excess * excess:
-                    return -_TAIL_START - excess if mantissa & _U(256) else _TAIL_START + excess
-        above, below = _HEIGHTS[layer - _U(1)], _HEIGHTS[layer]
-        if below + (above - below) * uniform(state) < math.exp(-x * x / 2):
+        x, is_accepted = ziggurat_point(word)
+        while not is_accepted and is_in_tail(word):
+            x, is_accepted = tail_point(word, uniform(state), uniform(state))
+        if is_accepted or is_under_curve(word, x, uniform(state)):
             return x
 
 
@@ -141,7 +171,7 @@ def uniforms(state: Words, out: Floats) -> None:
     now = state[0], state[1], state[2], state[3]
     for at in range(len(out)):
         word, now = _step(now)
-        out[at] = np.int64(word >> _U(11)) * 2.0**-53
+        out[at] = as_uniform(word)
     state[0], state[1], state[2], state[3] = now
 
 
@@ -153,10 +183,10 @@ def normals(state: Words, out: Floats) -> None:
         now = state[0], state[1], state[2], state[3]
         while at < len(out):
             word, after = _step(now)
-            mantissa = (word >> _U(9)) & _U(2**52 - 1)
-            if mantissa >= _LIMITS[word & _U(255)]:
+            x, is_accepted = ziggurat_point(word)
+            if not is_accepted:
                 break
-            out[_U(at)] = np.int64(mantissa) * _SIGNED_WIDTHS[word & _U(511)]
+            out[_U(at)] = x
             now, at = after, at + 1
         state[0], state[1], state[2], state[3] = now
         if at < len(out):

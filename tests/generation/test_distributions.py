@@ -4,6 +4,7 @@ from scipy import stats
 from support.studies import draw, problems_of, with_data
 
 from simstudy.generation.kernels import fill_normal, fill_uniform
+from simstudy.numerics import lanes
 from simstudy.numerics.random import start_stream, stream_key
 
 N = 20_000
@@ -73,6 +74,23 @@ def test_the_streams_are_numpys_sfc64():
         fill(key, 7, ours)
         expected = getattr(np.random.Generator(bits), name)(ours.size)
         np.testing.assert_allclose(ours.ravel(), expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("fill", [fill_normal, fill_uniform])
+def test_streams_side_by_side_are_those_drawn_one_at_a_time(fill):
+    short, long = np.empty((2, 43, 1000)), np.empty((2, 43, 5000))
+    for out in short, long:
+        fill(stream_key("any"), 5, out)
+    np.testing.assert_array_equal(short, long[..., :1000])
+
+
+def test_a_stream_whose_spare_words_run_out_is_drawn_again():
+    key, expected, out = stream_key("any"), np.empty((1, 8, 1000)), np.empty(1000)
+    fill_normal(key, 0, expected)
+    room = np.empty(8 * (4 + 1000 + 20), np.uint64)  # Rejections take about 22 words.
+    for lane in range(8):
+        lanes.normals(key, lane, lane, room, out)
+        np.testing.assert_array_equal(out, expected[0, lane])
 
 
 def test_first_draws_of_neighbouring_replicates_are_independent():
