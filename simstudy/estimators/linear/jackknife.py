@@ -55,7 +55,8 @@ def jive(design: Design) -> Estimates:
 
 def _instruments(design: Design) -> tuple[Floats, dict[str, Booleans]]:
     """A basis of the exogenous columns, and then X̃ net of them."""
-    data, failures = transformed(design), {}
+    data = transformed(design)
+    failures: dict[str, Booleans] = {}
     basis, w = data.shared(rows.first_stage_basis), len(data.model.exogenous)
     leverage = np.einsum("rcs,rcs->rs", basis, basis)
     if "absorb" in design.extra:

@@ -26,7 +26,7 @@ _LINEAR: dict[str, Any] = {
     "sandwich": "leverage",
     "inverse_link": lambda options: np.asarray,
 }
-INSTRUMENTED = _LINEAR | {"linear": Linear(wild_bootstrap), "permutations": False}
+INSTRUMENTED: dict[str, Any] = _LINEAR | {"linear": Linear(wild_bootstrap), "permutations": False}
 """The traits of a linear method with instruments."""
 
 

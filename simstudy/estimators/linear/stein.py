@@ -1,6 +1,6 @@
 """The semi-parametric Stein-like mixture of OLS and an instrumental-variable estimator."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field
@@ -32,9 +32,10 @@ def _enough_resamples(model: Model, options: Options) -> str | None:
     return None
 
 
-@method(
-    identified, _known_terms, _enough_resamples, **INSTRUMENTED | {"sandwich": None}, wald=False
-)
+_TRAITS: dict[str, Any] = INSTRUMENTED | {"sandwich": None, "wald": False}
+
+
+@method(identified, _known_terms, _enough_resamples, **_TRAITS)
 def spsl(
     design: Design,
     *,

@@ -44,6 +44,6 @@ def with_two_step_errors(design: Design, fit: Estimates, *, naive: bool) -> Esti
         se=se,
         lower=lower,
         upper=upper,
-        warnings={_NEGATIVE: (variances < 0).any(axis=1)},
+        warnings={_NEGATIVE: np.asarray((variances < 0).any(axis=1))},
         variance=Variance(lambda: covariance),
     )

@@ -233,5 +233,5 @@ def _beyond(curves: Floats, size: float, sign: float) -> float:
         error = sign * (curves[0, at] + t * curves[1, at])
         bound = size * abs(size) * (curves[2, at] + t * (2 * curves[3, at] + t * curves[4, at]))
         gap, margin = error * abs(error) - bound, 2e-9 * abs(bound)
-        halves += np.int64(gap > margin) + np.int64(gap >= -margin)
+        halves += int(gap > margin) + int(gap >= -margin)
     return halves / 2

@@ -16,8 +16,8 @@ Statistic = Callable[[Design], Floats]
 Maker = Callable[[Integers, Integers], Design]
 """Makes a batch of copies from the replicate and the number of each."""
 
-# Copies are fitted in batches of about this many values, which stay in the processor's cache.
-_BATCH_VALUES = 200_000
+# Copies are fitted in batches of about this many values: a few megabytes, to stay in the cache.
+_BATCH_VALUES = 400_000
 _LABELS = ("cluster", "absorb", "groups", "strata")
 
 
@@ -45,7 +45,7 @@ def sampling_units(design: Design) -> Units:
     """Call it through ``design.shared``."""
     units = units_of(design)
     rows, starts = units.members()
-    blocks = np.zeros((1, units.most))
+    blocks = np.zeros((1, units.most), dtype=np.int64)
     if "blocks" in design.extra:
         first_rows = np.take_along_axis(rows, np.minimum(starts[:, :-1], design.n - 1), axis=1)
         blocks = np.take_along_axis(groups_of(design, "blocks").codes, first_rows, axis=1)
