@@ -193,10 +193,11 @@ class RemoteFiles:
 
     def remove(self, key: str) -> None:
         """File by file, since fsspec's ``rm`` takes brackets and stars in a path for a pattern."""
-        found = self._ask("find", key, withdirs=True, detail=True) or {}
+        has_folders = "s3" not in self.system.protocol
+        found = self._ask("find", key, withdirs=has_folders, detail=True) or {}
         for path in sorted(found, reverse=True):
             if found[path]["type"] == "directory":
-                with contextlib.suppress(Exception):  # An object store has no real folders.
+                with contextlib.suppress(Exception):  # It may be no real folder.
                     self.system.rmdir(path)
                 continue
             try:

@@ -1,5 +1,6 @@
 import json
 import time
+from functools import partial
 
 import boto3
 import pytest
@@ -60,11 +61,13 @@ def test_a_live_lease_blocks_and_a_lapsed_one_does_not(bucket):
 def test_upkeep_at_a_url_with_brackets_touches_no_other_store(bucket):
     ours, theirs = f"{bucket}/run[1].zarr", f"{bucket}/run1.zarr"
     study = small(grid={"n": 30, "rho": 0}, replicates=5)
+    run = partial(simstudy.run, study, part="1/1", workers=1)  # A part has no cube to upload.
     for url in ours, theirs:
-        simstudy.run(study, url, workers=1)
+        run(url)
     open_files(ours).write(shard := "replicates/e1/c/0/0/0", b"")
     assert [each.file for each in simstudy.verify(ours, repair=True).damage] == [shard]
-    assert_same_replicates(simstudy.run(study, ours, recompute="OLS"), simstudy.open(theirs))
+    assert_same_replicates(run(ours, recompute="OLS"), simstudy.open(theirs))
+    assert "e0" not in open_files(ours).names("replicates")
     assert simstudy.verify(theirs).ok
 
 
