@@ -55,7 +55,7 @@ def _first_word(key: Words, number: int, lane: int, room: Words) -> int:
             for word in range(3):
                 room[word * _LANES + each] = random.starting_word(key[word], number + each)
             room[3 * _LANES + each] = 1
-        _fill_with_words(room)
+        _fill_with_words(room)  # type: ignore[call-arg]
     return _STATE + lane % _LANES
 
 
