@@ -180,14 +180,14 @@ class Method(Traits):
 
     @cached_property
     def _own_errors(self) -> tuple[str, ...]:
-        kinds = get_args(self._own_hints.get("se"))
-        return tuple(kind for kind in kinds if kind not in self.kinds_of_error)
+        return tuple(kind for kind in get_args(self._own_hints.get("se")) if kind != "classical")
 
     @cached_property
     def _hints(self) -> dict[str, Any]:
         hints = TYPES | self._own_hints
         if self.sandwich:
-            hints["se"] = Literal[self.kinds_of_error + self._own_errors]
+            own = get_args(self._own_hints.get("se")) or ("classical",)
+            hints["se"] = Literal[own + self.sandwiches]
         return {name: hints[name] for name in self.defaults}
 
     @cached_property
@@ -259,7 +259,8 @@ class Method(Traits):
             reasons.append("cannot take entry times, as in Surv(start, stop, event)")
         if model.random and not self.random:
             reasons.append("cannot take random terms such as (1 | g); the method mixed can")
-        if model.censored and self.impute and settings["impute"]:
+        # The hazard models take only a time and an event, which serve as predictors.
+        if model.censored and not self.entry and self.impute and settings["impute"]:
             reasons.append("cannot impute in a model with a censored outcome")
         own, shared = self._parted(options)
         if shared and not any(reasons):

@@ -97,8 +97,8 @@ class Traits:
     linear: Linear | None = None
 
     @property
-    def kinds_of_error(self) -> tuple[str, ...]:
-        kinds = ("classical", "robust", *ROW_ERRORS, *CLUSTER_ERRORS, "newey_west")
+    def sandwiches(self) -> tuple[str, ...]:
+        kinds = ("robust", *ROW_ERRORS, *CLUSTER_ERRORS, "newey_west")
         if self.sandwich == "leverage":
             return kinds
         return tuple(kind for kind in kinds if self.sandwich and kind not in WITH_LEVERAGE)
