@@ -201,7 +201,9 @@ def _statement(function: types.FunctionType, resolve: Any) -> Statement:
     linecache.checkcache(code.co_filename)
     source = "".join(linecache.getlines(code.co_filename, function.__globals__))
     nodes, compiled = _definitions(source).get((code.co_name, code.co_firstlineno), ([], []))
-    body = [ast.Expr(node) if isinstance(node, ast.Lambda) else node for node in nodes]
+    body: list[ast.stmt] = [
+        ast.Expr(node) if isinstance(node, ast.Lambda) else node for node in nodes
+    ]
     statement = statement_of(body[0] if len(body) == 1 else ast.Module(body, []), resolve)
     statement = replace(statement, words=statement.words | (names - {"open"} if nodes else names))
     # The file may have been edited since it was imported; and one line may hold two lambdas.
