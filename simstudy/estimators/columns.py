@@ -12,7 +12,7 @@ import numpy as np
 from simstudy.estimators.design import Design
 from simstudy.estimators.estimates import any_of
 from simstudy.numerics.arrays import Booleans, Floats, for_kernels
-from simstudy.numerics.jit import kernel
+from simstudy.numerics.jit import batch_kernel
 from simstudy.numerics.linear_algebra import invert_lower
 from simstudy.numerics.projection import Orthonormal, orthonormalise
 
@@ -118,7 +118,7 @@ def to_terms(lower: Floats) -> Floats:
     return inverse.swapaxes(1, 2)
 
 
-@kernel
+@batch_kernel
 def _invert_each(lower: Floats) -> None:
     for replicate in range(len(lower)):
         invert_lower(lower[replicate], lower.shape[1])

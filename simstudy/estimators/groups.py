@@ -34,7 +34,7 @@ def one_grouping(model: Model, options: Options) -> str | None:
         return "takes no instruments"
     if len(names) > 1 and not _are_levels_of_one_variable(names):
         return (
-            f"takes one grouping variable, as in Y ~ g, not {', '.join(names)}; "
+            f"takes one grouping variable, as in Y ~ g, not {', '.join(names[:3])}; "
             "to adjust for others, use a regression with the option test"
         )
     return None

@@ -15,8 +15,8 @@ from simstudy.numerics.kernel_cache import KernelCache
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _REORDERED = {"reassoc", "contract"}
-# Wrappers for calls from Python and C take a third of a small kernel's time to compile.
-_FOR_KERNELS = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+# A wrapper for calls from Python takes a third of a small kernel's time to compile.
+_FOR_KERNELS = {"_nrt": False, "no_cpython_wrapper": True}
 
 
 def kernel(function: Function) -> Function:
@@ -32,6 +32,11 @@ def summing_kernel(function: Function) -> Function:
 def inner_kernel(function: Function) -> Function:
     """A small kernel that allocates nothing, for hot loops: it skips reference counting."""
     return _compile(function, forceinline=True, _nrt=False)
+
+
+def batch_kernel(function: Function) -> Function:
+    """A kernel that allocates nothing. Without reference counts it compiles and runs faster."""
+    return _compile(function, _nrt=False)
 
 
 def helper_kernel(function: Function) -> Function:
@@ -50,7 +55,9 @@ def _compile(function: Function, **options: Any) -> Function:
     # Numba names machine code after the function, so its combinations need names of their own.
     for cell in function.__closure__ or ():
         function.__qualname__ += f"_{getattr(cell.cell_contents, '__qualname__', '')}"
-    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(
+        function
+    )
     compiled._cache = KernelCache(compiled)
     return cast(Function, compiled)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from simstudy.numerics.arrays import Floats, Integers, for_kernels
-from simstudy.numerics.jit import helper_kernel, kernel, row_of
+from simstudy.numerics.jit import batch_kernel, helper_kernel, row_of
 from simstudy.numerics.newton import Search
 from simstudy.numerics.projection import add_multiple, dot, weighted_products
 
@@ -39,7 +39,7 @@ def coordinates(basis: Floats, values: Floats, sizes: Integers) -> Floats:
     return out
 
 
-@kernel
+@batch_kernel
 def _fill_coordinates(basis: Floats, values: Floats, sizes: Integers, out: Floats) -> None:
     for r in range(len(sizes)):
         for j in range(basis.shape[1]):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simstudy.numerics.arrays import Floats, Integers, for_kernels
-from simstudy.numerics.jit import kernel
+from simstudy.numerics.jit import batch_kernel
 
 _UNRANKED = -1
 _SPARSEST = 4
@@ -35,7 +35,7 @@ def dense_ranks(values: Floats, sizes: Integers | None = None) -> Ranks:
     return Ranks(codes, counts)
 
 
-@kernel
+@batch_kernel
 def _rank_whole_numbers(
     values: Floats, sizes: Integers, table: Integers, codes: Integers, counts: Integers
 ) -> None:
@@ -63,7 +63,7 @@ def _rank_whole_numbers(
         counts[replicate] = count
 
 
-@kernel
+@batch_kernel
 def _rank_in_order(
     values: Floats, sizes: Integers, order: Integers, codes: Integers, counts: Integers
 ) -> None:

@@ -17,7 +17,7 @@ from simstudy.estimators.estimates import TEST, Estimates
 from simstudy.estimators.groups import difference_term, group_columns, grouped, one_grouping
 from simstudy.estimators.method import Options, method
 from simstudy.numerics.arrays import Booleans, Floats, Integers
-from simstudy.numerics.jit import kernel
+from simstudy.numerics.jit import batch_kernel
 from simstudy.numerics.ranking import dense_ranks
 
 _EXACT_BELOW = 50
@@ -41,7 +41,7 @@ def _terms(model: Model, options: Options) -> tuple[str, ...]:
     return difference_term(model) if options["conf_int"] else (TEST,)
 
 
-@method(one_grouping, labelled_outcome=True, optional_terms=_terms, **ONLY_A_TEST)
+@method(one_grouping, optional_terms=_terms, **ONLY_A_TEST)
 def rank_sum(
     design: Design,
     *,
@@ -183,7 +183,7 @@ def _mid_ranks(design: Design, values: Floats) -> tuple[Floats, Floats]:
     return ranks, ties
 
 
-@kernel
+@batch_kernel
 def _share_ranks(
     codes: Integers, counts: Integers, sizes: Integers, table: Floats, ranks: Floats, ties: Floats
 ) -> None:

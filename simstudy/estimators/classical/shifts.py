@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from simstudy.numerics.arrays import Booleans, Floats, Integers
-from simstudy.numerics.jit import helper_kernel, kernel
+from simstudy.numerics.jit import batch_kernel, helper_kernel
 
 
 def ordered_differences(
@@ -32,7 +32,7 @@ def ordered_differences(
     return out
 
 
-@kernel
+@batch_kernel
 def _select_each(
     first: Floats, second: Floats, sizes: Integers, is_paired: bool, ranks: Integers, out: Floats
 ) -> None:

@@ -20,7 +20,7 @@ from simstudy.estimators.design import INTERCEPT, Design, Model
 from simstudy.estimators.estimates import Estimates, Variance, wald_limits
 from simstudy.estimators.groups import ranked
 from simstudy.estimators.method import Options, method
-from simstudy.estimators.mixed.nested import nested
+from simstudy.estimators.mixed.nested import IN_LME4, nested
 from simstudy.estimators.mixed.profile import FLAT, MixedFit, Rows, Structure, maximise
 from simstudy.estimators.mixed.satterthwaite import Satterthwaite
 from simstudy.estimators.mixed.slopes import components, slopes
@@ -28,7 +28,6 @@ from simstudy.numerics.arrays import Floats
 from simstudy.numerics.newton import CONVERGED, DIVERGED
 from simstudy.numerics.predictors import weighted_sums
 
-_IN_LME4 = 'lme4 can, as method: "lme4::lmer"'
 _MOST_COEFFICIENTS = 8
 # A residual variance below this share of that of least squares is rounding error.
 _NO_RESIDUAL = 1e-11
@@ -47,9 +46,9 @@ def _within_reach(model: Model, options: Options) -> str | None:
     if len(set(effects)) < len(effects):
         return "has the same random effect twice; write (0 + x | g) to leave out the intercept"
     if not _has_intercepts_only(model) and len({term.group for term in model.random}) > 1:
-        return f"cannot fit random slopes with more than one grouping; {_IN_LME4}"
+        return f"cannot fit random slopes with more than one grouping; {IN_LME4}"
     if len(effects) > _MOST_COEFFICIENTS:
-        return f"cannot fit more than {_MOST_COEFFICIENTS} random effects; {_IN_LME4}"
+        return f"cannot fit more than {_MOST_COEFFICIENTS} random effects; {IN_LME4}"
     if options["bootstrap"] and not options["cluster"]:
         return f"must resample whole groups; add cluster: {model.random[0].group}"
     return None
@@ -109,6 +108,8 @@ def mixed(design: Design, *, reml: bool = True) -> Estimates:
         np.hstack([values, np.full(variances.shape, np.nan)])
         for values in (se, *wald_limits(estimate, se, design.level, df), df)
     )
+    on_boundary = (fit.u[:, structure.start == 1] == 0).any(axis=1)
+    is_flat = (fit.curvature < FLAT) & ~on_boundary
     return Estimates(
         model.regressors + variance_terms(model),
         np.hstack([estimate, variances]),
@@ -119,11 +120,11 @@ def mixed(design: Design, *, reml: bool = True) -> Estimates:
         variance=Variance(lambda: covariance, satterthwaite=degrees.of_test),
         estimate_only=variance_terms(model),
         diagnostics={
-            "boundary": (fit.u[:, structure.start == 1] == 0).any(axis=1).astype(float),
+            "boundary": on_boundary.astype(float),
             "log_likelihood": fit.log_likelihood + _of_units(design, rows, lower, reml),
         },
         failures=failures | _unconverged(design, rows, fit),
-        warnings={"the likelihood is flat in a variance component": fit.curvature < FLAT},
+        warnings={"the likelihood is flat in a variance component": is_flat},
     )
 
 
@@ -149,11 +150,10 @@ def _structure(design: Design, rows: Rows) -> tuple[Structure, Failures]:
             f"'{term.group}' has only one group": counts == 1,
             f"every group of '{term.group}' has a single row": counts == design.counts,
         }
-    total = weighted_sums(np.ones((1, design.n)), rows.weights, rows.sizes)
     if _has_intercepts_only(model):
-        structure, faults = nested(design, rows, groupings, total)
+        structure, faults = nested(design, rows, groupings)
     else:
-        structure, faults = slopes(design, rows, groupings[0], total)
+        structure, faults = slopes(design, rows, groupings[0])
     return structure, failures | faults
 
 

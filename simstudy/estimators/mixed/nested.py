@@ -2,6 +2,7 @@
 
 A group of weight a, which is its number of rows at the lowest level, enters the next level as one
 row: its mean, with the weight a/(1 + a θ²). The scatter about the means adds up to M.
+A level's θ² is sinh²(u) over its mean weight, so that u has the same scale in every design.
 """
 
 import math
@@ -18,13 +19,13 @@ from simstudy.numerics.jit import helper_kernel, row_of
 from simstudy.numerics.predictors import weighted_dot
 from simstudy.numerics.ranking import Ranks
 
-CROSSED = 'cannot fit crossed random effects; lme4 can, as method: "lme4::lmer"'
+IN_LME4 = 'lme4 can, as method: "lme4::lmer"'
 
 
 class _Nest(NamedTuple):
     """Levels run from the finest grouping to the coarsest, and ``order`` gives each one's term.
 
-    ``parents`` is (replicate, level, group). ``scales`` turn sinh²(u) into θ². The rest is one
+    ``parents`` is (replicate, level, group). ``ratios`` receives each term's θ². The rest is one
     replicate's workspace: ``sums`` is (level, column, group), with the weights as its last column.
     """
 
@@ -32,18 +33,15 @@ class _Nest(NamedTuple):
     counts: Integers
     parents: Integers
     order: Integers
-    scales: Floats
+    ratios: Floats
     within: Floats
     sums: Floats
     scratch: Floats
 
 
-def nested(
-    design: Design, rows: Rows, groupings: list[Ranks], total: Floats
-) -> tuple[Structure, Failures]:
-    """``total`` is each replicate's sum of weights."""
+def nested(design: Design, rows: Rows, groupings: list[Ranks]) -> tuple[Structure, Failures]:
     counts = np.column_stack([ranks.counts for ranks in groupings])
-    order, scales = np.argsort(-counts, axis=1, kind="stable"), counts / total[:, None]
+    order, ratios = np.argsort(-counts, axis=1, kind="stable"), np.zeros(counts.shape)
     levels, size, most = len(groupings), rows.basis.shape[1], max(counts.max(), 1)
     finest, failures = groupings[0].codes, {}
     parents = np.zeros((design.replicates, levels - 1, most + 1), np.int64)
@@ -55,20 +53,18 @@ def nested(
             inner = np.where(design.present, codes[order[:, level], each], most)
             parents[each[:, None], level, inner] = outer = codes[order[:, level + 1], each]
             is_crossed |= in_any_row(design, parents[each[:, None], level, inner] != outer)
-        failures[f"mixed {CROSSED}"] = is_crossed
+        failures[f"cannot fit crossed random effects; {IN_LME4}"] = is_crossed
     nest = _Nest(
         finest,
         np.take_along_axis(counts, order, axis=1),
         parents,
         order,
-        scales,
+        ratios,
         np.empty((size, size)),
         np.empty((levels, size + 1, most)),
         np.empty((size + 1, most)),
     )
-    return Structure(
-        _summarise, _reduce, nest, np.ones(levels), lambda u: np.sinh(u) ** 2 * scales
-    ), failures
+    return Structure(_summarise, _reduce, nest, np.ones(levels), lambda u: ratios), failures
 
 
 @helper_kernel
@@ -96,7 +92,10 @@ def _reduce(nest: _Nest, r: int, u: Floats, matrix: Floats) -> float:
             matrix[j, k] = nest.within[j, k]
     for level in range(len(u)):
         term, groups, means = nest.order[r, level], nest.counts[r, level], nest.sums[level]
-        ratio, weights = math.sinh(u[term]) ** 2 * nest.scales[r, term], nest.scratch[size, :groups]
+        weights, total = nest.scratch[size, :groups], 0.0
+        for group in range(groups):
+            total += means[size, group]
+        nest.ratios[r, term] = ratio = math.sinh(u[term]) ** 2 * groups / total
         for group in range(groups):
             inflation = 1 + ratio * means[size, group]
             weights[group] = means[size, group] / inflation

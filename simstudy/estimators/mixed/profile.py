@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simstudy.numerics.arrays import Booleans, Floats, Integers
-from simstudy.numerics.jit import helper_kernel, kernel
+from simstudy.numerics.jit import batch_kernel, helper_kernel
 from simstudy.numerics.linear_algebra import (
     cholesky,
     invert_factored,
@@ -28,7 +28,7 @@ from simstudy.numerics.newton import Search, advance, begin, finish, new_search
 # A parameter this near zero is zero. Its variance is a millionth of that of a group's mean.
 _ZERO = 1e-3
 # Less curvature than this says nothing about a parameter.
-FLAT = 1e-3
+FLAT = 2e-4
 _NUDGE = 0.05
 
 
@@ -119,7 +119,7 @@ def _fitter(summarise: Callable[..., None], reduce: Callable[..., float]) -> Cal
         variance = matrix[size, size] ** 2 / df
         return -(log_determinant + df * (1 + math.log(2 * math.pi * variance))) / 2
 
-    @kernel
+    @batch_kernel
     def fit_each(
         rows: Rows,
         data: Any,

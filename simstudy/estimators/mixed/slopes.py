@@ -17,7 +17,7 @@ from simstudy.estimators.mixed.profile import Rows, Structure
 from simstudy.numerics.arrays import Floats, Integers
 from simstudy.numerics.elementary import log
 from simstudy.numerics.jit import helper_kernel, row_of
-from simstudy.numerics.predictors import weighted_dot
+from simstudy.numerics.predictors import weighted_dot, weighted_sums
 from simstudy.numerics.projection import add_multiple, dot
 from simstudy.numerics.ranking import Ranks
 
@@ -60,9 +60,10 @@ def components(terms: tuple[RandomTerm, ...]) -> list[tuple[str, str]]:
     ]
 
 
-def slopes(design: Design, rows: Rows, groups: Ranks, total: Floats) -> tuple[Structure, Failures]:
+def slopes(design: Design, rows: Rows, groups: Ranks) -> tuple[Structure, Failures]:
     """Each block is made orthogonal, and scaled so that a group's sums of squares are near 1."""
     names = [name for block in blocks(design.model.random) for name in block]
+    total = weighted_sums(np.ones((1, design.n)), rows.weights, rows.sizes)
     q, size, most = len(names), rows.basis.shape[1], max(groups.counts.max(), 1)
     columns, to_names = np.empty((design.replicates, q, design.n)), np.zeros((len(total), q, q))
     scale, failures = np.sqrt(groups.counts * design.counts / total)[:, None, None], {}

@@ -9,7 +9,7 @@ from simstudy.estimators.survival.risk_sets import RiskSets
 from simstudy.estimators.survival.risk_sums import sum_at_risk, sum_while_at_risk
 from simstudy.numerics.arrays import Booleans, Floats, Integers
 from simstudy.numerics.elementary import LARGEST_EXPONENT, exp, log
-from simstudy.numerics.jit import helper_kernel, kernel, row_of
+from simstudy.numerics.jit import batch_kernel, helper_kernel, row_of
 from simstudy.numerics.newton import Search, advance, begin, finish, invert_information, new_search
 from simstudy.numerics.predictors import accumulate, predict, weighted_dot
 
@@ -71,7 +71,7 @@ def _new_work(data: CoxData) -> _Work:
     return _Work(np.empty((size - 1, n)), np.empty((size - 1, n)), np.empty((_SCRATCH + 1, n)))
 
 
-@kernel
+@batch_kernel
 def _maximise_each(
     data: CoxData, replicates: Integers, search: Search, work: _Work, fit: CoxFit
 ) -> None:
@@ -85,7 +85,7 @@ def _maximise_each(
         invert_information(search, fit.covariance[r])
 
 
-@kernel
+@batch_kernel
 def _score_each(
     data: CoxData, replicates: Integers, theta: Floats, search: Search, work: _Work, out: Floats
 ) -> None:

@@ -20,7 +20,7 @@ from simstudy.estimators.columns import (
 from simstudy.estimators.design import Design, Model
 from simstudy.estimators.method import Options
 from simstudy.numerics.arrays import Booleans, Floats, Integers, for_kernels
-from simstudy.numerics.jit import kernel, row_of
+from simstudy.numerics.jit import batch_kernel, row_of
 from simstudy.numerics.ranking import dense_ranks
 
 _LARGEST = 2**63 - 1
@@ -123,7 +123,7 @@ def _latest_first(time: Floats, event: Booleans, sizes: Integers) -> Integers:
     return order
 
 
-@kernel
+@batch_kernel
 def _pack(times: Floats, events: Booleans, sizes: Integers, bits: int, keys: Integers) -> None:
     for replicate in range(len(sizes)):
         time, event, key = times[replicate], events[replicate], keys[replicate]
@@ -135,7 +135,7 @@ def _pack(times: Floats, events: Booleans, sizes: Integers, bits: int, keys: Int
             key[subject] = (word >> (bits + 1) << 1 | is_last) << bits | subject
 
 
-@kernel
+@batch_kernel
 def _unpack(times: Floats, sizes: Integers, bits: int, keys: Integers, is_wrong: Booleans) -> None:
     for replicate in range(len(sizes)):
         time, order, rises = times[replicate], keys[replicate], 0
@@ -156,7 +156,7 @@ def _strata(design: Design) -> tuple[Integers, Booleans]:
     return np.where(design.present, codes, design.n), np.asarray(is_finite)
 
 
-@kernel
+@batch_kernel
 def _arrange(
     times: Floats, is_event: Booleans, codes: Integers, sizes: Integers, sets: RiskSets
 ) -> None:
@@ -181,7 +181,7 @@ def _arrange(
         strata[0], ties[0] = stratum_count + 1, tie_count
 
 
-@kernel
+@batch_kernel
 def _find_exits(times: Floats, entries: Floats, sets: RiskSets) -> None:
     for replicate in range(len(times)):
         time, entry, order = times[replicate], row_of(entries, replicate), sets.order[replicate]

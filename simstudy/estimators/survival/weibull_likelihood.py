@@ -10,7 +10,7 @@ import numpy as np
 
 from simstudy.numerics.arrays import Booleans, Floats, Integers
 from simstudy.numerics.elementary import exp, log
-from simstudy.numerics.jit import helper_kernel, kernel, row_of
+from simstudy.numerics.jit import batch_kernel, helper_kernel, row_of
 from simstudy.numerics.newton import Search, advance, begin, finish, invert_information, new_search
 from simstudy.numerics.predictors import accumulate, coordinates, predict, weighted_sums
 from simstudy.numerics.projection import dot
@@ -61,7 +61,7 @@ def maximise(data: WeibullData, at_risk: Floats, wanted: Booleans, has_shape: bo
     return fit
 
 
-@kernel
+@batch_kernel
 def _maximise_each(
     data: WeibullData,
     replicates: Integers,

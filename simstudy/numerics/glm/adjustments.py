@@ -123,7 +123,8 @@ def overdispersion(link: str) -> Adjustment:
             slope += weights[i] * (logarithm - (1 + alpha * y[i]) * shrunk)
             curvature += weights[i] * (shrunk - logarithm - surplus)
             cross[i] = subjects.score[i] * alpha * shrunk
-        search.score[last], search.information[last, last] = slope, -curvature
+        # Far from the maximum the curvature may vanish, so it is raised to keep steps short.
+        search.score[last], search.information[last, last] = slope, max(-curvature, abs(slope))
         for j in range(last):
             search.information[last, j] = dot(cross, subjects.basis[j])
         return value

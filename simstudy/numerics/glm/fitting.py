@@ -12,7 +12,7 @@ from simstudy.numerics.elementary import exp
 from simstudy.numerics.glm import adjustments
 from simstudy.numerics.glm.adjustments import SMALL_COUNTS, Adjustment, Subjects
 from simstudy.numerics.glm.likelihoods import SATURATED, Likelihood, likelihood
-from simstudy.numerics.jit import helper_kernel, kernel, row_of
+from simstudy.numerics.jit import batch_kernel, helper_kernel, row_of
 from simstudy.numerics.linear_algebra import SINGULAR, cholesky, invert_factored
 from simstudy.numerics.newton import Search, advance, begin, finish, new_search
 from simstudy.numerics.predictors import accumulate, predict
@@ -121,7 +121,7 @@ def _fitter(
             pearson += subjects.score[i] * subjects.score[i] / expected[i]
         return best, pearson
 
-    @kernel
+    @batch_kernel
     def fit_each(
         sample: Sample,
         replicates: Integers,

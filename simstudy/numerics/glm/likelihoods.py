@@ -119,7 +119,7 @@ def _of_mean(
 
 @formula_kernel
 def _log_link(eta: float) -> Four:
-    return exp(eta), eta, 1.0, 0.0
+    return exp(eta) if eta < LARGEST_EXPONENT else math.nan, eta, 1.0, 0.0
 
 
 @formula_kernel

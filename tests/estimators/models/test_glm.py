@@ -57,6 +57,15 @@ def test_counts_that_vary_too_little_give_the_poisson_fit_on_the_boundary():
     np.testing.assert_array_equal(fit.se[0], poisson.se[0])
 
 
+@pytest.mark.thorough
+def test_wildly_overdispersed_counts_converge_unless_they_are_separated():
+    rng = np.random.default_rng(5)
+    x = rng.normal(size=(3000, 12))
+    counts = rng.poisson(np.exp(2 + x) * rng.gamma(0.2, 5, x.shape))
+    fit = glm(design_of(counts, {"x": x, "a": np.arange(12) % 2}), family="negative_binomial")
+    assert not any("converge" in (reason(fit, at) or "") for at in range(len(x)))
+
+
 @given(scale=st.sampled_from([1e-9, 1e-3, 1e9]), weight=st.sampled_from([1e-9, 1.0, 1e9]))
 def test_the_units_of_outcome_and_weights_do_not_matter(scale, weight):
     plain = glm(design_of(DATA["poisson"], COLUMNS), family="poisson")

@@ -13,6 +13,7 @@ from support.model_designs import (
     refitted,
 )
 
+import simstudy
 from simstudy.estimators.survival import cox, exponential, log_rank, weibull
 
 DATA = from_r("survival")[0]["tied"]
@@ -102,3 +103,22 @@ def test_a_covariate_that_defines_the_strata_is_named_as_the_cause():
     for columns in COLUMNS, {"a": DATA["a"]}:
         design = design_of(DATA["time"], columns, event=DATA["event"], strata=DATA["a"])
         assert "does not vary among those at risk" in reason(cox(design))
+
+
+@thorough
+def test_imputing_a_covariate_removes_most_of_the_bias_of_complete_cases(tmp_path):
+    fit = {"method": "cox", "formula": "Surv(time, event) ~ X"}
+    scenario = {
+        "parameters": {"n": 300},
+        "data": {
+            "full": "normal(0, 1)",
+            "time": "min(exponential(exp(0.5*full)), 1)",
+            "event": "time < 1",
+            "X": "where(bernoulli(0.1 + 0.5*event), missing, full)",
+        },
+        "estimands": {"X": 0.5},
+        "estimators": {"complete": fit, "imputed": fit | {"impute": 5}},
+    }
+    table = simstudy.table(simstudy.run(scenario, tmp_path / "store", replicates=400, workers=1))
+    (complete, imputed), error = table["bias"], table["bias_mcse"].max()
+    assert abs(imputed) + 3 * error < complete

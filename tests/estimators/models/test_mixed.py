@@ -89,6 +89,12 @@ def test_data_that_it_cannot_fit_fail_with_the_reason(outcome, random, expected)
     assert expected in reason(mixed(model_of(outcome, *random, row=rows, all=0 * rows)))
 
 
+def test_a_variance_that_the_data_say_nothing_about_gets_a_warning():
+    sites = {f"outer[T.{level}]": DATA["outer"] == level for level in range(2, 9)}
+    fixed, free = (design_of(DATA["y"], x, **random_part(["1 | outer"], DATA)) for x in (sites, {}))
+    assert [next(iter(mixed(d).warnings.values())).item() for d in (fixed, free)] == [True, False]
+
+
 def test_slopes_with_two_groupings_are_refused_with_a_pointer_to_lme4():
     model = model_of(DATA["y"], "1 + x | g", "1 | outer").model
     assert "lme4::lmer" in mixed.problems(model, {})[0]
