@@ -1,6 +1,7 @@
 """How busy one driver keeps 1,000 workers, whose tasks sleep in place of fitting."""
 
 import asyncio
+import gc
 import logging
 import pickle
 import resource
@@ -69,6 +70,7 @@ def measure() -> list[Row]:
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(most_files, 8 * WORKERS), most_files))
     label_as_loopback()
+    gc.disable()
     with (
         tempfile.TemporaryDirectory() as folder,
         dask.config.set(NO_SELF_WATCHING | NO_WEB_PAGES),
@@ -77,6 +79,7 @@ def measure() -> list[Row]:
             threads_per_worker=1,
             processes=False,
             memory_limit=None,
+            heartbeat_interval="6s",  # What the scheduler asks of so many, once they have joined.
             local_directory=folder,
             dashboard_address=None,
             worker_dashboard_address=LOOPBACK,
@@ -85,6 +88,8 @@ def measure() -> list[Row]:
         ) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
+        gc.freeze()  # Nor would the driver have to collect the workers' garbage.
+        gc.enable()
         ours = busy_spans(client, 60)
         with mock.patch.object(Pacing, "usual", return_value=1.0):
             fixed = busy_spans(client, 3)
