@@ -87,6 +87,8 @@ class Workforce:
 
     def calls(self) -> contextlib.closing[Calls]:
         growth = self.settings.memory_growth
+        if self._batch:  # Dask does not count a worker's subprocess, but the batch system does.
+            growth = min(growth, self._batch.job.memory_a_process // 3)
         calls = Calls(self.start(), self._run, isolate=self.is_local, memory_growth=growth)
         return contextlib.closing(calls)
 

@@ -44,6 +44,7 @@ class BatchJob:
                 raise self.error("walltime", str(error)) from None
             self._processes = self._count_processes()
         self.threads = self.section.cores // self._processes * self._processes
+        self.memory_a_process = self.section.memory // self._processes
         self.logs = Path(self.section.log_directory).expanduser()
         self._environment = _as_environment(configuration.entries() | NO_WEB_PAGES)
         # A worker's clock starts some time after the job's, and it needs a moment to leave.
