@@ -2,6 +2,9 @@
 
 import math
 from collections.abc import Iterable
+from functools import cache
+from importlib import import_module
+from typing import Any
 
 import numpy as np
 
@@ -19,17 +22,20 @@ def holm_cutoff(p_values: Iterable[float], rate: float) -> float:
     return rate
 
 
+@np.errstate(over="ignore")
 def degrees_of_freedom(terms: Floats, count: int) -> float:
     """Satterthwaite's, for an MCSE that is the norm of the ``terms`` of ``count`` replicates.
 
     It is about ``count`` for the mean of normal values, and a seventh of that for their SD. The
     floor keeps one wild replicate from excusing a gap of any size.
     """
-    largest = np.abs(terms).max(initial=0)
-    if not 0 < largest < math.inf:
-        return count - 1
-    squares = np.square(terms / largest)
-    excess = squares @ squares / squares.sum() ** 2 - 1 / count
+    squares = np.square(terms)
+    total, fourth = float(squares.sum()), float(squares @ squares)
+    if not 0 < fourth < math.inf:
+        largest = np.abs(terms).max(initial=0)
+        is_out_of_range = 0 < largest < math.inf  # Its powers are; so scale it first.
+        return degrees_of_freedom(terms / largest, count) if is_out_of_range else count - 1
+    excess = fourth / total / total - 1 / count
     return min(count - 1, max(2 / excess, _FEWEST_DEGREES)) if excess > 0 else count - 1
 
 
@@ -40,23 +46,25 @@ def standardised(gap: float, se: float) -> float:
     return gap / se if se else math.copysign(math.inf, gap)
 
 
-def t_test(z: float, degrees: float) -> float:
-    from scipy.special import stdtr
+@cache
+def _special() -> Any:
+    """Imported late, as it is slow; and once, as a diff makes a test for every figure."""
+    return import_module("scipy.special")
 
-    return float(2 * stdtr(degrees, -abs(z)))
+
+def t_test(z: float, degrees: float) -> float:
+    return float(2 * _special().stdtr(degrees, -abs(z)))
 
 
 def fisher_test(hits: int, trials: int, other_hits: int, other_trials: int) -> float:
     """Twice the smaller tail of Fisher's exact test of two independent proportions."""
-    from scipy.special import gammaln
-
     total = hits + other_hits
     # Tables further from the centre than this are too unlikely for a float to hold.
     centre, reach = total * trials // (trials + other_trials), 20 * math.isqrt(total) + 400
     least, most = max(0, total - other_trials), min(trials, total)
     possible = np.arange(max(least, centre - reach), min(most, centre + reach) + 1)
     table = (possible, trials - possible, total - possible, other_trials - total + possible)
-    logs = -np.sum(gammaln(np.add(table, 1)), axis=0)
+    logs = -np.sum(_special().gammaln(np.add(table, 1)), axis=0)
     weights = np.exp(logs - logs.max())
     tail = min(weights[possible <= hits].sum(), weights[possible >= hits].sum())
     return min(1.0, float(2 * tail / weights.sum()))
@@ -64,6 +72,8 @@ def fisher_test(hits: int, trials: int, other_hits: int, other_trials: int) -> f
 
 def sign_test(ups: int, downs: int) -> float:
     """McNemar's exact test of paired proportions, from the pairs that disagree."""
-    from scipy.special import bdtr
-
-    return min(1.0, float(2 * bdtr(min(ups, downs), ups + downs, 0.5))) if ups + downs else 1.0
+    return (
+        min(1.0, float(2 * _special().bdtr(min(ups, downs), ups + downs, 0.5)))
+        if ups + downs
+        else 1.0
+    )

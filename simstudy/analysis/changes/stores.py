@@ -2,13 +2,13 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
+from functools import cache
 from itertools import product
 from typing import Any
 
 from simstudy.analysis.changes.contrast import Contrast, move_together
 from simstudy.analysis.changes.result import CHANGED, IDENTICAL, WITHIN_ERROR, Changes
 from simstudy.analysis.measures.paired import replicates_run
-from simstudy.analysis.measures.sample import Sample
 from simstudy.analysis.significance import holm_cutoff
 from simstudy.analysis.summary.catalogue import (
     Measure,
@@ -84,6 +84,7 @@ class _Stores:
             before = replace(before, known=known[0])
         self.readings = before, Reading(new, None, reference, known=known[1])
         self.compared: set[int] = set()
+        self._usual = cache(self._find_usual)
 
     def cells(self) -> list[tuple[int, int]]:
         """Positions of the same cell. A factor that one store lacks may have one level only."""
@@ -125,7 +126,7 @@ class _Stores:
         old, new = (next(iter(reader.chunks(label, term)())) for reader, term in parties)
         keys = [reader.manifest.cells[reader.cell].data_key for reader, _ in parties]
         paired = (keys[0] is not None and keys[0] == keys[1]) or move_together(old, new)
-        measures = self.measures or self._usual(label, old, new)
+        measures = self.measures or self._usual(label, old.has_truth and new.has_truth)
         names, measured = [measure.name for measure in measures], []
         for (reader, term), size in zip(parties, sizes, strict=True):
             if paired and size > count:
@@ -145,10 +146,10 @@ class _Stores:
                 "replicates": count,
             }
 
-    def _usual(self, label: str, old: Sample, new: Sample) -> list[Measure]:
+    def _find_usual(self, label: str, has_truth: bool) -> list[Measure]:
         shared = [d for d in self.old.diagnostics(label) if d in self.new.diagnostics(label)]
         own = self.new.manifest.measures
-        names = [*([] if old.has_truth and new.has_truth else ["mean"]), *USUAL_MEASURES, *own]
+        names = [*([] if has_truth else ["mean"]), *USUAL_MEASURES, *own]
         names += [name + "_mean" for name in shared]
         return [describe_measure(name, own) for name in dict.fromkeys(names)]
 

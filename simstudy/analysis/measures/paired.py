@@ -23,7 +23,7 @@ from simstudy.scenario.measure_names import MCSE, USED
 _OF_EVERY_FIT = ("failure_rate", "warning_rate")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)
 class Influence:
     """A measure's value, and the terms of its error, as a `Pool` holds them.
 
@@ -127,13 +127,15 @@ class Influences:
 
     def of(self, names: Iterable[str]) -> Mapping[str, Influence]:
         """Several at once, which reads a large sample once."""
-        pools = {}
+        pools, found = {}, self.measures
         for name in names:
             if name in self._influences:
                 continue
-            value, mcse = (float(self.measures.get(name + end, math.nan)) for end in ("", MCSE))
+            value, mcse = found.get(name, math.nan), found.get(name + MCSE, math.nan)
             if not 0 < mcse < math.inf:
                 self._influences[name] = Influence(value, np.full(1, 0 if mcse == 0 else np.nan))
+            elif value in (0, 1) and name in standard.PROPORTIONS:
+                self._influences[name] = Influence(value, np.zeros(1), mcse)
             elif self._is_written_out(name) and (evaluated := self._evaluate(name)):
                 terms = Pool(evaluated.terms()).centred()
                 self._influences[name] = Influence(value, terms, evaluated.floor, evaluated.degrees)
@@ -153,7 +155,7 @@ class Influences:
         # The MCSE of a quantile rests on the replicates near it alone.
         degrees = self.count(name) ** (2 / 3) if name in standard.OF_QUANTILES else math.inf
         terms = pool.centred()
-        if not 0 < (norm := math.sqrt(terms @ terms)) < math.inf:  # A share of 0 or 1, or ties.
+        if not 0 < (norm := math.sqrt(terms @ terms)) < math.inf:  # Ties at a quantile.
             return Influence(value, np.zeros(1), mcse, degrees)
         terms *= mcse / norm
         return Influence(value, terms, 0.0, degrees)

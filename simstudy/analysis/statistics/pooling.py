@@ -6,6 +6,7 @@ two pools can still be subtracted term by term. The standard error of a differen
 uncertain by about 0.3%.
 """
 
+import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -14,26 +15,25 @@ from simstudy.numerics.arrays import Booleans, Floats
 from simstudy.numerics.jit import kernel
 
 MOST_TERMS = 2**16
+_NOTHING = np.empty((2, 0))
 
 
 class Pool:
     """Values that arrive in the order of their replicates. NaN is absent."""
 
     def __init__(self, pieces: Iterable[Floats] = ()) -> None:
-        self._length, self._origin = 0, np.nan
-        self._totals = np.empty((2, 0))
+        self._length, self._origin, self._totals = 0, math.nan, _NOTHING
         for piece in pieces:
             self.add(piece, len(piece))
 
     def add(self, values: Floats | Booleans | None, length: int) -> None:
         first, self._length = self._length, self._length + length
         if (size := min(self._length, MOST_TERMS)) > (held := self._totals.shape[1]):
-            totals = np.zeros((2, size))
-            totals[:, :held] = self._totals
-            self._totals = totals
+            earlier, self._totals = self._totals, np.zeros((2, size))
+            if held:
+                self._totals[:, :held] = earlier
         if values is not None:
-            numbers = values.astype(np.float64)
-            self._origin = _add(numbers, first, self._origin, self._totals)
+            self._origin = _add(values.astype(float), first, self._origin, self._totals)
 
     def centred(self) -> Floats:
         """The terms about their mean."""
