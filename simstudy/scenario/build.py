@@ -94,12 +94,12 @@ def build_scenario(
         problems.hides_names or problems.affect("parameters", "estimands", "estimators")
     )
     if scenario.cells and is_sound:
-        for key, found in (
+        for key, faults in (
             ("measures", measures.problems(scenario)),
             ("expect", expect.problems(spec.expect, scenario) if spec.expect else ()),
             ("display", display.problems(spec.display, scenario) if spec.display else ()),
         ):
-            for path, message in found:
+            for path, message in faults:
                 problems.add((key, *path), message)
     return scenario
 
