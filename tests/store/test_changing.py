@@ -4,6 +4,7 @@ import json
 
 import pytest
 import xarray
+from support.kills import killed_after
 from support.studies import assert_same_replicates, files_of, small
 from typer.testing import CliRunner
 
@@ -212,18 +213,10 @@ def test_prune_leaves_what_a_fresh_run_gives(run, tmp_path):
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("writes", [1, 3, 8, 13, 14, 20])
-def test_a_prune_that_is_killed_loses_nothing(run, tmp_path, monkeypatch, writes):
+def test_a_prune_that_is_killed_loses_nothing(run, tmp_path, writes):
     run(small())
     run(SMALLER)
-    write, left = LocalFiles.write, iter(range(writes))
-
-    def dying(*arguments, **options):
-        if next(left, None) is None:
-            raise KeyboardInterrupt
-        write(*arguments, **options)
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
-        patch.setattr(LocalFiles, "write", dying)
+    with killed_after(writes):
         simstudy.prune(tmp_path)
     assert simstudy.verify(tmp_path).ok
     simstudy.prune(tmp_path)

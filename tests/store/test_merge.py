@@ -4,12 +4,12 @@ import tracemalloc
 
 import pytest
 import xarray
+from support.kills import killed_after
 from support.studies import assert_same_replicates, files_of, small
 from typer.testing import CliRunner
 
 import simstudy
 from simstudy.cli.app import app
-from simstudy.store.location import LocalFiles
 
 STUDY = small(grid={"n": [6, 30], "rho": 0}, replicates=23, estimands={"X": "2 + mean(U)"})
 STUDY["data"]["Z"] = "bernoulli(0.2)"  # Constant in some small samples, whose fits fail.
@@ -105,16 +105,8 @@ def test_parts_extend_a_pilot(parts, whole, tmp_path):
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("writes", [1, 5, 6, 9, 20, 60])
-def test_a_merge_that_is_killed_loses_nothing(parts, whole, tmp_path, monkeypatch, writes):
-    write, left = LocalFiles.write, iter(range(writes))
-
-    def dying(*arguments, **options):
-        if next(left, None) is None:
-            raise KeyboardInterrupt
-        write(*arguments, **options)
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
-        patch.setattr(LocalFiles, "write", dying)
+def test_a_merge_that_is_killed_loses_nothing(parts, whole, tmp_path, writes):
+    with killed_after(writes):
         simstudy.merge(parts, tmp_path)
     assert_is(simstudy.merge(parts, tmp_path), whole)
 
