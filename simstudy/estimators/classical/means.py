@@ -41,7 +41,7 @@ def _two_groups(model: Model, options: Options) -> str | None:
 
 def _own_test(model: Model, options: Options) -> str | None:
     if options["mu"] or is_one_sided(options["alternative"]):
-        for name in ("test", "bootstrap", "impute", "permutations"):
+        for name in ("test", "df", "bootstrap", "impute", "permutations"):
             if options.get(name):
                 return f"takes neither mu nor a one-sided alternative together with {name}"
     return None

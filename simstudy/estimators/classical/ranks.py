@@ -104,7 +104,7 @@ def _with_shift(
     least = (count / 2 - correct / 2 + ndtri(tail) * np.sqrt(variance) + 1).astype(np.int64)
     for at in np.flatnonzero(is_exact):
         least[at] = _exact_distribution(int(n[at]), int(m[at])).searchsorted(tail)
-    least = np.maximum(least, 1)
+    least = np.maximum(least, 0)
     ranks = [
         (count + 1) // 2,
         count // 2 + 1,

@@ -89,6 +89,17 @@ def test_the_shift_is_the_median_difference_and_its_interval_inverts_the_test(si
         assert beyond < 0.05 <= within
 
 
+def test_groups_too_small_to_reject_have_an_infinite_interval():
+    fit = rank_sum(samples((2, 3))[1], conf_int=True)
+    assert [fit.lower.item(), fit.upper.item()] == [-np.inf, np.inf]
+
+
+@pytest.mark.parametrize("option", [{"df": "normal"}, {"bootstrap": 99}, {"test": "g == 1"}])
+def test_an_option_that_would_make_a_t_test_two_sided_again_is_refused(option):
+    (problem,) = t_test.problems(samples((4, 5))[1].model, {"alternative": "less", **option})
+    assert "one-sided" in problem
+
+
 def test_several_groups_get_the_kruskal_wallis_test():
     parts, design = samples((3, 20, 11, 1), digits=0)
     ours, peer = rank_sum(design), stats.kruskal(*parts)
