@@ -1,13 +1,13 @@
 """Logit and probit regression as the second stage of an estimator."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from simstudy.estimators.binary_checks import not_binary, not_fitted
 from simstudy.estimators.design import Design
-from simstudy.estimators.estimates import Estimates, wald_limits
+from simstudy.estimators.estimates import Estimates, Scores, Variance, wald_limits
 from simstudy.numerics.arrays import Booleans, Floats
 from simstudy.numerics.binary_regression import fit_binary
 from simstudy.numerics.projection import cross, inverse_or_nan, orthonormalise
@@ -66,9 +66,13 @@ def report(
     terms: tuple[str, ...],
     fit: Regression,
     covariance: Floats,
+    scores: Callable[[], Floats],
     diagnostics: Mapping[str, Floats],
 ) -> Estimates:
-    """Wald intervals from the normal distribution, given the covariance in the fit's basis."""
+    """Wald intervals from the normal distribution, given the covariance in the fit's basis.
+
+    ``scores`` gives each subject's, in that basis.
+    """
     variances = ((fit.to_terms @ covariance) * fit.to_terms).sum(axis=2)
     errors = np.sqrt(variances)
     return Estimates(
@@ -78,4 +82,8 @@ def report(
         *wald_limits(fit.estimate, errors, design.level),
         diagnostics=diagnostics,
         failures=fit.failures | {"a variance estimate is negative": (variances < 0).any(axis=1)},
+        variance=Variance(
+            lambda: fit.to_terms @ covariance @ fit.to_terms.swapaxes(1, 2),
+            lambda: Scores(fit.to_terms @ fit.covariance, scores()),
+        ),
     )

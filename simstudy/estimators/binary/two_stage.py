@@ -6,6 +6,7 @@ from the stacked estimating equations of both stages, and ``murphy_topel`` by Mu
 (1985) formula for a normal first stage. ``naive`` is what the second stage alone reports.
 """
 
+from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -21,6 +22,16 @@ from simstudy.numerics.projection import cross, orthonormalise, project
 
 StandardErrors = Literal["sandwich", "murphy_topel", "naive"]
 
+_two_stage = partial(
+    method,
+    identified,
+    permutations=False,
+    sandwich="scores",
+    robust="hc0",
+    clustered="cr0",
+    no_variance=few_spare_instruments,
+)
+
 
 class FirstStage(NamedTuple):
     """An orthonormal basis F of the exogenous columns and the instruments, with X̂ and v."""
@@ -34,7 +45,7 @@ def _with_residuals(model: Model) -> tuple[str, ...]:
     return model.regressors + tuple(f"residual({name})" for name in model.endogenous)
 
 
-@method(identified, no_variance=few_spare_instruments)
+@_two_stage()
 def predictor_substitution(
     design: Design, *, link: Link = "logit", se: StandardErrors = "sandwich"
 ) -> Estimates:
@@ -44,7 +55,7 @@ def predictor_substitution(
         return _report(design, design.model.regressors, fit, 1.0, se)
 
 
-@method(identified, terms=_with_residuals, no_variance=few_spare_instruments)
+@_two_stage(terms=_with_residuals)
 def residual_inclusion(
     design: Design, *, link: Link = "logit", se: StandardErrors = "sandwich"
 ) -> Estimates:
@@ -85,22 +96,24 @@ def _report(
     first = design.shared(_first_stage)
     # The error in the linear predictor that an error of v in X̂ would cause.
     shift = (sign * fit.estimate[:, None, -len(design.model.endogenous) :]) @ first.residuals
-    covariance = fit.covariance
+    covariance, scores = fit.covariance, partial(_stacked_scores, first, fit, shift, sign)
     if se == "sandwich":
-        covariance = fit.sandwich(_stacked_meat(first, fit, shift, sign))
+        rows = scores()
+        covariance = fit.sandwich(cross(rows, rows))
     elif se == "murphy_topel":
         covariance = covariance + fit.sandwich(_murphy_topel_meat(first, fit, shift))
-    return report(design, terms, fit, covariance, design.shared(fixed_kappa, 1.0).diagnostics)
+    diagnostics = design.shared(fixed_kappa, 1.0).diagnostics
+    return report(design, terms, fit, covariance, scores, diagnostics)
 
 
-def _stacked_meat(first: FirstStage, fit: Regression, shift: Floats, sign: float) -> Floats:
-    """The products of each subject's own score plus its effect, through X̂, on all the others'."""
+def _stacked_scores(first: FirstStage, fit: Regression, shift: Floats, sign: float) -> Floats:
+    """Each subject's own score plus its effect, through X̂, on all the others'."""
     scores = fit.basis * fit.score
     scores -= project(first.basis, fit.basis * fit.weight) * shift
     # X̂ also enters the score as a regressor. This part is zero under exact identification.
     generated = fit.to_terms[:, -first.residuals.shape[1] :].swapaxes(1, 2)
     scores += (sign * generated) @ (first.residuals * project(first.basis, fit.score))
-    return cross(scores, scores)
+    return scores
 
 
 def _murphy_topel_meat(first: FirstStage, fit: Regression, shift: Floats) -> Floats:

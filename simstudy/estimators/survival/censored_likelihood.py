@@ -66,6 +66,22 @@ def _climb_each(
             invert_information(search, covariance[row])
 
 
+@kernel
+def row_scores(law: int, columns: Floats, lower: Floats, upper: Floats, theta: Floats) -> Floats:
+    """(replicate, parameter, subject): the gradient of each subject's log-likelihood."""
+    size = theta.shape[1]
+    out, x = np.empty(columns.shape), np.empty((size, 1))
+    score, matrix = np.zeros(size), np.empty((size, size))
+    for r in range(len(out)):
+        for i in range(out.shape[2]):
+            for j in range(size):
+                x[j, 0] = columns[r, j, i]
+            _evaluate(law, x, lower[r, i : i + 1], upper[r, i : i + 1], theta[r], score, matrix)
+            for j in range(size):
+                out[r, j, i] = score[j]
+    return out
+
+
 @inner_kernel
 def _evaluate(
     law: int, x: Floats, lower: Floats, upper: Floats, theta: Floats, score: Floats, matrix: Floats

@@ -5,14 +5,14 @@ from typing import Literal
 import numpy as np
 
 from simstudy.estimators.design import Design, without_instruments
-from simstudy.estimators.estimates import Estimates, wald_limits
+from simstudy.estimators.estimates import Estimates, Scores, Variance, wald_limits
 from simstudy.estimators.method import method
 from simstudy.estimators.survival.censored_data import (
     CensoredData,
     censored_data,
     uncentre,
 )
-from simstudy.estimators.survival.censored_likelihood import maximise
+from simstudy.estimators.survival.censored_likelihood import maximise, row_scores
 from simstudy.estimators.survival.error_laws import LAWS
 from simstudy.numerics.arrays import Floats
 
@@ -20,7 +20,7 @@ from simstudy.numerics.arrays import Floats
 _LARGEST_STARTING_RESIDUAL = 6.0
 
 
-@method(censoring=True)
+@method(censoring=True, sandwich="scores", robust="hc0", clustered="cr0")
 def aft(
     design: Design, *, errors: Literal["normal", "logistic", "extreme_value"] = "normal"
 ) -> Estimates:
@@ -50,9 +50,20 @@ def aft(
         coefficients = theta[:, :-1] * scale[:, None]
         identity = np.broadcast_to(np.eye(theta.shape[1] - 1), covariance[:, 1:, 1:].shape)
         jacobian = np.dstack([identity, -coefficients]) * scale[:, None, None]
-        covariance = jacobian @ covariance @ jacobian.transpose(0, 2, 1)
+        bread = jacobian @ covariance
+        covariance = bread @ jacobian.transpose(0, 2, 1)
         estimate, se = uncentre(data.centre, coefficients, covariance)
         lower, upper = wald_limits(estimate, se, design.level)
+
+    def uncentred(matrices: Floats) -> Floats:
+        """Their rows, which are those of the centred columns, for the columns as given."""
+        shifts = (data.centre[:, :-1, None] * matrices).sum(axis=1, keepdims=True)
+        return np.concatenate([matrices[:, :1] - shifts, matrices[:, 1:]], axis=1)
+
+    def scores() -> Scores:
+        rows = row_scores(LAWS[errors], data.columns, data.lower, data.upper, theta)
+        return Scores(uncentred(bread), rows)
+
     no_maximum = "the likelihood has no finite maximum, as when a group has no events"
     return Estimates(
         design.model.regressors,
@@ -62,6 +73,7 @@ def aft(
         upper,
         diagnostics={"scale": scale, "log_likelihood": log_likelihood},
         failures={**data.failures, no_maximum: ~np.isfinite(log_likelihood)},
+        variance=Variance(lambda: uncentred(uncentred(covariance).swapaxes(1, 2)), scores),
     )
 
 

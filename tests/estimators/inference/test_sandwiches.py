@@ -15,10 +15,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from support.inference_data import IV, IV_WITHIN, OLS, WITHIN, design_of, failure, fitted, panel
 
+from simstudy.estimators.binary import predictor_substitution, residual_inclusion
 from simstudy.estimators.design import INTERCEPT, Model
 from simstudy.estimators.estimates import TEST, with_tests
 from simstudy.estimators.inspection import first_stages
 from simstudy.estimators.linear import anderson_rubin, fuller, jive, liml, ols, spsl, tsls
+from simstudy.estimators.survival import aft
 from simstudy.numerics.confidence_sets import covers
 
 FROM_R = Path(__file__).parent / "from_r"
@@ -244,3 +246,23 @@ def test_the_first_stage_allows_for_weights_and_absorbed_effects():
     fit = fitted(tsls, data, IV_WITHIN, weights="w", absorb="year")
     assert_allclose([stage.f, fit.diagnostics["first_stage_f"][0]], expected.fvalue)
     assert stage.df2 == expected.df_denom
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("se", ["classical", "cr0"])
+def test_the_covariance_of_aft_is_survregs(se):
+    expected = np.array(json.loads((FROM_R / "answers.json").read_text())["aft"][se])
+    data = DATA.assign(y=DATA.y.clip(upper=3), upper=DATA.y.where(DATA.y < 3, np.inf))
+    options = {"errors": "logistic", "cluster": "firm" if se == "cr0" else None}
+    model = replace(OLS, outcome=("y", "upper"))
+    fit = fitted(aft, data, model, **options, test="Intercept + x + a + s")
+    assert_allclose(fit.se[0] ** 2, [*np.diag(expected), expected.sum()], rtol=1e-6)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("method", [predictor_substitution, residual_inclusion])
+def test_clusters_of_a_rows_two_copies_give_the_stacked_sandwich_of_the_rows(method):
+    data = DATA.assign(y=DATA.y > 2, row=DATA.index)
+    expected = fitted(method, data, IV, test="x == s")
+    fit = fitted(method, pd.concat([data, data]), IV, cluster="row", test="x == s")
+    assert_allclose([fit.se, fit.p_value], [expected.se, expected.p_value], rtol=1e-6)

@@ -1,5 +1,6 @@
-# Writes data.csv and answers.json. Run with sandwich 3.0-2, clubSandwich 0.5.8, AER 1.2-10 and
-# boot 1.3-28. The clusters are unsorted and unequal, one has a single row, and x has an outlier.
+# Writes data.csv and answers.json. Run with sandwich 3.0-2, clubSandwich 0.5.8, AER 1.2-10,
+# survival 3.5-3 and boot 1.3-28.
+# The clusters are unsorted and unequal, one has a single row, and x has an outlier.
 library(AER)
 library(clubSandwich)
 set.seed(1)
@@ -70,8 +71,12 @@ bootstrap <- list(
   estimates = drawn$t[, 1], variances = drawn$t[, 2], percentile = ends("percent"),
   basic = ends("basic"), t = ends("student"), bca = ends("bca"), bca_ranks = found$bca[2:3]
 )
+censored <- survreg(Surv(pmin(y, 3), y < 3) ~ x + a + s, d, dist = "logistic", cluster = firm,
+                    control = survreg.control(rel.tolerance = 1e-13))
+aft <- list(classical = censored$naive.var[1:4, 1:4], cr0 = unname(vcov(censored))[1:4, 1:4])
 lines <- sapply(answers, jsonlite::toJSON, auto_unbox = TRUE, digits = I(11))
 writeLines(c(
   '{"errors": [', paste(lines, collapse = ",\n"), '], "bootstrap":',
-  jsonlite::toJSON(bootstrap, digits = I(11)), "}"
+  jsonlite::toJSON(bootstrap, digits = I(11)), ', "aft":',
+  jsonlite::toJSON(aft, digits = I(11)), "}"
 ), "answers.json")
