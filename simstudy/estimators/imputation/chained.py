@@ -133,14 +133,14 @@ class Chains:
             known = {key: np.nan_to_num(values) for key, values in variables.items()}
             blank = known | {other: np.full(known[other].shape, np.nan)}
             gaps = (np.isnan(self._source.build(each)) for each in (blank, known))
-            in_model = np.greater(*gaps).any(axis=(1, 2))
-        concerned = concerned.reshape(len(in_model), -1).any(axis=1)
+            in_model = np.greater(*gaps).max(axis=(1, 2))
+        concerned = concerned.reshape(len(in_model), -1).max(axis=1)
         self._note(self.failures, f"{cause} '{other}', so cannot be imputed", concerned & in_model)
         self._note(self.warnings, f"{cause} '{other}', which is ignored", concerned & ~in_model)
 
     def _note(self, notes: dict[str, Booleans], text: str, concerned: Booleans) -> None:
         if concerned.any():
-            by_replicate = concerned.reshape(self._design.replicates, -1).any(axis=1)
+            by_replicate = concerned.reshape(self._design.replicates, -1).max(axis=1)
             notes[text] = notes.get(text, False) | by_replicate
 
     def _repeated(self, values: Floats) -> Floats:

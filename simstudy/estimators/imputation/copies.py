@@ -128,14 +128,14 @@ def _newly_negative(given: Floats, filled: Floats) -> Booleans:
 
 def _unusable(design: Design) -> dict[str, Booleans]:
     assert design.source is not None
-    failures = {}
+    failures: dict[str, Booleans] = {}
     for name, values in design.source.variables.items():
         known = np.count_nonzero(~np.isnan(values), axis=1)
-        failures[f"'{name}' has an infinite value"] = np.isinf(values).any(axis=1)
+        failures[f"'{name}' has an infinite value"] = np.isinf(values).max(axis=1)
         failures[too_few(name)] = (known < design.n) & (known <= len(design.model.columns))
     for name, values in design.extra.items():
         reason = f"a value of '{name}' is missing, and only a formula's terms are imputed"
-        failures[reason] = np.isnan(values).any(axis=(1, 2))
+        failures[reason] = np.isnan(values).max(axis=(1, 2))
     return failures
 
 

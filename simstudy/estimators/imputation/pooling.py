@@ -1,5 +1,6 @@
 """One result from the fits to a data set's completed copies."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +8,7 @@ from scipy.special import chdtri, fdtrc
 
 from simstudy.estimators.estimates import TEST, Estimates, wald_limits, wald_p_value
 from simstudy.estimators.imputation.options import Options
-from simstudy.numerics.arrays import Floats
+from simstudy.numerics.arrays import Booleans, Floats
 
 
 @np.errstate(all="ignore")
@@ -25,6 +26,9 @@ def pool(fits: Estimates, m: int, level: float, residual_df: int, options: Optio
     def by_copy(values: np.ndarray) -> np.ndarray:
         # With the copies last, each replicate is summed in the same order in any batch.
         return np.ascontiguousarray(np.moveaxis(values.reshape(-1, m, *values.shape[1:]), 1, -1))
+
+    def in_any(masks: Mapping[str, Booleans]) -> dict[str, Booleans]:
+        return {text: by_copy(mask).max(axis=-1) for text, mask in masks.items()}
 
     diagnostics = {name: by_copy(values).mean(axis=-1) for name, values in fits.diagnostics.items()}
     estimate = None if fits.estimate is None else by_copy(fits.estimate).mean(axis=-1)
@@ -53,8 +57,8 @@ def pool(fits: Estimates, m: int, level: float, residual_df: int, options: Optio
         upper,
         p_value,
         diagnostics=diagnostics,
-        failures={reason: by_copy(mask).any(axis=-1) for reason, mask in fits.failures.items()},
-        warnings={text: by_copy(mask).any(axis=-1) for text, mask in fits.warnings.items()},
+        failures=in_any(fits.failures),
+        warnings=in_any(fits.warnings),
         df=df,
         estimate_only=fits.estimate_only,
     )

@@ -120,7 +120,7 @@ def draw(technique: str, values: Floats, bases: Floats, ranks: Integers, streams
         linear.draw_linear(bases, ranks, target, observed, linear.ESTIMATED, False, streams, fitted)
         means = np.where(gaps, np.inf, fitted[:, 0])
         order = means.argsort(axis=1, kind="stable")
-        donors = (np.take_along_axis(each, order, axis=1) for each in (means, target))
-        linear.draw_donors(*donors, observed, streams, out)
+        means, donors = (np.take_along_axis(each, order, axis=1) for each in (means, target))
+        linear.draw_donors(means, donors, observed, streams, out)
     np.copyto(out, values[:, None], where=~gaps[:, None])
     return out

@@ -48,7 +48,7 @@ def moments_of(design: Design, probability: float | None) -> Moments:
         failures[_reason(design, *fault)] = (faults == fault).all(axis=1)
     if "propensity" in design.extra:
         reason = "a propensity is not between 0 and 1"
-        failures[reason] = ~((chances > 0) & (chances < 1)).all(axis=1)
+        failures[reason] = np.logical_not(((chances > 0) & (chances < 1)).all(axis=1))
     return Moments(values, failures)
 
 
