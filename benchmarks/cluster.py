@@ -17,6 +17,7 @@ from distributed import Client, LocalCluster
 import simstudy
 from benchmarks.harness import Row, show
 from benchmarks.scaling import regression
+from simstudy.cli.garbage import collect_rarely
 from simstudy.engine import remote
 from simstudy.engine.tasks.pacing import Pacing
 from simstudy.engine.workers.clients import LOOPBACK, NO_WEB_PAGES, label_as_loopback
@@ -90,6 +91,7 @@ def measure() -> list[Row]:
     ):
         gc.freeze()  # Nor would the driver have to collect the workers' garbage.
         gc.enable()
+        collect_rarely()  # As the command line does.
         ours = busy_spans(client, 60)
         with mock.patch.object(Pacing, "usual", return_value=1.0):
             fixed = busy_spans(client, 3)
