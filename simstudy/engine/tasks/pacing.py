@@ -2,7 +2,7 @@
 
 _DASK_SECONDS = 0.004
 """What the scheduler and the client spend on a task, on other threads."""
-_SLACK = 3
+_SLACK, _FINAL_SLACK = 3, 2
 _MEMORY = 50
 """Tasks over which the cost is averaged."""
 _LONGEST = 300
@@ -36,4 +36,4 @@ class Pacing:
 
     def shortest(self, threads: int) -> float:
         """For the last tasks of a run."""
-        return min(max(self._least / 10, threads * self.handling), self._most)
+        return min(max(self._least / 10, _FINAL_SLACK * threads * self.handling), self._most)
