@@ -52,12 +52,11 @@ def formula_kernel(function: Function) -> Function:
 def _compile(function: Function, **options: Any) -> Function:
     # An option left unset is inherited from whichever caller compiles the function first.
     options = {"fastmath": False, "forceinline": False, "_nrt": True} | options
+    options["no_cfunc_wrapper"] = True
     # Numba names machine code after the function, so its combinations need names of their own.
     for cell in function.__closure__ or ():
         function.__qualname__ += f"_{getattr(cell.cell_contents, '__qualname__', '')}"
-    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(
-        function
-    )
+    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
     compiled._cache = KernelCache(compiled)
     return cast(Function, compiled)
 

@@ -47,7 +47,8 @@ class KernelCache(NullCache):
         function = self._kernel.py_func
         files, digest = _Files(function), kernel_digest(self._kernel)
         folder = Path(files.cache_path)
-        if numba.config.CACHE_DIR:  # Installations of one version can then share their kernels.
+        # Installations of one version can share their kernels in a folder that is named for it.
+        if getattr(numba.config, "CACHE_DIR", ""):
             (folder := folder.parent / "simstudy").mkdir(exist_ok=True)
         name = f"{function.__name__}-{digest}.{sys.implementation.cache_tag}"
         files._cache_file = IndexDataCacheFile(str(folder), name, digest)

@@ -45,7 +45,9 @@ def upper_quantile(probability: float, df: Floats) -> Floats:
 def _quantile_series(probability: float) -> Floats:
     """The quantile is a smooth function of 1/df, which a short Chebyshev series gives in full."""
     domain = [0, 1 / _FEWEST_INTERPOLATED]
-    return Chebyshev.interpolate(lambda x: stdtrit(1 / x, probability), _DEGREE, domain).coef
+    return Chebyshev.interpolate(
+        lambda x: stdtrit(1 / x, probability), _DEGREE, domain
+    ).coef.astype(float)
 
 
 @kernel

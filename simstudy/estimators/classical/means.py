@@ -106,7 +106,7 @@ def _welch(data: Moments) -> tuple[Floats, Floats, Booleans]:
     first, second = data.squares[:2] / (each_df * data.size[:2])
     variance = first + second
     df = 1 / ((first / variance) ** 2 / each_df[0] + (second / variance) ** 2 / each_df[1])
-    return variance, df, (each_df < 1).any(axis=0)
+    return variance, df, each_df.min(axis=0) < 1
 
 
 @method(some_grouping, **ONLY_A_TEST)
@@ -128,8 +128,8 @@ def anova(design: Design, *, equal_variances: bool = False) -> Estimates:
             shares = (1 - weight / over_groups(weight)) ** 2 / (data.size - 1)
             spread = over_groups(np.where(is_present, shares, 0)) / (groups.counts**2 - 1)
             df, correction = 1 / (3 * spread), 1 + 2 * (between - 1) * spread
-            too_few = (data.size == 1).any(axis=0)
-            is_constant = (is_present & (data.squares <= floor)).any(axis=0)
+            too_few = (data.size == 1).sum(axis=0) > 0
+            is_constant = (is_present & (data.squares <= floor)).sum(axis=0) > 0
         centre = over_groups(weight * data.mean) / over_groups(weight)
         statistic = over_groups(weight * (data.mean - centre) ** 2) / (between * correction)
     (name,) = design.model.outcome

@@ -60,9 +60,11 @@ def fitted(design: Design, family: str, link: str, firth: bool, observed: bool) 
         sample.basis, LINKS[link].of_mean(mean)[:, None] - sample.offset, sample.sizes
     )
     units = total / design.counts * _typical_information(family, sample, mean, total)
-    settings = {"units": units, "wanted": usable(design, failures), "observed": observed}
+    wanted, diagnostics = usable(design, failures), {}
     first = "poisson" if family == "negative_binomial" else family
-    fit, diagnostics = fit_glm(first, link, sample, start, firth=firth, **settings), {}
+    fit = fit_glm(
+        first, link, sample, start, units=units, wanted=wanted, firth=firth, observed=observed
+    )
     if family == "negative_binomial":
         diagnostics = _overdisperse(fit, link, sample, units)
     return Fitted(fit, diagnostics, failures | _unconverged(family, link, name, fit))

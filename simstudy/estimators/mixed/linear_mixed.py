@@ -89,7 +89,7 @@ def mixed(design: Design, *, reml: bool = True) -> Estimates:
         diagnostic ``boundary`` is 1 if a variance is 0 or a correlation ±1. ``log_likelihood`` is
         the restricted one under ``reml``.
     """
-    model, size = design.model, len(design.model.regressors)
+    model = design.model
     rows, lower, failures = _rows(design)
     structure, faults = _structure(design, rows)
     failures |= faults
@@ -100,7 +100,7 @@ def mixed(design: Design, *, reml: bool = True) -> Estimates:
     to_units = columns.to_terms * unit[:, :, None]
     covariance = to_units @ fit.covariance @ to_units.swapaxes(1, 2)
     sensitivity = to_units[:, None] @ fit.sensitivity @ to_units.swapaxes(1, 2)[:, None]
-    degrees = Satterthwaite(covariance, sensitivity, design.counts - float(size * reml))
+    degrees = Satterthwaite(covariance, sensitivity, fit.residual_df)
     se, df = standard_errors(covariance), degrees.of_terms()
     residual = fit.residual_variance[:, None] * unit**2
     variances = np.hstack([structure.covariances(fit.u) * residual, residual])
@@ -143,7 +143,7 @@ def _structure(design: Design, rows: Rows) -> tuple[Structure, Failures]:
     model = design.model
     terms = model.random if _has_intercepts_only(model) else model.random[:1]
     groupings = [ranked(design, design.extra["groups"][:, at]) for at in range(len(terms))]
-    failures = {}
+    failures: Failures = {}
     for term, (_, counts) in zip(terms, groupings, strict=True):
         failures |= {
             not_finite(term.group): counts == 0,

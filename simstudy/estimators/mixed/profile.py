@@ -15,13 +15,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from simstudy.estimators.columns import to_terms
 from simstudy.numerics.arrays import Booleans, Floats, Integers
 from simstudy.numerics.jit import batch_kernel, helper_kernel
 from simstudy.numerics.linear_algebra import (
     cholesky,
-    invert_factored,
-    solve_lower,
-    solve_transposed,
 )
 from simstudy.numerics.newton import Search, advance, begin, finish, new_search
 
@@ -79,87 +77,108 @@ class MixedFit(NamedTuple):
     covariance: Floats
     sensitivity: Floats
     residual_variance: Floats
+    residual_df: Floats
     log_likelihood: Floats
     curvature: Floats
     status: Integers
 
 
+class _Found(NamedTuple):
+    """Cholesky factors: of the information about u, and of M at u and at ±h along each axis."""
+
+    u: Floats
+    information: Floats
+    factors: Floats
+    log_likelihood: Floats
+    status: Integers
+
+
 def maximise(rows: Rows, structure: Structure, reml: bool, wanted: Booleans) -> MixedFit:
-    replicates, size, parameters = len(wanted), rows.basis.shape[1] - 1, len(structure.start)
-    fit = MixedFit(
+    replicates, size, parameters = len(wanted), rows.basis.shape[1], len(structure.start)
+    found = _Found(
         np.tile(structure.start, (replicates, 1)),
-        np.zeros((replicates, size)),
-        np.zeros((replicates, size, size)),
-        np.zeros((replicates, parameters, size, size)),
-        np.zeros(replicates),
-        np.zeros(replicates),
+        np.zeros((replicates, parameters, parameters)),
+        np.zeros((replicates, 1 + 2 * parameters, size, size)),
         np.zeros(replicates),
         np.zeros(replicates, np.int64),
     )
+    df = rows.sizes.astype(float) - (size - 1) * reml
+    h = 2e-5 * np.cbrt(rows.sizes)  # Rounding errors grow with the number of rows.
     search = new_search(parameters, concave=False, tolerance=1e-13, longest=1.5)
-    matrix, fit_each = (
-        np.empty((size + 1, size + 1)),
-        _fitter(structure.summarise, structure.reduce),
+    fit_each, chosen = _fitter(structure.summarise, structure.reduce), np.flatnonzero(wanted)
+    fit_each(rows, structure.data, chosen, structure.start, df, h, reml, search, found)
+
+    factors = found.factors
+    inverses = to_terms(factors.reshape(-1, size, size)).reshape(factors.shape)[..., :-1, :-1]
+    variances = factors[..., -1, -1] ** 2 / df[:, None]
+    covariances = variances[..., None, None] * (inverses @ inverses.swapaxes(2, 3))
+    slopes = (covariances[:, 1::2] - covariances[:, 2::2]).reshape(replicates, parameters, -1)
+    whitening = to_terms(found.information).swapaxes(1, 2) / (2 * h[:, None, None])
+    return MixedFit(
+        found.u,
+        (inverses[:, 0] @ factors[:, 0, -1, :-1, None])[:, :, 0],
+        covariances[:, 0],
+        (whitening @ slopes).reshape(replicates, parameters, size - 1, size - 1),
+        variances[:, 0],
+        df,
+        found.log_likelihood,
+        np.diagonal(found.information, axis1=1, axis2=2).min(axis=1) ** 2,
+        found.status,
     )
-    chosen = np.flatnonzero(wanted)
-    fit_each(rows, structure.data, chosen, structure.start, reml, search, matrix, fit)
-    return fit
 
 
 @cache
 def _fitter(summarise: Callable[..., None], reduce: Callable[..., float]) -> Callable[..., None]:
-    @helper_kernel
-    def profile(data: Any, r: int, u: Floats, df: float, reml: bool, matrix: Floats) -> float:
-        """The log-likelihood. It leaves the Cholesky factor of M in ``matrix``."""
-        log_determinant, size = reduce(data, r, u, matrix), len(matrix) - 1
-        if cholesky(matrix, size + 1, 0.0) <= size:
-            return math.nan
-        for j in range(size if reml else 0):
-            log_determinant += 2 * math.log(matrix[j, j])
-        variance = matrix[size, size] ** 2 / df
-        return -(log_determinant + df * (1 + math.log(2 * math.pi * variance))) / 2
-
     @batch_kernel
     def fit_each(
         rows: Rows,
         data: Any,
         replicates: Integers,
         start: Floats,
+        dfs: Floats,
+        steps: Floats,
         reml: bool,
         search: Search,
-        matrix: Floats,
-        fit: MixedFit,
+        found: _Found,
     ) -> None:
-        size, parameters = len(matrix) - 1, len(search.theta)
+        theta = search.theta
         for r in replicates:
             summarise(rows, data, r)
-            df, u = float(rows.sizes[r] - size * reml), fit.u[r]
-            h = 2e-5 * rows.sizes[r] ** (1 / 3)  # Rounding errors grow with the number of rows.
+            u, matrix, df, h = found.u[r], found.factors[r, 0], dfs[r], steps[r]
             begin(search, u, 1.0)
             is_searching = True
             while is_searching:
-                centre = profile(data, r, search.theta, df, reml, matrix)
-                for j in range(parameters):
+                centre = _profile(reduce(data, r, theta, matrix), matrix, df, reml)
+                for j in range(len(u)):
                     for k in range(j, -1, -1):
-                        _displace(search.theta, j, k, h, u)
-                        above = profile(data, r, u, df, reml, matrix) - centre
-                        _displace(search.theta, j, k, -h, u)
-                        below = profile(data, r, u, df, reml, matrix) - centre
+                        _displace(theta, j, k, h, u)
+                        above = _profile(reduce(data, r, u, matrix), matrix, df, reml) - centre
+                        _displace(theta, j, k, -h, u)
+                        below = _profile(reduce(data, r, u, matrix), matrix, df, reml) - centre
                         _differences(search, j, k, above, below, h)
                 _leave_saddles(search)
                 is_searching = advance(search, centre)
-            fit.status[r] = finish(search, u)
-            for j in range(parameters):
-                u[j] = 0.0 if start[j] and abs(u[j]) < _ZERO else u[j]
-            for j in range(parameters):
-                for sign in (1.0, -1.0):
-                    _displace(u, j, j, sign * h, search.theta)
-                    profile(data, r, search.theta, df, reml, matrix)
-                    _add_covariance(matrix, sign / (2 * h * df), fit.sensitivity[r, j])
-            fit.log_likelihood[r] = profile(data, r, u, df, reml, matrix)
-            _conclude(matrix, df, search, fit, r)
+            found.status[r] = finish(search, u)
+            _conclude(search, start, u, found.information[r])
+            # The maximum itself comes last, so that it is what stays in ``data``.
+            for at in range(2 * len(u), -1, -1):
+                axis, matrix = (at - 1) // 2, found.factors[r, at]
+                _displace(u, axis, axis, h if at % 2 else -h, theta)
+                found.log_likelihood[r] = _profile(reduce(data, r, theta, matrix), matrix, df, reml)
 
     return fit_each
+
+
+@helper_kernel
+def _profile(log_determinant: float, matrix: Floats, df: float, reml: bool) -> float:
+    """The log-likelihood. It turns M into its Cholesky factor."""
+    size = len(matrix) - 1
+    if cholesky(matrix, size + 1, 0.0) <= size:
+        return math.nan
+    for j in range(size if reml else 0):
+        log_determinant += 2 * math.log(matrix[j, j])
+    variance = matrix[size, size] * matrix[size, size] / df
+    return -(log_determinant + df * (1 + math.log(2 * math.pi * variance))) / 2
 
 
 @helper_kernel
@@ -189,30 +208,8 @@ def _leave_saddles(search: Search) -> None:
 
 
 @helper_kernel
-def _add_covariance(factor: Floats, multiple: float, out: Floats) -> None:
-    """Add a multiple of (X'V⁻¹X)⁻¹ times the residual sum of squares. It destroys the factor."""
-    size = len(out)
-    invert_factored(factor, size)
-    for j in range(size):
-        for k in range(size):
-            out[j, k] += multiple * factor[size, size] ** 2 * factor[j, k]
-
-
-@helper_kernel
-def _conclude(factor: Floats, df: float, search: Search, fit: MixedFit, r: int) -> None:
-    size, parameters, slopes = len(factor) - 1, len(search.theta), search.step
-    for j in range(size):
-        fit.coefficients[r, j] = factor[size, j]
-    solve_transposed(factor, size, fit.coefficients[r])
-    fit.residual_variance[r] = factor[size, size] ** 2 / df
-    _add_covariance(factor, 1 / df, fit.covariance[r])
-    fit.curvature[r] = math.inf
-    for at in range(parameters):
-        fit.curvature[r] = min(fit.curvature[r], search.information[at, at] ** 2)
-    for j in range(size):
-        for k in range(size):
-            for at in range(parameters):
-                slopes[at] = fit.sensitivity[r, at, j, k]
-            solve_lower(search.information, parameters, slopes)
-            for at in range(parameters):
-                fit.sensitivity[r, at, j, k] = slopes[at]
+def _conclude(search: Search, start: Floats, u: Floats, information: Floats) -> None:
+    for j in range(len(u)):
+        u[j] = 0.0 if start[j] and abs(u[j]) < _ZERO else u[j]
+        for k in range(j + 1):
+            information[j, k] = search.information[j, k]

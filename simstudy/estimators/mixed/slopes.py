@@ -66,7 +66,8 @@ def slopes(design: Design, rows: Rows, groups: Ranks) -> tuple[Structure, Failur
     total = weighted_sums(np.ones((1, design.n)), rows.weights, rows.sizes)
     q, size, most = len(names), rows.basis.shape[1], max(groups.counts.max(), 1)
     columns, to_names = np.empty((design.replicates, q, design.n)), np.zeros((len(total), q, q))
-    scale, failures = np.sqrt(groups.counts * design.counts / total)[:, None, None], {}
+    scale = np.sqrt(groups.counts * design.counts / total)[:, None, None]
+    failures: Failures = {}
     for block in blocks(design.model.random):
         given = {name: design.extra["random"][:, names.index(name)] for name in block}
         (basis, lower), faults = checked_basis(design, given)

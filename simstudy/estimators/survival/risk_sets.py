@@ -23,7 +23,7 @@ from simstudy.numerics.arrays import Booleans, Floats, Integers, for_kernels
 from simstudy.numerics.jit import batch_kernel, row_of
 from simstudy.numerics.ranking import dense_ranks
 
-_LARGEST = 2**63 - 1
+_LARGEST = np.int64(2**63 - 1)
 
 
 class FollowUp(NamedTuple):
@@ -148,12 +148,13 @@ def _unpack(times: Floats, sizes: Integers, bits: int, keys: Integers, is_wrong:
 
 def _strata(design: Design) -> tuple[Integers, Booleans]:
     """A number for each combination of the stratifying variables. The padding's is the last."""
-    codes, is_finite = np.zeros((design.replicates, design.n), np.int64), True
+    codes = np.zeros((design.replicates, design.n), np.int64)
+    is_finite = np.ones(design.replicates, dtype=bool)
     for values in design.extra["strata"].swapaxes(0, 1):
         ranks = dense_ranks(for_each(design, values), design.counts)
         codes = dense_ranks(codes * ranks.counts[:, None] + ranks.codes, design.counts).codes
         is_finite &= ranks.counts > 0
-    return np.where(design.present, codes, design.n), np.asarray(is_finite)
+    return np.where(design.present, codes, design.n), is_finite
 
 
 @batch_kernel
