@@ -52,10 +52,8 @@ def factorise(design: Design) -> Factor:
     model = design.model
     size = len(model.columns)
     lower = np.zeros((design.replicates, size, size))
-    if isinstance(design.data, tuple) and size <= _MOST_SEPARATE:
-        columns = [np.require(column, np.float64, ["C", "A", "W"]) for column in design.data]
-        padded = (*columns, *[columns[0]] * (_MOST_SEPARATE - size))
-        _cross_products_of_separate(padded, np.empty((1, size, design.n)), design.counts, lower)
+    if separate := design.shared(separate_columns):
+        _cross_products_of_separate(separate, np.empty((1, size, design.n)), design.counts, lower)
     else:
         _cross_products(design.columns, design.counts, lower)
     delicate = np.empty(design.replicates, dtype=np.int64)
@@ -64,6 +62,14 @@ def factorise(design: Design) -> Factor:
     if isinstance(design, Transformed):
         failures |= design.failures
     return Factor(lower, len(model.exogenous), len(model.instruments), failures)
+
+
+def separate_columns(design: Design) -> tuple[Floats, ...]:
+    """For `stack_one`, padded to the one length that it is compiled for; empty if they are many."""
+    if not isinstance(design.data, tuple) or len(design.data) > _MOST_SEPARATE:
+        return ()
+    columns = [np.require(column, np.float64, ["C", "A", "W"]) for column in design.data]
+    return (*columns, *[columns[0]] * (_MOST_SEPARATE - len(columns)))
 
 
 def collinearity(design: Design, column: int, replicates: Booleans) -> dict[str, Booleans]:
@@ -136,13 +142,18 @@ def _cross_products(columns: Floats, sizes: Integers, out: Floats) -> None:
 def _cross_products_of_separate(
     columns: tuple[Floats, ...], one: Floats, sizes: Integers, out: Floats
 ) -> None:
-    """Stack a replicate at a time in ``one``, which stays in the fastest cache."""
     for r in range(len(out)):
-        for j in range(one.shape[1]):
-            source, target = columns[j][min(r, len(columns[j]) - 1)], one[0, j]
-            for s in range(len(target)):
-                target[s] = source[s]
+        stack_one(columns, r, one)
         _cross_products(one, sizes[r : r + 1], out[r : r + 1])
+
+
+@inner_kernel
+def stack_one(columns: tuple[Floats, ...], replicate: int, one: Floats) -> None:
+    """Copy a replicate into ``one``, which stays in the fastest cache."""
+    for j in range(one.shape[1]):
+        source, target = columns[j][min(replicate, len(columns[j]) - 1)], one[0, j]
+        for s in range(len(target)):
+            target[s] = source[s]
 
 
 @kernel

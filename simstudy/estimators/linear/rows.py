@@ -9,11 +9,11 @@ from simstudy.estimators.design import Design
 from simstudy.estimators.estimates import Estimates, Scores, Variance
 from simstudy.estimators.inference.leverage import FULL_LEVERAGE
 from simstudy.estimators.inference.sums import combine, transposed
-from simstudy.estimators.linear.factor import factorise
+from simstudy.estimators.linear.factor import factorise, separate_columns, stack_one
 from simstudy.estimators.linear.k_class import fixed_kappa
 from simstudy.estimators.linear.transform import root_weights
 from simstudy.numerics.arrays import Booleans, Floats, Integers
-from simstudy.numerics.jit import kernel, summing_kernel
+from simstudy.numerics.jit import inner_kernel, kernel, summing_kernel
 from simstudy.numerics.linear_algebra import invert_lower
 from simstudy.numerics.projection import inverse_or_nan
 
@@ -111,10 +111,32 @@ def k_class_variance(design: Design, fit: Estimates, kappa: Floats | float) -> V
 def _row_variances(design: Design) -> tuple[Floats, Booleans]:
     estimate = design.shared(fixed_kappa, 0.0).estimate
     assert estimate is not None
-    out, has_full_leverage = np.empty((3, *estimate.shape)), np.empty(len(estimate), dtype=bool)
-    multiples, space = design.shared(to_basis), np.empty((estimate.shape[1] + 3, design.n))
-    _sum_squares(design.columns, design.counts, multiples, estimate, space, out, has_full_leverage)
-    return out, has_full_leverage
+    count, k = estimate.shape
+    out, has_full_leverage = np.empty((count, 3, k)), np.empty(count, dtype=bool)
+    space = np.empty((k + 3, design.n))
+    rest = design.counts, design.shared(to_basis), estimate, space, out, has_full_leverage
+    if separate := design.shared(separate_columns):
+        _sum_squares_of_separate(separate, np.empty((1, len(design.data), design.n)), *rest)
+    else:
+        _sum_squares(design.columns, *rest)
+    return out.swapaxes(0, 1), has_full_leverage
+
+
+@inner_kernel
+def _sum_squares_of_separate(
+    columns: tuple[Floats, ...],
+    one: Floats,
+    sizes: Integers,
+    multiples: Floats,
+    estimate: Floats,
+    space: Floats,
+    out: Floats,
+    is_full: Booleans,
+) -> None:
+    for r in range(len(out)):
+        stack_one(columns, r, one)
+        own = slice(r, r + 1)
+        _sum_squares(one, sizes[own], multiples[own], estimate[own], space, out[own], is_full[own])
 
 
 @summing_kernel
@@ -164,7 +186,7 @@ def _sum_squares(
                 plain += square
                 once += square * space[inflation, s]
                 twice += square * space[inflation, s] * space[inflation, s]
-            out[0, r, term], out[1, r, term], out[2, r, term] = plain, once, twice
+            out[r, 0, term], out[r, 1, term], out[r, 2, term] = plain, once, twice
 
 
 @kernel
