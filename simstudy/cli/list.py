@@ -35,4 +35,4 @@ def command() -> None:
 
 
 def _entry(name: str, text: str) -> None:
-    typer.echo(textwrap.fill(text, 80, initial_indent=f"  {name:24}", subsequent_indent=" " * 26))
+    typer.echo(textwrap.fill(text, 80, initial_indent=f"  {name:27} ", subsequent_indent=" " * 30))
