@@ -198,7 +198,7 @@ def test_a_mistake_is_named(trial, formula, method, message):
         ({"bootstap": 10}, "did you mean 'bootstrap'"),
         ({"level": 95}, "between 0 and 1"),
         ({"seed": "x"}, "whole number"),
-        ({"se": "robust"}, "eem: option 'se'"),
+        ({"se": "murphy_topel"}, "eem: option 'se'"),
     ],
 )
 def test_a_bad_option_is_named(trial, options, message):

@@ -73,7 +73,7 @@ def row_scores(law: int, columns: Floats, lower: Floats, upper: Floats, theta: F
     out, x = np.empty(columns.shape), np.empty((size, 1))
     score, matrix = np.zeros(size), np.empty((size, size))
     for r in range(len(out)):
-        for i in range(out.shape[2]):
+        for i in range(lower.shape[1]):
             for j in range(size):
                 x[j, 0] = columns[r, j, i]
             _evaluate(law, x, lower[r, i : i + 1], upper[r, i : i + 1], theta[r], score, matrix)

@@ -86,7 +86,7 @@ def _evaluate(data: WeibullData, r: int, search: Search, work: Floats, scores: F
     log_time, log_entry, event = data.log_time[r], row_of(data.log_entry, r), data.event[r]
     weights, eta, exposure, cross = row_of(data.weights, r), work[0, :n], work[1, :n], work[2, :n]
     in_eta, in_shape = scores[0, :n], scores[1, :n]
-    shape: float = search.theta[size] if len(search.theta) > size else 1.0
+    shape = float(search.theta[size]) if len(search.theta) > size else 1.0
     predict(basis, row_of(data.offset, r), search.theta, eta)
     value = events = slope = curvature = 0.0
     for i in range(n):
