@@ -40,6 +40,9 @@ class Contrast:
 
     def __init__(self, old: Influences, new: Influences, paired: bool) -> None:
         self.old, self.new, self.paired = old, new, paired
+        self.size = (
+            max(old.replicates, new.replicates) if paired else old.replicates + new.replicates
+        )
 
     def gaps(self, measures: Sequence[Measure]) -> Iterator[tuple[str, Gap]]:
         """For those measures that either sample has."""
@@ -56,7 +59,10 @@ class Contrast:
         values = old.value, new.value
         if not all(map(math.isfinite, values)):
             return Gap(*values, math.nan, self._not_finite_test(measure.name, *values))
-        terms = (new - old).terms if self.paired else np.concatenate([new.terms, old.terms])
+        if not self.paired:
+            terms = np.concatenate([new.terms, old.terms])
+        else:
+            terms = new.terms - old.terms if len(new.terms) == len(old.terms) else (new - old).terms
         change, mcse, own = new.value - old.value, math.sqrt(terms @ terms), old.mcse
         spread = own * math.sqrt(counts[0]) if math.isfinite(own) else 0.0
         if abs(change) <= (rounding := _ROUNDING * max(abs(old.value), spread)):
@@ -67,8 +73,7 @@ class Contrast:
         if self.paired and old.degrees < math.inf:
             # A quantile also moves, by a few gaps between neighbours, when no value crosses it.
             mcse = math.hypot(mcse, 6 * own * old.degrees**-0.75)
-        size = max(self.old.replicates, self.new.replicates) * (1 if self.paired else 2)
-        degrees = min(degrees_of_freedom(terms, size), min(counts) - 1)
+        degrees = min(degrees_of_freedom(terms, self.size), min(counts) - 1)
         p_value = t_test(standardised(change, mcse), degrees)
         return Gap(*values, mcse, 1.0 if math.isnan(p_value) else p_value)
 

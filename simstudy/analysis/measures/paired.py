@@ -16,7 +16,7 @@ from simstudy.analysis.measures import standard
 from simstudy.analysis.measures.expressions import Evaluated, Expressions
 from simstudy.analysis.measures.sample import Chunks, Sample, resized
 from simstudy.analysis.measures.shapes import Shapes
-from simstudy.analysis.statistics.pooling import Pool
+from simstudy.analysis.statistics.pooling import MOST_TERMS, Pool, set_norm
 from simstudy.numerics.arrays import Floats
 from simstudy.scenario.measure_names import MCSE, USED
 
@@ -127,7 +127,7 @@ class Influences:
 
     def of(self, names: Iterable[str]) -> Mapping[str, Influence]:
         """Several at once, which reads a large sample once."""
-        pools, found = {}, self.measures
+        found, standard_names = self.measures, []
         for name in names:
             if name in self._influences:
                 continue
@@ -140,25 +140,32 @@ class Influences:
                 terms = Pool(evaluated.terms()).centred()
                 self._influences[name] = Influence(value, terms, evaluated.floor, evaluated.degrees)
             else:
-                pools[name] = Pool()
-        if pools:
-            shapes = Shapes(self.pieces, self.measures)
-            with np.errstate(all="ignore"):
-                for sample, plain in self.pieces():
-                    for name, pool in pools.items():
-                        pool.add(shapes.of(name, sample, plain), len(sample))
-            self._influences |= {name: self._scaled(name, pool) for name, pool in pools.items()}
+                standard_names.append(name)
+        for name, terms in self._shapes(standard_names).items() if standard_names else ():
+            value, mcse = float(found[name]), float(found[name + MCSE])
+            # The MCSE of a quantile rests on the replicates near it alone.
+            degrees = self.count(name) ** (2 / 3) if name in standard.OF_QUANTILES else math.inf
+            floor = 0.0 if set_norm(terms, mcse) else mcse  # Ties at a quantile leave no shape.
+            self._influences[name] = Influence(
+                value, np.zeros(1) if floor else terms, floor, degrees
+            )
         return self._influences
 
-    def _scaled(self, name: str, pool: Pool) -> Influence:
-        value, mcse = float(self.measures[name]), float(self.measures[name + MCSE])
-        # The MCSE of a quantile rests on the replicates near it alone.
-        degrees = self.count(name) ** (2 / 3) if name in standard.OF_QUANTILES else math.inf
-        terms = pool.centred()
-        if not 0 < (norm := math.sqrt(terms @ terms)) < math.inf:  # Ties at a quantile.
-            return Influence(value, np.zeros(1), mcse, degrees)
-        terms *= mcse / norm
-        return Influence(value, terms, 0.0, degrees)
+    @np.errstate(all="ignore")
+    def _shapes(self, names: list[str]) -> dict[str, Floats]:
+        shapes, pieces = Shapes(self.pieces, self.measures), self.pieces()
+        if (
+            isinstance(pieces, list) and len(pieces[0][0]) <= MOST_TERMS
+        ):  # There is nothing to pool.
+            found = ((name, shapes.of(name, *pieces[0])) for name in names)
+            return {
+                name: np.zeros(1) if each is None else each.astype(float) for name, each in found
+            }
+        pools = {name: Pool() for name in names}
+        for sample, plain in pieces:
+            for name, pool in pools.items():
+                pool.add(shapes.of(name, sample, plain), len(sample))
+        return {name: pool.centred() for name, pool in pools.items()}
 
     def _is_wanted(self, name: str) -> bool:
         return self._wanted is None or name in self._wanted

@@ -41,6 +41,26 @@ class Pool:
 
 
 @kernel
+def set_norm(terms: Floats, norm: float) -> bool:
+    """Centre and scale in place, with 0 for NaN. False if nothing varies, so that it cannot be."""
+    origin, count, total, squares = math.nan, 0, 0.0, 0.0
+    for term in terms:
+        if term == term:
+            origin = origin if count else term
+            count, total = count + 1, total + (term - origin)
+    mean = origin + total / max(count, 1)
+    for i in range(len(terms)):
+        terms[i] = terms[i] - mean if terms[i] == terms[i] else 0.0
+        squares += terms[i] * terms[i]
+    if not 0 < squares < math.inf:
+        return False
+    factor = norm / math.sqrt(squares)
+    for i in range(len(terms)):
+        terms[i] *= factor
+    return True
+
+
+@kernel
 def _add(values: Floats, first: int, origin: float, totals: Floats) -> float:
     """Sums are taken about the first value, so that a constant has no terms at all."""
     for i in range(len(values)):

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 MOST_HELD = 2**19
 """A cell with more replicates than this is read in blocks, several times over."""
 _PAIRED = ("estimate", "truth")
+_STANDARD = (*_PAIRED, "se", "lower", "upper", "p_value", "diagnostics")
 
 Adjust = Callable[[Chunks], Chunks]
 Known = Callable[[int, str, str], Mapping[str, float] | None]
@@ -146,7 +147,12 @@ class CellReader:
             if len(self._held) > 1:
                 kept = self.reading.reference_label
                 self._held = {name: each for name, each in self._held.items() if name == kept}
-            self._held[label] = self.reading.store.read(self.cell, label, stop=self.reading.stop)
+            self._held[label] = self.reading.store.read(
+                self.cell,
+                label,
+                stop=self.reading.stop,
+                only=None if self.reading.definitions else _STANDARD,
+            )
         return self._held[label]
 
     def _against_reference(
