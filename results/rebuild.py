@@ -3,11 +3,13 @@
 import argparse
 import sys
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import figures
 
 import simstudy
+from simstudy.analysis.comparison.result import Comparison
 from simstudy.api.results import Results
 from simstudy.api.scenarios import load
 from simstudy.api.table import render
@@ -57,6 +59,8 @@ def rebuild(name: str, folder: Path, workers: int | None) -> bool:
 def _printed(
     name: str, folder: Path, workers: int | None, verdicts: list[tuple[bool, str]]
 ) -> Iterator[str]:
+    # This comes first, so that the folder is left with the whole table's verdicts.
+    further = _further(name, folder, workers) if name in FURTHER else None
     comparison = simstudy.reproduce(name, out=folder, workers=workers)
     verdicts.append((comparison.passed, comparison.headline))
     figure = simstudy.plot(folder / "store.zarr", kind="published")
@@ -64,22 +68,19 @@ def _printed(
     yield f"```sh\nsimstudy reproduce {name} --out results/{name}\n```"
     yield comparison_report(comparison, "markdown")
     yield f"![Each printed figure against the reproduced one]({name}.png)"
-    if name in FURTHER:
-        scenario = load(name).to_mapping()
-        mixture = scenario["estimators"]["dpm_iv"] | {"replicates": _THESIS_REPLICATES}
-        scenario["estimators"]["dpm_iv"] = mixture
-        scenario["published"].pop("not_comparable", None)
-        further = simstudy.reproduce(
-            scenario,
-            out=folder,
-            replicates=_THESIS_REPLICATES,
-            where=FURTHER[name],
-            workers=workers,
-        )
+    if further:
         verdicts.append((further.passed, f"At {_THESIS_REPLICATES:,}: {further.headline}"))
         yield f"## At the thesis's {_THESIS_REPLICATES:,} replicates"
         yield f"The cells are those in which a figure differed at 200: `{FURTHER[name]}`."
         yield comparison_report(further, "markdown", every=True)
+
+
+def _further(name: str, folder: Path, workers: int | None) -> Comparison:
+    scenario = load(name).to_mapping()
+    scenario["estimators"]["dpm_iv"]["replicates"] = _THESIS_REPLICATES
+    del scenario["published"]["not_comparable"]
+    options = {"replicates": _THESIS_REPLICATES, "where": FURTHER[name], "workers": workers}
+    return replace(simstudy.reproduce(scenario, out=folder, **options), name=name)
 
 
 def _unprinted(
