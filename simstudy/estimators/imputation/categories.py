@@ -8,10 +8,11 @@ import math
 
 import numpy as np
 
-from simstudy.estimators.imputation.linear import list_rows, weighted_dot
+from simstudy.estimators.imputation.linear import list_rows
 from simstudy.numerics.arrays import Floats, Integers, Words
 from simstudy.numerics.jit import kernel
 from simstudy.numerics.linear_algebra import cholesky, solve_factored, solve_transposed
+from simstudy.numerics.predictors import weighted_dot
 from simstudy.numerics.projection import add_multiple, dot
 from simstudy.numerics.random import normal, uniform
 

@@ -10,8 +10,9 @@ import math
 import numpy as np
 
 from simstudy.numerics.arrays import Booleans, Floats, Integers, Words
-from simstudy.numerics.jit import kernel, summing_kernel
+from simstudy.numerics.jit import kernel
 from simstudy.numerics.linear_algebra import SINGULAR, cholesky, solve_factored
+from simstudy.numerics.predictors import weighted_dot
 from simstudy.numerics.projection import add_multiple, dot
 from simstudy.numerics.random import exponential, gamma, normal, uniform
 
@@ -21,14 +22,6 @@ ESTIMATED, POSTERIOR, BOOTSTRAP = range(3)
 _DONORS = 5
 # Shares of a sum of squares: below these, what is left of a column is rounding.
 _ROUNDING, _UNEXPLAINED = 1e-26, 1e-8
-
-
-@summing_kernel
-def weighted_dot(weights: Floats, left: Floats, right: Floats) -> float:
-    total = 0.0
-    for i in range(len(weights)):
-        total += weights[i] * left[i] * right[i]
-    return total
 
 
 @kernel
