@@ -122,7 +122,7 @@ class Configuration:
             known: Any = defaults
             prefix = ""
             for name in key.split("."):
-                if not known or not isinstance(known, Mapping) or name in _FREE_FORM:
+                if not known or not isinstance(known, dict) or name in _FREE_FORM:
                     break
                 self.refuse_unknown(prefix, [name], [*known, "logging"])
                 known, prefix = (
