@@ -44,7 +44,6 @@ def measure() -> list[Row]:
             f"{ours * 1e3:.2f} ms",
             f"lifelines, {peer * 1e3:.0f} ms",
             f"{peer / ours:,.0f}×",
-            "",
         )
     ]
 

@@ -54,23 +54,19 @@ def _peer(frames: list[pd.DataFrame], draws: int, **options: Any) -> tuple[float
     return ess / (each * draws), each * _THESIS_ITERATIONS
 
 
-def _rows(
-    name: str, ours: tuple[float, float], peer: tuple[float, float], target: str
-) -> list[Row]:
+def _rows(name: str, ours: tuple[float, float], peer: tuple[float, float]) -> list[Row]:
     return [
         Row(
             f"{name}, n = 500, half censored: ESS a second",
             f"{ours[0]:,.0f}",
             f"Lu's sampler in Numba, {peer[0]:.1f}",
             f"{ours[0] / peer[0]:,.0f}×",
-            target,
         ),
         Row(
             f"{name}: time a fit",
             f"{ours[1] * 1e3:.0f} ms",
             f"its {_THESIS_ITERATIONS:,} iterations, {peer[1]:.0f} s",
             f"{peer[1] / ours[1]:,.0f}×",
-            "",
         ),
     ]
 
@@ -89,7 +85,6 @@ def _growth(method: Method, frames: list[pd.DataFrame]) -> Row:
         f"{large * 1e3:.0f} ms",
         f"itself at n = 1,000, {small * 1e3:.0f} ms",
         f"{large / small:.1f}× the time",
-        "about 13×",
     )
 
 
@@ -98,9 +93,9 @@ def measure() -> list[Row]:
     walk, neal = _peer(normal[:2], 50_000), _peer(bimodal[:2], 12_000, clusters=2, top=2.9)
     mixed_priors = _ours(bayes_iv_dpm, bimodal[:2], **_THESIS_PRIORS)
     return [
-        *_rows("`bayes_iv`", _ours(bayes_iv, normal[:2]), walk, "≥ 1,500×"),
-        *_rows("`bayes_iv_dpm` with Lu's priors", mixed_priors, neal, "≥ 300×"),
-        *_rows("`bayes_iv_dpm` by default", _ours(bayes_iv_dpm, bimodal[:2]), neal, "≥ 300×"),
+        *_rows("`bayes_iv`", _ours(bayes_iv, normal[:2]), walk),
+        *_rows("`bayes_iv_dpm` with Lu's priors", mixed_priors, neal),
+        *_rows("`bayes_iv_dpm` by default", _ours(bayes_iv_dpm, bimodal[:2]), neal),
         _growth(bayes_iv, normal),
         _growth(bayes_iv_dpm, bimodal),
     ]

@@ -101,7 +101,6 @@ def measure() -> list[Row]:
             f"{(busy := share_busy(ours, *window)):.0%}",
             f"Tasks of 1 s: {(peer := share_busy(fixed, *window)):.0%}",
             f"{busy / peer:.1f} times as many",
-            "",
         )
         for what, window in [
             ("Busy workers, without the first and last fifth of the run", (0.2, 0.8)),

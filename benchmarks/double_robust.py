@@ -155,7 +155,7 @@ def measure() -> list[Row]:
         return 1e6 * np.mean([cpu_seconds(partial(fit, tile), 5) for tile in tiles]) / TILE
 
     ours, rows = microseconds(batched), []
-    for name, loop, target in [("plain", plain_loop, "25 times"), ("tuned", tuned_loop, "none")]:
+    for name, loop in [("plain", plain_loop), ("tuned", tuned_loop)]:
         np.testing.assert_allclose(batched(tiles[0]), loop(tiles[0]), rtol=1e-6)
         peer = microseconds(loop)
         rows.append(
@@ -164,7 +164,6 @@ def measure() -> list[Row]:
                 f"{ours:.0f} µs",
                 f"a {name} NumPy loop, {peer:,.0f} µs",
                 f"{peer / ours:.0f} times faster",
-                target,
             )
         )
     return rows

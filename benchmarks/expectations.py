@@ -91,7 +91,6 @@ def measure() -> list[Row]:
             f"fails at {alarms} of {SOUND_SEEDS} seeds",
             f"a false-alarm rate set to {RATE:.0%}",
             f"{alarms / SOUND_SEEDS:.1%}",
-            f"at most {RATE:.0%}",
         ),
         *(
             Row(
@@ -99,7 +98,6 @@ def measure() -> list[Row]:
                 f"fails at {caught[fault]} of {FAULTY_SEEDS} seeds",
                 "the default false-alarm rate, 1%",
                 f"{caught[fault] / FAULTY_SEEDS:.0%} caught",
-                "at least 95%",
             )
             for fault in FAULTS
         ),

@@ -17,7 +17,6 @@ class Row(NamedTuple):
     ours: str
     peer: str
     result: str
-    target: str
 
 
 def cpu_seconds(work: Callable[[], object], repeats: int = 3) -> float:
@@ -32,7 +31,7 @@ def cpu_seconds(work: Callable[[], object], repeats: int = 3) -> float:
 
 
 def markdown(rows: Iterable[Row]) -> str:
-    lines = [("What", "simstudy", "Against", "Result", "Target"), ("---",) * 5, *rows]
+    lines = [("What", "simstudy", "Against", "Result"), ("---",) * 4, *rows]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 

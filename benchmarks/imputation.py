@@ -51,7 +51,7 @@ def measure() -> list[Row]:
         cell = {"mechanism": "MAR", "lost": lost}
         ours, peer = _ours(cell), _mice(cell) if shutil.which("Rscript") else float("nan")
         times = f"{ours * 1e3:.2f} ms", f"mice, {peer * 1e3:,.0f} ms"
-        rows.append(Row(f"{title} incomplete", *times, f"{peer / ours:,.0f}×", ""))
+        rows.append(Row(f"{title} incomplete", *times, f"{peer / ours:,.0f}×"))
     return rows
 
 

@@ -31,9 +31,7 @@ def few_clusters() -> list[Row]:
     ):
         theirs = cpu_seconds(partial(loop, count, all_at_once), 2) / count / len(GROUPS) * 1e3
         speed = f"{theirs / ours:.0f} times as fast"
-        rows.append(
-            Row("cgm-few-clusters", f"{ours:.2f} ms", f"{peer}: {theirs:.1f} ms", speed, "")
-        )
+        rows.append(Row("cgm-few-clusters", f"{ours:.2f} ms", f"{peer}: {theirs:.1f} ms", speed))
     return rows
 
 
@@ -55,7 +53,6 @@ def absorbed_clusters() -> Row:
         f"{large:.1f} µs a row",
         f"1,000 firms: {small:.1f} µs a row",
         f"{large / small:.1f} times the cost of a row",
-        "",
     )
 
 

@@ -37,7 +37,6 @@ def stein_fits() -> Row:
         f"{own * 1e6:.1f} µs a replicate",
         f"linearmodels, OLS and TSLS: {theirs * 1e6:,.0f} µs",
         f"{theirs / own:,.0f} times as fast",
-        "",
     )
 
 
@@ -60,7 +59,6 @@ def card_bootstrap() -> Row:
         f"{own:.2f} s",
         f"a loop over linearmodels, scaled from {PEER_FITS} resamples: {theirs:.1f} s",
         f"{theirs / own:,.0f} times as fast",
-        "",
     )
 
 

@@ -50,10 +50,10 @@ def scenarios(times: int = 1) -> dict[str, dict]:
 
 
 STUDIES = {
-    "t_test": ("Welch's and the pooled t test, n = 60", 500_000, "t.test", "by hand", 150),
-    "poisson": ("Poisson regression, n = 500", 40_000, "glm", "glm.fit", 60),
-    "cox": ("Cox regression, n = 500", 40_000, "coxph", "coxph.fit", 50),
-    "mixed": ("Random intercept, 30 groups of 20", 40_000, "lmerTest", "by hand", 700),
+    "t_test": ("Welch's and the pooled t test, n = 60", 500_000, "t.test", "by hand"),
+    "poisson": ("Poisson regression, n = 500", 40_000, "glm", "glm.fit"),
+    "cox": ("Cox regression, n = 500", 40_000, "coxph", "coxph.fit"),
+    "mixed": ("Random intercept, 30 groups of 20", 40_000, "lmerTest", "by hand"),
 }
 
 
@@ -78,14 +78,14 @@ def in_r() -> dict[str, list[float]]:
 
 def measure() -> list[Row]:
     theirs, rows = in_r(), []
-    for name, (title, _, usual, lean, target) in STUDIES.items():
+    for name, (title, _, usual, lean) in STUDIES.items():
         own, larger = microseconds(name), microseconds(name, 10)
-        peers = {f"SimDesign with {usual}": str(target), f"The leanest R, {lean}": ""}
-        for (peer, aim), time in zip(peers.items(), theirs[name], strict=True):
+        peers = f"SimDesign with {usual}", f"The leanest R, {lean}"
+        for peer, time in zip(peers, theirs[name], strict=True):
             speed = f"{time / own:,.0f} times as fast"
-            rows.append(Row(title, f"{own:.1f} µs", f"{peer}: {time:,.0f} µs", speed, aim))
+            rows.append(Row(title, f"{own:.1f} µs", f"{peer}: {time:,.0f} µs", speed))
         growth = f"{larger / own:.1f} times as long"
-        rows.append(Row("The same with ten times the rows", f"{larger:.1f} µs", "", growth, ""))
+        rows.append(Row("The same with ten times the rows", f"{larger:.1f} µs", "", growth))
     return rows
 
 

@@ -40,7 +40,6 @@ def measure() -> list[Row]:
             f"{each * 1e6:.0f} µs",
             f"A loop that only makes each DataFrame: {loop * 1e6:.0f} µs",
             f"{loop / each:.1f} times as fast",
-            "under 100 µs",
         )
     ]
 

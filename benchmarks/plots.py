@@ -40,14 +40,12 @@ def measure() -> list[Row]:
             f"{seconds['violin']:.2f} s",
             f"seaborn.violinplot: {peer:.1f} s",
             f"{peer / seconds['violin']:.0f}× faster",
-            "seconds",
         ),
         Row(
             f"The slowest kind on the same store, {slowest}",
             f"{seconds[slowest]:.2f} s",
             "",
             "",
-            "seconds",
         ),
     ]
 

@@ -88,7 +88,6 @@ def measure(what: str, estimator: object, analyse: str, many: int) -> Row:
         f"{ours * 1e6:,.0f} µs",
         f"SimDesign: {theirs * 1e6:,.0f} µs",
         f"{theirs / ours:.1f} times as fast",
-        "under 150 µs" if isinstance(estimator, str) else "no slower",
     )
 
 

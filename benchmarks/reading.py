@@ -36,7 +36,7 @@ def rows(size: str, large: dict[str, Usage], tenth: dict[str, Usage] | None = No
             growth = usage.peak_megabytes / tenth[command].peak_megabytes
             result += f"; {growth:.2f} times the memory of a tenth"
         ours = f"{usage.cpu_seconds:.1f} s, {usage.peak_megabytes:.0f} MB"
-        found.append(Row(f"`{command}`, {size}", ours, f"The summary: {summary:.1f} s", result, ""))
+        found.append(Row(f"`{command}`, {size}", ours, f"The summary: {summary:.1f} s", result))
     return found
 
 

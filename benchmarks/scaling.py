@@ -37,7 +37,7 @@ def tenfold(what, small: Usage, large: Usage) -> Row:
 
     times, memory = large.seconds / small.seconds, large.peak_megabytes / small.peak_megabytes
     result = f"{times:.1f} times the time, {memory:.2f} the memory"
-    return Row(what, usage(large), f"A tenth: {usage(small)}", result, "11 and 1.5")
+    return Row(what, usage(large), f"A tenth: {usage(small)}", result)
 
 
 def full_stein() -> Row:
@@ -45,9 +45,7 @@ def full_stein() -> Row:
         usage = run_command(folder, "run", "stein")
         size = sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
     result = f"{usage.peak_megabytes:.0f} MB a process; a store of {size / 1e6:.0f} MB"
-    return Row(
-        "`simstudy run stein`, 8.1 million fits", f"{usage.seconds:.0f} s", "", result, "1 GB"
-    )
+    return Row("`simstudy run stein`, 8.1 million fits", f"{usage.seconds:.0f} s", "", result)
 
 
 def driver_pace() -> list[Row]:
@@ -77,14 +75,12 @@ def driver_pace() -> list[Row]:
             f"{tasks:.0f} a second",
             f"Empty Dask tasks: {bare:.0f} a second",
             f"{tasks:.0f} cores at 1 s a task",
-            "",
         ),
         Row(
             "Fits of one term that it receives and stores",
             f"{fits / 1e6:.1f} million a second",
             "",
             f"{fits * 1e-5:.0f} cores at 10 µs a fit",
-            "",
         ),
     ]
 

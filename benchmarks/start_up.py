@@ -36,7 +36,6 @@ def measure() -> list[Row]:
                 f"{ours:.2f} s",
                 against,
                 f"{ours / peer:.2f} times as long",
-                "",
             )
 
         return [

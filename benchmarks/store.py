@@ -36,7 +36,7 @@ def row(what: str, large: Usage, small: Usage) -> Row:
 
     ratio = large.peak_megabytes / small.peak_megabytes
     return Row(
-        what, cost(large), f"A tenth as many: {cost(small)}", f"{ratio:.2f} times the memory", ""
+        what, cost(large), f"A tenth as many: {cost(small)}", f"{ratio:.2f} times the memory"
     )
 
 

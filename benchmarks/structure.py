@@ -66,15 +66,13 @@ def against_loop(what, rows, data, peer, one, size):
     ours, _ = drawing(rows, data)
     theirs = cpu_seconds(lambda: [one(size) for _ in range(200)], repeats=5) / 200
     times = f"{ours * 1e6:,.1f} µs", f"{peer}: {theirs * 1e6:,.1f} µs"
-    return Row(what, *times, f"{theirs / ours:.1f} times as fast", "")
+    return Row(what, *times, f"{theirs / ours:.1f} times as fast")
 
 
 def tenfold(what, rows, data, size):
     (seconds, peak), (less, lower) = (drawing(rows(each), data) for each in (size, size // 10))
     growth = f"{seconds / less:.1f} times the time, {peak / lower:.1f} times the memory"
-    return Row(
-        what, f"{seconds * 1e3:,.2f} ms", f"A tenth of them: {less * 1e3:,.2f} ms", growth, ""
-    )
+    return Row(what, f"{seconds * 1e3:,.2f} ms", f"A tenth of them: {less * 1e3:,.2f} ms", growth)
 
 
 def clinics(count, size="integers(10, 40)"):
@@ -95,7 +93,6 @@ def measure() -> list[Row]:
             f"{random * 1e6:.1f} µs",
             f"All of 25: {equal * 1e6:.1f} µs",
             f"{random / equal:.1f} times the time",
-            "",
         ),
         against_loop(
             "AR(1), 200 periods", periods(200), AUTOREGRESSION, "SciPy", one_autoregression, 200

@@ -36,7 +36,7 @@ def measure() -> list[Row]:
             cpu_seconds(partial(loop, replicate, count // 100), 2) / (count // 100) / cells * 1e6
         )
         speed = f"{theirs / ours:.1f} times as fast"
-        rows.append(Row(name, f"{ours:.1f} µs", f"A NumPy loop: {theirs:.0f} µs", speed, ""))
+        rows.append(Row(name, f"{ours:.1f} µs", f"A NumPy loop: {theirs:.0f} µs", speed))
     return rows
 
 

@@ -31,7 +31,6 @@ def compare(size: int, calls: int) -> Row:
         f"{1e3 * ours:.2f} ms",
         f"ten measures without MCSEs in plain NumPy: {1e3 * theirs:.2f} ms",
         f"{ours / theirs:.1f} times as long",
-        "none",
     )
 
 

@@ -64,17 +64,20 @@ def measure() -> list[Row]:
         (partial(linearmodels_loop, N, 50), 50),
     )
 
-    def row(what, own, peer, theirs, target):
-        speed = f"{theirs / own:,.{2 if theirs < 10 * own else 0}f} times as fast"
-        return Row(what, f"{own:.1f} µs", f"{peer}: {theirs:,.1f} µs", speed, target)
+    def row(what, own, peer, theirs):
+        is_close = theirs < 10 * own
+        speed = (
+            f"{own / theirs:.2f} of its time" if is_close else f"{theirs / own:,.0f} times as fast"
+        )
+        return Row(what, f"{own:.1f} µs", f"{peer}: {theirs:,.1f} µs", speed)
 
     whole = f"A whole Stein replicate, n = {N}"
     return [
-        row(whole, stein, "NumPy, only its five draws", drawing, "1"),
-        row(whole, stein, "A NumPy loop", loop, "8"),
-        row(whole, stein, "A loop over linearmodels", library, ""),
-        row("The same with common random numbers", shared, "Independent cells", stein, "1.5"),
-        row("Another linear study with five draws", unrelated, "NumPy, only those", drawing, "1"),
+        row(whole, stein, "NumPy, only its five draws", drawing),
+        row(whole, stein, "A NumPy loop", loop),
+        row(whole, stein, "A loop over linearmodels", library),
+        row("The same with common random numbers", shared, "Independent cells", stein),
+        row("Another linear study with five draws", unrelated, "NumPy, only those", drawing),
     ]
 
 

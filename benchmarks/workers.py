@@ -13,7 +13,7 @@ def fit(data):
 """
 
 
-def compare(what, scenario, replicates, target="none") -> Row:
+def compare(what, scenario, replicates) -> Row:
     pairs = [
         {workers: run(scenario, replicates, workers, code=THEIL_SEN) for workers in order}
         for order in ORDERS
@@ -26,7 +26,6 @@ def compare(what, scenario, replicates, target="none") -> Row:
         f"Two: {two:.1f} s, {busy:.2f} cores busy",
         f"One: {one:.1f} s",
         f"{one / two:.2f} times as fast (pairs: {min(ratios):.2f} to {max(ratios):.2f})",
-        target,
     )
 
 
@@ -35,8 +34,8 @@ def measure() -> list[Row]:
     for scenario in regression(1), "stein":
         run(scenario, 10)  # Compile first.
     return [
-        compare("OLS, n = 2,000, 5 million fits", regression(10, n=2000), 500_000, "1.8"),
-        compare("An estimator in pure Python, 20,000 fits", python, 2000, "1.8"),
+        compare("OLS, n = 2,000, 5 million fits", regression(10, n=2000), 500_000),
+        compare("An estimator in pure Python, 20,000 fits", python, 2000),
         compare("OLS, n = 10, 10⁸ fits: half of it is the summary", regression(10), 10**7),
         compare("A short run: `simstudy run stein`", "stein", 100_000),
     ]
