@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -88,7 +89,7 @@ def by_size(design: Design, fit: Fitter, terms: tuple[str, ...]) -> Estimates:
 def _usable_rows(design: Design) -> tuple[dict[str, Booleans], Design | None]:
     """The reasons to fail, and the other replicates; None if they are none, or are unchanged."""
     present = kept = design.present
-    failures = {}
+    failures: dict[str, Any] = {}
     for name in ROW_OPTIONS:
         if (values := design.extra.get(name)) is None:
             continue
