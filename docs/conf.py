@@ -75,7 +75,7 @@ def _commands():
 
 
 def _names():
-    from simstudy.api.fitted import Fit
+    from simstudy.api.real_data.fitted import Fit
     from simstudy.methods import Columns, Result
     from simstudy.testing import assert_expectations
 

@@ -12,7 +12,7 @@ import simstudy
 from simstudy.analysis.comparison.result import Comparison
 from simstudy.api.results import Results
 from simstudy.api.scenarios import load
-from simstudy.api.table import render
+from simstudy.api.showing.table import render
 from simstudy.errors import SimstudyError
 from simstudy.present.findings.comparison import comparison_report
 from simstudy.present.findings.parts import document

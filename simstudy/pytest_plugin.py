@@ -73,7 +73,7 @@ class ScenarioFile(pytest.File):
     @cached_property
     def result(self) -> "CheckResult | str":
         """The verdicts, or why there are none."""
-        from simstudy.api.check import check
+        from simstudy.api.checking.check import check
         from simstudy.errors import SimstudyError
 
         replicates = self.config.getoption("simstudy_replicates")

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from simstudy.analysis.expectations.verdicts import CheckResult
-from simstudy.api.check import amended, check
+from simstudy.api.checking.check import amended, check
 from simstudy.api.scenarios import load
 from simstudy.present.findings.verdicts import check_text
 from simstudy.scenario.sources import ScenarioSource

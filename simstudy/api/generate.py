@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 from simstudy.api.scenarios import read
 from simstudy.api.selection import chosen_jobs, read_count
 from simstudy.errors import InputError, suggest
-from simstudy.generation.kernels import MOST_REPLICATE_NUMBER
-from simstudy.generation.process import ProcessError
+from simstudy.generation.blame import ProcessError
+from simstudy.generation.draws.kernels import MOST_REPLICATE_NUMBER
 from simstudy.jobs.jobs import Job
 from simstudy.jobs.study import Study, prepare
 from simstudy.language.conditions import as_condition, show_level

@@ -19,12 +19,14 @@ from simstudy.cli.repeats import EachFlagOnce
 from simstudy.errors import SimstudyError
 from simstudy.numerics.compiling import noticing_compiles
 
-COMMANDS = (
-    *("new", "list", "validate", "generate", "run", "status", "replay"),
-    *("merge", "prune", "verify", "export"),
-    *("table", "plot", "report", "paper", "summarize"),
-    *("reproduce", "check", "diff", "solve", "fit", "sensitivity"),
-)
+_BY_FOLDER = {
+    "studies": ("new", "list", "validate", "generate", "run", "solve"),
+    "stores": ("status", "replay", "merge", "prune", "verify", "export", "summarize"),
+    "showing": ("table", "plot", "report", "paper"),
+    "checking": ("reproduce", "check", "diff"),
+    "real_data": ("fit", "sensitivity"),
+}
+COMMANDS = {name: f"{folder}.{name}" for folder, names in _BY_FOLDER.items() for name in names}
 BAD_INPUT = 2
 
 app = typer.Typer(
@@ -34,8 +36,8 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for name in COMMANDS:
-    app.command(name, cls=EachFlagOnce)(import_module(f"simstudy.cli.{name}").command)
+for name, module in COMMANDS.items():
+    app.command(name, cls=EachFlagOnce)(import_module(f"simstudy.cli.{module}").command)
 
 
 def _show_version(is_asked: bool) -> None:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from simstudy.engine.remote import library_versions
+from simstudy.generation.draws.streams import stream_fingerprint
 from simstudy.generation.generator import Generator, describe_values
-from simstudy.generation.streams import stream_fingerprint
 from simstudy.jobs.fits import EstimatorSetup
 from simstudy.jobs.jobs import Fit, Job
 from simstudy.jobs.study import Study

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import simstudy
 from simstudy.errors import RunError, SimstudyError
-from simstudy.generation.streams import stream_fingerprint
+from simstudy.generation.draws.streams import stream_fingerprint
 from simstudy.jobs.jobs import Task
 from simstudy.worker.isolation import SubprocessPool
 from simstudy.worker.worker import run_task

@@ -1,7 +1,7 @@
 """Why a model for a binary column could not be fitted."""
 
 from simstudy.numerics.arrays import Booleans, Floats
-from simstudy.numerics.binary_regression import BinaryFit
+from simstudy.numerics.glm.binary_regression import BinaryFit
 
 
 def not_binary(role: str, name: str, values: Floats) -> dict[str, Booleans]:

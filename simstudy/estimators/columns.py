@@ -11,10 +11,10 @@ import numpy as np
 
 from simstudy.estimators.design import Design
 from simstudy.estimators.estimates import any_of
+from simstudy.numerics.algebra.linear_algebra import invert_lower
+from simstudy.numerics.algebra.projection import Orthonormal, orthonormalise
 from simstudy.numerics.arrays import Booleans, Floats, for_kernels
 from simstudy.numerics.jit import batch_kernel
-from simstudy.numerics.linear_algebra import invert_lower
-from simstudy.numerics.projection import Orthonormal, orthonormalise
 
 Failures = dict[str, Booleans]
 

@@ -7,8 +7,8 @@ import numpy as np
 from simstudy.estimators.complete_cases import only_rows
 from simstudy.estimators.design import INTERCEPT, Design
 from simstudy.estimators.linear.transform import free_rows, transformed
+from simstudy.numerics.algebra.projection import orthonormalise
 from simstudy.numerics.arrays import Floats
-from simstudy.numerics.projection import orthonormalise
 
 # A column takes part in a linear relation if it supplies more than this share of the result.
 _INVOLVED = 1e-7

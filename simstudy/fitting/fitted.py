@@ -80,7 +80,7 @@ def _refits(
     method: Method,
     options: Mapping[str, Any],
 ) -> Iterator[Refit]:
-    from simstudy.fitting.redundancy import design_without, redundant  # It needs Numba.
+    from simstudy.fitting.columns.redundancy import design_without, redundant  # It needs Numba.
 
     model, part = design.model, design.take(failed)
     used = complete_rows(part)

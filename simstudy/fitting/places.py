@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from simstudy.errors import InputError
-from simstudy.generation.process import ProcessError
+from simstudy.generation.blame import ProcessError
 
 
 @contextmanager

@@ -13,9 +13,9 @@ from simstudy.estimators.registry import find_method
 from simstudy.fitting.regression import Regression
 from simstudy.fitting.sample import Sample
 from simstudy.fitting.scope import Scope
-from simstudy.fitting.stated import Numbers, Stated
-from simstudy.fitting.steps import Steps, with_notes
-from simstudy.fitting.wrapping import Wrapped, split_options
+from simstudy.fitting.steps.sequence import Steps, with_notes
+from simstudy.fitting.steps.stated import Numbers, Stated
+from simstudy.fitting.steps.wrapping import Wrapped, split_options
 from simstudy.language.formula.terms import wrapped
 from simstudy.language.syntax import canonical
 from simstudy.scenario.estimator_model import Estimator

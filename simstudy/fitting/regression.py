@@ -11,8 +11,8 @@ from simstudy.errors import InputError
 from simstudy.estimators.design import Design, Source
 from simstudy.estimators.imputation.options import auxiliary_variables, variable_problems
 from simstudy.estimators.method import Method
+from simstudy.fitting.columns.layout import Layout
 from simstudy.fitting.fitted import Fitted, refitted
-from simstudy.fitting.layout import Layout
 from simstudy.fitting.row_options import RowOptions
 from simstudy.fitting.sample import Sample
 from simstudy.fitting.scope import Scope

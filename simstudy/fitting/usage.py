@@ -3,10 +3,10 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from simstudy.language.calls.functions import FUNCTIONS
+from simstudy.language.calls.statistics import ALONG_ROWS, ROW_FUNCTIONS
 from simstudy.language.compiler import CALLS
 from simstudy.language.formula.terms import BASES
-from simstudy.language.functions import FUNCTIONS
-from simstudy.language.statistics import ALONG_ROWS, ROW_FUNCTIONS
 from simstudy.language.syntax import Call, Name, Node, walk
 
 

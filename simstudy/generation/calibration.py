@@ -11,8 +11,8 @@ from simstudy.generation.blame import blamed_on
 from simstudy.generation.generator import Generator, describe_values
 from simstudy.generation.process import Process
 from simstudy.generation.tile import DrawCache
+from simstudy.language.calls.functions import CONSTANTS
 from simstudy.language.compiler import Compiler, evaluate
-from simstudy.language.functions import CONSTANTS
 from simstudy.language.rows import Rows, data_scope
 from simstudy.language.syntax import Call, walk
 from simstudy.language.values import Value

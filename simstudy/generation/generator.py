@@ -13,7 +13,7 @@ from simstudy.language.compiler import NamedLevel
 from simstudy.language.syntax import canonical
 from simstudy.scenario.model import Recipe, Scenario
 from simstudy.scenario.problems import Problems
-from simstudy.scenario.sections import is_fixed_resample, resampled_file
+from simstudy.scenario.sections.expressions import is_fixed_resample, resampled_file
 from simstudy.user_code.function import UserFunction
 
 _DIGITS_IN_A_KEY = 10

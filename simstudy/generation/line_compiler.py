@@ -10,22 +10,20 @@ from typing import Any, Self
 import numpy as np
 
 from simstudy.errors import InputError
-from simstudy.generation.randomisation import Dealer
-from simstudy.generation.samplers import SAMPLERS, Draw, truncated
-from simstudy.generation.streams import FixedStreams
-from simstudy.generation.tile import MOST_VALUES, DrawCache, Tile
+from simstudy.generation.draws.randomisation import Dealer
+from simstudy.generation.draws.samplers import SAMPLERS, Draw, truncated
+from simstudy.generation.draws.streams import FixedStreams
+from simstudy.generation.tile import MOST_VALUES, Tile
+from simstudy.language.calls.distributions import DATA_FUNCTIONS, RANDOM, bind
+from simstudy.language.calls.probabilities import LAWS
+from simstudy.language.calls.signatures import Argument, check_range
 from simstudy.language.compiler import Compiler, NamedLevel
-from simstudy.language.distributions import DATA_FUNCTIONS, RANDOM, bind
-from simstudy.language.probabilities import LAWS
 from simstudy.language.rows import Units
-from simstudy.language.signatures import Argument, check_range
 from simstudy.language.syntax import Call, Name, Node, Operation, Vector, canonical, walk
 from simstudy.language.values import ROWS, Shape, Value, common_shape, constant, stack
 from simstudy.numerics.arrays import Floats
-from simstudy.numerics.random import stream_key
+from simstudy.numerics.draws.random import stream_key
 from simstudy.scenario.model import Line
-
-__all__ = ["DrawCache", "LineCompiler", "Setting", "definition"]
 
 _LISTS = {"categorical": ("p",), "mixture": ("weights",), "mvnormal": ("cov",), "mvt": ("scale",)}
 """Arguments whose length says nothing about the width of the draw."""

@@ -11,14 +11,14 @@ import numpy as np
 
 from simstudy.errors import InputError
 from simstudy.generation.batch import Batch
-from simstudy.generation.line_compiler import DrawCache
+from simstudy.generation.blame import ProcessError
 from simstudy.generation.own_batches import batches_from_r
-from simstudy.generation.process import ProcessError
 from simstudy.generation.resampling import coded_columns
+from simstudy.generation.tile import DrawCache
 from simstudy.language.compiler import NamedLevel, evaluate
 from simstudy.language.names import draws
 from simstudy.numerics.arrays import Words
-from simstudy.numerics.random import seeds, stream_key
+from simstudy.numerics.draws.random import seeds, stream_key
 from simstudy.scenario.model import Scenario
 from simstudy.scenario.problems import Problems
 from simstudy.user_code.function import UserFunction

@@ -11,9 +11,9 @@ import numpy as np
 from simstudy.errors import InputError
 from simstudy.generation.batch import Batch
 from simstudy.generation.blame import ProcessError, blamed_on
+from simstudy.generation.draws.streams import KeyedStreams
 from simstudy.generation.line_compiler import LineCompiler, Setting, definition
 from simstudy.generation.resampling import Population
-from simstudy.generation.streams import KeyedStreams
 from simstudy.generation.structure.constancy import Constancy
 from simstudy.generation.structure.levels import MOST_LEVELS, levels_in, possible_levels
 from simstudy.generation.structure.recursion import Recursion
@@ -35,9 +35,7 @@ from simstudy.language.values import (
 from simstudy.numerics.groups import zero_padded
 from simstudy.scenario.model import Line, Recipe
 from simstudy.scenario.problems import Path
-from simstudy.scenario.sections import is_fixed_resample
-
-__all__ = ["Process", "ProcessError", "blamed_on"]
+from simstudy.scenario.sections.expressions import is_fixed_resample
 
 _ROWS_A_STEP = 1000
 _ROWS_FOR_A_TYPICAL_SIZE = 10_000

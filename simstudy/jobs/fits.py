@@ -8,11 +8,11 @@ from typing import Any
 from simstudy.errors import suggest
 from simstudy.estimators.estimates import TEST
 from simstudy.estimators.method import Method
-from simstudy.fitting.fit_functions import main_term
 from simstudy.fitting.places import within
 from simstudy.fitting.procedure import Procedure
 from simstudy.fitting.sample import Variables
 from simstudy.fitting.scope import Scope
+from simstudy.fitting.steps.fit_functions import main_term
 from simstudy.generation.batch import Batch
 from simstudy.generation.generator import describe_values
 from simstudy.generation.own_process import OwnProcess

@@ -14,8 +14,8 @@ from simstudy.estimators.method import Method
 from simstudy.estimators.registry import find_method
 from simstudy.fitting.places import within
 from simstudy.fitting.row_options import option_usage, read_row_option
+from simstudy.fitting.steps.wrapping import EXPRESSIONS, WRAPPING
 from simstudy.fitting.usage import Usage
-from simstudy.fitting.wrapping import EXPRESSIONS, WRAPPING
 from simstudy.generation.generator import describe_values
 from simstudy.jobs.options import option_value, read_option
 from simstudy.language.compiler import evaluate

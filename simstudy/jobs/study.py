@@ -20,7 +20,7 @@ from simstudy.language.conditions import describe, is_true
 from simstudy.scenario.grid import Level
 from simstudy.scenario.model import TEST_TERM, Scenario
 from simstudy.scenario.problems import MOST_SHOWN, Path, Problems
-from simstudy.scenario.sections import BROKEN
+from simstudy.scenario.sections.expressions import BROKEN
 from simstudy.user_code.r.session import keeping_r
 
 MOST_CUBE_ENTRIES = 2_000_000

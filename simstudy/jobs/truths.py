@@ -9,8 +9,8 @@ import numpy as np
 
 from simstudy.errors import InputError
 from simstudy.generation.batch import Batch
+from simstudy.language.calls.functions import CONSTANTS
 from simstudy.language.compiler import Compiler, evaluate
-from simstudy.language.functions import CONSTANTS
 from simstudy.language.rows import data_scope
 from simstudy.language.syntax import Node, names_in
 from simstudy.language.values import Value

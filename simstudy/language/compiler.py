@@ -7,14 +7,14 @@ from functools import reduce
 from typing import Any, Self
 
 from simstudy.errors import InputError, suggest
-from simstudy.language.distributions import DATA_FUNCTIONS
-from simstudy.language.functions import CONSTANTS, FUNCTIONS, OPERATORS
+from simstudy.language.calls.distributions import DATA_FUNCTIONS
+from simstudy.language.calls.functions import CONSTANTS, FUNCTIONS, OPERATORS
+from simstudy.language.calls.lookups import given_to_rows, subscripted, taken_from_rows
+from simstudy.language.calls.probabilities import PROBABILITY_FUNCTIONS, law_function
+from simstudy.language.calls.signatures import Argument, Signature, bind_to, check_range
+from simstudy.language.calls.statistics import ALONG_ROWS, ROW_FUNCTIONS, row_function
 from simstudy.language.habits import suggest_function
-from simstudy.language.lookups import given_to_rows, subscripted, taken_from_rows
-from simstudy.language.probabilities import PROBABILITY_FUNCTIONS, law_function
 from simstudy.language.rows import Units
-from simstudy.language.signatures import Argument, Signature, bind_to, check_range
-from simstudy.language.statistics import ALONG_ROWS, ROW_FUNCTIONS, row_function
 from simstudy.language.syntax import (
     Call,
     Name,

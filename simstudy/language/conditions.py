@@ -4,8 +4,8 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from simstudy.errors import InputError
+from simstudy.language.calls.functions import CONSTANTS
 from simstudy.language.compiler import NamedLevel, evaluate
-from simstudy.language.functions import CONSTANTS
 from simstudy.language.names import Vocabulary
 from simstudy.language.parser import KEYWORDS, parse_expression
 from simstudy.language.syntax import Node, Number, canonical, names_in

@@ -4,11 +4,11 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 from simstudy.errors import InputError, suggest
+from simstudy.language.calls.distributions import DATA_FUNCTIONS, RANDOM, UNMATCHED_IN_R, bind
+from simstudy.language.calls.functions import CONSTANTS
+from simstudy.language.calls.signatures import bind_to
 from simstudy.language.compiler import CALLS, SIGNATURES, call_problem, label_text
-from simstudy.language.distributions import DATA_FUNCTIONS, RANDOM, UNMATCHED_IN_R, bind
-from simstudy.language.functions import CONSTANTS
 from simstudy.language.habits import suggest_function, suggest_name
-from simstudy.language.signatures import bind_to
 from simstudy.language.syntax import Call, Name, Node, Operation, Vector, canonical, walk
 from simstudy.language.values import split_column_name
 

@@ -12,7 +12,7 @@ from simstudy.errors import InputError
 from simstudy.language.conditions import show_level
 from simstudy.present.writing import digits
 from simstudy.present.writing.mathematics import joined, marked
-from simstudy.scenario.display import Nameable, is_level, listed
+from simstudy.scenario.sections.display import Nameable, is_level, listed
 from simstudy.scenario.specs.display import DisplaySpec, Style
 from simstudy.store.manifest import Level, Manifest
 

@@ -8,7 +8,7 @@ import pandas as pd
 from simstudy.errors import InputError
 from simstudy.estimators.design import INTERCEPT, Design
 from simstudy.files.columns import place, source_of
-from simstudy.fitting.redundancy import redundant, relations
+from simstudy.fitting.columns.redundancy import redundant, relations
 from simstudy.fitting.regression import Regression
 from simstudy.fitting.sample import Sample
 from simstudy.language.formula import Formula

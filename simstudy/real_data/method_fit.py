@@ -12,8 +12,8 @@ from simstudy.estimators.inference.options import listed
 from simstudy.estimators.inspection import FirstStage, first_stages, rank_problem
 from simstudy.estimators.method import Method
 from simstudy.files.columns import source_of
-from simstudy.generation.process import ProcessError
-from simstudy.numerics.random import stream_key
+from simstudy.generation.blame import ProcessError
+from simstudy.numerics.draws.random import stream_key
 from simstudy.real_data.observed import Observed, observe
 from simstudy.real_data.own_method import OwnMethod, Unread
 from simstudy.real_data.requests import Request

@@ -13,10 +13,10 @@ from simstudy.files import columns as table
 from simstudy.fitting.procedure import Procedure
 from simstudy.fitting.sample import Sample
 from simstudy.fitting.scope import Scope
-from simstudy.fitting.steps import Masks
+from simstudy.fitting.steps.sequence import Masks
 from simstudy.language.formula.terms import is_basis
 from simstudy.numerics.arrays import Booleans
-from simstudy.numerics.random import stream_key
+from simstudy.numerics.draws.random import stream_key
 from simstudy.real_data.checks import check_levels, check_values, dropped_columns, open_end_notes
 from simstudy.real_data.variables import Columns, read_columns
 from simstudy.scenario.estimator_model import Estimator

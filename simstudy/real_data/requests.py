@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 from simstudy.errors import InputError
 from simstudy.estimators.method import Method
 from simstudy.estimators.registry import find_method
-from simstudy.fitting.wrapping import EXPRESSIONS
+from simstudy.fitting.steps.wrapping import EXPRESSIONS
 from simstudy.jobs.plans import plan_in_cell, read_plan
 from simstudy.language.fit_calls import BY_TERM
 from simstudy.language.formula import Formula, parse_formula
 from simstudy.language.names import Vocabulary
 from simstudy.real_data.own_method import OwnMethod
 from simstudy.scenario.estimator_model import Estimator
-from simstudy.scenario.estimators import read_estimator
 from simstudy.scenario.problems import Places, Problems
+from simstudy.scenario.sections.estimators import read_estimator
 
 Name = str | Callable[..., Any]
 Methods = Name | Sequence[Name] | Mapping[str, Mapping[str, Any]] | None

@@ -13,10 +13,10 @@ from simstudy.files.days import days
 from simstudy.fitting.sample import Sample, Variables
 from simstudy.fitting.usage import Usage, usage
 from simstudy.jobs.plans import method_of, row_option_usage
+from simstudy.language.calls.functions import CONSTANTS
 from simstudy.language.fit_calls import data_parts, possible_labels
 from simstudy.language.formula import Formula
 from simstudy.language.formula.terms import wrapped
-from simstudy.language.functions import CONSTANTS
 from simstudy.numerics.arrays import Booleans, Floats, Words
 from simstudy.scenario.estimator_model import Estimator
 

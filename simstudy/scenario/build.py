@@ -8,14 +8,14 @@ from typing import Any
 from simstudy.errors import InputError, suggest
 from simstudy.language.conditions import is_true
 from simstudy.language.names import Vocabulary
-from simstudy.scenario import display, expect
-from simstudy.scenario.estimators import read_estimators
 from simstudy.scenario.grid import read_grid
 from simstudy.scenario.measures import checks as measures
 from simstudy.scenario.model import TEST_TERM, Cell, Recipe, Scenario
 from simstudy.scenario.problems import Problems
 from simstudy.scenario.schema import ScenarioSpec, read_spec
-from simstudy.scenario.sections import (
+from simstudy.scenario.sections import display, expect
+from simstudy.scenario.sections.estimators import read_estimators
+from simstudy.scenario.sections.expressions import (
     BROKEN,
     checked,
     declared_names,
@@ -23,7 +23,7 @@ from simstudy.scenario.sections import (
     read_lines,
     read_parameters,
 )
-from simstudy.scenario.structure import read_keep, read_units
+from simstudy.scenario.sections.structure import read_keep, read_units
 
 
 def build_scenario(

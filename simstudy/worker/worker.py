@@ -19,8 +19,8 @@ from simstudy.jobs.jobs import Fit, Job, Outcome, Piece, Task
 from simstudy.jobs.truths import truth_function
 from simstudy.language.conditions import describe
 from simstudy.numerics.arrays import Floats
+from simstudy.numerics.draws.random import seeds, stream_key
 from simstudy.numerics.memory import keep_freed_memory
-from simstudy.numerics.random import seeds, stream_key
 from simstudy.scenario.estimator_model import Estimator
 from simstudy.store.replicates import Replicates
 from simstudy.worker.own_estimator import OwnEstimator

@@ -14,7 +14,7 @@ from scipy import stats
 from support.awkward_studies import HOSTILE, bring_in, replicates, tables
 
 import simstudy
-from simstudy.api.reproduce import compare
+from simstudy.api.checking.reproduce import compare
 from simstudy.errors import InputError
 from simstudy.present.plots import style
 from simstudy.present.plots.kinds.drawing import KINDS

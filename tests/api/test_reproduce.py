@@ -5,7 +5,7 @@ from support.regression_study import regression_study
 from typer.testing import CliRunner
 
 import simstudy
-from simstudy.api.reproduce import compare
+from simstudy.api.checking.reproduce import compare
 from simstudy.api.scenarios import load
 from simstudy.errors import InputError
 from simstudy.present.findings.comparison import comparison_report

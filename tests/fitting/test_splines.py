@@ -7,7 +7,7 @@ import pytest
 from support.bound import columns_of, layout_of, sample_of
 
 from simstudy.errors import InputError
-from simstudy.fitting.layout import Layout
+from simstudy.fitting.columns.layout import Layout
 from simstudy.fitting.sample import Variables
 from simstudy.fitting.scope import Scope
 from simstudy.language.formula import parse_formula

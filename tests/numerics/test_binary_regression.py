@@ -6,8 +6,8 @@ from scipy.optimize import linprog
 from scipy.special import expit, log_ndtr
 from scipy.stats import norm
 
-from simstudy.numerics.binary_regression import fit_binary
-from simstudy.numerics.projection import cross, orthonormalise
+from simstudy.numerics.algebra.projection import cross, orthonormalise
+from simstudy.numerics.glm.binary_regression import fit_binary
 
 each_link = pytest.mark.parametrize("probit", [False, True])
 

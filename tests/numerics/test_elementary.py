@@ -4,8 +4,8 @@ from scipy import stats
 from scipy.special import erfcx
 
 from simstudy.numerics import elementary
+from simstudy.numerics.draws.poisson import add_inverted
 from simstudy.numerics.jit import kernel
-from simstudy.numerics.poisson import add_inverted
 
 WIDE = np.geomspace(1e-200, 1e200, 2001)
 PEERS = {

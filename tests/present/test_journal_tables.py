@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from typer.testing import CliRunner
 
 import simstudy
-from simstudy.api.paper import paper
-from simstudy.api.table import render
+from simstudy.api.showing.paper import paper
+from simstudy.api.showing.table import render
 from simstudy.cli.app import app
 from simstudy.errors import InputError
 from simstudy.present.writing import escaping

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from simstudy.fitting.layout import Layout
+from simstudy.fitting.columns.layout import Layout
 from simstudy.fitting.sample import Sample, Variables
 from simstudy.fitting.scope import Scope
 from simstudy.language.formula import parse_formula

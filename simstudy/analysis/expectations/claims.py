@@ -15,9 +15,9 @@ from simstudy.errors import InputError
 from simstudy.language.compiler import evaluate
 from simstudy.language.conditions import describe, show_level
 from simstudy.language.parser import parse_expression
-from simstudy.scenario.expect import Levels, cells_of, steps
 from simstudy.scenario.measure_names import MCSE, TEST
 from simstudy.scenario.model import Scenario
+from simstudy.scenario.sections.expect import Levels, cells_of, steps
 from simstudy.scenario.specs.expect import ABSOLUTE, TRENDS, Expectation
 
 _ORDERINGS = dict(zip(TRENDS, ("above", "below"), strict=True))

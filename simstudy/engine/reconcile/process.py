@@ -6,8 +6,8 @@ from simstudy.engine.description import data_key
 from simstudy.engine.own_code import code_changes
 from simstudy.engine.reconcile.comparing import Pair, differences
 from simstudy.generation.generator import Generator
+from simstudy.language.calls.functions import FUNCTIONS
 from simstudy.language.conditions import describe
-from simstudy.language.functions import FUNCTIONS
 from simstudy.language.parser import parse_expression
 from simstudy.language.syntax import Call, Name, walk
 from simstudy.store.manifest import Manifest

@@ -8,7 +8,7 @@ import numpy as np
 
 from simstudy.engine.reconcile.comparing import Pair
 from simstudy.errors import InputError
-from simstudy.generation.process import ProcessError, blamed_on
+from simstudy.generation.blame import ProcessError, blamed_on
 from simstudy.jobs.jobs import Job
 from simstudy.jobs.study import Study
 from simstudy.jobs.truths import replicate_truths

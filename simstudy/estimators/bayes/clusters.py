@@ -33,8 +33,8 @@ from simstudy.estimators.bayes.state import (
     Subjects,
 )
 from simstudy.numerics.arrays import Floats, Integers, Words
+from simstudy.numerics.draws.random import fill_uniform, gamma, normal, uniform
 from simstudy.numerics.jit import inner_kernel
-from simstudy.numerics.random import fill_uniform, gamma, normal, uniform
 
 _ROOT_HALF = math.sqrt(0.5)
 # Keeps a choice open to a subject whose likelihood underflows in every cluster.

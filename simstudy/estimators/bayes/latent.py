@@ -18,8 +18,8 @@ from simstudy.estimators.bayes.state import (
     Subjects,
 )
 from simstudy.numerics.arrays import Floats, Integers
+from simstudy.numerics.draws.random import fill_uniform, gamma
 from simstudy.numerics.jit import inner_kernel, summing_kernel
-from simstudy.numerics.random import fill_uniform, gamma
 
 # X less its slopes' terms; the terms of Y's slopes; Y's conditional mean and reciprocal SD.
 NET_X, FITTED_Y, MEAN, INVERSE_SD = range(4)

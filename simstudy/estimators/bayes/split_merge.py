@@ -30,8 +30,8 @@ from simstudy.estimators.bayes.state import (
     Subjects,
 )
 from simstudy.numerics.arrays import Floats, Words
+from simstudy.numerics.draws.random import gamma, normal, uniform
 from simstudy.numerics.jit import inner_kernel
-from simstudy.numerics.random import gamma, normal, uniform
 
 SPLIT_SIZE = 6
 # The rows of ``family``, and of the likelihoods of its three clusters.

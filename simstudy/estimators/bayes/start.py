@@ -17,7 +17,7 @@ from simstudy.estimators.bayes.state import (
 )
 from simstudy.estimators.survival.censored_data import CensoredData
 from simstudy.numerics.arrays import Floats
-from simstudy.numerics.random import new_state
+from simstudy.numerics.draws.random import new_state
 
 # The outermost chains start this many standard errors, or this factor, from least squares.
 _DISPERSION = 3.0

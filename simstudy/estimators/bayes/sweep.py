@@ -21,8 +21,8 @@ from simstudy.estimators.bayes.parameters import (
 from simstudy.estimators.bayes.split_merge import SPLIT_SIZE, describe_pair, split_or_merge
 from simstudy.estimators.bayes.state import CLUSTER_PARAMETERS, Chain, Priors, Subjects
 from simstudy.numerics.arrays import Floats
+from simstudy.numerics.draws.random import uniform
 from simstudy.numerics.jit import inner_kernel
-from simstudy.numerics.random import uniform
 
 # A record ends with each stage's slopes by column. For one cluster, its parameters come first.
 # For a mixture: a random pair of clusters as a split, their members (0 if there is no pair), the

@@ -8,9 +8,9 @@ import numpy as np
 from simstudy.estimators.binary_checks import not_binary, not_fitted
 from simstudy.estimators.design import Design
 from simstudy.estimators.estimates import Estimates, Scores, Variance, wald_limits
+from simstudy.numerics.algebra.projection import cross, inverse_or_nan, orthonormalise
 from simstudy.numerics.arrays import Booleans, Floats
-from simstudy.numerics.binary_regression import fit_binary
-from simstudy.numerics.projection import cross, inverse_or_nan, orthonormalise
+from simstudy.numerics.glm.binary_regression import fit_binary
 
 Link = Literal["logit", "probit"]
 

@@ -17,8 +17,8 @@ from simstudy.estimators.estimates import Estimates
 from simstudy.estimators.linear.factor import factorise
 from simstudy.estimators.linear.k_class import fixed_kappa
 from simstudy.estimators.method import few_spare_instruments, identified, method
+from simstudy.numerics.algebra.projection import cross, orthonormalise, project
 from simstudy.numerics.arrays import Floats
-from simstudy.numerics.projection import cross, orthonormalise, project
 
 StandardErrors = Literal["sandwich", "murphy_topel", "naive"]
 

@@ -18,8 +18,8 @@ from simstudy.estimators.double_robust.working_models import (
     variables,
 )
 from simstudy.estimators.estimates import Estimates, Scores, Variance, wald
+from simstudy.numerics.algebra.projection import cross, inverse_or_nan, project, weighted_fit
 from simstudy.numerics.arrays import Floats
-from simstudy.numerics.projection import cross, inverse_or_nan, project, weighted_fit
 
 StandardErrors = Literal["naive", "sandwich"]
 

@@ -35,7 +35,7 @@ from simstudy.estimators.double_robust.working_models import (
 )
 from simstudy.estimators.estimates import Estimates
 from simstudy.estimators.method import endogenous_terms, method
-from simstudy.numerics.projection import orthonormalise
+from simstudy.numerics.algebra.projection import orthonormalise
 
 Probability = Annotated[float, Field(gt=0, lt=1)] | None
 Passes = Annotated[int, Field(ge=1, le=1000)] | None

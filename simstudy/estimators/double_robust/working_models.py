@@ -14,9 +14,9 @@ from simstudy.estimators.binary_checks import not_binary, not_fitted
 from simstudy.estimators.design import Design
 from simstudy.estimators.double_robust.roles import as_products
 from simstudy.estimators.linear.k_class import fixed_kappa
+from simstudy.numerics.algebra.projection import cross, orthonormalise, project, weighted_fit
 from simstudy.numerics.arrays import Booleans, Floats
-from simstudy.numerics.binary_regression import fit_binary
-from simstudy.numerics.projection import cross, orthonormalise, project, weighted_fit
+from simstudy.numerics.glm.binary_regression import fit_binary
 
 Failures = dict[str, Booleans]
 

@@ -17,10 +17,10 @@ from simstudy.estimators.columns import (
 )
 from simstudy.estimators.design import Design
 from simstudy.estimators.glm.families import FAMILIES, LINKS
+from simstudy.numerics.algebra.newton import CONVERGED, DIVERGED, UNFINISHED, UNSTARTED
+from simstudy.numerics.algebra.predictors import coordinates, weighted_sums
 from simstudy.numerics.arrays import Floats
 from simstudy.numerics.glm.fitting import Fit, Sample, fit_glm
-from simstudy.numerics.newton import CONVERGED, DIVERGED, UNFINISHED, UNSTARTED
-from simstudy.numerics.predictors import coordinates, weighted_sums
 
 # The overdispersion times the mean, below which a negative binomial is the Poisson model.
 _NEGLIGIBLE = 1e-6

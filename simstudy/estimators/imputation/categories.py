@@ -9,12 +9,12 @@ import math
 import numpy as np
 
 from simstudy.estimators.imputation.linear import list_rows
+from simstudy.numerics.algebra.linear_algebra import cholesky, solve_factored, solve_transposed
+from simstudy.numerics.algebra.predictors import weighted_dot
+from simstudy.numerics.algebra.projection import add_multiple, dot
 from simstudy.numerics.arrays import Floats, Integers, Words
+from simstudy.numerics.draws.random import normal, uniform
 from simstudy.numerics.jit import kernel
-from simstudy.numerics.linear_algebra import cholesky, solve_factored, solve_transposed
-from simstudy.numerics.predictors import weighted_dot
-from simstudy.numerics.projection import add_multiple, dot
-from simstudy.numerics.random import normal, uniform
 
 _MOST_STEPS = 50
 # The squared length of a step, in standard errors, at which the search ends.

@@ -13,8 +13,8 @@ from simstudy.estimators.imputation.options import Options, Request
 from simstudy.estimators.imputation.pooling import pool
 from simstudy.estimators.imputation.techniques import describe_gaps, distinct_values
 from simstudy.numerics.arrays import Booleans, Floats, Integers, Words
+from simstudy.numerics.draws.random import next_word, start_stream, stream_key
 from simstudy.numerics.jit import kernel
-from simstudy.numerics.random import next_word, start_stream, stream_key
 
 # Copies are made in batches of about so many values, and kept for other estimators if they are few.
 _BATCH_VALUES = 1_000_000

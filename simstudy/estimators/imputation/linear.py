@@ -9,12 +9,12 @@ import math
 
 import numpy as np
 
+from simstudy.numerics.algebra.linear_algebra import SINGULAR, cholesky, solve_factored
+from simstudy.numerics.algebra.predictors import weighted_dot
+from simstudy.numerics.algebra.projection import add_multiple, dot
 from simstudy.numerics.arrays import Booleans, Floats, Integers, Words
+from simstudy.numerics.draws.random import exponential, gamma, normal, uniform
 from simstudy.numerics.jit import kernel
-from simstudy.numerics.linear_algebra import SINGULAR, cholesky, solve_factored
-from simstudy.numerics.predictors import weighted_dot
-from simstudy.numerics.projection import add_multiple, dot
-from simstudy.numerics.random import exponential, gamma, normal, uniform
 
 # Where a copy's coefficients come from.
 ESTIMATED, POSTERIOR, BOOTSTRAP = range(3)

@@ -7,9 +7,9 @@ import numpy as np
 
 from simstudy.estimators.design import Design
 from simstudy.estimators.inference.groups import Groups, groups_of
+from simstudy.numerics.algebra.projection import COLLINEAR
 from simstudy.numerics.arrays import Booleans, Floats, Integers
 from simstudy.numerics.jit import helper_kernel, kernel
-from simstudy.numerics.projection import COLLINEAR
 
 MOST_INDICATORS = 300
 _MOST_ITERATIONS = 10_000

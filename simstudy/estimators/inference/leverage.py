@@ -13,9 +13,9 @@ import numpy as np
 
 from simstudy.estimators.inference.groups import Groups
 from simstudy.estimators.inference.sums import combine, products, transposed
+from simstudy.numerics.algebra.projection import add_multiple, dot
 from simstudy.numerics.arrays import Floats, Integers
 from simstudy.numerics.jit import helper_kernel, inner_kernel, kernel
-from simstudy.numerics.projection import add_multiple, dot
 
 # A direction with this leverage is fitted exactly. It has no residual, and is left out.
 FULL_LEVERAGE = 1 - 1e-9

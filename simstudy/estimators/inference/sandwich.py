@@ -11,8 +11,8 @@ from simstudy.estimators.inference import absorption, leverage
 from simstudy.estimators.inference.groups import Groups, groups_of, units_of
 from simstudy.estimators.inference.options import CLUSTER_ERRORS, ROW_ERRORS, WITH_LEVERAGE, Plan
 from simstudy.estimators.inference.sums import combine, products, transposed
+from simstudy.numerics.algebra.projection import orthonormalise
 from simstudy.numerics.arrays import Booleans, Floats, Integers
-from simstudy.numerics.projection import orthonormalise
 
 _FULL_LEVERAGE = "a row has leverage 1, so the standard errors leave out its error"
 

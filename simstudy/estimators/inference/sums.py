@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from simstudy.numerics.algebra.projection import dot
 from simstudy.numerics.arrays import Floats, Integers
 from simstudy.numerics.jit import kernel
-from simstudy.numerics.projection import dot
 
 
 def combine(matrices: Floats, rows: Floats) -> Floats:

@@ -11,9 +11,9 @@ from simstudy.estimators.inference.absorption import absorbed_parameters
 from simstudy.estimators.inference.hypothesis import Hypothesis, read_hypothesis
 from simstudy.estimators.inference.options import DF_WORDS, Plan
 from simstudy.estimators.inference.sandwich import Sandwich
+from simstudy.numerics.algebra.linear_algebra import cholesky, solve_lower
 from simstudy.numerics.arrays import Booleans, Floats
 from simstudy.numerics.jit import kernel
-from simstudy.numerics.linear_algebra import cholesky, solve_lower
 
 _SINGULAR = 1e-10
 

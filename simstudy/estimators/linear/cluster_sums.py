@@ -21,10 +21,10 @@ from simstudy.estimators.linear.transform import transformed
 from simstudy.estimators.resampling.bootstrap import Draws, is_joint
 from simstudy.estimators.resampling.copies import draw_units, sampling_units, streams
 from simstudy.estimators.resampling.multipliers import draw_multipliers
+from simstudy.numerics.algebra.linear_algebra import cholesky, solve_factored
 from simstudy.numerics.arrays import Floats, Integers, Words
+from simstudy.numerics.draws.random import next_word, start_stream
 from simstudy.numerics.jit import helper_kernel, kernel
-from simstudy.numerics.linear_algebra import cholesky, solve_factored
-from simstudy.numerics.random import next_word, start_stream
 
 # The whole sample's X'X is the identity, so a resample's with a smaller pivot is singular.
 _LEAST_PIVOT = 1e-5

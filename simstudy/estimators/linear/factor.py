@@ -11,10 +11,10 @@ import numpy as np
 
 from simstudy.estimators.design import INTERCEPT, Design
 from simstudy.estimators.linear.transform import Transformed, free_rows
+from simstudy.numerics.algebra.linear_algebra import cholesky
+from simstudy.numerics.algebra.projection import orthonormalise
 from simstudy.numerics.arrays import Booleans, Floats, Integers
 from simstudy.numerics.jit import inner_kernel, kernel, summing_kernel
-from simstudy.numerics.linear_algebra import cholesky
-from simstudy.numerics.projection import orthonormalise
 
 # Cross-products lose the digits that earlier columns explain. Beyond four, as for a covariate
 # near 1e6, the replicate is orthogonalised row by row instead.

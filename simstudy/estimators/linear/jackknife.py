@@ -11,8 +11,8 @@ from simstudy.estimators.linear.k_class import fixed_kappa
 from simstudy.estimators.linear.methods import INSTRUMENTED, no_moments
 from simstudy.estimators.linear.transform import root_weights, transformed
 from simstudy.estimators.method import identified, method
+from simstudy.numerics.algebra.projection import orthonormalise
 from simstudy.numerics.arrays import Booleans, Floats
-from simstudy.numerics.projection import orthonormalise
 
 _FULL_LEVERAGE = 1 - 1e-8
 

@@ -12,10 +12,10 @@ from simstudy.estimators.design import Design
 from simstudy.estimators.estimates import Estimates, critical_value, critical_values
 from simstudy.estimators.linear.factor import Factor, collinearity, factorise
 from simstudy.estimators.linear.transform import free_rows
+from simstudy.numerics.algebra.linear_algebra import SINGULAR, cholesky, invert_lower
+from simstudy.numerics.algebra.projection import COLLINEAR
 from simstudy.numerics.arrays import Booleans, Floats, Integers
 from simstudy.numerics.jit import inner_kernel, kernel
-from simstudy.numerics.linear_algebra import SINGULAR, cholesky, invert_lower
-from simstudy.numerics.projection import COLLINEAR
 
 
 def fixed_kappa(design: Design, kappa: float) -> Estimates:

@@ -12,10 +12,10 @@ from simstudy.estimators.inference.sums import combine, transposed
 from simstudy.estimators.linear.factor import factorise, separate_columns, stack_one
 from simstudy.estimators.linear.k_class import fixed_kappa
 from simstudy.estimators.linear.transform import root_weights
+from simstudy.numerics.algebra.linear_algebra import invert_lower
+from simstudy.numerics.algebra.projection import inverse_or_nan
 from simstudy.numerics.arrays import Booleans, Floats, Integers
 from simstudy.numerics.jit import inner_kernel, kernel, summing_kernel
-from simstudy.numerics.linear_algebra import invert_lower
-from simstudy.numerics.projection import inverse_or_nan
 
 
 def to_basis(design: Design) -> Floats:

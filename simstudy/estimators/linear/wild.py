@@ -24,9 +24,9 @@ from simstudy.estimators.linear.transform import root_weights, transformed
 from simstudy.estimators.resampling import bootstrap
 from simstudy.estimators.resampling.copies import over_copies, streams, unit_failures
 from simstudy.estimators.resampling.multipliers import draw_multipliers
+from simstudy.numerics.algebra.projection import inverse_or_nan
 from simstudy.numerics.arrays import Floats, Integers, Words
 from simstudy.numerics.jit import helper_kernel, kernel
-from simstudy.numerics.projection import inverse_or_nan
 
 
 def wild_least_squares(design: Design, fit: Fitter, plan: Plan) -> Estimates:

@@ -32,7 +32,7 @@ from simstudy.estimators.method import (
     one_instrument,
 )
 from simstudy.estimators.option_forms import should_be
-from simstudy.numerics.linear_algebra import SINGULAR
+from simstudy.numerics.algebra.linear_algebra import SINGULAR
 
 _Above = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 _Below = Annotated[float, Field(le=0, allow_inf_nan=False)]

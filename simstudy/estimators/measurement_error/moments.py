@@ -12,9 +12,9 @@ import numpy as np
 
 from simstudy.estimators.design import Design
 from simstudy.estimators.measurement_error.equations import AVERAGES, PRODUCTS
+from simstudy.numerics.algebra.linear_algebra import SINGULAR, cholesky, solve_factored
 from simstudy.numerics.arrays import Booleans, Floats, Integers
 from simstudy.numerics.jit import kernel, summing_kernel
-from simstudy.numerics.linear_algebra import SINGULAR, cholesky, solve_factored
 
 _FINE, _NOT_BINARY, _SMALL_ARM, _COLLINEAR, _NOT_FINITE = range(5)
 

@@ -24,9 +24,9 @@ from simstudy.estimators.mixed.nested import IN_LME4, nested
 from simstudy.estimators.mixed.profile import FLAT, MixedFit, Rows, Structure, maximise
 from simstudy.estimators.mixed.satterthwaite import Satterthwaite
 from simstudy.estimators.mixed.slopes import components, slopes
+from simstudy.numerics.algebra.newton import CONVERGED, DIVERGED
+from simstudy.numerics.algebra.predictors import weighted_sums
 from simstudy.numerics.arrays import Floats
-from simstudy.numerics.newton import CONVERGED, DIVERGED
-from simstudy.numerics.predictors import weighted_sums
 
 _MOST_COEFFICIENTS = 8
 # A residual variance below this share of that of least squares is rounding error.

@@ -13,10 +13,10 @@ import numpy as np
 from simstudy.estimators.columns import Failures, in_any_row
 from simstudy.estimators.design import Design
 from simstudy.estimators.mixed.profile import Rows, Structure
+from simstudy.numerics.algebra.predictors import weighted_dot
 from simstudy.numerics.arrays import Floats, Integers
 from simstudy.numerics.elementary import log
 from simstudy.numerics.jit import helper_kernel, row_of
-from simstudy.numerics.predictors import weighted_dot
 from simstudy.numerics.ranking import Ranks
 
 IN_LME4 = 'lme4 can, as method: "lme4::lmer"'

@@ -16,12 +16,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simstudy.estimators.columns import to_terms
-from simstudy.numerics.arrays import Booleans, Floats, Integers
-from simstudy.numerics.jit import batch_kernel, helper_kernel
-from simstudy.numerics.linear_algebra import (
+from simstudy.numerics.algebra.linear_algebra import (
     cholesky,
 )
-from simstudy.numerics.newton import Search, advance, begin, finish, new_search
+from simstudy.numerics.algebra.newton import Search, advance, begin, finish, new_search
+from simstudy.numerics.arrays import Booleans, Floats, Integers
+from simstudy.numerics.jit import batch_kernel, helper_kernel
 
 # A parameter this near zero is zero. Its variance is a millionth of that of a group's mean.
 _ZERO = 1e-3

@@ -14,11 +14,11 @@ import numpy as np
 from simstudy.estimators.columns import Failures, checked_basis, to_terms
 from simstudy.estimators.design import Design, RandomTerm
 from simstudy.estimators.mixed.profile import Rows, Structure
+from simstudy.numerics.algebra.predictors import weighted_dot, weighted_sums
+from simstudy.numerics.algebra.projection import add_multiple, dot
 from simstudy.numerics.arrays import Floats, Integers
 from simstudy.numerics.elementary import log
 from simstudy.numerics.jit import helper_kernel, row_of
-from simstudy.numerics.predictors import weighted_dot, weighted_sums
-from simstudy.numerics.projection import add_multiple, dot
 from simstudy.numerics.ranking import Ranks
 
 # Within a group, a column with less than this share of its own adds nothing, as with a single row.

@@ -8,9 +8,9 @@ import numpy as np
 from simstudy.estimators.design import Design
 from simstudy.estimators.inference.groups import grouped, groups_of, units_of
 from simstudy.numerics.arrays import Booleans, Floats, Integers, Words
+from simstudy.numerics.draws.random import next_word, start_stream, stream_key, uniforms
 from simstudy.numerics.jit import inner_kernel, kernel
 from simstudy.numerics.memory import keep_freed_memory
-from simstudy.numerics.random import next_word, start_stream, stream_key, uniforms
 
 Statistic = Callable[[Design], Floats]
 Maker = Callable[[Integers, Integers], Design]

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from simstudy.numerics.arrays import Floats, Words
+from simstudy.numerics.draws.random import next_word, normal, start_stream, uniform
 from simstudy.numerics.jit import inner_kernel
-from simstudy.numerics.random import next_word, normal, start_stream, uniform
 
 _GOLDEN = (1 + math.sqrt(5)) / 2
 

@@ -20,8 +20,8 @@ from simstudy.estimators.resampling.copies import (
     unit_failures,
 )
 from simstudy.numerics.arrays import Booleans, Floats, Integers, Words
+from simstudy.numerics.draws.random import next_word, start_stream, uniform
 from simstudy.numerics.jit import kernel
-from simstudy.numerics.random import next_word, start_stream, uniform
 
 # Statistics that are equal in exact arithmetic differ by rounding.
 _TIED = 1e-9

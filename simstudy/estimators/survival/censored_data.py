@@ -6,9 +6,9 @@ import numpy as np
 
 from simstudy.estimators.design import Design
 from simstudy.estimators.estimates import any_of
+from simstudy.numerics.algebra.linear_algebra import SINGULAR, cholesky
 from simstudy.numerics.arrays import Booleans, Floats, Integers
 from simstudy.numerics.jit import kernel
-from simstudy.numerics.linear_algebra import SINGULAR, cholesky
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,9 +9,7 @@ import math
 import numpy as np
 
 from simstudy.estimators.survival.error_laws import log_density, log_probability
-from simstudy.numerics.arrays import Booleans, Floats, Integers
-from simstudy.numerics.jit import inner_kernel, kernel
-from simstudy.numerics.newton import (
+from simstudy.numerics.algebra.newton import (
     CONVERGED,
     Search,
     advance,
@@ -20,6 +18,8 @@ from simstudy.numerics.newton import (
     invert_information,
     new_search,
 )
+from simstudy.numerics.arrays import Booleans, Floats, Integers
+from simstudy.numerics.jit import inner_kernel, kernel
 
 _TOLERANCE = 1e-14
 # An interval narrower than this, in SDs, has a probability that the density gives more exactly.

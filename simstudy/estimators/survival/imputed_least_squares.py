@@ -6,8 +6,8 @@ from simstudy.estimators.design import Design, without_instruments
 from simstudy.estimators.estimates import Estimates, any_of, wald_limits
 from simstudy.estimators.method import method
 from simstudy.estimators.survival.censored_data import censored_data, uncentre
+from simstudy.numerics.algebra.linear_algebra import SINGULAR
 from simstudy.numerics.arrays import Booleans, Floats
-from simstudy.numerics.linear_algebra import SINGULAR
 
 _MOST_ITERATIONS = 512
 # The root mean square change in the fitted values, as a share of the outcome's.

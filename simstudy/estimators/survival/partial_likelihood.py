@@ -7,11 +7,18 @@ import numpy as np
 
 from simstudy.estimators.survival.risk_sets import RiskSets
 from simstudy.estimators.survival.risk_sums import sum_at_risk, sum_while_at_risk
+from simstudy.numerics.algebra.newton import (
+    Search,
+    advance,
+    begin,
+    finish,
+    invert_information,
+    new_search,
+)
+from simstudy.numerics.algebra.predictors import accumulate, predict, weighted_dot
 from simstudy.numerics.arrays import Booleans, Floats, Integers
 from simstudy.numerics.elementary import LARGEST_EXPONENT, exp, log
 from simstudy.numerics.jit import batch_kernel, helper_kernel, row_of
-from simstudy.numerics.newton import Search, advance, begin, finish, invert_information, new_search
-from simstudy.numerics.predictors import accumulate, predict, weighted_dot
 
 # Information is a difference of two sums. Less than this share of them is rounding error.
 _CANCELLED = 1e-13

@@ -20,7 +20,7 @@ from simstudy.estimators.estimates import Estimates, Scores, Variance, wald
 from simstudy.estimators.method import Options, Variable, method
 from simstudy.estimators.survival import partial_likelihood, weibull_likelihood
 from simstudy.estimators.survival.risk_sets import follow_up, risk_sets, survival_outcome
-from simstudy.numerics.newton import CONVERGED, UNSTARTED
+from simstudy.numerics.algebra.newton import CONVERGED, UNSTARTED
 
 _TRAITS: dict[str, Any] = {
     **dict.fromkeys(("censoring", "entry", "offset", "weights", "ragged"), True),

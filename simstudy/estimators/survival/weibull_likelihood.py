@@ -8,12 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from simstudy.numerics.algebra.newton import (
+    Search,
+    advance,
+    begin,
+    finish,
+    invert_information,
+    new_search,
+)
+from simstudy.numerics.algebra.predictors import accumulate, coordinates, predict, weighted_sums
+from simstudy.numerics.algebra.projection import dot
 from simstudy.numerics.arrays import Booleans, Floats, Integers
 from simstudy.numerics.elementary import exp, log
 from simstudy.numerics.jit import batch_kernel, helper_kernel, row_of
-from simstudy.numerics.newton import Search, advance, begin, finish, invert_information, new_search
-from simstudy.numerics.predictors import accumulate, coordinates, predict, weighted_sums
-from simstudy.numerics.projection import dot
 
 
 class WeibullData(NamedTuple):

@@ -8,9 +8,9 @@ import numpy as np
 from simstudy.errors import InputError
 from simstudy.generation.line_compiler import LineCompiler
 from simstudy.generation.tile import Tile
-from simstudy.language.functions import OPERATORS
-from simstudy.language.signatures import bind_to
-from simstudy.language.statistics import ROW_FUNCTIONS, setting
+from simstudy.language.calls.functions import OPERATORS
+from simstudy.language.calls.signatures import bind_to
+from simstudy.language.calls.statistics import ROW_FUNCTIONS, setting
 from simstudy.language.syntax import Call, Name, Node, Operation
 from simstudy.language.values import ROWS, Value, constant
 from simstudy.numerics.arrays import Floats, Integers

@@ -5,8 +5,8 @@ from typing import Any
 
 from simstudy.errors import InputError
 from simstudy.generation.blame import blamed_on
+from simstudy.language.calls.distributions import RANDOM
 from simstudy.language.compiler import NamedLevel
-from simstudy.language.distributions import RANDOM
 from simstudy.language.syntax import Call, Name, Node
 from simstudy.language.values import split_column_name
 from simstudy.scenario.model import Line, Recipe

@@ -4,8 +4,8 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
+from simstudy.language.calls.distributions import DATA_FUNCTIONS, bind
 from simstudy.language.compiler import Compiler, NamedLevel
-from simstudy.language.distributions import DATA_FUNCTIONS, bind
 from simstudy.language.parser import COMPARISONS, KEYWORDS
 from simstudy.language.syntax import Call, Name, Node, Number, Operation
 from simstudy.numerics.arrays import Floats

@@ -11,9 +11,9 @@ from simstudy.generation.structure.autoregression import Depends, autoregression
 from simstudy.generation.structure.step_compiler import StepCompiler
 from simstudy.generation.structure.stepping import Plan
 from simstudy.generation.tile import Tile
+from simstudy.language.calls.signatures import bind_to
 from simstudy.language.compiler import SIGNATURES
 from simstudy.language.rows import by_column
-from simstudy.language.signatures import bind_to
 from simstudy.language.syntax import Call, Node, walk
 from simstudy.language.values import Value
 from simstudy.scenario.model import Line

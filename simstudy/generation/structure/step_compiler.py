@@ -5,12 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from simstudy.errors import InputError
-from simstudy.generation.kernels import SEEDED_LAWS, fill_from_uniforms
+from simstudy.generation.draws.kernels import SEEDED_LAWS, fill_from_uniforms
+from simstudy.generation.draws.streams import successes
 from simstudy.generation.line_compiler import LineCompiler
-from simstudy.generation.streams import successes
 from simstudy.generation.structure.autoregression import Depends, Lag
 from simstudy.generation.structure.stepping import AT_ONE_TIME, Plan, Step
-from simstudy.language.statistics import ALONG_ROWS, ROW_FUNCTIONS, setting
+from simstudy.language.calls.statistics import ALONG_ROWS, ROW_FUNCTIONS, setting
 from simstudy.language.syntax import Call, Name, Node
 from simstudy.language.values import ROWS, Value, apply, common_shape, constant
 from simstudy.numerics.arrays import Floats

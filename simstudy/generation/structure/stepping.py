@@ -21,7 +21,7 @@ from simstudy.errors import InputError
 from simstudy.generation.blame import ProcessError
 from simstudy.generation.structure.autoregression import Lag
 from simstudy.generation.tile import Tile
-from simstudy.language.lookups import one_a_group
+from simstudy.language.calls.lookups import one_a_group
 from simstudy.language.values import Value
 from simstudy.numerics.arrays import Floats, Integers
 from simstudy.numerics.groups import Groups

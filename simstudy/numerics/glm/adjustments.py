@@ -9,13 +9,13 @@ from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
+from simstudy.numerics.algebra.linear_algebra import SINGULAR, cholesky
+from simstudy.numerics.algebra.newton import Search
+from simstudy.numerics.algebra.projection import add_multiple, dot
 from simstudy.numerics.arrays import Floats
 from simstudy.numerics.elementary import exp, log1p
 from simstudy.numerics.glm.likelihoods import MEANS
 from simstudy.numerics.jit import formula_kernel, helper_kernel
-from simstudy.numerics.linear_algebra import SINGULAR, cholesky
-from simstudy.numerics.newton import Search
-from simstudy.numerics.projection import add_multiple, dot
 
 # Counts below this are summed term by term, and larger ones by Euler and Maclaurin's formula.
 SMALL_COUNTS = 64

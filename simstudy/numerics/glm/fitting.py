@@ -7,16 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from simstudy.numerics.algebra.linear_algebra import SINGULAR, cholesky, invert_factored
+from simstudy.numerics.algebra.newton import Search, advance, begin, finish, new_search
+from simstudy.numerics.algebra.predictors import accumulate, predict
+from simstudy.numerics.algebra.projection import weighted_products
 from simstudy.numerics.arrays import Booleans, Floats, Integers
 from simstudy.numerics.elementary import exp
 from simstudy.numerics.glm import adjustments
 from simstudy.numerics.glm.adjustments import SMALL_COUNTS, Adjustment, Subjects
 from simstudy.numerics.glm.likelihoods import SATURATED, Likelihood, likelihood
 from simstudy.numerics.jit import batch_kernel, helper_kernel, row_of
-from simstudy.numerics.linear_algebra import SINGULAR, cholesky, invert_factored
-from simstudy.numerics.newton import Search, advance, begin, finish, new_search
-from simstudy.numerics.predictors import accumulate, predict
-from simstudy.numerics.projection import weighted_products
 
 _CONCAVE = {
     ("binomial", "logit"), ("binomial", "probit"), ("binomial", "cloglog"), ("poisson", "log"),
@@ -48,7 +48,7 @@ class Fit(NamedTuple):
     totals
         (replicate, 3): the deviance, Pearson's statistic, and the value that was maximised.
     status
-        As in `simstudy.numerics.newton`.
+        As in `simstudy.numerics.algebra.newton`.
     """
 
     theta: Floats

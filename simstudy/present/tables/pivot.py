@@ -12,8 +12,8 @@ from simstudy.analysis.summary.catalogue import MEASURES, find_measure
 from simstudy.analysis.summary.cube import own_measures
 from simstudy.errors import InputError, suggest
 from simstudy.numerics.arrays import Integers
-from simstudy.scenario.display import is_level
 from simstudy.scenario.measure_names import DIAGNOSTIC_SUFFIXES, TEST
+from simstudy.scenario.sections.display import is_level
 
 MEASURE = "measure"
 USUAL = ("mean", "bias", "sd", "mean_se", "rmse", "coverage", "median_ci_length", "rejection_rate")

@@ -14,11 +14,11 @@ from typing import Any, NamedTuple, Protocol, Self
 import numpy as np
 
 from simstudy.errors import InputError
+from simstudy.language.calls.functions import CONSTANTS
+from simstudy.language.calls.signatures import bind_to
+from simstudy.language.calls.statistics import ROW_FUNCTIONS, STATISTICS
 from simstudy.language.compiler import CALLS, Compiler
-from simstudy.language.functions import CONSTANTS
 from simstudy.language.habits import suggest_function
-from simstudy.language.signatures import bind_to
-from simstudy.language.statistics import ROW_FUNCTIONS, STATISTICS
 from simstudy.language.syntax import Call, Name, Node, Number, Operation, Text
 from simstudy.language.values import ROWS, SUBJECTS, Value, apply, column, constant, stack
 from simstudy.numerics import confidence_sets

@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Mapping
 from functools import lru_cache
 
+from simstudy.language.calls.statistics import STATISTICS
 from simstudy.language.parser import parse_expression
-from simstudy.language.statistics import STATISTICS
 from simstudy.language.syntax import Call, Name, Node, Operation, walk
 
 RESULTS = ("estimate", "truth", "error", "se", "df", "lower", "upper", "p_value", "covers")

@@ -1,0 +1,1 @@
+"""Results against claims, a printed table or an earlier run."""

@@ -1,0 +1,1 @@
+"""The estimators on a table of real data."""

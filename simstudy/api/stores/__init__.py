@@ -1,0 +1,1 @@
+"""Looking after a store, and getting results in and out of it."""

@@ -1,0 +1,1 @@
+"""A formula to the columns of a model."""

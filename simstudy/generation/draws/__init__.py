@@ -1,0 +1,1 @@
+"""Standard draws, and the distributions that are made of them."""

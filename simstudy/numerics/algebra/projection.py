@@ -1,0 +1,130 @@
+"""Least squares for a batch of data sets, each held as (column, subject).
+
+Fits work in an orthonormal basis of the columns, so that neither their units nor their location
+costs digits. A column of zeros in a basis stands for a collinear one and is ignored.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from simstudy.numerics.algebra.linear_algebra import SINGULAR, cholesky, solve_factored
+from simstudy.numerics.arrays import Floats, Integers
+from simstudy.numerics.jit import kernel, summing_kernel
+
+# A column is collinear if less than this share of its sum of squares is its own.
+COLLINEAR = 1e-18
+# Below this share, rounding leaves it leaning on the others, and it is orthogonalised twice.
+_CANCELLED = 1e-4
+
+
+class Orthonormal(NamedTuple):
+    """``lower @ basis`` gives back the columns.
+
+    The diagonal of ``lower`` is zero at a collinear column, and NaN at one that is not finite.
+    """
+
+    basis: Floats
+    lower: Floats
+
+
+def orthonormalise(*blocks: Floats, sizes: Integers | None = None) -> Orthonormal:
+    """Modified Gram–Schmidt on the columns of the (replicate, column, subject) blocks, in order.
+
+    With ``sizes``, only each replicate's first rows are read, and the padding is left as it is.
+    """
+    replicates, _, n = blocks[0].shape
+    size = sum(block.shape[1] for block in blocks)
+    basis = np.concatenate(blocks, axis=1, out=np.empty((replicates, size, n)))
+    lower = np.zeros((replicates, size, size))
+    _gram_schmidt(basis, np.full(replicates, n) if sizes is None else sizes, lower)
+    return Orthonormal(basis, lower)
+
+
+def cross(left: Floats, right: Floats) -> Floats:
+    """The sums over subjects of each column of ``left`` times each column of ``right``."""
+    return left @ right.swapaxes(1, 2)
+
+
+def project(basis: Floats, targets: Floats) -> Floats:
+    """The least-squares fitted values of each column of ``targets``."""
+    return cross(targets, basis) @ basis
+
+
+def weighted_fit(basis: Floats, weights: Floats, weighted_targets: Floats) -> Floats:
+    """B(B'WB)⁻¹B't for each column t: the weighted least-squares fit of y, given t = Wy.
+
+    ``weights`` is (replicate, 1, subject). A replicate whose B'WB is singular gives NaN.
+    """
+    coefficients = cross(weighted_targets, basis)
+    _solve_weighted(basis, np.ascontiguousarray(weights[:, 0]), coefficients)
+    return coefficients @ basis
+
+
+def inverse_or_nan(matrices: Floats) -> Floats:
+    """Invert a stack of matrices, of which a singular one gives NaN instead of an error."""
+    if matrices.shape[1] == 1:
+        return 1 / np.where(matrices == 0, np.nan, matrices)
+    regular = np.isfinite(np.linalg.slogdet(matrices).logabsdet)
+    inverses = np.full_like(matrices, np.nan)
+    inverses[regular] = np.linalg.inv(matrices[regular])
+    return inverses
+
+
+@summing_kernel
+def dot(left: Floats, right: Floats) -> float:
+    total = 0.0
+    for subject in range(len(left)):
+        total += left[subject] * right[subject]
+    return total
+
+
+@summing_kernel
+def add_multiple(target: Floats, multiple: float, column: Floats) -> None:
+    for subject in range(len(target)):
+        target[subject] += multiple * column[subject]
+
+
+@summing_kernel
+def weighted_products(basis: Floats, weights: Floats, out: Floats) -> None:
+    """Fill the lower triangle of B'WB, with 1 on the diagonal for a column of zeros."""
+    for row in range(len(basis)):
+        for column in range(row + 1):
+            total = 0.0
+            for subject in range(len(weights)):
+                total += basis[row, subject] * weights[subject] * basis[column, subject]
+            out[row, column] = 1.0 if total == 0 and column == row else total
+
+
+@kernel
+def _gram_schmidt(basis: Floats, sizes: Integers, lower: Floats) -> None:
+    for replicate in range(len(basis)):
+        for row in range(basis.shape[1]):
+            own = basis[replicate, row, : sizes[replicate]]
+            whole = dot(own, own)
+            for _ in range(2):
+                for column in range(row):
+                    coordinate = dot(own, basis[replicate, column])
+                    add_multiple(own, -coordinate, basis[replicate, column])
+                    lower[replicate, row, column] += coordinate
+                left = dot(own, own)
+                if not COLLINEAR * whole < left < _CANCELLED * whole:
+                    break
+            pivot = 0.0 if left <= COLLINEAR * whole else math.sqrt(left)
+            lower[replicate, row, row] = pivot if whole < math.inf else math.nan
+            scale = 1 / pivot if pivot > 0 else 0.0
+            for subject in range(len(own)):
+                own[subject] *= scale
+
+
+@kernel
+def _solve_weighted(basis: Floats, weights: Floats, sums: Floats) -> None:
+    size = basis.shape[1]
+    products = np.empty((size, size))
+    for replicate in range(len(basis)):
+        weighted_products(basis[replicate], weights[replicate], products)
+        if cholesky(products, size, SINGULAR) < size:
+            products[0, 0] = math.nan
+        for target in range(sums.shape[1]):
+            solve_factored(products, size, sums[replicate, target])

@@ -1,0 +1,1 @@
+"""Reading each section of a scenario."""

@@ -1,0 +1,167 @@
+"""The ``estimators`` section. Whether a method suits its formula and options is checked later."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Annotated, Any
+
+from pydantic import Field, TypeAdapter, ValidationError
+
+from simstudy.errors import InputError
+from simstudy.language.entries import read_name
+from simstudy.language.fit_calls import BY_TERM, with_fits
+from simstudy.language.formula import Formula, parse_formula
+from simstudy.language.names import Vocabulary
+from simstudy.language.syntax import Name, Node
+from simstudy.scenario.estimator_model import Estimator
+from simstudy.scenario.problems import Path, Problems
+from simstudy.scenario.schema import Count
+from simstudy.scenario.sections.estimator_results import read_diagnostics, read_results
+from simstudy.scenario.sections.expressions import checked
+
+MOST_ESTIMATORS = 200
+MOST_STEPS = 100
+
+_KEYS = ("method", "formula", "where", "replicates", "timeout")
+_LIMITS: dict[str, tuple[Any, str]] = {
+    "replicates": (Count, "a positive whole number"),
+    "timeout": (Annotated[float, Field(gt=0, allow_inf_nan=False)], "a positive number of seconds"),
+}
+
+
+def read_estimators(
+    given: Mapping[str, Any], cell: Vocabulary, data: Vocabulary, problems: Problems
+) -> dict[str, Estimator]:
+    """Those that can be read; ``cell`` and ``data`` are what conditions and formulas may use."""
+    if len(given) > MOST_ESTIMATORS:
+        problems.add(("estimators",), f"there are {len(given)}; the limit is {MOST_ESTIMATORS}")
+        return {}
+    estimators = {}
+    for label, entry in given.items():
+        with problems.at("estimators", label):
+            estimators[label] = read_estimator(label, entry, cell, data, problems)
+    return estimators
+
+
+def read_estimator(
+    label: str, entry: Any, cell: Vocabulary, data: Vocabulary, problems: Problems
+) -> Estimator:
+    path, before = ("estimators", label), len(problems)
+    if not label:
+        raise InputError("an estimator needs a label")
+    if not isinstance(entry, Mapping):
+        entry = {"method": entry}
+    keys, options = _taken(entry, _KEYS, path, problems)
+    estimator = Estimator(label, _method(keys), None, options)
+    if not estimator.is_own:  # A user's function gets every other key as an option.
+        estimator = _built_in(estimator, keys.get("formula"), data, path, problems)
+    elif keys.get("formula") is not None:  # It may be in another grammar.
+        estimator = replace(estimator, own_formula=str(keys["formula"]))
+    if keys.get("where") is not None:
+        where = checked(keys["where"], cell, (*path, "where"), problems)
+        estimator = replace(estimator, where=where)
+    estimator = replace(estimator, is_sound=len(problems) == before)
+    if "timeout" in keys and not estimator.is_own:
+        problems.add((*path, "timeout"), "only your own functions take a time limit")
+    for key in _LIMITS.keys() & keys.keys():
+        kind, words = _LIMITS[key]
+        try:
+            estimator = replace(estimator, **{key: TypeAdapter(kind).validate_python(keys[key])})
+        except ValidationError:
+            problems.add((*path, key), f"should be {words}, not {keys[key]!r:.60}")
+    return estimator
+
+
+def _taken(
+    entry: Mapping[Any, Any], names: tuple[str, ...], path: Path, problems: Problems
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The entries with these keys in any letter case, and the others."""
+    found, others = {}, {}
+    for key, value in entry.items():
+        if (name := str(key).lower()) not in names:
+            others[str(key)] = value
+        elif name in found:
+            problems.add((*path, key), "this key is repeated")
+        else:
+            found[name] = value
+            problems.places.alias((*path, key), (*path, name))
+    return found, others
+
+
+def _method(keys: Mapping[str, Any]) -> Any:
+    method = keys.get("method")
+    if method is None and keys.get("formula") is None:
+        return None
+    if not isinstance(method, str) and not callable(method):
+        raise InputError("it needs the key 'method', with a name or file.py:function")
+    return method
+
+
+def _built_in(
+    estimator: Estimator, formula: Any, data: Vocabulary, path: Path, problems: Problems
+) -> Estimator:
+    # With a method, se and df are among its options.
+    stated = [key for key in BY_TERM if estimator.method is None or key not in ("se", "df")]
+    keys, options = _taken(estimator.options, ("steps", "diagnostics", *stated), path, problems)
+    steps, data = _read_steps(keys.pop("steps", None), data, (*path, "steps"), problems)
+    diagnostics = read_diagnostics(keys.pop("diagnostics", None), data, path, problems)
+    estimator = replace(estimator, options=options, steps=steps, diagnostics=diagnostics)
+    if estimator.method is None:
+        return replace(estimator, results=read_results(keys, options, data, path, problems))
+    for key in keys:
+        cause = "a method gives its own results; to work on them, put the fit under steps"
+        problems.add((*path, key), cause)
+    return replace(estimator, formula=_read_formula(formula, data, path, problems))
+
+
+def _read_steps(
+    given: Any, data: Vocabulary, path: Path, problems: Problems
+) -> tuple[dict[str, Node | Estimator], Vocabulary]:
+    """The steps, and what may be used after them."""
+    if given is not None and not (isinstance(given, Mapping) and len(given) <= MOST_STEPS):
+        problems.add(path, f"write one 'name: expression or fit' a line, {MOST_STEPS} at most")
+        return {}, replace(with_fits(data, []), complete=False)
+    steps: dict[str, Node | Estimator] = {}
+    fits: list[str] = []
+    later = dict.fromkeys(map(str, given or {}), "is a later step, so it cannot be used yet")
+    data = replace(data, elsewhere={**data.elsewhere, **later})
+    for name, entry in (given or {}).items():
+        place = (*path, name := str(name))
+        with problems.at(*place):
+            if read_name(name) in data.known:
+                raise InputError(f"'{name}' is already a variable, a factor or a parameter")
+        if isinstance(entry, Mapping):
+            with problems.at(*place):
+                steps[name] = _read_fit(name, entry, with_fits(data, fits), place, problems)
+            fits = [*fits, name]
+        else:
+            steps[name] = checked(entry, with_fits(data, fits), place, problems)
+            data = replace(data, known=[*data.known, name])
+    return steps, with_fits(data, fits)
+
+
+def _read_fit(
+    name: str, entry: Mapping[str, Any], data: Vocabulary, path: Path, problems: Problems
+) -> Estimator:
+    keys, options = _taken(entry, ("method", "formula"), path, problems)
+    fit = Estimator(name, _method(keys), None, options)
+    if fit.method is None:
+        raise InputError("a step is an expression, or a fit with the keys 'method' and 'formula'")
+    if fit.is_own:
+        raise InputError("a step must be a built-in method; your function can do all the steps")
+    return replace(fit, formula=_read_formula(keys.get("formula"), data, path, problems))
+
+
+def _read_formula(text: Any, data: Vocabulary, path: Path, problems: Problems) -> Formula | None:
+    if text is None:
+        problems.add(path, "it needs the key 'formula'")
+        return None
+    with problems.at(*path, "formula"):
+        formula = parse_formula(str(text))
+        found = [
+            problem + (formula.hint_for(node.name) if isinstance(node, Name) else "")
+            for node in formula.expressions()
+            for problem in data.problems(node)
+        ]
+        problems.add((*path, "formula"), *found)
+        return None if found else formula
+    return None
