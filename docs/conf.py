@@ -17,7 +17,7 @@ project = html_title = "simstudy"
 release = simstudy.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "docs/index"
-include_patterns = ["docs/*.md", "docs/*/*.md", "results/*.md"]
+include_patterns = ["docs/*.md", "docs/*/*.md", "results/*.md", "scenarios/published/README.md"]
 html_theme = "furo"
 html_show_copyright = html_copy_source = False
 myst_heading_anchors = 4
@@ -38,7 +38,7 @@ def setup(sphinx):
 
 def _complete(sphinx, name, source):
     text = _TITLED_BLOCK.sub(r"```{code-block} \1\n:caption: \2", source[0])
-    if name.startswith("results/") and name != "results/README":
+    if not name.startswith("docs/") and name != "results/README":
         text = f"---\norphan: true\n---\n{text}"  # The list of results leads to these.
     if name == root_doc:
         text += _contents(text)
@@ -56,7 +56,7 @@ def _contents(index):
         by_topic = {f"{title}: {topic.lower()}": links for topic, links in rows}
         groups |= by_topic if title == "Reference" else {title: section}
     return "".join(
-        f"\n```{{toctree}}\n:hidden:\n:caption: '{title}'\n\n{pages}\n```\n"
+        f'\n```{{toctree}}\n:hidden:\n:caption: "{title}"\n\n{pages}\n```\n'
         for title, links in groups.items()
         if (pages := "\n".join(re.findall(r"\]\((.*?)\.md\)", links)))
     )
