@@ -11,6 +11,7 @@ import typer
 from pygments.lexers import TextLexer
 
 import simstudy
+from simstudy import methods, testing
 from simstudy.cli import app
 
 project = html_title = "simstudy"
@@ -25,6 +26,9 @@ autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 default_role = "literal"
 napoleon_use_ivar = True
+napoleon_use_param = False  # Or arguments that are described together each repeat the description.
+add_module_names = False
+smartquotes = False  # They would curl the quotes of code in docstrings, and make dashes of flags.
 highlight_language = "text"
 
 _TITLED_BLOCK = re.compile(r'^```(\w+) title="([^"]+)"$', re.MULTILINE)
@@ -69,27 +73,39 @@ def _commands():
     for name in app.COMMANDS:
         command = program.get_command(outer, name)
         context = command.make_context(name, [], parent=outer, resilient_parsing=True)
-        context.terminal_width = 90
+        context.terminal_width = 86
         sections.append(f"## {name}\n\n```text\n{command.get_help(context)}\n```")
     return "\n\n".join(sections)
 
 
 def _names():
-    from simstudy.api.real_data.fitted import Fit
-    from simstudy.methods import Columns, Result
-    from simstudy.testing import assert_expectations
-
-    public = {f"simstudy.{name}": getattr(simstudy, name) for name in simstudy.__all__}
-    others = (Fit, assert_expectations, Columns, Result)
-    homes = {Fit: Fit.__module__, assert_expectations: "simstudy.testing"}
-    public |= {f"{homes.get(each, 'simstudy.methods')}.{each.__name__}": each for each in others}
-    entries = (
-        f".. autoclass:: {name}\n   :members:"
-        if isinstance(item, type)
-        else f".. autofunction:: {name}"
-        for name, item in public.items()
+    public = [getattr(simstudy, name) for name in simstudy.__all__]
+    returned = (getattr(each, "__annotations__", {}).get("return") for each in public)
+    results = [
+        each
+        for each in dict.fromkeys(returned)
+        if isinstance(each, type) and each.__module__.startswith("simstudy") and each not in public
+    ]
+    sections = {
+        "In `simstudy`": [_entry("simstudy", each) for each in public],
+        "What these functions return": [_entry(each.__module__, each) for each in results],
+        "In `simstudy.testing`": [_entry("simstudy.testing", testing.assert_expectations)],
+        "In `simstudy.methods`": [
+            _entry("simstudy.methods", each) for each in (methods.Columns, methods.Result)
+        ],
+    }
+    return "\n\n".join(
+        f"## {title}\n\n```{{eval-rst}}\n{''.join(entries)}```"
+        for title, entries in sections.items()
     )
-    return "```{eval-rst}\n" + "\n\n".join(entries) + "\n```"
+
+
+def _entry(module, item):
+    name = f"{module}.{item.__name__}"
+    if not isinstance(item, type):
+        return f".. autofunction:: {name}\n\n"
+    # Users build only a Result themselves, so the other classes' arguments are left out.
+    return f".. autoclass:: {name}{'' if item is methods.Result else '()'}\n   :members:\n\n"
 
 
 def _lead_to_the_first_page(sphinx, error):

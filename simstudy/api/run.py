@@ -64,7 +64,7 @@ def run(
         Labels of estimators whose stored results are to be replaced.
     keep_results
         Labels of your own estimators whose stored results still hold although their code has
-        changed, or "data" for your own process.
+        changed, or "data" for your data function.
     overwrite
         Start the store afresh if the scenario no longer fits it.
     part
@@ -81,7 +81,7 @@ def run(
     InputError
         With every problem of the scenario, before any work starts.
     StoreError
-        If the store is in use, or holds another process or a changed estimator.
+        If the store is in use, or holds other data sets or a changed estimator.
     RunError
         If an estimator fails on all of its first replicates, or the workers cannot be used.
     """

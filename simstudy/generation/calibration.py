@@ -50,7 +50,7 @@ class Resolver:
         named = recipe.names_in(calibration.gap)
         variables = named.difference(scenario.factors, scenario.parameters, CONSTANTS)
         if self._generator.function and variables:
-            raise InputError("the variables of a process of your own cannot be calibrated")
+            raise InputError("the variables of a data function cannot be calibrated")
         names = named | (part.uses if part else set())
         parameters = scenario.parameters_behind(names)
         if name not in parameters:

@@ -120,10 +120,10 @@ def _data_entries(spec: ScenarioSpec, problems: Problems) -> Mapping[str, Any]:
     if not isinstance(spec.data, str) and not callable(spec.data):
         problems.add(("data",), "write one 'name: expression' a line, or file.py:function")
     elif spec.rng == "r":
-        problems.add(("rng",), "R's stream is not available to a process of your own")
+        problems.add(("rng",), "R's stream is not available to a data function")
     for key in ("rows", "keep") if spec.data else ():
         if getattr(spec, key):
-            problems.add((key,), "a process of your own makes its rows itself")
+            problems.add((key,), "a data function makes its rows itself")
     return {}
 
 

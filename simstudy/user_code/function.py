@@ -23,10 +23,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def batched(function: Function) -> Function:
-    """Mark an estimator or a process that handles many replicates in one call.
+    """Mark an estimator or a data function that handles many replicates in one call.
 
     An estimator then gets ``data`` as a mapping of (replicate, subject) arrays and returns one
-    value a replicate for each result. A process returns such a mapping. Either may ask for
+    value a replicate for each result. A data function returns such a mapping. Either may ask for
     ``rng``, which is then a list with a generator for each replicate.
     """
     setattr(function, BATCHED, True)

@@ -108,7 +108,7 @@ def _study_of(store: Store, cell: int, source: ScenarioSource | None) -> Study:
         raise InputError(f"the scenario lacks {describe(record.levels)}; give the one that made it")
     study = as_stored(prepare(scenario, problems, [record.levels]), store)
     if describe_study(study).cells[0].data_key != record.data_key:
-        raise StoreError(f"the process has changed since it made the data of {store.location}")
+        raise StoreError(f"the scenario no longer makes the data of {store.location}")
     return study
 
 

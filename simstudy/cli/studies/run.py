@@ -33,7 +33,7 @@ def command(
         typer.Option(
             metavar="LABEL",
             help="Keep this estimator's results although its code has changed; "
-            "'data' for your own process.",
+            "'data' for your data function.",
         ),
     ] = None,
     overwrite: Annotated[
