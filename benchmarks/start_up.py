@@ -8,7 +8,7 @@ from itertools import count
 
 from benchmarks.harness import Row, run_command, scratch, show
 
-REPEATS = 3
+REPEATS = 9
 LIBRARIES = "import numba, xarray, zarr"
 
 
