@@ -28,7 +28,7 @@ default_role = "literal"
 napoleon_use_ivar = True
 napoleon_use_param = False  # Or arguments that are described together each repeat the description.
 add_module_names = False
-smartquotes = False  # They would curl the quotes of code in docstrings, and make dashes of flags.
+smartquotes_action = "D"  # Dashes only, as curled quotes would spoil the code in docstrings.
 highlight_language = "text"
 
 _TITLED_BLOCK = re.compile(r'^```(\w+) title="([^"]+)"$', re.MULTILINE)

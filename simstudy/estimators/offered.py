@@ -31,8 +31,10 @@ class Columns:
         (replicate, subject, term), with the intercept's ones first if there is one.
     instruments
         (replicate, subject, column): the exogenous regressors, then any excluded instruments.
-    terms, endogenous
-        The names of the regressors, and of those among them that are endogenous.
+    terms
+        The names of the regressors.
+    endogenous
+        The names of those among them that are endogenous.
     seeds
         One for each replicate, for `numpy.random.default_rng`.
     level

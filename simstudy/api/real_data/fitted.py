@@ -47,7 +47,7 @@ class Fit:
 
     @property
     def diagnostics(self) -> pd.DataFrame:
-        """By method: ``rows_used``, ``rows_dropped`` and the method's own, such as ``r_hat``."""
+        """Each method's ``rows_used``, ``rows_dropped`` and its own, such as ``r_hat``."""
         rows = [fit.diagnostics() for fit in self._fits.values()]
         return pd.DataFrame(rows, index=pd.Index(list(self._fits), name="method"))
 
