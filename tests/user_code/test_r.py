@@ -333,3 +333,18 @@ def test_mistakes_are_found_before_any_work(folder):
         task_of(study({"lm": {"method": "stats::lm", "formula": "Y ~ X", "wieghts": "W"}}))
     write(folder, {"process.R": "generate <- function(n) stop('no data')"})
     assert "no data (process.R:1)" in problems_of(study({"OLS": OLS}, data="process.R:generate"))
+
+
+@thorough
+def test_a_file_whose_name_is_computed_is_warned_of_unless_it_is_found(folder, recwarn):
+    code = """
+    hidden <- function(data) utils::read.csv(Sys.getenv("WEIGHTS"))$w
+    named <- function(data) read.csv(paste0("weights_", nrow(data), ".csv"))$w
+    inline <- function(data) read.csv(text = paste("w", 1, sep = "\\n"))$w
+    """
+    write(folder, {"mine.R": code, "weights_60.csv": "w\n1\n"})
+    for name in ("named", "inline"):
+        find_function(f"mine.R:{name}", folder, [])
+    assert not [each for each in recwarn if "unnoticed" in str(each.message)]
+    with pytest.warns(UserWarning, match="hidden reads a file that its code does not name"):
+        find_function("mine.R:hidden", folder, [])

@@ -1,6 +1,7 @@
 """From ``file.R:name`` or ``package::name`` to an `RFunction`."""
 
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache
@@ -105,6 +106,7 @@ def _function(
     traits: Mapping[str, Any],
 ) -> RFunction:
     optional: set[str] = set()
+    computing_a_path: set[str] = set()
 
     @cache
     def read(source: Path) -> list[Statement]:
@@ -113,6 +115,7 @@ def _function(
         except InputError:  # It is an error only if it is run.
             return [Statement(file_digest(source))]
         optional.update(each for fields in found for each in fields["optional"])
+        computing_a_path.update(each["text"][0] for each in found if each["computes_a_path"][0])
         return [_statement(fields, source, folder) for fields in found]
 
     start = given(name, texts, _WORD)
@@ -121,6 +124,12 @@ def _function(
     for source, statements in reached.items():
         by_folder.setdefault(source.parent, []).extend(statements)
     data = data_files(by_folder, []) - reached.keys()
+    if not data and any(one.text in computing_a_path for some in reached.values() for one in some):
+        warnings.warn(
+            f"{reference} reads a file that its code does not name, so edits to that file go "
+            "unnoticed. Write the file's name in a string or an option",
+            stacklevel=2,
+        )
     packages = {each for some in reached.values() for one in some for each in one.libraries}
     packages |= {*_IN_A_FORMULA.findall(" ".join(texts)), *filter(None, [package])}
     versions = package_versions(running, sorted(packages))

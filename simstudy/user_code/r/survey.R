@@ -17,7 +17,9 @@ describe <- function(request) {
   )
 }
 
-# The fields are those of a Statement in reach.py.
+readers <- "^(read[._][a-z0-9]+|readRDS|readLines|fread|load|scan|dget)$"
+
+# The fields but the last are those of a Statement in reach.py.
 survey <- function(file) lapply(parse_file(file), function(code) {
   calls <- calls_in(code)
   named <- function(...) Filter(function(call) head_of(call) %in% c(...), calls)
@@ -34,6 +36,7 @@ survey <- function(file) lapply(parse_file(file), function(code) {
   patterns <- vapply(named("paste0", "file.path"), pattern_of, "")
   open_ended <- named("mget", "lsf.str", "parse", "str2lang", "as.name", "as.symbol", "globalenv")
   by_name <- named("get", "get0", "do.call", "match.fun", "call", "getFunction")
+  reading <- Filter(function(call) any(grepl(readers, all.names(call[[1L]]))), calls)
   list(
     text = text_of(if (is_definition) call("<-", code[[2L]], code[[3L]]) else code),
     defines = if (is_definition) as.character(code[[2L]]) else character(),
@@ -42,7 +45,8 @@ survey <- function(file) lapply(parse_file(file), function(code) {
     texts = enc2utf8(as.character(c(strings, patterns))),
     packages = firsts(named("::", ":::", "library", "loadNamespace")),
     optional = firsts(named("require", "requireNamespace")),
-    looks_up = length(open_ended) > 0L || !all(vapply(by_name, names_its_target, NA))
+    looks_up = length(open_ended) > 0L || !all(vapply(by_name, names_its_target, NA)),
+    computes_a_path = any(vapply(reading, computes_its_path, NA))
   )
 })
 
@@ -74,6 +78,12 @@ pattern_of <- function(call) {
 names_its_target <- function(call) {
   first <- parts_of(call)[2L][[1L]]
   is.character(first) || (is.name(first) && as.character(first) %in% c("rbind", "cbind", "c"))
+}
+
+computes_its_path <- function(call) {
+  first <- parts_of(call)[2L][[1L]]
+  is_a_file <- !"text" %in% names(call) && !head_of(first) %in% c("textConnection", "system.file")
+  is_a_file && is.language(first)
 }
 
 # A package from no repository may be edited and installed again under the same version.
