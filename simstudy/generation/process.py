@@ -132,6 +132,11 @@ class Process:
             section = "rows" if self._keep is None else "keep"
             raise ProcessError((section,), f"no row is left in any of {most:,} data sets")
 
+    def skips_rows_of_r_stream(self, count: int) -> bool:
+        """Whether a draw takes nothing from R's stream for some rows, in the first data sets."""
+        with np.errstate(all="ignore"):
+            return getattr(self._drawn(0, count).streams, "has_skipped_rows", False)
+
     def _batch(self, first: int, count: int, cache: DrawCache | None) -> Batch:
         with np.errstate(all="ignore"):
             tile = self._kept(self._drawn(first, count, cache))

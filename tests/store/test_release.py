@@ -3,6 +3,7 @@
 Only the folder that its manifest names has been replaced, by /study.
 """
 
+import contextlib
 import shutil
 import tarfile
 from pathlib import Path
@@ -10,9 +11,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray
-from support.studies import files_of
+from support.studies import files_of, with_data
 
 import simstudy
+from simstudy.store.writer import StoreWriter
 
 FIXTURE = Path(__file__).parent / "release"
 
@@ -97,3 +99,18 @@ def test_a_lost_file_is_named_and_mended(store, pattern):
     assert any(str(lost.relative_to(store)).startswith(each.file) for each in found.damage)
     assert simstudy.verify(store).ok
     assert xarray.open_zarr(store).n.values.tolist() == [40, 60]
+
+
+@pytest.mark.parametrize(
+    ("sd", "is_the_same"), [("subject() > 2", False), ("0", True), ("B + 1", True)]
+)
+def test_a_store_is_not_extended_where_rs_stream_was_corrected(sd, is_the_same, tmp_path):
+    data = {"B": "bernoulli((subject() > 1)/2)", "X": f"normal(0, {sd})", "Y": "normal(0, 1)"}
+    study = with_data(data, 8, rng="r")
+    simstudy.run(study, tmp_path, replicates=3, workers=1)
+    with StoreWriter(tmp_path) as writer:
+        writer.existing.versions[0]["simstudy"] = "0.1.0"
+        writer.write_manifest(writer.existing)
+    refusal = pytest.raises(simstudy.StoreError, match="where a draw is certain")
+    with contextlib.nullcontext() if is_the_same else refusal:
+        simstudy.run(study, tmp_path, replicates=5, workers=1)

@@ -6,6 +6,7 @@ from simstudy.engine.description import data_key
 from simstudy.engine.own_code import code_changes
 from simstudy.engine.reconcile.comparing import Pair, differences
 from simstudy.generation.generator import Generator
+from simstudy.generation.process import Process
 from simstudy.language.calls.functions import FUNCTIONS
 from simstudy.language.conditions import describe
 from simstudy.language.parser import parse_expression
@@ -15,6 +16,7 @@ from simstudy.store.manifest import Manifest
 _LINE = "data."
 _ORDER = "the order of data"
 _OWN_CODE = "data"
+_ROWS_TRIED = 20_000
 
 
 def process_changes(
@@ -30,7 +32,7 @@ def process_changes(
     changes += differences(
         old.former_lines, {k: new.process.get(k, v) for k, v in old.former_lines.items()}
     )
-    if changes:
+    if changes := changes or _corrected_stream(old, generator, pairs):
         return changes
     before = replace(generator, recipe=shared)
     for _, was, now, job in pairs:
@@ -50,6 +52,17 @@ def process_changes(
         )
         found = found or definition_changes(old, new) or ["a list or a named level has changed"]
         return [f"{change}{where}" for change in found]
+    return []
+
+
+def _corrected_stream(old: Manifest, generator: Generator, pairs: list[Pair]) -> list[str]:
+    if generator.recipe.rng != "r" or all(v.get("simstudy") != "0.1.0" for v in old.versions):
+        return []
+    for *_, job in pairs:
+        process = generator.process(job.values)
+        count = max(_ROWS_TRIED // process.n, 1)
+        if isinstance(process, Process) and process.skips_rows_of_r_stream(count):
+            return ["simstudy 0.1.0 drew from R's stream where a draw is certain, which R does not"]
     return []
 
 

@@ -30,6 +30,10 @@ class RDraws:
     def __init__(self, seed: int, first: int, count: int) -> None:
         self._streams = RStreams(seed, first, count)
 
+    @property
+    def has_skipped_rows(self) -> bool:
+        return self._streams.has_skipped_rows
+
     def draw(self, kind: str, shape: Shape, present: Booleans | None, *given: Floats) -> Floats:
         if len(shape) == 3:
             columns = (

@@ -57,6 +57,8 @@ class RStreams:
         self.states = np.full((count, _WORDS + 1), _WORDS, dtype=np.uint32)
         """Each ends with its position."""
         _set_seeds(self.states, (seed + first) % 2**32)
+        self.has_skipped_rows = False
+        """Whether a continuous draw was certain or missing in some rows."""
 
     def uniform(self, size: int, needed: Any = True) -> Floats:
         """``runif(size)``."""
@@ -74,7 +76,7 @@ class RStreams:
         """``rbinom(size, 1, p)``, which uses no draw where p is 0, 1 or impossible (NaN)."""
         p = np.asarray(p)
         random = (p > 0) & (p < 1)
-        drawn = _successes(self.uniform(size, random), p).astype(np.float64)
+        drawn = _successes(self._placed(_fill_uniforms, size, random), p).astype(np.float64)
         if random.all():
             return drawn
         return np.where(random, drawn, np.where((p == 0) | (p == 1), p, np.nan))
@@ -86,6 +88,10 @@ class RStreams:
         return out
 
     def _drawn(self, fill: Callable[..., None], size: int, needed: Any) -> Floats:
+        self.has_skipped_rows |= bool(np.ndim(needed) and not np.all(needed))
+        return self._placed(fill, size, needed)
+
+    def _placed(self, fill: Callable[..., None], size: int, needed: Any) -> Floats:
         out = np.empty((len(self.states), size))
         if np.all(needed):
             fill(self.states, np.full(len(out), size), out)
