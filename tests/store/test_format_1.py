@@ -42,3 +42,8 @@ def test_it_extends_to_what_a_new_run_gives(store):
     xarray.testing.assert_allclose(extended.drop_vars(added), new.drop_vars(added), rtol=1e-7)
     later = {"replicate": slice(12, None)}
     xarray.testing.assert_allclose(extended.isel(later), new.isel(later), rtol=1e-7)
+
+
+def test_a_replay_is_the_same_though_its_sums_round_differently(store):
+    replayed = simstudy.replay(store, replicate=1, where='n == 30 and errors == "normal"')
+    assert list(replayed.table["stored"]) == ["same"] * 3

@@ -27,6 +27,8 @@ from simstudy.worker.isolation import SubprocessPool
 from simstudy.worker.worker import run_task
 
 _STATES = ("ok", "warned", "failed")
+_ROUNDING = 1e-8
+"""Sums round differently from one processor, or one version, to another."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +39,7 @@ class Replay:
     ----------
     table
         By estimator and term: the results, ``status``, ``message``, and ``stored``, which says
-        whether the store holds the "same" result, a "different" one or "none".
+        whether the store holds the "same" result (to eight digits), a "different" one or "none".
     tracebacks
         By label, for each of the user's estimators that raised.
     """
@@ -123,7 +125,7 @@ def _row(store: Store, cell: int, label: str, term: str, refit: Replicates) -> d
         old, new = np.array(numbers(held, at)), np.array(numbers(refit, 0))
         # Early versions stored no p-values or degrees of freedom for most methods.
         compared = ~(np.isnan(old) & np.isin(QUANTITIES, ("p_value", "df")))
-        is_same = np.array_equal(old[compared], new[compared], equal_nan=True)
+        is_same = np.allclose(old[compared], new[compared], rtol=_ROUNDING, atol=0, equal_nan=True)
         is_same &= np.isnan(old).all() == np.isnan(new).all()
         verdict = "same" if is_same else "different"
     return dict(zip(QUANTITIES, numbers(refit, 0), strict=True)) | {
