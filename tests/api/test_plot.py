@@ -246,3 +246,22 @@ def test_each_format_is_written_with_labels_as_text(tmp_path, name, start):
 def test_mistakes_are_named(options, cause):
     with pytest.raises(InputError, match=cause):
         simstudy.plot(study("no SEs"), **options)
+
+
+def test_many_bands_leave_the_lines_to_be_seen():
+    estimators = {f"e{at}": {"estimate": f"mean(Y) + {at}/1000"} for at in range(12)}
+    study = {"grid": {"n": [5, 10]}, "data": {"Y": "normal(0, 1)"}, "estimands": {"m": 0}}
+    results = simstudy.run(study | {"estimators": estimators}, replicates=10, workers=1)
+    bands = simstudy.plot(results, kind="line", measure="bias").axes[0].collections
+    assert len(bands) >= 12
+    assert np.prod([1 - band.get_alpha() for band in bands]) > 0.5
+
+
+def test_a_study_of_tests_is_shown_no_truth():
+    study = {"grid": {"n": [5, 10]}, "data": {"Y": "normal(0, 1)"}}
+    estimators = {"z": {"estimate": "mean(Y)", "se": "1/sqrt(n)"}}
+    results = simstudy.run(study | {"estimators": estimators}, replicates=10, workers=1)
+    legends = simstudy.plot(results, kind="box").legends
+    assert "Truth" not in [text.get_text() for legend in legends for text in legend.get_texts()]
+    with pytest.raises(simstudy.InputError, match="and a truth to cover"):
+        simstudy.plot(results, kind="zipper")

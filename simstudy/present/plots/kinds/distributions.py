@@ -84,7 +84,8 @@ def _distributions(
     slots.draw_axis(canvas, "x" if direction == "y" else "y", dividers=direction == "y")
     if factor:
         key_estimators(canvas, selection, areas=True)
-    canvas.key("Truth", **REFERENCE_LINE)
+    if np.isfinite(list(truths.values())).any():
+        canvas.key("Truth", **REFERENCE_LINE)
     for panel, axes in canvas:
         limits = canvas.limits[direction][panel]
         if direction == "x":

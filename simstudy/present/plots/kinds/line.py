@@ -47,6 +47,7 @@ def line(selection: Selection) -> Canvas:
         # Marks at an edge would hide each other, and so would points that no line joins.
         is_one_level = len({at for placed in by_label.values() for at, _ in placed}) == 1
         step = min(0.045, 0.15 / max(len(by_label) - 1, 1)) * np.ptp(list(position.values()))
+        opacity = min(0.2, 0.6 / max(len(by_label), 1))  # Many bands would hide the lines.
         for order, (label, placed) in enumerate(by_label.items()):
             shift = (order - (len(by_label) - 1) / 2) * step
             placed = [
@@ -54,7 +55,7 @@ def line(selection: Selection) -> Canvas:
                 for at, point in sorted(placed)
             ]
             colour, shape = selection.colour(label), selection.marker(label)
-            _draw_curve(axes, placed, limits, selection.line(label))
+            _draw_curve(axes, placed, limits, selection.line(label), opacity)
             marked = [
                 (at, point)
                 for at, point in placed
@@ -100,7 +101,11 @@ def _factor_axis(canvas: Canvas, selection: Selection, factor: str) -> Mapping[L
 
 
 def _draw_curve(
-    axes: Axes, placed: Sequence[tuple[float, Point]], limits: Range, look: Mapping[str, Any]
+    axes: Axes,
+    placed: Sequence[tuple[float, Point]],
+    limits: Range,
+    look: Mapping[str, Any],
+    opacity: float,
 ) -> None:
     """A band and a line through the stable values, dotted on to the others."""
     colour = look["color"]
@@ -110,7 +115,7 @@ def _draw_curve(
     is_stable = np.array([not point.unstable for _, point in placed]) & limits.holds(values)
     stable = np.where(is_stable, values, np.nan)
     low, high = np.clip(stable - margins, *limits), np.clip(stable + margins, *limits)
-    axes.fill_between(at, low, high, color=colour, alpha=0.2, linewidth=0)
+    axes.fill_between(at, low, high, color=colour, alpha=opacity, linewidth=0)
     alone = is_stable & ~np.r_[False, is_stable[:-1]] & ~np.r_[is_stable[1:], False]
     if alone.any():
         axes.vlines(np.array(at)[alone], low[alone], high[alone], colour, linewidth=4, alpha=0.25)

@@ -42,7 +42,7 @@ class Zip:
 
 
 def zipper(selection: Selection) -> Canvas:
-    series = selection.having("coverage", "confidence intervals")
+    series = selection.having("coverage", "confidence intervals and a truth to cover")
     canvas = Canvas(arrange(selection, series, per_estimator=True), aspect=0.85)
     zips = {panel: Zip.of(selection, panel.series[0]) for panel in canvas.panels}
     needs = {
