@@ -31,7 +31,7 @@ class Cost:
         lines = [
             f"{self.name} is valid: {self.cells:,} cell(s) × {self.replicates:,} replicates, "
             f"{self.fits:,} fits.",
-            f"It needs about {_duration(self.cpu_seconds)} of one core, "
+            f"It needs {_duration(self.cpu_seconds)} of one core, "
             f"and {max(self.store_bytes / 1e6, 0.1):,.1f} MB.",
         ]
         lines += [f"{label} failed in every trial: {why}" for label, why in self.failures.items()]
@@ -92,6 +92,8 @@ def _trial(study: Study, job: Job, pool: SubprocessPool) -> tuple[int, Outcome]:
 
 
 def _duration(seconds: float) -> str:
+    if seconds < 1:
+        return "less than a second"
     units = (("days", 86_400), ("hours", 3600), ("minutes", 60))
     name, length = next((unit for unit in units if seconds >= 2 * unit[1]), ("seconds", 1))
-    return f"{float(f'{seconds / length:.2g}'):,g} {name}"
+    return f"about {float(f'{seconds / length:.2g}'):,g} {name}"

@@ -86,11 +86,17 @@ class Source:
         Makes ``Design.columns`` from such variables, so that derived terms follow imputed values.
     categorical
         The names of the variables that are categorical.
+    terms
+        If the columns are just the variables: makes the terms that later fits derive from them.
+    bounded
+        The variables that such fits take only in their observed range, as they do a count.
     """
 
     variables: Mapping[str, Floats]
     build: Callable[[Mapping[str, Floats]], Floats]
     categorical: frozenset[str] = frozenset()
+    terms: Callable[[Mapping[str, Floats]], Mapping[str, Floats]] | None = None
+    bounded: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True, eq=False)

@@ -80,7 +80,8 @@ class Estimates:
     hypothesis
         Under the option ``test``, (replicate, 1 + q, q): its q contrasts, above their covariance.
     diagnostics
-        Name: one number a replicate. The summary holds each one's mean and SD.
+        Name: one number a replicate. The summary holds each one's mean and SD. List a built-in
+        method's in ``BUILT_IN_DIAGNOSTICS``, against which the names in measures are checked.
     failures
         Reason: the replicates that failed for it. Where several apply, the first is recorded.
     warnings

@@ -95,7 +95,7 @@ class Method(Traits):
         if design.source is None:
             return fit(design)
         if shared.get("impute"):
-            linear = self._takes_any_outcome(own)
+            linear = self.takes_any_outcome(own)
             return pooled_over_imputations(design, fit, terms, shared, linear=linear)
         return on_complete_cases(design, fit, terms)
 
@@ -144,7 +144,7 @@ class Method(Traits):
             return self.optional_terms(model, {**self.defaults, **options})
         return self.terms(model)
 
-    def _takes_any_outcome(self, options: Options) -> bool:
+    def takes_any_outcome(self, options: Options) -> bool:
         probe = np.array([-1.0, 2.0])
         link = self.inverse_link({**self.defaults, **options}) if self.inverse_link else np.array
         with np.errstate(all="ignore"):

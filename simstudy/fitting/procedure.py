@@ -63,10 +63,9 @@ class Procedure:
         self._diagnostics = Numbers({("diagnostics", k): v for k, v in written}, steps.scope)
         self._wrapped = None
         if outer:
-            categorical = frozenset().union(*(each.categorical() for each in self.regressions))
             last = self.final.model if self.final else None
             self._wrapped = Wrapped(
-                self._once, self.terms, last, self.usage, categorical, outer, scope
+                self._once, self.terms, last, self.usage, self.regressions, outer, scope
             )
             self.terms = self._wrapped.terms
 

@@ -18,7 +18,7 @@ from simstudy.fitting.sample import Sample
 from simstudy.fitting.scope import Scope
 from simstudy.fitting.usage import Usage, usage
 from simstudy.language.formula import Formula
-from simstudy.language.formula.terms import wrapped
+from simstudy.language.formula.terms import term_name, wrapped
 from simstudy.language.syntax import canonical
 from simstudy.numerics.arrays import Booleans, Floats, stacked
 
@@ -90,7 +90,21 @@ class Regression:
     def problems(self) -> list[str]:
         columns = [c for name in self._imputed() for c in self.scope.variables.columns_of(name)]
         found = self.method.problems(self.model, self.options)
-        return found + variable_problems(self.options, columns, self.categorical())
+        return (
+            found + self._crossing() + variable_problems(self.options, columns, self.categorical())
+        )
+
+    def _crossing(self) -> list[str]:
+        """What ``rows`` already shows, and would otherwise fail every replicate."""
+        units = self.scope.variables.units
+        groups = {term_name(effects.group) for effects in self.formula.random}
+        outer, *inner = [name for name in units if name in groups] or [""]
+        return [
+            f"{self.method.name} cannot fit the crossed random effects of {outer} and {name}; "
+            'lme4 can, as method: "lme4::lmer"'
+            for name in inner
+            if units[name]
+        ]
 
     def categorical(self) -> frozenset[str]:
         wrapped_here = (canonical(wrapped(factor)) for factor in self.layout.levels)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from simstudy.language.calls.functions import FUNCTIONS
 from simstudy.language.calls.statistics import ALONG_ROWS, ROW_FUNCTIONS
 from simstudy.language.compiler import CALLS
+from simstudy.language.fit_calls import is_fit_call, settings
 from simstudy.language.formula.terms import BASES
 from simstudy.language.syntax import Call, Name, Node, walk
 
@@ -65,6 +66,8 @@ def _usage(node: Node) -> Usage:
         return usage(getattr(node, "operands", ()))
     name, operands = node.function, list(node.operands)
     groups = []
+    if is_fit_call(node):  # A term's name is no variable.
+        return usage([operands[0], *settings(node)])
     if "by" in node.keywords:
         groups.append(operands.pop(node.keywords.index("by") - len(node.keywords)))
     elif name == "per":

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from simstudy.errors import suggest
+from simstudy.estimators.registry import METHOD_NAMES
 from simstudy.generation.batch import Batch
 from simstudy.generation.blame import ProcessError, blamed_on
 from simstudy.generation.calibration import Resolver
@@ -18,6 +19,7 @@ from simstudy.jobs.jobs import Fit, Job
 from simstudy.jobs.truths import cell_truth, replicate_truths
 from simstudy.language.conditions import describe, is_true
 from simstudy.scenario.grid import Level
+from simstudy.scenario.measures.checks import unknown_diagnostics
 from simstudy.scenario.model import TEST_TERM, Scenario
 from simstudy.scenario.problems import MOST_SHOWN, Path, Problems
 from simstudy.scenario.sections.expressions import BROKEN
@@ -51,6 +53,7 @@ def prepare(
     generator = load_generator(scenario, problems)
     estimators = set_up_estimators(scenario, problems)
     _check_cube_size(scenario, problems)
+    _check_measures(scenario, problems)
     jobs = []
     if not (problems.hides_names or problems.affect("grid", "parameters", "rows", "data", "keep")):
         maker = _JobMaker(scenario, generator, estimators)
@@ -164,6 +167,14 @@ def _check_cube_size(scenario: Scenario, problems: Problems) -> None:
     if entries > MOST_CUBE_ENTRIES and not problems.affect("grid"):
         message = f"levels × estimators × estimands make {entries:,}"
         problems.add(("grid",), f"{message}; the limit is {MOST_CUBE_ENTRIES:,}")
+
+
+def _check_measures(scenario: Scenario, problems: Problems) -> None:
+    """Users' functions and other packages' methods may report any diagnostic."""
+    methods = (fit.method for each in scenario.estimators.values() for fit in each.fits())
+    if scenario.measures and not len(problems) and all(m in (None, *METHOD_NAMES) for m in methods):
+        for name, cause in unknown_diagnostics(scenario):
+            problems.add(("measures", name), cause)
 
 
 def _check_coverage(

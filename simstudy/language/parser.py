@@ -176,6 +176,8 @@ class Parser:
             is_library = module in ("np", "numpy", "math", "np.random", "rng")
             hint = suggest_function(rest if is_library else text, ())
             hint = hint or f"; write {rest}" * is_library
+            if module == "T":
+                hint = f'; put the name of a term in quotes, as in estimate(fit, "g[{text}]")'
             raise InputError(f"attribute access is not allowed: '{text}'{hint}")
         if kind == "name" and self.accept("("):
             return Call(text, *self._arguments(")"))

@@ -84,6 +84,8 @@ def observe(frame: pd.DataFrame, plan: Estimator, *, level: float, seed: int) ->
     assert found.procedure.final is not None
     check_values(frame, final.formula, found.complete, kept)
     notes = [*columns.notes, *open_end_notes(final.formula, columns.values, kept)]
+    if rows is not columns and whole.procedure.usage.across_rows:
+        notes.append("Statistics such as mean() are taken over the complete cases alone.")
     if not whole.is_imputed and (dropped := dropped_columns(found.procedure.final, found.complete)):
         found = bound(plan, rows, list(dropped))
         notes += dropped.values()

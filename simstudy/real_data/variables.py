@@ -12,7 +12,7 @@ from simstudy.files import columns as table
 from simstudy.files.days import days
 from simstudy.fitting.sample import Sample, Variables
 from simstudy.fitting.usage import Usage, usage
-from simstudy.jobs.plans import method_of, row_option_usage
+from simstudy.jobs.plans import method_of, names_written, row_option_usage
 from simstudy.language.calls.functions import CONSTANTS
 from simstudy.language.fit_calls import data_parts, possible_labels
 from simstudy.language.formula import Formula
@@ -70,8 +70,10 @@ def read_columns(frame: pd.DataFrame, plan: Estimator) -> Columns:
     auxiliary = [name for name, is_so in auxiliary_variables(plan.options).items() if is_so]
     wrapped_in_c = {*auxiliary, *(name for formula in formulas for name in formula.categorical)}
     used = written_usage(plan)
-    nodes = [*plan.expressions(), *(s for s in plan.steps.values() if not isinstance(s, Estimator))]
-    optional = {*CONSTANTS, *(name for node in nodes for name in possible_labels(node))}
+    optional = {
+        *CONSTANTS,
+        *(name for node in names_written(plan) for name in possible_labels(node)),
+    }
     values, labels, notes = {}, {}, []
     for name in used.names:
         if name in plan.steps or (name in optional and name not in frame.columns):

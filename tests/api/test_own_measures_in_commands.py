@@ -114,8 +114,8 @@ def test_every_bundled_known_difference_is_pinned():
 
 
 def test_a_name_that_turns_out_to_be_no_diagnostic_is_explained():
-    results = simstudy.run(Z_TEST | {"measures": {"odd": "mean(zeta)"}}, replicates=5, workers=1)
-    assert "odd has no value: 'zeta' is not a result" in render(results)
+    results = simstudy.run(Z_TEST | {"measures": {"odd": "mean(theta)"}}, replicates=5, workers=1)
+    assert "odd has no value: 'theta' is not a result" in render(results)
 
 
 @pytest.mark.parametrize(

@@ -33,7 +33,10 @@ _TOO_FEW = "a group has too few rows to estimate a variance"
 
 def _two_groups(model: Model, options: Options) -> str | None:
     if len(group_columns(model)) > 1 and model.has_intercept:
-        return "compares two groups; anova compares more"
+        return (
+            "compares two groups; anova compares more, "
+            "or list two, as in C(g, [a, b]), and leave out the others with subset"
+        )
     if not model.has_intercept:
         return "needs the formula's intercept, as in Y ~ g"
     return None

@@ -91,6 +91,8 @@ class Chains:
             # The gaps make every column that depends on the variable NaN, and so unused.
             columns = self._source.build({**current, name: self._given[name]})
             yield from ((self._design.model.columns[j], columns[:, j]) for j in self._derived)
+        if self._source.terms:
+            yield from self._source.terms({**current, name: self._given[name]}).items()
         yield from (("", column) for column in self._others)
 
     def _derived_columns(self) -> list[int]:
@@ -157,7 +159,10 @@ def predictor_count(design: Design) -> int:
     variables, categorical = design.source.variables, design.source.categorical
     groups = [variables[name] for name in categorical & variables.keys()]
     groups += [design.extra[key] for key in _FIXED_EFFECTS if key in design.extra]
-    return len(design.model.columns) + len(variables) + sum(len(_levels(g)) for g in groups)
+    count = len(design.model.columns) + len(variables) + sum(len(_levels(g)) for g in groups)
+    if terms := design.source.terms:
+        count += len(terms({name: values[:1] for name, values in variables.items()}))
+    return count
 
 
 def _levels(values: Floats) -> Floats | Integers:

@@ -65,6 +65,9 @@ def describe_gaps(source: Source, request: Request) -> dict[str, Gaps]:
         bounded = np.any([np.isnan(c) > np.isnan(usual) for c in built], axis=(0, 2, 3))
         if not request.linear:
             bounded |= moved[:, -1].any(axis=1)
+        bounded |= name in source.bounded
+        for x in trials if source.terms else ():
+            bounded |= _undefined(source, filled | {name: np.where(gaps, x, values)}, filled)
         technique, failures = _choose(name, source, request, bounded)
         described[name] = Gaps(
             np.where(gaps.any(axis=1), technique, ""),
@@ -72,6 +75,14 @@ def describe_gaps(source: Source, request: Request) -> dict[str, Gaps]:
             {reason: mask & gaps.any(axis=1) for reason, mask in failures.items()},
         )
     return described
+
+
+def _undefined(source: Source, trial: dict[str, Floats], usual: dict[str, Floats]) -> Booleans:
+    """The replicates in which a term, such as ``log(x)``, loses a value in the trial."""
+    assert source.terms is not None
+    pairs = zip(source.terms(trial).values(), source.terms(usual).values(), strict=True)
+    lost = [(np.isnan(tried) > np.isnan(x)).any(axis=1) for tried, x in pairs]
+    return np.asarray(np.any(lost, axis=0))
 
 
 def distinct_values(values: Floats) -> Integers:

@@ -37,6 +37,7 @@ def _read(
     # Each name stands for the columns of one term, or of all of a factor's.
     named = {text: [terms.index(c) for c in columns if c in terms] for text, columns in factors}
     named = {re.sub(r"^(?:C|factor)\((\w+).*\)$", r"\1", k): v for k, v in named.items()} | named
+    named = {f"C({k})": v for k, v in named.items() if k.isidentifier()} | named
     named = {name: columns for name, columns in named.items() if columns}
     named |= {term: [position] for position, term in enumerate(terms)}
     rows: list[Floats] = []

@@ -1,6 +1,6 @@
 """A formula and a batch of variables to the columns that an estimator is given."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import product
@@ -16,7 +16,7 @@ from simstudy.fitting.columns.levels import Levels, read_levels
 from simstudy.fitting.sample import Sample
 from simstudy.fitting.scope import Scope
 from simstudy.language.formula.terms import Formula, Term, is_basis, term_name, wrapped
-from simstudy.language.syntax import Call, Node, canonical, names_in
+from simstudy.language.syntax import Call, Name, Node, canonical, names_in
 from simstudy.language.values import MOST_COLUMNS, Value, apply, constant
 from simstudy.numerics.arrays import Floats
 
@@ -127,6 +127,22 @@ class Layout:
         regressors = [self._columns[name] for name in self.model.regressors]
         offset = next((value.compute(sample) for value in self._further["offset"]), None)
         return self._products(regressors, sample, {}), offset
+
+    @np.errstate(all="ignore")
+    def derived(self, sample: Sample, usable: Callable[[Node], bool]) -> dict[str, Floats]:
+        """The columns that are more than a variable, among those whose factors are ``usable``."""
+
+        def is_derived(part: _Part) -> bool:
+            inner = wrapped(part.factor)
+            return not isinstance(inner, Name) or inner.name in self._scope.steps
+
+        chosen = {
+            name: parts
+            for name, parts in self._columns.items()
+            if all(usable(part.factor) for part in parts)
+            and (len(parts) > 1 or any(map(is_derived, parts)))
+        }
+        return dict(zip(chosen, self._products(chosen.values(), sample, {}), strict=True))
 
     def _products(
         self, columns: Collection[tuple[_Part, ...]], sample: Sample, computed: dict[Node, Floats]

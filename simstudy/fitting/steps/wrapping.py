@@ -4,8 +4,9 @@ The wrappers of a `Method` do the work. They are given a design whose columns ar
 they are, so that every step is made again from each resample or imputation.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -22,9 +23,11 @@ from simstudy.estimators.imputation.options import (
 from simstudy.estimators.inference.options import CLUSTER_ERRORS
 from simstudy.estimators.method import RESAMPLING, Method
 from simstudy.estimators.registry import find_method
+from simstudy.fitting.regression import Regression
 from simstudy.fitting.row_options import RowOptions
 from simstudy.fitting.sample import Sample, Variables
 from simstudy.fitting.scope import Scope, as_groups
+from simstudy.fitting.steps.imputed_terms import bounded_outcomes, derived_terms
 from simstudy.fitting.usage import Usage
 from simstudy.numerics.arrays import Floats, stacked
 from simstudy.scenario.estimator_model import Estimator
@@ -88,7 +91,7 @@ class Wrapped:
         terms: tuple[str, ...],
         last: Model | None,
         usage: Usage,
-        categorical: frozenset[str],
+        regressions: Sequence[Regression],
         options: Options,
         scope: Scope,
     ) -> None:
@@ -102,7 +105,7 @@ class Wrapped:
             inside = inside._replace(work=layer, usage=layer.usage)
         if imputing:
             imputing |= {"test": options["test"]} if options.get("test") else {}
-            self._layers.append(_Imputed(inside, imputing, scope, categorical))
+            self._layers.append(_Imputed(inside, imputing, scope, regressions))
         self.terms = self._layers[-1].terms
 
     def problems(self) -> list[str]:
@@ -188,7 +191,7 @@ class _Imputed(_Layer):
     """The variables that only tell groups apart go along with their rows, and predict nothing."""
 
     def __init__(
-        self, inside: _Inside, options: Options, scope: Scope, categorical: frozenset[str]
+        self, inside: _Inside, options: Options, scope: Scope, regressions: Sequence[Regression]
     ) -> None:
         variables, usage, auxiliary = scope.variables, inside.usage, auxiliary_variables(options)
         for name in auxiliary:
@@ -198,7 +201,10 @@ class _Imputed(_Layer):
         super().__init__(inside, _held((*usage.numbers, *auxiliary), variables), options, variables)
         self._carried = [n for n in _held(usage.groups, variables) if n not in self._names]
         named = (name for name, is_so in auxiliary.items() if is_so)
+        categorical = (name for each in regressions for name in each.categorical())
         self._categorical = frozenset({*categorical, *variables.categories, *named})
+        self._terms = partial(derived_terms, regressions, self._names)
+        self._bounded = bounded_outcomes(regressions)
 
     def problems(self) -> list[str]:
         found = variable_problems(self.options, self.model.columns, self._categorical)
@@ -213,7 +219,7 @@ class _Imputed(_Layer):
             return self._work(_sample(self._unpacked(design) | carried, design, False))
 
         variables = self._variables.spread(sample.variables, self._names)
-        source = Source(variables, self._stacked, self._categorical)
+        source = Source(variables, self._stacked, self._categorical, self._terms, self._bounded)
         extra = {f"({name})": sample.variables[name][:, None] for name in self._carried}
         columns = self._stacked(variables)
         design = Design(

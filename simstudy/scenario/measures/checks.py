@@ -5,7 +5,7 @@ from contextlib import suppress
 from difflib import get_close_matches
 from typing import Any
 
-from simstudy.errors import InputError
+from simstudy.errors import InputError, suggest
 from simstudy.language.entries import read_name
 from simstudy.language.syntax import Name
 from simstudy.scenario.measure_names import SUMMARY_NAMES, VARIABLE_SUFFIXES
@@ -22,6 +22,12 @@ _HABITS = {
     **dict.fromkeys(("est", "b", "theta_hat", "beta_hat"), "estimate"),
     **{"covered": "covers", "rejected": "rejects", "reject": "rejects", "true": "truth"},
 }
+BUILT_IN_DIAGNOSTICS = (
+    *("first_stage_f", "ols_weight", "error_mean", "weight", "statistic", "iterations"),
+    *("deviance", "dispersion", "theta", "boundary", "log_likelihood", "scale", "shape"),
+    *("ess", "r_hat", "sweeps", "clusters", "concentration", "clusters_r_hat"),
+    *("test_f", "test_df", "test_df2", "rows_used", "missing_information", "bootstrap_failures"),
+)
 _A_CALIBRATED_VALUE = 0.25
 """It stands for one that is not known yet."""
 
@@ -42,6 +48,19 @@ def problems(scenario: Scenario) -> Iterator[tuple[Path, str]]:
             yield (name,), str(error)
             given = "mean(estimate)"  # So that those which use it are not blamed too.
         sound[name] = given
+
+
+def unknown_diagnostics(scenario: Scenario) -> Iterator[tuple[str, str]]:
+    """By measure, for a scenario without other mistakes whose methods are all built in."""
+    declared = (name for each in scenario.estimators.values() for name in each.diagnostics)
+    known, terms = [*BUILT_IN_DIAGNOSTICS, *declared], list(scenario.estimands)
+    for name in (definitions := scenario.measures):
+        used = {part.name for part in parts(name, definitions) if isinstance(part, Name)}
+        scopes = _scopes(scenario, used)
+        compiled = (compile_measure(name, definitions, each, terms, terms[0]) for each in scopes)
+        for unknown in sorted({guess for each in compiled for guess in each.guessed} - {*known}):
+            hint = suggest(unknown, known) or ": it is no result, diagnostic, factor or parameter"
+            yield name, f"unknown name '{unknown}'{hint}"
 
 
 def check_measure_name(name: str, taken: Collection[str]) -> None:
@@ -87,7 +106,7 @@ def _scopes(scenario: Scenario, used: Collection[str]) -> Iterable[dict[str, Any
 
 
 def _check_diagnostic(name: str, scenario: Scenario) -> None:
-    """Which diagnostics there are is known only after a fit, so only clear slips are refused."""
+    """Which methods are built in is not known here, so only clear slips are refused."""
     estimators = scenario.estimators.values()
     if any(each.is_own or name in each.diagnostics for each in estimators):
         return
