@@ -17,6 +17,7 @@ import numba
 import numpy as np
 from numba.core.caching import FunctionCache, IndexDataCacheFile, NullCache
 from numba.core.dispatcher import Dispatcher
+from numba.core.runtime import rtsys
 
 from simstudy.numerics.compiling import announce_compiling
 
@@ -29,7 +30,10 @@ class KernelCache(NullCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         with contextlib.suppress(Exception):
-            if (compiled := self._files.load_overload(signature, context)) is not None:
+            # Numba's own way first imports all that it can compile, a tenth of a short run. A
+            # kernel that hashes nothing and starts no threads needs only its runtime.
+            rtsys.initialize(context)
+            if (compiled := self._files._load_overload(signature, context)) is not None:
                 return compiled
         announce_compiling()
         return None

@@ -4,6 +4,7 @@ from typing import Annotated, Any
 
 import typer
 
+from simstudy.cli.garbage import importing
 from simstudy.cli.options import Cluster, Replicates, ScenarioArgument, Scheduler, Where, Workers
 from simstudy.cli.xarray_import import import_xarray_alone
 
@@ -53,14 +54,15 @@ def command(
     cluster: Cluster = None,
 ) -> None:
     """Run, resume or extend a study, and print its table."""
-    from simstudy.api.run import run
-    from simstudy.api.scenarios import load
-    from simstudy.api.session import read_part, refuse_precision_in_a_part
+    with importing():
+        from simstudy.api.run import run
+        from simstudy.api.scenarios import load
+        from simstudy.api.session import read_part, refuse_precision_in_a_part
 
-    share = read_part(part)
-    study = load(scenario)
-    if not share:
-        import_xarray_alone()
+        share = read_part(part)
+        study = load(scenario)
+        if not share:
+            import_xarray_alone()
     suffix = f"parts/{share.index}-of-{share.count}.zarr" if share else "zarr"
     out = out or f"{study.name}.{suffix}"
     options: dict[str, Any] = {
