@@ -35,8 +35,9 @@ UNPRINTED: dict[str, tuple[list[str], Callable[[Results], str] | None]] = {
     "censored-defaults": (["bias", "sd", "ci_length", "coverage"], None),
     "missing-data": (["bias", "sd", "mean_se", "coverage"], None),
 }
-# Cells in which the mixture is also fitted as often as in the thesis.
-_THESIS_REPLICATES = 2000
+# The mixture's scenarios are kept short. Its reports also judge every cell at what an hour of two
+# cores allows, and these cells at the thesis's own count.
+_HOUR_REPLICATES, _THESIS_REPLICATES = 500, 2000
 FURTHER = {
     "censored-dpm": 'n == 500 and (error_distribution == "normal" and beta1 == 0'
     ' or error_distribution == "normal_mixture_1" and beta1 == -1)',
@@ -59,28 +60,35 @@ def rebuild(name: str, folder: Path, workers: int | None) -> bool:
 def _printed(
     name: str, folder: Path, workers: int | None, verdicts: list[tuple[bool, str]]
 ) -> Iterator[str]:
-    # This comes first, so that the folder is left with the whole table's verdicts.
-    further = _further(name, folder, workers) if name in FURTHER else None
+    # This comes first, so that the folder is left with the verdicts of the scenario itself.
+    further = list(_further(name, folder, workers, verdicts)) if name in FURTHER else []
     comparison = simstudy.reproduce(name, out=folder, workers=workers)
-    verdicts.append((comparison.passed, comparison.headline))
+    verdicts.insert(0, (comparison.passed, comparison.headline))
     figure = simstudy.plot(folder / "store.zarr", kind="published")
     figure.savefig(FOLDER / f"{name}.png", dpi=110, metadata={"Software": None})
     yield f"```sh\nsimstudy reproduce {name} --out results/{name}\n```"
     yield comparison_report(comparison, "markdown")
     yield f"![Each printed figure against the reproduced one]({name}.png)"
-    if further:
-        verdicts.append((further.passed, f"At {_THESIS_REPLICATES:,}: {further.headline}"))
-        yield f"## At the thesis's {_THESIS_REPLICATES:,} replicates"
-        yield f"The cells are those in which a figure differed at 200: `{FURTHER[name]}`."
-        yield comparison_report(further, "markdown", every=True)
+    yield from further
 
 
-def _further(name: str, folder: Path, workers: int | None) -> Comparison:
-    scenario = load(name).to_mapping()
-    scenario["estimators"]["dpm_iv"]["replicates"] = _THESIS_REPLICATES
-    del scenario["published"]["not_comparable"]
-    options = {"replicates": _THESIS_REPLICATES, "where": FURTHER[name], "workers": workers}
-    return replace(simstudy.reproduce(scenario, out=folder, **options), name=name)
+def _further(
+    name: str, folder: Path, workers: int | None, verdicts: list[tuple[bool, str]]
+) -> Iterator[str]:
+    def judged(replicates: int, where: str | None = None) -> Comparison:
+        scenario = load(name).to_mapping()
+        scenario["replicates"] = max(scenario["replicates"], replicates)
+        scenario["estimators"]["dpm_iv"]["replicates"] = replicates
+        del scenario["published"]["not_comparable"]
+        comparison = simstudy.reproduce(scenario, out=folder, where=where, workers=workers)
+        verdicts.append((comparison.passed, f"At {replicates:,}: {comparison.headline}"))
+        return replace(comparison, name=name)
+
+    yield f"## The mixture at {_HOUR_REPLICATES:,} replicates"
+    yield comparison_report(judged(_HOUR_REPLICATES), "markdown")
+    yield f"## At the thesis's {_THESIS_REPLICATES:,} replicates"
+    yield f"The cells are those in which a figure differed at 200: `{FURTHER[name]}`."
+    yield comparison_report(judged(_THESIS_REPLICATES, FURTHER[name]), "markdown", every=True)
 
 
 def _unprinted(
