@@ -112,7 +112,7 @@ def _method_notes(paper: Paper, pairs: Sequence[Pair], tests: int, cutoff: float
         yield (
             f"z is the gap beyond rounding, in both studies' Monte Carlo SEs. Over "
             f"{counted(tests, 'distinct test')} at {100 * paper.spec.false_alarm_rate:g}% in all, "
-            f"|z| must pass about {-ndtri(cutoff / 2):.1f} to differ."
+            f"|z| must pass about {-ndtri(cutoff / 2):.1f} to differ, or more with heavy tails."
         )
 
 
