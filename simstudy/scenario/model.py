@@ -189,6 +189,11 @@ class Scenario:
         return self.spec.replicates
 
     @property
+    def replicate_limits(self) -> dict[str, int]:
+        """By estimator, for those that have ``replicates`` of their own."""
+        return {label: e.replicates for label, e in self.estimators.items() if e.replicates}
+
+    @property
     def level(self) -> float:
         return self.spec.level
 

@@ -151,6 +151,19 @@ def test_a_partial_run_says_what_it_leaves_out_whatever_the_store_holds(study, t
     pd.testing.assert_frame_equal(compare(tmp_path / "out" / "store.zarr").figures, whole.figures)
 
 
+def test_an_estimators_own_count_holds_whatever_the_store_holds(study, tmp_path):
+    simstudy.reproduce(study(), out=tmp_path / "out")
+    limited = study(
+        estimators={"OLS": {"method": "ols", "formula": "Y ~ X", "replicates": 200}},
+        expect=[{"sd": {"below": 1}}],
+    )
+    figures = simstudy.reproduce(limited, out=tmp_path / "out").figures
+    assert set(figures["replicates"]) == {200}
+    pd.testing.assert_frame_equal(figures, simstudy.reproduce(limited).figures)
+    checked = simstudy.check(limited, out=tmp_path / "out" / "store.zarr")
+    pd.testing.assert_frame_equal(checked.table, simstudy.check(limited).table)
+
+
 @pytest.mark.parametrize(
     ("old", "new", "published", "message"),
     [

@@ -1,7 +1,7 @@
 """Compare a store with a paper's printed figures."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache
 from typing import Any
 
@@ -23,14 +23,15 @@ def compare_with_paper(
     paper: Paper,
     *,
     replicates: int | None = None,
+    limits: Mapping[str, int] | None = None,
     chosen: Callable[[Levels], bool] = lambda levels: True,
     known: Known | None = None,
 ) -> Comparison | None:
     """Judge each figure in the ``chosen`` cells by their first ``replicates``.
 
-    None if the store has results for none of them. ``known`` looks up its summary.
+    None if the store has results for none of them. For ``limits`` and ``known``, see `Reading`.
     """
-    pairs = _pair_up(Reading(store, replicates, known=known), paper, chosen)
+    pairs = _pair_up(Reading(store, replicates, known=known, limits=limits or {}), paper, chosen)
     if not pairs:
         return None
     p_values = tested_p_values(pairs)

@@ -118,7 +118,8 @@ def judge(
     manifest, reference = store.manifest, scenario.spec.reference
     if (manifest.measures, manifest.reference) != (scenario.measures, reference):
         known = None
-    reading = Reading(store, replicates, reference, scenario.measures, known=known)
+    limits = scenario.replicate_limits if replicates else {}
+    reading = Reading(store, replicates, reference, scenario.measures, known=known, limits=limits)
     places = [scenario.locate(("expect", "that", i)) for i in range(len(spec.that))]
     comparisons = []
     made = Claims(reading, scenario, cells).comparisons(spec.that)

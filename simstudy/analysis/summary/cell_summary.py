@@ -36,7 +36,7 @@ class CellSummariser:
 
     def _entries(self, reader: CellReader, label: str) -> Iterator[Entry]:
         manifest, cell = self.store.manifest, reader.cell
-        due, stop = manifest.due(cell, label), self.reading.stop
+        due, stop = manifest.due(cell, label), self.reading.stop_of(label)
         expected = len(due if stop is None else range(due.start, min(due.stop, stop)))
         lacks_variance = label in manifest.cells[cell].no_variance
         terms = reader.terms(label)

@@ -38,6 +38,7 @@ class Reading:
 
     By default the reference estimator and the own measures are the study's. ``known`` looks up
     the measures of a whole sample in the summary, so that they need not be worked out again.
+    The estimators in ``limits`` stop there, if that is sooner.
     """
 
     store: "Store"
@@ -47,6 +48,7 @@ class Reading:
     trimming: Trimming = field(default_factory=Trimming)
     outliers: Mapping[int, Outliers] = field(default_factory=dict)
     known: Known | None = None
+    limits: Mapping[str, int] = field(default_factory=dict)
 
     @property
     def definitions(self) -> Definitions:
@@ -56,10 +58,15 @@ class Reading:
     def reference_label(self) -> str:
         return self.reference or reference_estimator(self.store)
 
+    def stop_of(self, label: str) -> int | None:
+        stops = (self.stop, self.limits.get(label))
+        return min((stop for stop in stops if stop is not None), default=None)
+
     def size(self, cell: int, label: str) -> int:
         """The number of replicates that there should be."""
         size = self.store.manifest.cells[cell].requested.get(label) or self.store.done(cell, label)
-        return size if self.stop is None else min(size, self.stop)
+        stop = self.stop_of(label)
+        return size if stop is None else min(size, stop)
 
 
 class CellReader:
@@ -101,7 +108,7 @@ class CellReader:
         )
 
     def known(self, label: str, term: str) -> Mapping[str, float] | None:
-        known, stop = self.reading.known, self.reading.stop
+        known, stop = self.reading.known, self.reading.stop_of(label)
         found = known(self.cell, label, term) if known else None
         return found if found and (stop is None or replicates_run(found) <= stop) else None
 
@@ -127,7 +134,7 @@ class CellReader:
         return chunks if held is None else lambda: held
 
     def _whole(self, label: str, term: str, across: bool, only: Collection[str] | None) -> Chunks:
-        store, cell, stop = self.reading.store, self.cell, self.reading.stop
+        store, cell, stop = self.reading.store, self.cell, self.reading.stop_of(label)
         truths = self.manifest.cells[cell].truths
         others = [each for each in self.terms(label) if each != term] if across else []
 
@@ -150,7 +157,7 @@ class CellReader:
             self._held[label] = self.reading.store.read(
                 self.cell,
                 label,
-                stop=self.reading.stop,
+                stop=self.reading.stop_of(label),
                 only=None if self.reading.definitions else _STANDARD,
             )
         return self._held[label]

@@ -77,7 +77,12 @@ def reproduce(
         progress=progress,
     )
     comparison = compare_with_paper(
-        results.store, paper, replicates=count, chosen=chosen, known=stored_measures(results.store)
+        results.store,
+        paper,
+        replicates=count,
+        limits=study.scenario.replicate_limits,
+        chosen=chosen,
+        known=stored_measures(results.store),
     )
     if comparison is None:
         raise InputError("the scenario runs no estimator in a cell where the paper prints it")
