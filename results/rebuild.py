@@ -39,8 +39,8 @@ UNPRINTED: dict[str, tuple[list[str], Callable[[Results], str] | None]] = {
 # cores allows, and these cells at the thesis's own count.
 _HOUR_REPLICATES, _THESIS_REPLICATES = 500, 2000
 FURTHER = {
-    "censored-dpm": 'n == 500 and (error_distribution == "normal" and beta1 == 0'
-    ' or error_distribution == "normal_mixture_1" and beta1 == -1)',
+    "censored-dpm": 'error_distribution == "normal" and n >= 300 and beta1 == 0'
+    ' or error_distribution == "normal_mixture_1" and n == 500 and beta1 == -1',
     "censored-interval": 'error_distribution == "normal_mixture_1" and n == 300 and beta1 == -0.5',
 }
 
@@ -87,7 +87,7 @@ def _further(
     yield f"## The mixture at {_HOUR_REPLICATES:,} replicates"
     yield comparison_report(judged(_HOUR_REPLICATES), "markdown")
     yield f"## At the thesis's {_THESIS_REPLICATES:,} replicates"
-    yield f"The cells are those in which a figure differed at 200: `{FURTHER[name]}`."
+    yield f"The cells are those in which a figure differed with fewer: `{FURTHER[name]}`."
     yield comparison_report(judged(_THESIS_REPLICATES, FURTHER[name]), "markdown", every=True)
 
 
