@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from simstudy.scenario.key_descriptions import WithDescriptions
 from simstudy.scenario.schema import ScenarioSpec
 
 _EXPRESSION = {"type": ["number", "string", "boolean", "array"]}
@@ -83,7 +84,7 @@ _SHORT_FORMS = {"type": ["string", "number", "array"]}
 
 
 def json_schema() -> dict[str, Any]:
-    schema = ScenarioSpec.model_json_schema()
+    schema = ScenarioSpec.model_json_schema(schema_generator=WithDescriptions)
     for key, section in _SECTIONS.items():
         schema["properties"][key] = section | {
             "description": schema["properties"][key]["description"]

@@ -36,7 +36,6 @@ class ScenarioSpec(BaseModel):
         extra="forbid",
         frozen=True,
         title="simstudy scenario",
-        use_attribute_docstrings=True,
         coerce_numbers_to_str=True,
     )
 

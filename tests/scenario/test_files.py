@@ -186,3 +186,8 @@ def test_bundled_scenarios_meet_the_json_schema(name):
     jsonschema.validate(scenario.content, json_schema())
     with pytest.raises(jsonschema.ValidationError):
         jsonschema.validate({**scenario.content, "replicate": 3}, json_schema())
+
+
+def test_the_json_schema_describes_keys_with_their_docstrings():
+    pinned = json_schema()["$defs"]["KnownDifference"]["anyOf"][0]["properties"]
+    assert pinned["replicates"]["description"].startswith("How many replicates gave ours")

@@ -43,7 +43,6 @@ class Style(BaseModel):
         frozen=True,
         allow_inf_nan=False,
         coerce_numbers_to_str=True,
-        use_attribute_docstrings=True,
     )
 
     names: dict[str, Text] = {}

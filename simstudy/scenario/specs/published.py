@@ -16,9 +16,7 @@ Reason = Annotated[str, Field(min_length=1)]
 
 
 class _Block(BaseModel):
-    model_config = ConfigDict(
-        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
-    )
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
 class PrintedMeasure(_Block):
