@@ -72,6 +72,20 @@ def test_only_the_run_has_the_credentials(configure, tmp_path):
     assert not folder.exists()
 
 
+def test_the_folder_goes_though_a_job_ends_during_its_removal(configure, monkeypatch):
+    remove, late = os.rmdir, ["job1.ended"]
+
+    def interrupted(path, **options):
+        if late and Path(path) == folder:
+            (folder / late.pop()).touch()
+        remove(path, **options)
+
+    with BatchCluster("slurm", configure()).running():
+        (folder,) = Path.cwd().glob(".simstudy-*")
+        monkeypatch.setattr(os, "rmdir", interrupted)
+    assert (late, folder.exists()) == ([], False)
+
+
 def test_turning_security_off_is_warned_of(configure):
     cluster = BatchCluster("slurm", configure(security=False))
     with pytest.warns(UserWarning, match="can run code as you"), cluster.running() as (client, _):

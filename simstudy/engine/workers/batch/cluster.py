@@ -4,6 +4,7 @@ import contextlib
 import inspect
 import logging
 import os
+import shutil
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -19,6 +20,9 @@ from simstudy.engine.workers.batch.queue import Queue, check_commands
 from simstudy.engine.workers.clients import LOOPBACK, NO_WEB_PAGES
 from simstudy.engine.workers.settings import Configuration
 from simstudy.errors import InputError
+
+_MOST_REMOVALS = 100
+"""A cancelled job marks its end in the run's folder, perhaps just as that has been emptied."""
 
 
 class BatchCluster:
@@ -40,8 +44,7 @@ class BatchCluster:
     def running(self) -> Iterator[tuple[Client, Fleet]]:
         """On leaving, the jobs are cancelled and the credentials are removed."""
         job, settings = self.job, self._configuration.settings
-        with self._configuration.in_force(), self._private_folder() as name:
-            folder = Path(name).absolute()
+        with self._configuration.in_force(), self._private_folder() as folder:
             security, credentials = self._credentials(folder)
             with (
                 self._scheduler(security) as cluster,
@@ -63,16 +66,22 @@ class BatchCluster:
                 with fleet.tended():
                     yield client, fleet
 
-    def _private_folder(self) -> tempfile.TemporaryDirectory[str]:
+    @contextlib.contextmanager
+    def _private_folder(self) -> Iterator[Path]:
         """Only the user may enter it."""
         parent = Path(os.path.expandvars(self.job.section.shared_temp_directory)).expanduser()
         try:
-            return tempfile.TemporaryDirectory(
-                prefix=".simstudy-", dir=parent.absolute(), ignore_cleanup_errors=True
-            )
+            folder = Path(tempfile.mkdtemp(prefix=".simstudy-", dir=parent.absolute()))
         except OSError as error:
             cause = f"cannot write in {parent.absolute()}: {error.strerror}"
             raise self.job.error("shared-temp-directory", cause) from None
+        try:
+            yield folder
+        finally:
+            for _ in range(_MOST_REMOVALS):
+                shutil.rmtree(folder, ignore_errors=True)
+                if not os.path.exists(folder):
+                    break
 
     def _credentials(self, folder: Path) -> tuple[Security | None, dict[str, Path]]:
         """A key and a certificate for this run alone, and their files by a worker's options."""
