@@ -80,7 +80,7 @@ class BatchCluster:
         finally:
             for _ in range(_MOST_REMOVALS):
                 shutil.rmtree(folder, ignore_errors=True)
-                if not os.path.exists(folder):
+                if not folder.exists():
                     break
 
     def _credentials(self, folder: Path) -> tuple[Security | None, dict[str, Path]]:
