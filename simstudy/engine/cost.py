@@ -42,7 +42,7 @@ def estimate_cost(study: Study, replicates: int) -> Cost:
     estimators = study.scenario.estimators
 
     def fits(job: Job) -> int:
-        return sum(min(replicates, estimators[f.label].replicates or replicates) for f in job.fits)
+        return sum(estimators[f.label].replicates_of(replicates) for f in job.fits)
 
     jobs = sorted((job for job in study.jobs if job.fits), key=lambda job: job.subjects)
     tried = {jobs[(2 * at + 1) * len(jobs) // (2 * _CELLS_TRIED)] for at in range(_CELLS_TRIED)}

@@ -80,7 +80,7 @@ def _request(study: Study, manifest: Manifest, wanted: Callable[[Job], int]) -> 
         cell, count = positions[cell_key(job.levels)], wanted(job)
         requested = manifest.cells[cell].requested
         for fit in job.fits if count else ():
-            target = min(count, study.scenario.estimators[fit.label].replicates or count)
+            target = study.scenario.estimators[fit.label].replicates_of(count)
             requested[fit.label] = max(target, requested.get(fit.label, 0))
             yield Need(cell, job, _with_stored_terms(fit, manifest), 0, target)
 

@@ -31,6 +31,10 @@ class Estimator:
     is_sound: bool = True
     """False if a problem was found in it."""
 
+    def replicates_of(self, count: int) -> int:
+        """How many it is run on, of a cell's ``count``."""
+        return min(count, self.replicates or count)
+
     def fits(self) -> list["Estimator"]:
         """Itself, and those of its steps that are fits."""
         return [self, *(step for step in self.steps.values() if isinstance(step, Estimator))]

@@ -18,7 +18,7 @@ def mark_former_rows(manifest: Manifest, study: Study, files: Files, *, was_part
     for position, cell in enumerate(manifest.cells):
         job = jobs.get(cell_key(cell.levels))
         wanted = {
-            fit.label: min(usual, scenario.estimators[fit.label].replicates or usual)
+            fit.label: scenario.estimators[fit.label].replicates_of(usual)
             for fit in (job.fits if job else ())
         }
         owed, cell.owed = dict(cell.requested) if was_complete else cell.owed, {}
