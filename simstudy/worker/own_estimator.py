@@ -10,6 +10,9 @@ from typing import Any
 import numpy as np
 
 from simstudy.estimators.estimates import Estimates
+from simstudy.fitting.results import python_objects, r_objects
+from simstudy.fitting.results.answers import MalformedError, Reader, problem_with
+from simstudy.fitting.results.rows import Row, estimates_of
 from simstudy.generation.batch import Batch
 from simstudy.generation.own_batches import data_sets_for_r
 from simstudy.generation.own_process import seed_global_generators
@@ -19,9 +22,6 @@ from simstudy.numerics.arrays import Words
 from simstudy.user_code.origin import describe_exception
 from simstudy.user_code.python.function import PythonFunction
 from simstudy.user_code.r.function import Reply, RFunction
-from simstudy.worker.own_results import python_objects, r_objects
-from simstudy.worker.own_results.answers import MalformedError, Reader, problem_with
-from simstudy.worker.own_results.rows import Row, estimates_of
 
 Announce = Callable[[int, int], None]
 """Told the first replicate and the number of them before each call, and a count of 0 after."""

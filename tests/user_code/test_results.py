@@ -9,8 +9,8 @@ from support.own_code import fitted, messages, numbers
 from support.studies import problems_of
 
 import simstudy
-from simstudy.worker.own_results.rows import Row, estimates_of
-from simstudy.worker.own_results.terms import position_of
+from simstudy.fitting.results.rows import Row, estimates_of
+from simstudy.fitting.results.terms import position_of
 
 SMF = "statsmodels.formula.api"
 DATA = {

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from simstudy.fitting.results.answers import MalformedError
+from simstudy.fitting.results.tables import from_table
 from simstudy.user_code.python.libraries import Reversed
-from simstudy.worker.own_results.answers import MalformedError
-from simstudy.worker.own_results.tables import from_table
 
 Result = Mapping[Any, Any]
 

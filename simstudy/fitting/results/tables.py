@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from simstudy.fitting.results.answers import MalformedError
 from simstudy.numerics.arrays import Floats
-from simstudy.worker.own_results.answers import MalformedError
 
 _HEADINGS = {
     "estimate": ("estimate", "coef", "coefficients?", "value", "parameter", "est", "beta"),

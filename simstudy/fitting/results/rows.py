@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from simstudy.estimators.estimates import QUANTITIES, TEST, Estimates, critical_values, wald_p_value
+from simstudy.fitting.results.answers import Answer, terms_in
 from simstudy.numerics.arrays import Booleans, Floats
 from simstudy.numerics.confidence_sets import covers
-from simstudy.worker.own_results.answers import Answer, terms_in
 
 
 class Row(NamedTuple):

@@ -11,12 +11,12 @@ import numpy as np
 
 from simstudy.errors import suggest
 from simstudy.estimators.estimates import QUANTITIES, TEST
-from simstudy.store.manifest import MOST_DIAGNOSTICS
-from simstudy.worker.own_results.terms import position_of
+from simstudy.fitting.results.terms import position_of
 
 Answer = dict[tuple[str, str] | str, Any]
 """Numbers by (quantity, term), and diagnostics by name. For a batch, each is an array."""
 
+MOST_ENTRIES = 64
 RAYS = "rays"
 """The diagnostic by which a result says that a lower limit above the upper one is meant."""
 
@@ -53,8 +53,8 @@ class Reader:
             result = {key: _chosen(names, result) for key, names in self.returns.items()}
         elif "estimate" not in result and self.are_coefficients(tuple(result)):
             result = {"estimate": result}
-        if len(result) > MOST_DIAGNOSTICS:
-            raise MalformedError(f"it has more than {MOST_DIAGNOSTICS} entries")
+        if len(result) > MOST_ENTRIES:
+            raise MalformedError(f"it has more than {MOST_ENTRIES} entries")
         answer: Answer = {}
         is_plain = count is None and len(self.terms) == 1
         for key, value in result.items():

@@ -5,8 +5,8 @@ from functools import lru_cache
 from typing import Any
 
 from simstudy.estimators.estimates import QUANTITIES
-from simstudy.worker.own_results.answers import MalformedError, Reader, quantity_meant
-from simstudy.worker.own_results.tables import from_table
+from simstudy.fitting.results.answers import MalformedError, Reader, quantity_meant
+from simstudy.fitting.results.tables import from_table
 
 _SHORT = {"df": "df", "est": "estimate"}
 
