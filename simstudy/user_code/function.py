@@ -45,6 +45,12 @@ class UserFunction:
         Of each argument that can be given by name: `REQUIRED`, a number, or else None.
     data_argument
         The one that takes the data set, if the function is an estimator.
+    words
+        Those in the user's code that it reaches, strings included: the variables that it may read.
+    is_library
+        It is a library's own, which simstudy calls in that library's way.
+    is_learner
+        It is a class in scikit-learn's style. Calling it gives a learner that is not fitted yet.
     known_as
         The digest under which a store holds its results, if that store has been consulted.
     format_1_digest
@@ -57,6 +63,9 @@ class UserFunction:
     takes_any: bool
     data_argument: str | None
     libraries: tuple[str, ...] = ()
+    words: frozenset[str] = frozenset()
+    is_library: bool = False
+    is_learner: bool = False
     is_batched: bool = False
     holds_a_generator: bool = False
     known_as: str | None = None

@@ -19,6 +19,8 @@ Answer = dict[tuple[str, str] | str, Any]
 MOST_ENTRIES = 64
 RAYS = "rays"
 """The diagnostic by which a result says that a lower limit above the upper one is meant."""
+PREDICT = "predict"
+"""The key under which a result may hold a function that predicts from a data set."""
 
 _MEANT = {
     **{name.replace("_", ""): name for name in QUANTITIES if name != "df"},
@@ -61,6 +63,8 @@ class Reader:
             if value is None:
                 continue
             if key not in QUANTITIES:
+                if key == PREDICT and callable(value):
+                    continue
                 if (meant := _check_diagnostic(key)) and meant not in result:
                     raise MalformedError(f"'{key}' should be spelt '{meant}'")
                 answer[key] = _number(key, value, count)

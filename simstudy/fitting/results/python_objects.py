@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.fitting.results.answers import MalformedError
+from simstudy.fitting.results.answers import PREDICT, MalformedError
 from simstudy.fitting.results.tables import from_table
+from simstudy.numerics.arrays import Floats
 from simstudy.user_code.python.libraries import Reversed
+from simstudy.user_code.reach import WORD
 
 Result = Mapping[Any, Any]
 
@@ -25,7 +27,7 @@ def as_mapping(result: Any, level: float) -> Result:
         return _reversed(as_mapping(result.result, level))
     if _has_not_converged(result):
         warnings.warn("the fit did not converge", ConvergenceWarning, stacklevel=2)
-    libraries = {kind.__module__.partition(".")[0] for kind in type(result).__mro__}
+    libraries = _libraries(result)
     if hasattr(result, "conf_int") and hasattr(result, "params"):
         return _regression(result, level)
     if "pyfixest" in libraries and hasattr(result, "coef"):
@@ -43,6 +45,10 @@ def as_mapping(result: Any, level: float) -> Result:
         return dict(result.items())
     hint = "; call its method fit" if hasattr(result, "fit") else ""
     raise MalformedError(f"expected a mapping with 'estimate', not {type(result).__name__}{hint}")
+
+
+def _libraries(result: Any) -> set[str]:
+    return {kind.__module__.partition(".")[0] for kind in type(result).__mro__}
 
 
 def _has_not_converged(result: Any) -> bool:
@@ -150,3 +156,86 @@ def _reversed(test: Result) -> Result:
     if "estimate" not in test:
         return test
     return {**test, "estimate": -test["estimate"], "lower": -test["upper"], "upper": -test["lower"]}
+
+
+def predictions(result: Any, frame: Any) -> Floats:
+    """A fit's prediction for each row, on the outcome's scale; NaN if a predictor is missing.
+
+    That of a classifier is the probability of the second of its two classes.
+    """
+    frame, libraries = frame.reset_index(drop=True), _libraries(result)
+    kind = type(result).__name__
+    predict = result.get(PREDICT) if isinstance(result, Mapping) else getattr(result, PREDICT, None)
+    if "lifelines" in libraries or kind.startswith("PHReg"):
+        raise MalformedError(f"{kind} predicts no value of the outcome")
+    if not callable(predict):
+        raise MalformedError(f"{kind} has no function '{PREDICT}'")
+    is_classifier = hasattr(result, "classes_") or kind.startswith(("Multinomial", "Ordered"))
+    if hasattr(result, "classes_") and not (predict := getattr(result, "predict_proba", None)):
+        raise MalformedError(f"{kind} gives no probabilities")
+    rows = frame
+    if hasattr(result, "feature_names_in_"):
+        values = predict(rows := frame[list(result.feature_names_in_)].dropna())
+    elif "sklearn" in libraries:
+        raise MalformedError(f"{kind} does not know its columns' names; fit it to a DataFrame")
+    elif "statsmodels" in libraries:
+        values = _by_statsmodels(result, frame)
+    elif "linearmodels" in libraries:
+        values = predict(data=(rows := _for_linearmodels(result.model, frame)))
+        rows = rows.set_index("row_")
+    elif "pyfixest" in libraries:
+        values = predict(newdata=frame, type="response")
+    else:
+        values = predict(frame)
+    try:
+        values = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        raise MalformedError("its predictions are not numbers") from None
+    if values.ndim == 2:
+        if values.shape[1] != 1 + is_classifier:
+            what = "classes, not two" if is_classifier else "columns, not one"
+            raise MalformedError(f"it predicts {values.shape[1]} {what}")
+        values = values[:, -1]
+    if values.shape != (len(rows),):
+        raise MalformedError("it does not predict one number for each row")
+    found = np.full(len(frame), np.nan)
+    found[rows.index] = values
+    return found
+
+
+def _by_statsmodels(result: Any, frame: Any) -> Any:
+    model, options = result.model, {}
+    # Unless it is told, statsmodels predicts new rows with no offset.
+    for name, scale in ("offset", np.asarray), ("exposure", np.exp):
+        if (used := getattr(model, name, None)) is not None and np.any(used):
+            options[name] = frame[_column_of(scale(used), model.data, name)].to_numpy(float)
+    if not hasattr(model, "formula"):
+        frame = frame.assign(const=1.0)
+        if not set(model.exog_names) <= set(frame):
+            raise MalformedError("the fit does not know its columns' names; fit it by a formula")
+        return result.predict(frame[model.exog_names], **options)
+    rows = result.predict(frame).dropna().index if options else frame.index
+    found = result.predict(frame.loc[rows], **{name: each[rows] for name, each in options.items()})
+    return found.reindex(frame.index)
+
+
+def _column_of(values: Floats, data: Any, option: str) -> str:
+    """The name of the column that holds these values in the rows that were fitted."""
+    if hasattr(data, "frame"):
+        for name, column in data.frame.loc[data.row_labels].select_dtypes("number").items():
+            if column.shape == values.shape and np.allclose(column, values, rtol=1e-12):
+                return name
+    raise MalformedError(f"to predict, the fit's {option} must be a column of its data")
+
+
+def _for_linearmodels(model: Any, frame: Any) -> Any:
+    """The rows that have all predictors, with the model's index, and their places as ``row_``."""
+    if any(getattr(model, f"{name}_effects", False) for name in ("entity", "time", "other")):
+        raise MalformedError("linearmodels predicts without the fixed effects")
+    if not model.formula:
+        raise MalformedError("the fit does not know its columns' names; fit it by a formula")
+    words = WORD.findall(model.formula.partition("~")[2])
+    rows = frame.assign(row_=frame.index).dropna(subset=[name for name in frame if name in words])
+    if index := getattr(getattr(model.dependent, "index", None), "names", None):
+        return rows.astype(dict.fromkeys(index[1:], int)).set_index(list(index), drop=False)
+    return rows

@@ -28,6 +28,8 @@ class Reversed(NamedTuple):
 def adapted(function: Callable[..., Any]) -> Callable[..., Any]:
     """The function itself, unless it has a library's way of taking a formula and data."""
     home = getattr(function, "__module__", None) or ""
+    if is_learner(function):
+        return _learner(function)
     if inspect.isclass(function) and hasattr(function, "from_formula"):
         function = function.from_formula
     try:
@@ -40,6 +42,22 @@ def adapted(function: Callable[..., Any]) -> Callable[..., Any]:
     if home.startswith("lifelines") and inspect.isclass(function):
         return _fitter(function)
     return _of_samples(function) if home.startswith("scipy.stats") else function
+
+
+def is_learner(function: Any) -> bool:
+    """Whether it is a class in scikit-learn's style."""
+    return inspect.isclass(function) and all(hasattr(function, n) for n in ("fit", "get_params"))
+
+
+def _learner(kind: Any) -> Callable[..., Any]:
+    """It gives the learner unfitted, since its caller makes the columns from the formula."""
+
+    def build(data: Any, formula: str = "", **options: Any) -> Any:
+        return kind(**_unescaped(options))
+
+    named = _named([kind])
+    required = [name for name, each in named.items() if each.default is each.empty]
+    return _declared(build, [*named, "formula"], required, takes_any=_takes_any(kind))
 
 
 def _class_of(static_method: Any) -> Any:

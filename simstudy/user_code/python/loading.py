@@ -18,15 +18,23 @@ from simstudy.user_code.bundle import pack
 from simstudy.user_code.data_files import data_files
 from simstudy.user_code.fingerprint import fingerprint
 from simstudy.user_code.function import BATCHED, NAME, OWN_FILE, REQUIRED, VALUE_OF, digest_of
-from simstudy.user_code.origin import describe_exception
+from simstudy.user_code.origin import describe_exception, is_users_module
 from simstudy.user_code.python.by_value import Pickled, pickled
 from simstudy.user_code.python.function import PythonFunction, import_module
 from simstudy.user_code.python.importing import users_modules
-from simstudy.user_code.python.libraries import adapted
+from simstudy.user_code.python.libraries import adapted, is_learner
 from simstudy.user_code.python.survey import Survey, library_versions
 from simstudy.user_code.python.values import Closure, plain_values
 from simstudy.user_code.python.watching import files_read, is_near
-from simstudy.user_code.reach import Reached, Statement, file_parts, given, library_parts, reach
+from simstudy.user_code.reach import (
+    WORD,
+    Reached,
+    Statement,
+    file_parts,
+    given,
+    library_parts,
+    reach,
+)
 
 _ALWAYS_USED = ("numpy", "pandas")
 """A data set is their object, so a function can call them without importing them.
@@ -189,8 +197,9 @@ def _values(
 def _traits(
     function: Callable[..., Any], name: str, closure: Closure, reached: Reached
 ) -> dict[str, Any]:
+    called = adapted(function)
     try:
-        parameters = inspect.signature(adapted(function)).parameters.values()
+        parameters = inspect.signature(called).parameters.values()
     except ValueError:
         raise InputError(f"{name} has no signature; wrap it in a function of your own") from None
     defaults = {
@@ -203,8 +212,15 @@ def _traits(
     ]
     in_functions = {word for each in statements if each.has_functions for word in each.words}
     keepers = (each for each in statements if each.keeps_generator)
+    home = sys.modules.get(getattr(function, "__module__", None) or "__main__")
+    is_installed = home is not None and home.__name__ != "__main__" and not is_users_module(home)
+    is_library = is_installed and called is not function
+    texts = [*closure.texts, *(text for each in statements for text in (*each.words, *each.texts))]
     return {
         "name": name,
+        "words": frozenset(() if is_library else WORD.findall(" ".join(texts))),
+        "is_library": is_library,
+        "is_learner": is_learner(function),
         "key": uuid.uuid4().hex,
         "defaults": defaults,
         "takes_any": any(each.kind is each.VAR_KEYWORD for each in parameters),

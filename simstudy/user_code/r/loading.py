@@ -144,6 +144,8 @@ def _function(
         name=reference,
         code={NAME: name if file else f"{package}::{name}", **parts},
         libraries=installed,
+        words=frozenset(word for some in reached.values() for one in some for word in one.words),
+        is_library=package is not None,
         name_in_r=name,
         file=file.as_posix() if file else None,
         package=package,
