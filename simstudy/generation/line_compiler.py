@@ -18,6 +18,7 @@ from simstudy.language.calls.distributions import DATA_FUNCTIONS, RANDOM, bind
 from simstudy.language.calls.probabilities import LAWS
 from simstudy.language.calls.signatures import Argument, check_range
 from simstudy.language.compiler import Compiler, NamedLevel
+from simstudy.language.names import draws
 from simstudy.language.rows import Units
 from simstudy.language.syntax import Call, Name, Node, Operation, Vector, canonical, walk
 from simstudy.language.values import ROWS, Shape, Value, common_shape, constant, stack
@@ -48,6 +49,8 @@ class LineCompiler(Compiler):
     one cache, and says whether an expression is the same in all of them.
     """
 
+    is_drawing = True
+
     def __init__(
         self,
         scope: Mapping[str, Any],
@@ -68,7 +71,8 @@ class LineCompiler(Compiler):
         is_common = self._is_common
         if not is_common or not isinstance(node, Call | Operation) or not is_common(node):
             return super().compile(node)
-        key = repr((self._key, len(self._calls), self.subjects, sorted(self._inside), node))
+        place = len(self._calls), self.subjects, sorted(self._inside), self._is_summed
+        key = repr((self._key, place, node))
         self._is_common = None  # Only the whole is kept, so its parts may be overwritten.
         value = super().compile(node)
         self._is_common = is_common
@@ -83,6 +87,8 @@ class LineCompiler(Compiler):
             return constant(np.arange(1.0, self._drawn_subjects + 1)[np.newaxis])
         if name not in DATA_FUNCTIONS:
             return super().call(node)
+        if self._is_summed and name != "fixed":  # A certain draw, as normal(1, 0) is, has no rows.
+            return self.as_written(self.summed(False).call(node), node)
         nodes = bind(node)
         if name in ("once", "fixed"):
             return self.inside(name).compile(nodes["x"])
@@ -97,6 +103,9 @@ class LineCompiler(Compiler):
         if name == "mixture" and _draws_jointly(nodes["components"]):
             width = None  # All the columns of a subject come from one component.
         return self._samplers[name](self._drawing(position, width), **arguments)
+
+    def as_written(self, value: Value, node: Node) -> Value:
+        return value if "once" in self._inside and draws(node) else super().as_written(value, node)
 
     def inside(self, word: str) -> Self:
         """A compiler for what ``once`` or ``fixed`` encloses."""

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
+from operator import itemgetter
 from typing import Any, Self
 
 from simstudy.errors import InputError, suggest
@@ -13,8 +14,9 @@ from simstudy.language.calls.lookups import given_to_rows, subscripted, taken_fr
 from simstudy.language.calls.probabilities import PROBABILITY_FUNCTIONS, law_function
 from simstudy.language.calls.signatures import Argument, Signature, bind_to, check_range
 from simstudy.language.calls.statistics import ALONG_ROWS, ROW_FUNCTIONS, row_function
-from simstudy.language.habits import suggest_function
+from simstudy.language.habits import suggest_dotted, suggest_function
 from simstudy.language.rows import Units
+from simstudy.language.shapes import Extent, repeated, written_extent
 from simstudy.language.syntax import (
     Call,
     Name,
@@ -28,6 +30,7 @@ from simstudy.language.syntax import (
     walk,
 )
 from simstudy.language.values import (
+    ROWS,
     SUBJECTS,
     Value,
     apply,
@@ -72,12 +75,18 @@ class Compiler:
     A subclass adds calls by overriding `call`.
     """
 
+    is_drawing = False
+    """Whether it makes the data. Then ``keep`` has left no gaps yet, and a line gets its rows
+    when it is defined."""
+
     def __init__(self, scope: Mapping[str, Any], units: Units | None = None) -> None:
         self.scope, self.units = scope, units or {}
         self.subjects = SUBJECTS
         self.findings = Findings()
         self._per: tuple[Self, tuple[Node, ...]] | None = None
         """Inside ``per``: the compiler outside it, and what it groups by."""
+        self._is_summed = False
+        """Whether a statistic or a lag takes what is being compiled, so that its rows count."""
 
     def compile(self, node: Node) -> Value:
         if self._per and isinstance(node, Call) and self._belongs_outside(node):
@@ -111,7 +120,8 @@ class Compiler:
             block, position = split_column_name(name)
             if block and block in self.scope:
                 return self._operation(Operation("[]", (Name(block), Number(position))))
-            raise InputError(f"unknown name '{name}'{suggest(name, self.scope)}")
+            hint = suggest_dotted(name) if "." in name else ""
+            raise InputError(f"unknown name '{name}'{hint or suggest(name, self.scope)}")
         entry = self.scope[name]
         if not isinstance(entry, NamedLevel):
             return entry if isinstance(entry, Value) else constant(entry)
@@ -131,8 +141,23 @@ class Compiler:
         condition, *branches = node.operands
         test = self.compile(condition)
         if test.equals(0) or test.equals(1):  # The other branch may be impossible in this cell.
-            return self.compile(branches[0] if test.constant else branches[1])
+            return self.as_written(self.compile(branches[0 if test.constant else 1]), node)
         return FUNCTIONS["where"].build(test, *map(self.compile, branches))
+
+    def as_written(self, value: Value, node: Node) -> Value:
+        """With any rows that it has lost because this cell makes it a constant."""
+        if value.has_rows or (self.is_drawing and not self._is_summed):
+            return value
+        extent = written_extent(node, self.scope)
+        return repeated(
+            value, extent if extent.has_rows or self._is_summed else Extent(), self.subjects
+        )
+
+    def summed(self, is_summed: bool) -> Self:
+        """A compiler for the argument of a statistic, or for something else inside one."""
+        inner = copy.copy(self)
+        inner._is_summed = is_summed
+        return inner
 
     def keys(self, by: Node) -> list[Value]:
         """What rows are grouped by: one variable or expression, or a list of them."""
@@ -172,16 +197,45 @@ class Compiler:
         """A call of one of `SIGNATURES`."""
         if name == "per":
             keys = self.keys(bound["g"])
-            return given_to_rows(
-                self.inside_per(bound["g"]).compile(bound["x"]), keys, self.subjects
-            )
-        arguments = {key: self.compile(node) for key, node in bound.items() if key != "by"}
+            value = self.inside_per(bound["g"]).compile(bound["x"])
+            value = given_to_rows(value, keys, self.subjects)
+            return repeated(value, Extent(self._is_summed), self.subjects)
+        inner = self.summed(True) if name in ROW_FUNCTIONS else self
+        arguments = {
+            key: (inner if key in ("x", "y") else self).compile(node)
+            for key, node in bound.items()
+            if key != "by"
+        }
         if name in PROBABILITY_FUNCTIONS:
             return _probability(name, arguments)
         if name == "lag" and self.subjects > 1 and not arguments["x"].has_rows:
             text = canonical(bound["x"])
             raise InputError(f"{text} is one value for all rows, so a lag of it has no order")
+        if name == "lag" and not self.is_drawing and (time := self._time(bound)):
+            arguments["time"] = self._unit(time)
         return row_function(name, arguments, self.grouping(name, bound), self.subjects)
+
+    def _time(self, bound: Mapping[str, Node]) -> str | None:
+        """The unit that a lag goes by: the only one that varies in its groups, if it is crossed."""
+        order = list(self.units)
+        varying = [*map(canonical, self._per[1])] if self._per else order
+        held = {*map(canonical, _listed(bound["by"]))} if "by" in bound else {*varying[:-1]}
+        if "by" in bound and not held <= {*order}:
+            return None
+        for at, name in enumerate(order):
+            if name in held and not self.units[name]:
+                held.update(order[:at])
+        free = [name for name in varying if name not in held]
+        if len(free) != 1 or free[0] not in order:
+            return None
+        is_crossed = self.units[free[0]] or (free[0] == order[0] and any(self.units.values()))
+        return free[0] if is_crossed else None
+
+    def _unit(self, name: str) -> Value:
+        """From the rows themselves, since a prediction may give the name another value."""
+        if self._per:
+            return self._from_outside(self._per[0]._unit(name), Name(name))
+        return Value((ROWS, self.subjects), itemgetter(name))
 
     def _belongs_outside(self, call: Call) -> bool:
         """A statistic by the same groups is over their rows, and so is a subclass's call."""

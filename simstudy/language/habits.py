@@ -104,7 +104,21 @@ def suggest_function(name: str, valid: Iterable[str]) -> str:
     return f"; write {_HERE[name]}" if name in _HERE else suggest(name, valid)
 
 
+def suggest_dotted(name: str) -> str:
+    """For ``np.log``, ``math.pi`` or ``is.na``."""
+    module, _, rest = name.rpartition(".")
+    if module in ("np", "numpy", "math", "np.random", "rng"):
+        return f"; write {_HERE.get(rest) or _CONSTANTS.get(rest, rest)}"
+    return suggest_function(name, ())
+
+
 def suggest_name(name: str, valid: Iterable[str]) -> str:
+    if "." in name:
+        owner = name.partition(".")[0]
+        is_attribute = f"; attribute access is not allowed on {owner}" * (
+            owner in (valid := [*valid])
+        )
+        return suggest_dotted(name) or is_attribute or suggest(name, valid)
     if name == "n":
         return "; make it a factor or a parameter, or write count() for the number of rows"
     if name[-1:] in ("²", "³"):

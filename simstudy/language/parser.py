@@ -11,7 +11,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from simstudy.errors import InputError
-from simstudy.language.habits import suggest_function
+from simstudy.language.habits import suggest_dotted
 from simstudy.language.syntax import Call, Name, Node, Number, Operation, Text, Vector
 
 MOST_CHARACTERS = 10_000
@@ -61,8 +61,6 @@ def parse_expression(text: str) -> Node:
 
 
 class Parser:
-    allows_dotted_names = False
-
     def __init__(self, text: str) -> None:
         if len(text) > MOST_CHARACTERS:
             raise InputError(f"the expression is longer than {MOST_CHARACTERS:,} characters")
@@ -171,14 +169,10 @@ class Parser:
             return Number(float(text))
         if kind == "text":
             return Text(text[1:-1])
-        if kind == "name" and "." in text and (self.at("(") or not self.allows_dotted_names):
-            module, _, rest = text.rpartition(".")
-            is_library = module in ("np", "numpy", "math", "np.random", "rng")
-            hint = suggest_function(rest if is_library else text, ())
-            hint = hint or f"; write {rest}" * is_library
-            if module == "T":
-                hint = f'; put the name of a term in quotes, as in estimate(fit, "g[{text}]")'
-            raise InputError(f"attribute access is not allowed: '{text}'{hint}")
+        if (
+            kind == "name" and "." in text and self.at("(")
+        ):  # R's columns have dots; no function has.
+            raise InputError(f"attribute access is not allowed: '{text}'{suggest_dotted(text)}")
         if kind == "name" and self.accept("("):
             return Call(text, *self._arguments(")"))
         return Name(text)
@@ -186,7 +180,8 @@ class Parser:
     def _arguments(self, closing: str) -> tuple[tuple[Node, ...], tuple[str, ...]]:
         operands, keywords = [], []
         while not self.accept(closing):
-            if self.next.kind == "name" and self._tokens[self._position + 1].text == "=":
+            is_name = self.next.kind in ("name", "quoted_name")
+            if is_name and self._tokens[self._position + 1].text == "=":
                 keywords.append(self.take().text)
                 self.take()
             elif keywords:

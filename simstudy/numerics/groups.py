@@ -92,6 +92,14 @@ class Groups:
             self._earlier[steps] = out
         return self._earlier[steps]
 
+    def at_time(self, times: Floats, steps: int) -> Integers:
+        """The row of each one's group whose time is ``steps`` less, or -1. Times count from 1."""
+        times = self._plain(times)
+        out = np.full((max(len(times), len(self.codes)), times.shape[1]), -1)
+        row_at = np.full(int(np.fmax.reduce(times, axis=None, initial=0)) + 1, -1)
+        _look_back_in_time(times, self.members, self.starts, steps, row_at, out)
+        return out
+
     def in_order(self, values: Floats) -> Floats:
         """The values group after group, each from its least to its greatest, then missing ones."""
         values = self._plain(values)
@@ -282,6 +290,25 @@ def _look_back(members: Integers, starts: Integers, steps: int, out: Integers) -
         for group in range(starts.shape[1] - 1):
             for at in range(starts[replicate, group] + steps, starts[replicate, group + 1]):
                 out[replicate, members[replicate, at]] = members[replicate, at - steps]
+
+
+@kernel
+def _look_back_in_time(
+    times: Floats, members: Integers, starts: Integers, steps: int, row_at: Integers, out: Integers
+) -> None:
+    for replicate in range(len(out)):
+        time, edges = times[replicate % len(times)], starts[replicate % len(starts)]
+        rows = members[replicate % len(members)]
+        for group in range(len(edges) - 1):
+            for at in range(edges[group], edges[group + 1]):
+                if time[rows[at]] >= 0:
+                    row_at[int(time[rows[at]])] = rows[at]
+            for at in range(edges[group], edges[group + 1]):
+                if time[rows[at]] >= steps:
+                    out[replicate, rows[at]] = row_at[int(time[rows[at]]) - steps]
+            for at in range(edges[group], edges[group + 1]):
+                if time[rows[at]] >= 0:
+                    row_at[int(time[rows[at]])] = -1
 
 
 @kernel

@@ -186,3 +186,13 @@ def test_fused_sums_round_as_numpy_does_and_leave_their_operands_alone(weights):
     x, z = data.X.to_numpy(), data.Z.to_numpy()
     np.testing.assert_array_equal(data.Y, a * x - z * b + c * (x * z) - (z - d * np.exp(x)))
     np.testing.assert_array_equal(data.W, x)
+
+
+def test_a_sum_counts_the_rows_of_what_a_cell_makes_constant():
+    data = {
+        "X": "normal(0, 1)",
+        "chosen": "sum(where(false, X, 2))",
+        "certain": "sum(normal(2, 0)) + sum(fixed(uniform(1, 1)))",
+        "single": "sum(2) + sum(once(normal(2, 0)))",
+    }
+    assert draw(data, 10).loc[0, ["chosen", "certain", "single"]].tolist() == [20, 30, 4]

@@ -11,7 +11,7 @@ from simstudy.language.names import Vocabulary
 from simstudy.language.parser import parse_expression
 from simstudy.language.syntax import canonical
 
-SCOPE = {"κ": 2, "lambda": 3, "λ_x": 0.5, "beta": 4}
+SCOPE = {"κ": 2, "lambda": 3, "λ_x": 0.5, "beta": 4, "x.1": 5, "body mass": 7}
 
 
 def value(text):
@@ -38,6 +38,11 @@ def value(text):
         ("sum(index(3) * [1, 10, 100])", 321),
         ("[[1, 2], [3, 4]][2][1]", 3),
         ("round(pi, 2)", 3.14),
+        ("(false and missing) + 2*(missing or true) + 4*(3 < κ < missing)", 2),
+        ("κ in [missing, 2]", 1),
+        ("is_missing(true and missing) + is_missing(missing or false)", 2),
+        ("sum(where(κ > 2, [4, 5, 6], 1)) + sum(where(κ > 2, index(lambda), 10))", 33),
+        ("x.1 + `body mass`", 12),
     ],
 )
 def test_values(text, expected):
@@ -48,6 +53,11 @@ def test_values(text, expected):
     ("text", "message"),
     [
         ("κ.real", "attribute access"),
+        ("np.log(2)", "write log"),
+        ("math.pi", "write pi"),
+        ("np.nan", "write missing"),
+        ("is.na(κ)", "write is_missing"),
+        ("x.2", "unknown name 'x.2'"),
         ("(1).__class__", "attribute access"),
         ("__import__('os')", "unknown function '__import__'"),
         ("import os", "expected an operator"),

@@ -147,3 +147,66 @@ def test_values_of_a_cell(text, expected):
 def test_refusals(text, message):
     with pytest.raises(InputError, match=message):
         one(text, x=[1, 2, 3], g=[1, 1, 2])
+
+
+@pytest.mark.parametrize(("word", "symbol"), [("and", "__and__"), ("or", "__or__")])
+def test_and_and_or_agree_with_the_three_valued_logic_of_pandas(word, symbol):
+    a, b = np.repeat([0, -2, np.nan], 3), np.tile([0, 1, np.nan], 3)
+    left, right = (pandas.array(np.abs(np.sign(x)), dtype="boolean") for x in (a, b))
+    expected = getattr(left, symbol)(right).to_numpy(float, na_value=np.nan)
+    np.testing.assert_array_equal(one(f"a {word} b", a=a, b=b), expected)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "sum(where(c, x, 1))",
+        "sum(2*where(not c, 3, x > 0) + 0)",
+        "sum(where(c, x, mean(y)))",
+        "sd(where(c, x, 1))",
+        "cumsum(where(c, lag(x), 1))",
+        "lag(where(c, x, 1))",
+        "sum(where(c, mean(x, by=g), 1))",
+        "sum(where(c, sum(Z), 1))",
+        "sum(where(c, Z2, 1))",
+        "sum(where(c, Z, 1))",
+        "sum(where(c, where(c, 2, x), 1))",
+    ],
+)
+@pytest.mark.parametrize("ragged", [False, True])
+def test_a_constant_test_gives_what_a_variable_one_does(text, ragged):
+    variables, sizes, _ = random_data(1, ragged)
+    variables["Z"] = np.stack([variables["x"]] * 5)
+    expected = computed(text, variables | {"c": 0 * variables["x"]}, sizes)
+    np.testing.assert_allclose(computed(text, variables, sizes, c=0), expected)
+
+
+def test_only_what_is_written_with_rows_is_summed_over_them():
+    texts = ["sum(2)", "sum(where(false, mean(x), 2))", "sum(per(x, 2))"]
+    assert [one(f"{text} + 0*mean(x)", x=[1, 1, 2]) for text in texts] == [[2], [2], [6]]
+
+
+@pytest.mark.parametrize("steps", [1, 2])
+@pytest.mark.parametrize("is_time_first", [False, True])
+def test_a_lag_goes_by_a_crossed_time(steps, is_time_first):
+    rng = np.random.default_rng(3)
+    units = {"year": False, "firm": True} if is_time_first else {"firm": False, "year": True}
+    levels = {"firm": range(1, 9), "year": range(4, 11)}
+    index = pandas.MultiIndex.from_product([levels[name] for name in units], names=list(units))
+    whole = pandas.DataFrame({"x": rng.normal(size=56)}, index).reset_index()
+    kept = whole[rng.random(56) < 0.6]
+    later = kept.assign(year=kept.year + steps)
+    expected = kept.merge(later, "left", ["firm", "year"]).x_y.to_numpy()
+    call = f"lag(x, {steps}" + ", by=firm" * is_time_first
+    np.testing.assert_array_equal(one(f"{call})", units, **kept), expected)
+    started = np.where(kept.year - steps < 4, 9, expected)
+    np.testing.assert_array_equal(one(f"{call}, start=9)", units, **kept), started)
+
+
+def test_a_lag_of_levels_goes_by_time_and_one_along_a_nested_unit_by_rows():
+    columns = {"firm": [1, 1, 1, 1, 2], "year": [1, 2, 2, 4, 3], "worker": [1, 3, 5, 7, 9]}
+    units = {"firm": False, "year": True, "worker": False}
+    found = one("per([firm, year], lag(year))", units, **columns)
+    np.testing.assert_array_equal(found, [np.nan, 1, 1, np.nan, np.nan])
+    found = one("lag(worker)", units, **columns)
+    np.testing.assert_array_equal(found, [np.nan, np.nan, 3, np.nan, np.nan])

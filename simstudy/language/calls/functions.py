@@ -79,6 +79,18 @@ def predicate(test: np.ufunc, *operands: Value) -> Value:
     return apply(indicator, *operands)
 
 
+def _connective(test: np.ufunc, left: Value, right: Value) -> Value:
+    """``and`` or ``or``. As in R, it is missing only if the missing side could decide it."""
+
+    def indicator(a: Any, b: Any) -> Any:
+        result = np.asarray(test(a, b), dtype=float)  # NaN counts as true here.
+        if np.isnan(a).any() or np.isnan(b).any():
+            return np.where(result == test(np.abs(a) > 0, np.abs(b) > 0), result, np.nan)
+        return result
+
+    return apply(indicator, left, right)
+
+
 def _where(condition: Any, chosen: Any, otherwise: Any) -> Any:
     is_a_batch = np.ndim(condition) == 2 and min(condition.shape) > 1
     if is_a_batch and max(np.ndim(chosen), np.ndim(otherwise)) <= 2:
@@ -156,8 +168,8 @@ OPERATORS: dict[str, Callable[..., Value]] = {
     "<=": partial(predicate, np.less_equal),
     ">": partial(predicate, np.greater),
     ">=": partial(predicate, np.greater_equal),
-    "and": partial(predicate, np.logical_and),
-    "or": partial(predicate, np.logical_or),
+    "and": partial(_connective, np.logical_and),
+    "or": partial(_connective, np.logical_or),
     "not": partial(predicate, np.logical_not),
 }
 

@@ -60,7 +60,7 @@ def setting(name: str, arguments: Mapping[str, Value]) -> list[float]:
 def row_function(
     name: str, arguments: Mapping[str, Value], keys: Sequence[Value] | None, subjects: int
 ) -> Value:
-    """``keys`` are the values of ``by``, if it is given."""
+    """``keys`` are the values of ``by``, if it is given. A lag may have the argument ``time``."""
     numbers, among = setting(name, arguments), arguments.get("among")
     operands = [arguments[key] for key in ("x", "y", "start") if key in arguments]
     if among is not None and among.width is not None:
@@ -81,6 +81,8 @@ def row_function(
         raise InputError(f"{name} takes variables or blocks, and not a matrix")
     is_one_number = name in STATISTICS and not keys
     function = _COMPUTED[name]
+    if "time" in arguments:
+        function, operands = _lag_in_time, [arguments["time"], *operands]
 
     def compute(context: Any) -> Floats:
         rows = as_rows(context)
@@ -159,6 +161,19 @@ def _lag(rows: Rows, groups: "Groups", x: Floats, *start_and_steps: Any) -> Floa
     earlier = rows.shared(f"lag {steps}", [groups], lambda: groups.earlier_rows(int(steps)))
     lagged = take(plain(x, rows.length), earlier)
     return np.where((earlier < 0) & (groups.codes >= 0), start[0], lagged) if start else lagged
+
+
+def _lag_in_time(rows: Rows, groups: "Groups", time: Floats, x: Floats, *rest: Any) -> Floats:
+    """``start`` stands for what came before the data set's first time, and never fills a gap."""
+    from simstudy.numerics.groups import plain, take
+
+    *start, steps = rest
+    earlier = rows.shared(f"lag {steps}", [groups, time], lambda: groups.at_time(time, int(steps)))
+    lagged = take(plain(x, rows.length), earlier)
+    if not start:
+        return lagged
+    time = rows.masked(plain(time, rows.length), np.inf)
+    return np.where(time - steps < time.min(axis=1, keepdims=True), start[0], lagged)
 
 
 _COMPUTED: dict[str, Callable[..., Floats]] = {

@@ -35,8 +35,6 @@ def read_term(text: str) -> str:
 
 
 class _FormulaParser(Parser):
-    allows_dotted_names = True  # As R's column names often are.
-
     def __init__(self, text: str) -> None:
         super().__init__(text)
         self._bracket: tuple[list[Term], list[Term]] | None = None
