@@ -34,6 +34,8 @@ def find_function(
         return r.from_file(reference, _file(folder, source), name, folder, texts)
     if source.endswith(".py"):
         return python.from_file(reference, _file(folder, source), name, folder, texts)
+    if Path(source).suffix and os.path.isfile(folder / source):  # noqa: PTH113
+        raise InputError(f"the name of {source} must end in .py for Python, or in .R for R")
     if home.endswith(":"):
         return r.from_package(reference, source, name, folder, texts)
     return python.from_module(reference, home, name, folder, texts)

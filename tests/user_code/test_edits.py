@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import importlib
+import runpy
 import sys
 import warnings
 
@@ -16,6 +17,7 @@ from support.studies import small
 import simstudy
 from simstudy.api.scenarios import load_study
 from simstudy.engine.own_code import code_changes
+from simstudy.errors import InputError
 from simstudy.user_code.function import digest_of
 from simstudy.user_code.loading import find_function
 from simstudy.user_code.python.statements import canonical
@@ -213,3 +215,29 @@ def test_a_module_that_the_session_has_changed_is_read_afresh_and_left_alone(tmp
     with find_function(module.fit, tmp_path).ready() as passed, function.ready() as named:
         assert (named(None), passed(None)) == (1, 2)
     assert sys.modules.pop("settings_of_mine") is module
+
+
+def test_a_class_is_known_without_the_function_that_python_makes_of_its_annotations(tmp_path):
+    def digest(**members):
+        kind = type("Settings", (), {"share": 0.5, **members})
+        return find_function(lambda d: kind.share, tmp_path).digest
+
+    assert digest(__annotate_func__=lambda format: {"share": float}) == digest()
+
+
+@pytest.mark.skipif(sys.version_info < (3, 14), reason="annotations are lazy from Python 3.14")
+def test_annotations_may_name_what_is_not_imported(tmp_path):
+    code = "def fit(data: absent.Frame) -> absent.Number:\n    return 2"
+    write(tmp_path, {"mine.py": code})
+    for reference in "mine.py:fit", runpy.run_path(str(tmp_path / "mine.py"))["fit"]:
+        with dataclasses.replace(
+            find_function(reference, tmp_path), key=repr(reference)
+        ).ready() as fit:
+            assert fit(None) == 2
+
+
+def test_a_file_that_python_cannot_load_is_refused_with_the_reason(tmp_path):
+    for name, encoding, reason in ("a.PY", "utf-8", "end in .py"), ("b.py", "utf-16", "as UTF-8"):
+        (tmp_path / name).write_text("def fit(data): return 1", encoding=encoding)
+        with pytest.raises(InputError, match=reason):
+            find_function(f"{name}:fit", tmp_path)

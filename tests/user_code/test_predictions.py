@@ -1,5 +1,6 @@
 """Predictions of libraries' fits, against their coefficients; and the words of a function."""
 
+import shutil
 import subprocess
 from pathlib import Path
 
@@ -134,7 +135,10 @@ stopifnot(identical(read_result(list(estimate = 1, predict = sum), 0.95), list(1
 def test_fits_in_r_predict(tmp_path):
     needs_r("lme4", "nlme", "MASS", "mgcv", "nnet", "rpart")
     write(tmp_path, {"check.R": IN_R})
-    code = Path(simstudy.user_code.r.__file__).with_name("results.R")
+    for name in "results.R", "predictions.R":
+        shutil.copy(Path(simstudy.user_code.r.__file__).with_name(name), tmp_path)
     subprocess.run(
-        ["Rscript", "-e", f"source('{code}'); source('check.R')"], cwd=tmp_path, check=True
+        ["Rscript", "-e", "source('results.R'); source('predictions.R'); source('check.R')"],
+        cwd=tmp_path,
+        check=True,
     )

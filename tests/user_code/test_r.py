@@ -9,12 +9,14 @@ import numpy as np
 import pandas
 import psutil
 import pytest
-from support.own_code import by_label, fitted, needs_r, numbers, task_of, write
+from scipy import stats
+from support.own_code import by_label, fitted, messages, needs_r, numbers, task_of, write
 from support.studies import assert_same_replicates, problems_of
 
 import simstudy
 from simstudy.engine.own_code import code_changes
 from simstudy.user_code.loading import find_function
+from simstudy.user_code.r.session import keeping_r
 from simstudy.worker.isolation import SubprocessPool
 
 thorough = pytest.mark.thorough
@@ -348,3 +350,103 @@ def test_a_file_whose_name_is_computed_is_warned_of_unless_it_is_found(folder, r
     assert not [each for each in recwarn if "unnoticed" in str(each.message)]
     with pytest.warns(UserWarning, match="hidden reads a file that its code does not name"):
         find_function("mine.R:hidden", folder, [])
+
+
+def from_summary(summary, row="'X'"):
+    return f"s <- ({summary})[{row}, ]; c(estimate = s[[1]], se = s[[2]])"
+
+
+@thorough
+def test_fits_with_no_plain_summary_are_read_in_full(folder):
+    needs_r("MASS", "mice", "lavaan", "nnet", "mgcv")
+    ordinal = "MASS::polr(factor(D + A) ~ X + offset(Z), data, weights = g, method = 'probit'"
+    pooled = """set.seed(1); data$Z[1:9] <- NA
+        imputed <- mice::mice(data[c('Y', 'X', 'Z')], m = 3, printFlag = FALSE)
+        fit <- mice::pool(with(imputed, lm(Y ~ X + Z)));"""
+    by_likelihood = "c(estimate = coef(f <- lm(Y ~ X, data))[[2]], se = sqrt(vcov(f)[4] * 58 / 60))"
+    smooth = "fit <- mgcv::gam(Y ~ X + s(g, k = 9), data = data);"
+    pairs = {
+        f"{ordinal})": from_summary(f"coef(summary({ordinal}, Hess = TRUE)))"),
+        f"{pooled} fit": pooled + from_summary("summary(fit)[-1]", 2),
+        "lavaan::sem('Y ~ X * X', data)": by_likelihood,
+        "lavaan::parameterEstimates(lavaan::sem('Y ~ X * X', data))": by_likelihood,
+        """stats4::mle(function(a = 0, X = 1, s = 1) {
+            -sum(dnorm(data$Y, a + X * data$X, exp(s), log = TRUE))
+        })""": by_likelihood,
+        f"{smooth} summary(fit)$p.table": f"{smooth} fit",
+    }
+    one_row = "data.frame(estimate = coef(lm(Y ~ X, data))['X'], r2 = 0.25)"
+    found = in_r(folder, [*{*pairs, *pairs.values()}, one_row])
+    for body, reference in pairs.items():
+        ours, expected = numbers(found[body], "X"), numbers(found[reference], "X")
+        for key in ("estimate", "se", *(["df"] if "gam" in body else [])):
+            assert ours[key] == pytest.approx(expected[key], rel=1e-3), body
+    assert found[one_row].diagnostics["r2"] == 0.25
+
+
+@thorough
+def test_a_fit_that_cannot_be_read_in_full_says_why(folder):
+    needs_r("MASS", "geepack", "nnet", "boot")
+    several, stopped = "several outcomes", "Warning: the fit did not converge"
+    expected = {
+        "lm(cbind(Z, Y) ~ X, data)": several,
+        "summary(aov(cbind(Z, Y) ~ X, data))": several,
+        "nnet::multinom(g %% 3 ~ X, data, trace = FALSE)": "no term 'X'",
+        "boot::boot(data$Y, function(y, i) range(y[i]), 9)": "has no coefficients",
+        "MASS::lqs(Y ~ X, data)": "Warning: no standard error: the summary of lqs has none",
+        "nnet::multinom(D ~ X, data, trace = FALSE, maxit = 1)": stopped,
+        "stats4::mle(function(X = 9) sum(cosh(data$Z - X)), control = list(maxit = 1))": stopped,
+        """geepack::geeglm(D ~ X, binomial, data, id = g, corstr = 'exchangeable',
+            control = geepack::geese.control(maxit = 1, epsilon = 1e-12))""": stopped,
+    }
+    for body, replicates in in_r(folder, expected).items():
+        assert expected[body] in messages(replicates)[0], body
+
+
+@thorough
+def test_lavaan_is_called_with_its_model_as_text(folder):
+    needs_r("lavaan")
+    estimators = {
+        "cfa": {"method": "lavaan::cfa", "model": "f =~ Z + X + Y", "terms": {"X": "f =~ X"}},
+        "sem": {"method": "lavaan::sem", "model": "Y ~ X", "cluster": "g", "terms": {"X": "Y~X"}},
+    }
+    found = {k: numbers(v, "X")["estimate"] for k, v in fitted(study(estimators), 1).items()}
+    moments = simstudy.generate(study({"OLS": OLS})).cov()
+    # Three indicators just identify the loadings.
+    expected = {"cfa": moments.X.Y / moments.Z.Y, "sem": moments.X.Y / moments.X.X}
+    assert found == pytest.approx(expected, rel=1e-4)
+
+
+@thorough
+def test_the_options_of_a_test_have_effect_and_their_sign_is_told(folder):
+    test = {"method": "stats::t.test", "formula": "Y ~ A"}
+    estimators = {
+        "mu": test | {"mu": -0.5},
+        "short": test | {"var.eq": True},
+        "ignored": test | {"wts": "W"},
+        "OLS": {"method": "ols", "formula": "Y ~ A"},
+    }
+    found = fitted(study(estimators, estimands={"A": 0}), 1)
+    ours = numbers(found["mu"], "A")
+    t = (ours["estimate"] - 0.5) / ours["se"]
+    assert ours["p_value"] == pytest.approx(2 * stats.t.sf(abs(t), ours["df"]))
+    assert "tests that the stored estimate is 0.5" in messages(found["mu"])[0]
+    assert numbers(found["short"], "A") == pytest.approx(numbers(found["OLS"], "A"))
+    assert "has no option 'wts', and would ignore it" in messages(found["ignored"])[0]
+
+
+@thorough
+def test_start_up_files_locales_and_encodings(folder, monkeypatch):
+    code = "fit <- function(data) shrink(4)"
+    files = {".Renviron": "TMPDIR=.\n", "a.R": code}
+    for factor in 2, 3:  # The second project must not get the first one's R.
+        project = folder / f"Étude {factor}"
+        write(project, files | {".Rprofile": f"shrink <- function(x) x / {factor}\n"})
+        (project / "b.R").write_text(code, encoding="utf-16")
+    monkeypatch.setenv("LC_ALL", "C")
+    with keeping_r():
+        for factor in 2, 3:
+            monkeypatch.chdir(project := folder / f"Étude {factor}")
+            found = fitted(study({"a": "a.R:fit", "b": "b.R:fit"}), 1)
+            assert [numbers(each, "X")["estimate"] for each in found.values()] == [4 / factor] * 2
+    assert {file.name for file in project.iterdir()} == {*files, ".Rprofile", "b.R"}

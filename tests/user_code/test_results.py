@@ -1,6 +1,7 @@
 """What users' functions and Python's libraries return, against the built-in methods and theory."""
 
 import numpy as np
+import pandas
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -10,6 +11,7 @@ from support.studies import problems_of
 
 import simstudy
 from simstudy.fitting.results.rows import Row, estimates_of
+from simstudy.fitting.results.tables import from_table
 from simstudy.fitting.results.terms import position_of
 
 SMF = "statsmodels.formula.api"
@@ -243,3 +245,101 @@ def test_a_panel_model_takes_its_index(data):
     dummies = [data.g == level for level in range(2, 11)]
     expected = least_squares(data.Y, data.X, *dummies)
     assert numbers(fitted(scenario, 1)["it"], "X") == pytest.approx(expected)
+
+
+def test_degrees_of_freedom_are_taken_only_from_a_t_tests_own_p_values():
+    estimate, se = np.array([0.3, 1.1, 30.0]), np.array([0.4, 0.5, 0.6])
+
+    def df_of(p_value):
+        table = np.array([estimate, se, p_value])
+        return list(from_table(table, ["estimate", "se", "p"], "abc", 0.9)["df"].values())
+
+    for df in 1, 58, 12.34, np.inf:
+        assert df_of(2 * stats.t.sf(estimate / se, df)) == pytest.approx([df] * 3)
+    bonferroni = np.minimum(4 * stats.t.sf(estimate / se, 58), 1)
+    assert df_of(bonferroni) == df_of([0.5, 0.04, 0.001]) == [np.inf] * 3
+
+
+def test_a_table_keeps_its_diagnostics_and_refuses_a_term_with_two_rows():
+    table = pandas.DataFrame({"estimate": [1.0, 2, 3], "r2": 0.5}, index=["X", "Z", "Z"])
+    for rows in table, table[:1]:
+        found = one(lambda data, rows=rows: rows)
+        assert (numbers(found, "X"), found.diagnostics["r2"]) == ({"estimate": 1}, 0.5)
+    assert "several rows for 'Z'" in messages(one(lambda data: table, "Z"))[0]
+
+
+def test_an_option_that_statsmodels_would_ignore_is_refused():
+    ignored = {
+        "quantreg": {"cov_type": "HC1"},
+        "mixedlm": {"use_t": True},
+        "phreg": {"cov_type": "HC0"},
+        "ols": {"maxiter": 3},
+    }
+    found = problems_of(
+        study({k: {"method": f"{SMF}:{k}", "formula": "Y ~ X", **v} for k, v in ignored.items()})
+    )
+    for name, (option,) in ignored.items():
+        assert f"{name} has no option '{option}'" in found
+    logit = {"method": f"{SMF}:logit", "formula": "D ~ X"}
+    assert "without a cov_type" in messages(one(logit | {"cov_kwds": {"groups": "g"}}))[0]
+    assert "HC0 in place of HC3" in messages(one(logit | {"cov_type": "HC3"}))[0]
+
+
+@pytest.mark.parametrize("rows", [{"subset": "W > 1.2"}, {"formula": "Y ~ X + np.log(W - 1.2)"}])
+def test_clusters_lose_the_rows_that_the_model_does(rows, data):
+    import statsmodels.formula.api as smf
+
+    entry = {"method": f"{SMF}:ols", "formula": "Y ~ X", "cov_type": "cluster"} | rows
+    kept = data[data.W > 1.2]
+    fit = smf.ols(entry["formula"], kept).fit(cov_type="cluster", cov_kwds={"groups": kept.g})
+    found = numbers(one(entry | {"cov_kwds": {"groups": "g"}}), "X")
+    assert found["se"] == pytest.approx(fit.bse["X"])
+
+
+def scipy_test(name, formula, **options):
+    return one({"method": f"scipy.stats:{name}", "formula": formula, **options})
+
+
+def test_scipy_gets_tables_counts_and_pairs(data):
+    n, both, ones, treated = 60, (data.D * data.A).sum(), data.D.sum(), data.A.sum()
+    chi_squared = n * np.corrcoef(data.D, data.A)[0, 1] ** 2
+    found = [
+        scipy_test("chi2_contingency", "D ~ A", correction=False),
+        scipy_test("fisher_exact", "D ~ A", alternative="greater"),
+        scipy_test("binomtest", "D ~ 1", p=0.6, alternative="less"),
+    ]
+    assert [numbers(each, "X")["p_value"] for each in found] == pytest.approx(
+        [
+            stats.chi2.sf(chi_squared, 1),
+            stats.hypergeom.sf(both - 1, n, ones, treated),
+            stats.binom.cdf(ones, n, 0.6),
+        ]
+    )
+    for name in {"spearmanr", "spearmanrho"} & set(dir(stats)):
+        rho = numbers(scipy_test(name, "Y ~ X"), "X")["estimate"]
+        assert rho == pytest.approx(data.Y.rank().corr(data.X.rank()))
+
+
+@pytest.mark.parametrize(
+    ("name", "formula", "message"),
+    [
+        ("ttest_rel", "Y ~ A", "A looks like a label of groups"),
+        ("ttest_ind", "Y ~ g", "compares two groups, and g has 10"),
+        ("shapiro", "Y ~ A", "for one sample, write Y ~ 1"),
+        ("kruskal", "Y ~ X", "no two rows have the same X"),
+        ("theilslopes", "Y ~ X", "no standard error: SciPy gives none"),
+    ],
+)
+def test_scipy_says_when_the_formula_does_not_suit(name, formula, message):
+    assert message in messages(scipy_test(name, formula))[0]
+
+
+@pytest.mark.thorough
+def test_lifelines_takes_entry_times_and_expressions(data):
+    import statsmodels.formula.api as smf
+
+    cox = smf.phreg("I(T + W) ~ X", data, status=1 - data.D, entry=data.W).fit()
+    entry = {"method": "lifelines:CoxPHFitter", "formula": "Surv(W, T + W, D == 0) ~ X"}
+    assert numbers(one(entry), "X") == pytest.approx(wald(cox.params[0], cox.bse[0]), rel=1e-3)
+    assert "but 0 for an event" in messages(one(entry | {"formula": "Surv(T, D + 1) ~ X"}))[0]
+    assert "write the outcome as Surv" in messages(one(entry | {"formula": "T ~ X"}))[0]

@@ -120,7 +120,9 @@ def _lack(keys: tuple[tuple[str, str] | str, ...]) -> str | None:
 
 def _contents(result: Mapping[Any, Any]) -> str:
     hint = suggest("estimate", map(str, result))
-    return hint if "mean" in hint or not result else f"; it has {', '.join(map(str, result)):.200}"
+    if "mean" in hint or not result:
+        return hint
+    return f"; it has {', '.join(map(str, result)):.200} (returns: {{estimate: NAME}} picks one)"
 
 
 def _as_named(value: Any, result: Mapping[Any, Any]) -> Mapping[str, Any]:
@@ -168,10 +170,14 @@ def _chosen(names: Any, result: Mapping[Any, Any]) -> Any:
     return result[longer[0]]
 
 
+def can_name_diagnostic(key: Any) -> bool:
+    return isinstance(key, str) and re.fullmatch(r"\w[\w .%-]{0,99}", key) is not None
+
+
 @cache
 def _check_diagnostic(key: Any) -> str | None:
     """The quantity that the name resembles, if any."""
-    if not isinstance(key, str) or not re.fullmatch(r"\w[\w .%-]{0,99}", key):
+    if not can_name_diagnostic(key):
         raise MalformedError(f"{key!r:.60} cannot name a diagnostic")
     return quantity_meant(key)
 
@@ -179,6 +185,8 @@ def _check_diagnostic(key: Any) -> str | None:
 def _number(name: str, value: Any, count: int | None) -> Any:
     if count is None and isinstance(value, float):
         return value
+    if isinstance(value, MalformedError):  # A fault that matters only if this number is wanted.
+        raise value
     try:
         array = np.asarray(value)
     except ValueError:

@@ -10,10 +10,15 @@ import numpy as np
 from simstudy.fitting.results.answers import PREDICT, MalformedError
 from simstudy.fitting.results.tables import from_table
 from simstudy.numerics.arrays import Floats
-from simstudy.user_code.python.libraries import Reversed
+from simstudy.user_code.python.scipy_samples import Reversed
 from simstudy.user_code.reach import WORD
 
 Result = Mapping[Any, Any]
+
+_SEVERAL = "the fit has several equations; return the estimates that you want"
+
+NO_STANDARD_ERROR = "no standard error: "
+"""How the warning begins, in fits.R too, for a fit that gives estimates alone."""
 
 
 class ConvergenceWarning(UserWarning):
@@ -21,15 +26,22 @@ class ConvergenceWarning(UserWarning):
 
 
 def as_mapping(result: Any, level: float) -> Result:
-    if isinstance(result, dict):
+    if type(result) is dict:
         return result
     if isinstance(result, Reversed):
         return _reversed(as_mapping(result.result, level))
     if _has_not_converged(result):
         warnings.warn("the fit did not converge", ConvergenceWarning, stacklevel=2)
+    if isinstance(result, dict):
+        return result
     libraries = _libraries(result)
     if hasattr(result, "conf_int") and hasattr(result, "params"):
         return _regression(result, level)
+    if "statsmodels" in libraries and hasattr(getattr(result, "params", None), "items"):
+        _warn_of_no_error(f"{type(result).__name__} has none")
+        return {"estimate": result.params}
+    if hasattr(result, "all_fitted_models"):
+        raise MalformedError(_SEVERAL)
     if "pyfixest" in libraries and hasattr(result, "coef"):
         df = getattr(result, "_df_t", None)
         return _frame(result.tidy(alpha=1 - level), level, df=None if df is None else float(df))
@@ -47,6 +59,11 @@ def as_mapping(result: Any, level: float) -> Result:
     raise MalformedError(f"expected a mapping with 'estimate', not {type(result).__name__}{hint}")
 
 
+def _warn_of_no_error(cause: str) -> None:
+    advice = "add `bootstrap`, or return one from a function of your own"
+    warnings.warn(f"{NO_STANDARD_ERROR}{cause}; {advice}", stacklevel=2)
+
+
 def _libraries(result: Any) -> set[str]:
     return {kind.__module__.partition(".")[0] for kind in type(result).__mro__}
 
@@ -54,6 +71,7 @@ def _libraries(result: Any) -> set[str]:
 def _has_not_converged(result: Any) -> bool:
     reported = getattr(result, "mle_retvals", None)
     flags = [getattr(result, name, True) for name in ("converged", "convergence")]
+    flags.append(result.get("success") if type(result).__name__ == "OptimizeResult" else True)
     flags.append(reported.get("converged", True) if isinstance(reported, Mapping) else True)
     return any(isinstance(flag, bool | np.bool_) and not flag for flag in flags)
 
@@ -61,7 +79,7 @@ def _has_not_converged(result: Any) -> bool:
 def _regression(result: Any, level: float) -> Result:
     """Of statsmodels or of linearmodels, which name their standard errors apart."""
     if np.ndim(result.params) != 1:
-        raise MalformedError("the fit has several equations; return the estimates that you want")
+        raise MalformedError(_SEVERAL)
     is_linearmodels = hasattr(result, "std_errors")
     limits = np.asarray(result.conf_int(level if is_linearmodels else 1 - level))
     names = result.params.index if hasattr(result.params, "index") else result.model.exog_names
@@ -141,6 +159,7 @@ def _test(result: Any, level: float) -> Result | None:
 
 def _line(result: Any) -> Result:
     if not hasattr(result, "stderr"):
+        _warn_of_no_error("SciPy gives none for this slope")
         return {"estimate": result.slope}
     # The result has no count of its rows, but t² = df r² / (1 − r²).
     with np.errstate(all="ignore"):

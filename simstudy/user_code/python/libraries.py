@@ -1,28 +1,23 @@
 """Calling a library's own function as an estimator: with the data set first, then options."""
 
+import ast
 import inspect
 import re
+import sys
+import warnings
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from simstudy.errors import InputError, suggest
+from simstudy.user_code.python.scipy_samples import call_with_samples
 
 _FORMULA_ARGUMENTS = ("formula", "fml")
-_FOR_ANY_FIT = ("cov_type", "cov_kwds", "use_t")
-"""Options that statsmodels takes without naming them."""
-_X_FIRST = ("linregress", "pointbiserialr", "chatterjeexi", "somersd")
-_Y_FIRST = ("theilslopes", "siegelslopes", "ttest_rel", "wilcoxon")
-_PAIRED = (*_X_FIRST, *_Y_FIRST, "pearsonr", "spearmanr", "kendalltau", "weightedtau")
-"""SciPy's functions of two columns, as opposed to two samples."""
-_SURVIVAL = re.compile(r"\s*Surv\(\s*(\w+)\s*,\s*(\w+)\s*\)\s*~(.*)", re.DOTALL)
-
-
-class Reversed(NamedTuple):
-    """A test of the first sample minus the second, whose estimate is wanted the other way."""
-
-    result: Any
+_COVARIANCE = ("cov_type", "cov_kwds", "use_t")
+_WITH_ANY_COVARIANCE = {"DiscreteModel", "GenericLikelihoodModel"}
+"""The models of statsmodels that act on those options without naming them."""
+_HANDS_ON = re.compile(r"super\([^()]*\)\.fit\((?:[^()]|\([^()]*\))*\*\*")
 
 
 def adapted(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -33,7 +28,7 @@ def adapted(function: Callable[..., Any]) -> Callable[..., Any]:
     if inspect.isclass(function) and hasattr(function, "from_formula"):
         function = function.from_formula
     try:
-        names = list(inspect.signature(function).parameters)
+        names = [each.name for each in parameters_of(function)]
     except ValueError:
         return function
     if names[:1] and names[0] in _FORMULA_ARGUMENTS and "data" in names:
@@ -42,6 +37,17 @@ def adapted(function: Callable[..., Any]) -> Callable[..., Any]:
     if home.startswith("lifelines") and inspect.isclass(function):
         return _fitter(function)
     return _of_samples(function) if home.startswith("scipy.stats") else function
+
+
+def parameters_of(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    """Annotations are not evaluated: from Python 3.14 they may name what is never imported."""
+    if sys.version_info >= (3, 14):
+        from annotationlib import Format
+
+        signature = inspect.signature(function, annotation_format=Format.STRING)
+    else:
+        signature = inspect.signature(function)
+    return list(signature.parameters.values())
 
 
 def is_learner(function: Any) -> bool:
@@ -67,9 +73,12 @@ def _class_of(static_method: Any) -> Any:
 
 def _model(build: Callable[..., Any], kind: Any) -> Callable[..., Any]:
     """Built from a formula and then fitted, as in statsmodels and linearmodels."""
-    for_fit = [*_named([getattr(base, "fit", None) for base in kind.__mro__]), *_FOR_ANY_FIT]
+    is_statsmodels = kind.__module__.startswith("statsmodels")
+    for_fit = _options_of_fit(kind, is_statsmodels)
     explicit = _named([build])
     for_model = {*explicit, *(_named([kind.__init__]).keys() - for_fit)}
+    if kind.__name__.startswith("Conditional"):  # It needs them, and does not name them.
+        for_model.add("groups")
     is_quiet = "disp" in _named([kind.fit])
     is_panel = kind.__module__.startswith("linearmodels.panel")
 
@@ -77,17 +86,61 @@ def _model(build: Callable[..., Any], kind: Any) -> Callable[..., Any]:
         if is_panel and (index := options.pop("index", None)):
             data = data.astype(dict.fromkeys(index[1:], int)).set_index(index, drop=False)
         options = _unescaped(options)
+        if "subset" in for_model and isinstance(options.get("subset"), str):
+            data = data[data.eval(options.pop("subset")).astype(bool)]
         model = {n: _model_option(n, v, data) for n, v in options.items() if n in for_model}
-        others = {n: _columns(v, data) for n, v in options.items() if n not in for_model}
-        if kind.__module__.startswith("statsmodels") and "link" in others:
+        others = {n: v for n, v in options.items() if n not in for_model}
+        if is_statsmodels and "link" in others:
             family = type(model.get("family") or _member("families", "gaussian"))
             model["family"] = family(_member("families.links", others.pop("link")))
         built = _with_functions(build, formula, data, model)
-        return built.fit(**({"disp": False} if is_quiet else {}) | others)
+        if is_statsmodels:
+            _check_covariance(kind, others)
+        others = _columns(others, _rows_used(built, data))
+        result = built.fit(**({"disp": False} if is_quiet else {}) | others)
+        if others.get("use_t") and not getattr(result, "use_t", True):
+            raise InputError(f"{kind.__name__} ignores use_t with this cov_type")
+        return result
 
     names = [*for_model, *for_fit, *(["link"] if "family" in for_model else [])]
     required = [name for name, each in explicit.items() if each.default is each.empty]
-    return _declared(fit, names, required, takes_any=not kind.__module__.startswith("statsmodels"))
+    return _declared(fit, names, required, takes_any=not is_statsmodels)
+
+
+def _options_of_fit(kind: Any, is_statsmodels: bool) -> set[str]:
+    """Those that take effect. Most of statsmodels' fits accept any others, and ignore them."""
+    fits = [base.fit for base in kind.__mro__ if "fit" in vars(base)]
+    if not is_statsmodels:
+        return {*_named(fits), *_COVARIANCE}
+    last = next((at for at, each in enumerate(fits) if not _hands_on(each)), len(fits))
+    takes_covariance = _WITH_ANY_COVARIANCE & {base.__name__ for base in kind.__mro__}
+    return {*_named(fits[: last + 1]), *(_COVARIANCE if takes_covariance else ())}
+
+
+def _hands_on(fit: Any) -> bool:
+    try:
+        return _takes_any(fit) and bool(_HANDS_ON.search(inspect.getsource(fit)))
+    except OSError:
+        return True
+
+
+def _check_covariance(kind: Any, options: Mapping[str, Any]) -> None:
+    asked = str(options.get("cov_type", "nonrobust")).upper()
+    if options.get("cov_kwds") and asked == "NONROBUST":
+        raise InputError("statsmodels ignores cov_kwds without a cov_type, such as cluster")
+    is_linear = any(base.__name__ == "RegressionModel" for base in kind.__mro__)
+    if asked in ("HC1", "HC2", "HC3") and not is_linear:
+        warnings.warn(
+            f"for {kind.__name__}, statsmodels gives HC0 in place of {asked}", stacklevel=2
+        )
+
+
+def _rows_used(model: Any, data: Any) -> Any:
+    """Columns that go to the fit, such as the clusters, must have the model's rows."""
+    if hasattr(model, "notnull"):
+        return data[np.asarray(model.notnull)] if len(model.notnull) == len(data) else data
+    labels = getattr(getattr(model, "data", None), "row_labels", None)
+    return data if labels is None or len(labels) >= len(data) else data.loc[labels]
 
 
 def _formula_first(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -105,33 +158,44 @@ def _fitter(kind: Any) -> Callable[..., Any]:
 
     def fit(data: Any, **options: Any) -> Any:
         options = _unescaped(options)
-        if outcome := _SURVIVAL.fullmatch(options.get("formula", "")):
-            keys = ("duration_col", "event_col", "formula")
-            options |= dict(zip(keys, outcome.groups(), strict=True))
+        if "~" in options.get("formula", "") and "duration_col" not in options:
+            data, columns = _survival_columns(data, options["formula"], "start_col" in for_fit)
+            for name in columns.keys() & options.keys() - {"formula"}:
+                raise InputError(f"give {name} or its place in Surv(), not both")
+            options |= columns
         fitter = kind(**{name: each for name, each in options.items() if name not in for_fit})
         return fitter.fit(data, **{name: options[name] for name in options.keys() & for_fit})
 
     return _declared(fit, [*_named([kind.__init__]), *for_fit], [])
 
 
+def _survival_columns(data: Any, formula: str, is_varying: bool) -> tuple[Any, dict[str, str]]:
+    """The data with a column for each argument of Surv, and lifelines' options that name them."""
+    outcome, _, right = (part.strip() for part in formula.partition("~"))
+    entry, time = ("start_col", "stop_col") if is_varying else ("entry_col", "duration_col")
+    forms = {1: [time], 2: [time, "event_col"], 3: [entry, time, "event_col"]}
+    try:
+        call = ast.parse(outcome, mode="eval").body
+    except SyntaxError:
+        call = None
+    match call:
+        case ast.Call(ast.Name("Surv"), parts, []) if len(parts) in forms:
+            texts = dict(zip(forms[len(parts)], map(ast.unparse, parts), strict=True))
+        case _:
+            raise InputError("write the outcome as Surv(time, event) or Surv(entry, time, event)")
+    data = data.assign(**{text: data.eval(text) for text in texts.values() if text not in data})
+    if (event := texts.get("event_col")) and not data[event].dropna().isin([0, 1]).all():
+        raise InputError(f"lifelines takes any {event} but 0 for an event; write {event} == VALUE")
+    return data, texts | {"formula": right}
+
+
 def _of_samples(function: Callable[..., Any]) -> Callable[..., Any]:
-    """One of SciPy's: ``Y ~ g`` gives a sample for each level, or two columns if it takes pairs."""
+    parameters = parameters_of(function)
 
     def fit(data: Any, formula: str = "", **options: Any) -> Any:
-        options = _unescaped(options)
         if not formula:
-            return function(data, **options)
-        outcome, _, other = (part.strip() for part in formula.partition("~"))
-        columns = [outcome] if other == "1" else [outcome, other]
-        for name in (name for name in columns if name not in data):
-            raise InputError(f"write the formula as Y ~ g or Y ~ 1, with no column '{name}'")
-        rows = data[columns].dropna()
-        if other == "1" or function.__name__ in _PAIRED:
-            order = columns[::-1] if function.__name__ in _X_FIRST else columns
-            return function(*(rows[name].to_numpy() for name in order), **options)
-        samples = [part.to_numpy() for _, part in rows.groupby(other, observed=True)[outcome]]
-        result = function(*samples, **options)
-        return Reversed(result) if function.__name__ == "ttest_ind" else result
+            return function(data, **_unescaped(options))
+        return call_with_samples(function, parameters, formula, data, _unescaped(options))
 
     return _declared(fit, [*_named([function]), "formula"], [], takes_any=_takes_any(function))
 
@@ -151,7 +215,7 @@ def _model_option(name: str, value: Any, data: Any) -> Any:
         return _member("families", value)
     if name == "cov_struct":
         return _member("cov_struct", value)
-    return data.eval(value).astype(bool) if name == "subset" else _columns(value, data)
+    return _columns(value, data)
 
 
 def _member(module: str, name: str) -> Any:
@@ -181,15 +245,14 @@ def _named(functions: Iterable[Any]) -> dict[str, inspect.Parameter]:
     return {
         each.name: each
         for function in filter(None, functions)
-        for each in inspect.signature(function).parameters.values()
+        for each in parameters_of(function)
         if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
         and each.name not in ("self", "data", "fml")
     }
 
 
 def _takes_any(function: Callable[..., Any]) -> bool:
-    parameters = inspect.signature(function).parameters.values()
-    return any(each.kind is each.VAR_KEYWORD for each in parameters)
+    return any(each.kind is each.VAR_KEYWORD for each in parameters_of(function))
 
 
 def _declared(

@@ -3,7 +3,6 @@
 import ast
 import contextlib
 import importlib
-import inspect
 import sys
 import types
 import uuid
@@ -22,7 +21,7 @@ from simstudy.user_code.origin import describe_exception, is_users_module
 from simstudy.user_code.python.by_value import Pickled, pickled
 from simstudy.user_code.python.function import PythonFunction, import_module
 from simstudy.user_code.python.importing import users_modules
-from simstudy.user_code.python.libraries import adapted, is_learner
+from simstudy.user_code.python.libraries import adapted, is_learner, parameters_of
 from simstudy.user_code.python.survey import Survey, library_versions
 from simstudy.user_code.python.values import Closure, plain_values
 from simstudy.user_code.python.watching import files_read, is_near
@@ -47,6 +46,10 @@ def from_file(
     reference: str, file: Path, name: str, folder: Path, texts: Sequence[str]
 ) -> PythonFunction:
     survey = Survey([file.parent, folder])
+    if b"\0" in survey.source(file):
+        raise InputError(
+            f"cannot load {file.name}: Python cannot read its encoding; save it as UTF-8"
+        )
     module, root = _module_name(file, survey.source(file))
     survey.modules.roots += [] if root in (file.parent, folder) else [str(root)]
     survey.modules.files[module] = file
@@ -199,7 +202,7 @@ def _traits(
 ) -> dict[str, Any]:
     called = adapted(function)
     try:
-        parameters = inspect.signature(called).parameters.values()
+        parameters = parameters_of(called)
     except ValueError:
         raise InputError(f"{name} has no signature; wrap it in a function of your own") from None
     defaults = {

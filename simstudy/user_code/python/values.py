@@ -26,6 +26,8 @@ from simstudy.user_code.python.survey import Survey
 from simstudy.user_code.reach import Statement
 
 _Definitions = dict[tuple[str, int], tuple[list[ast.FunctionDef | ast.Lambda], list[str]]]
+_ANNOTATIONS = ("__annotate__", "__annotate_func__")
+"""From 3.14, Python compiles a class's annotations into a function in the user's file."""
 _DEEPEST = 100
 _DEEPEST_DATA = 6
 _MOST_TEXTS = 2000
@@ -190,6 +192,8 @@ def _members(kind: type) -> Iterator[Any]:
             for name, member in sorted(vars(base).items()):
                 file = getattr(getattr(member, "__code__", None), "co_filename", "<string>")
                 is_written = file != "<string>" and is_users_file(file)
+                if name in _ANNOTATIONS:
+                    continue
                 if is_written or not re.fullmatch(r"_\w*_|_abc\w*|_(make|replace|asdict)", name):
                     yield name, member
 

@@ -28,9 +28,12 @@ own_arguments <- function(request, fun) {
 
 library_call <- function(request, fun, columns) {
   options <- request$options[names(request$options) != "condition"]
-  options <- lapply(options, library_option, columns)
+  # lavaan takes its model, and the names of columns, as text.
+  is_text <- request$workspace$package %in% c("lavaan", "blavaan")
+  if (!is_text) options <- lapply(options, library_option, columns)
   names(options)[names(options) == "method_"] <- "method"
   known <- arguments_of(request$name, fun)
+  refuse_swallowed(request$name, fun, setdiff(names(options), c("formula", known)))
   if ("conf.level" %in% setdiff(known, names(options))) options$conf.level <- request$level
   takes_data <- "data" %in% known
   formula <- options[names(options) == "formula"]
@@ -51,20 +54,43 @@ library_option <- function(value, columns) {
   if (!is.character(value) || length(value) != 1L) return(value)
   code <- as_code(value)
   if (is.character(code)) return(code)
+  if (head_of(code) == "=") return(value)
   variables <- all.vars(code)
   in_columns <- length(variables) && all(variables %in% columns)
   is_a_call <- grepl("^[[:alpha:].][[:alnum:]._:]*[(]", value)
   if (is_formula(code) || in_columns || is_a_call) code else value
 }
 
+# Many functions take `...` and never look at it. Their other methods only hand it on to the default.
+refuse_swallowed <- function(name, fun, options) {
+  if (!length(options) || is.primitive(fun)) return()
+  methods <- list(fun)
+  if (is_generic(fun)) {
+    known <- or_null(rownames(attr(utils::.S3methods(name, envir = environment(fun)), "info")))
+    methods <- lapply(c("default", substring(known, nchar(name) + 2L)), method_of, name, fun)
+    if (any(vapply(methods, is.null, NA))) return()
+  }
+  mentions <- function(method, words) {
+    any(words %in% unlist(strsplit(deparse(body(method)), "[^[:alnum:]._]+")))
+  }
+  ways <- c("...", "..1", "...length", "...elt", "match.call", "sys.call", "environment")
+  uses_dots <- vapply(methods, mentions, NA, c(ways, "NextMethod", "standardGeneric"))
+  hands_on <- vapply(methods, mentions, NA, paste0(name, c("", ".default")))
+  if (uses_dots[1L] || any(uses_dots & !hands_on)) return()
+  arguments <- unique(unlist(lapply(methods, function(each) names(formals(each)))))
+  for (option in options[is.na(charmatch(options, arguments))]) {
+    refuse(name, " has no option '", option, "', and would ignore it")
+  }
+}
+
+method_of <- function(class, name, generic) {
+  utils::getS3method(name, class, optional = TRUE, envir = environment(generic))
+}
+
 is_generic <- function(fun) "UseMethod" %in% all.names(body(fun))
 
 arguments_of <- function(name, fun) {
-  methods <- if (is_generic(fun)) {
-    lapply(c("formula", "default"), function(class) {
-      utils::getS3method(name, class, optional = TRUE, envir = environment(fun))
-    })
-  }
+  methods <- if (is_generic(fun)) lapply(c("formula", "default"), method_of, name, fun)
   functions <- Filter(is.function, c(fun, methods))
   unique(unlist(lapply(functions, function(each) names(formals(args(each))))))
 }

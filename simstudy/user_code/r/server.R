@@ -2,9 +2,22 @@
 # Its own code stays out of the global environment, which belongs to the user's.
 
 local(envir = new.env(parent = .BaseNamespaceEnv), {
-  files <- Sys.getenv("TMPDIR")
-  for (part in c("workspaces.R", "arguments.R", "calls.R", "results.R", "survey.R")) {
-    sys.source(file.path(Sys.getenv("SIMSTUDY_R_CODE"), part), environment(), keep.source = FALSE)
+  files <- Sys.getenv("SIMSTUDY_R_FILES")
+  code <- Sys.getenv("SIMSTUDY_R_CODE")
+  for (part in setdiff(dir(code, "[.]R$"), "server.R")) {
+    sys.source(file.path(code, part), environment(), keep.source = FALSE)
+  }
+
+  # An .Renviron may have moved R's temporary folder to where nothing would remove it.
+  if (Sys.getenv("TMPDIR") != files && !length(dir(tempdir(), all.files = TRUE, no.. = TRUE))) {
+    unlink(tempdir(), recursive = TRUE)
+    Sys.setenv(TMPDIR = files)
+    tempdir(check = TRUE)
+  }
+
+  # In the C locale, R cannot open a file whose path has other letters than ASCII's.
+  for (locale in c("C.UTF-8", "en_US.UTF-8")) {
+    if (Sys.getlocale("LC_CTYPE") %in% c("C", "POSIX")) or_null(Sys.setlocale("LC_CTYPE", locale))
   }
 
   # The order of a factor's levels, and so its reference, must be the same on every machine.

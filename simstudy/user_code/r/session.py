@@ -45,13 +45,15 @@ class Session:
 
     def __init__(self, folder: Path) -> None:
         self.prepared: set[str] = set()
+        self.start_up = _start_up(folder)
         program, self._files = _rscript(), scratch_folder()
         try:
             self._process = subprocess.Popen(
                 [program, "--no-save", "--no-restore", Path(__file__).with_name("server.R")],
                 cwd=folder if folder.is_dir() else None,
                 env=os.environ
-                | {"TMPDIR": str(self._files), "SIMSTUDY_R_CODE": str(Path(__file__).parent)},
+                | dict.fromkeys(["TMPDIR", "SIMSTUDY_R_FILES"], str(self._files))
+                | {"SIMSTUDY_R_CODE": str(Path(__file__).parent)},
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 bufsize=0,
@@ -135,9 +137,17 @@ def keeping_r() -> Iterator[None]:
 def session(folder: Path) -> Session:
     """This process's one R. Call it inside `keeping_r`."""
     global _running
+    if _running and _running.start_up != _start_up(folder):
+        _running.close()
     if not (_running and _running.is_alive):
         _running = Session(folder)
     return _running
+
+
+def _start_up(folder: Path) -> list[bytes]:
+    """What R reads as it starts in this folder. An R that read something else cannot serve it."""
+    files = (folder / name for name in (".Rprofile", ".Renviron"))
+    return [file.read_bytes() for file in files if file.is_file()]
 
 
 def _rscript() -> str:

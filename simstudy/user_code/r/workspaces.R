@@ -3,6 +3,7 @@
 
 spaces <- new.env()
 current <- NULL
+from_profile <- as.list(globalenv(), all.names = TRUE)
 
 refuse <- function(...) stop(..., call. = FALSE)
 
@@ -69,6 +70,7 @@ restore <- function(saved) {
 }
 
 fill <- function(workspace) {
+  list2env(from_profile, globalenv())
   # Whatever a file draws as it is loaded is the same on every worker.
   set.seed(1L, "default", "default", "default")
   withCallingHandlers(
@@ -83,6 +85,10 @@ fill <- function(workspace) {
 
 parse_file <- function(file) {
   bytes <- readBin(file, "raw", file.size(file))
+  if (paste(bytes[1:2], collapse = "") %in% c("fffe", "feff")) {
+    bytes <- iconv(list(bytes), "UTF-16", "UTF-8", toRaw = TRUE)[[1L]]
+  }
+  if (any(bytes == 0L)) refuse("its encoding is not known; save it as UTF-8")
   if (identical(bytes[1:3], as.raw(c(0xef, 0xbb, 0xbf)))) bytes <- bytes[-(1:3)]
   text <- rawToChar(bytes)
   text <- iconv(text, if (validUTF8(text)) "UTF-8" else "latin1", "UTF-8")
