@@ -164,3 +164,39 @@ def test_factors_may_be_named_with_commas():
     frame = pd.DataFrame({"b": [1.0, 2.0], "n": [1, 2], "k": [3, 3]})
     results = simstudy.summarize(frame, estimate="b", truth=0, by="n,k")
     assert results.summary.attrs["factors"] == ["n", "k"]
+
+
+TWO_TERMS = pd.DataFrame(
+    {"term": ["slope", "I(x, k=2)"] * 2, "b": [0.4, 2.1, 0.7, 2.3], "se": 0.1, "two": 2}
+)
+
+
+@pytest.mark.parametrize(
+    "truth",
+    [
+        {"slope": 0.5, "I(x, k=2)": "two"},
+        "slope=0.5, I(x, k=2)=2",
+        ["I(x, k=2)=2", "slope = 0.5"],
+    ],
+)
+def test_each_term_may_have_its_own_truth_and_degrees_of_freedom(truth):
+    df = {"slope": 1, "I(x, k=2)": 2}
+    found = simstudy.summarize(TWO_TERMS, estimate="b", se="se", term="term", truth=truth, df=df)
+    summary = found.summary.sel(term=list(df)).squeeze()
+    assert summary["bias"].values == pytest.approx([0.05, 0.2])
+    assert summary["ci_length"].values == pytest.approx([2.5412, 0.8605], abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("truth", "message"),
+    [
+        ("slope=0.5", "no value for the term 'I"),
+        ("slop=0.5", "did you mean 'slope'"),
+        ("slope=0.5,2", "give each term a value"),
+        ("slope=1,slope=2", "given two values"),
+        ([0.5, 2], "say which term each is for"),
+    ],
+)
+def test_truths_that_do_not_match_the_terms_are_refused(truth, message):
+    with pytest.raises(InputError, match=message):
+        simstudy.summarize(TWO_TERMS, estimate="b", term="term", truth=truth)

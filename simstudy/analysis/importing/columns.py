@@ -1,6 +1,7 @@
 """From the columns that a user names, in a long or a wide table, to one long table of results."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -21,6 +22,7 @@ _RESULTS = ("estimate", "se", "lower", "upper", "p_value")
 _SHARED = ("truth", "df", "label", "estimand")
 """One of these may serve every column."""
 _NONE = (None, "", "-")
+_TERM_AND_VALUE = re.compile(r"(.+?)=([^=,]+)(?:,|$)")
 
 
 def long_table(
@@ -39,17 +41,22 @@ def long_table(
     for role, key, column in (("label", "estimator", estimator), ("estimand", "term", term)):
         if given[role] is not None and column is not None:
             raise InputError(f"give {named(key)} or {named(role)}, not both")
-    groups = _groups(given)
+    by_term = {role: _by_term(frame, given[role]) for role in ("truth", "df")}
+    groups = _groups({**given, **{role: each for role, each in by_term.items() if each}})
     main = "estimate" if groups[0]["estimate"] else "p_value"
     if given["df"] is not None and not any(group["se"] for group in groups):
         raise InputError("df is for intervals made from the standard errors: give se too")
-    parts = [_values(frame, group, main, level) for group in groups]
+    terms = [str(g["estimand"] or ("theta" if main == "estimate" else TEST)) for g in groups]
+    term_key = _key(frame, term, terms)
+    for role, each in by_term.items():
+        _check_terms(role, each, term_key.names)
+    row_terms = np.array(term_key.names)[term_key.codes].reshape(len(groups), -1)
+    parts = [_values(frame, g, main, level, own) for g, own in zip(groups, row_terms, strict=True)]
     absent = np.full(len(frame), np.nan)
     quantities = dict.fromkeys(name for part in parts for name in part)
     values = {
         name: np.concatenate([part.get(name, absent) for part in parts]) for name in quantities
     }
-    terms = [str(g["estimand"] or ("theta" if main == "estimate" else TEST)) for g in groups]
     are_terms = len(set(terms)) == len(terms)
     labels = [str(g["label"] or (groups[0] if are_terms else g)[main]) for g in groups]
     if len(set(zip(labels, terms, strict=True))) < len(groups):
@@ -61,9 +68,31 @@ def long_table(
         values,
         by=by,
         estimators=_key(frame, estimator, labels),
-        terms=_key(frame, term, terms),
+        terms=term_key,
         replicate=replicate,
     )
+
+
+def _by_term(frame: pd.DataFrame, given: Any) -> dict[str, str]:
+    """From texts such as ``slope=0.5,variance=2``. Empty if ``given`` is anything else."""
+    found: dict[str, str] = {}
+    for text in given if isinstance(given, list | tuple) else [given]:
+        if not isinstance(text, str) or "=" not in text or matching_columns(frame, text):
+            return {}
+        if _TERM_AND_VALUE.sub("", text).strip():
+            raise InputError(f"give each term a value, as in slope=0.5,variance=2, not '{text}'")
+        for term, value in _TERM_AND_VALUE.findall(text):
+            if found.setdefault(term.strip(), value.strip()) != value.strip():
+                raise InputError(f"the term '{term.strip()}' is given two values")
+    return found
+
+
+def _check_terms(role: str, given: Mapping[str, str], terms: Sequence[str]) -> None:
+    for term in given:
+        if term not in terms:
+            raise InputError(f"{named(role)}: there is no term '{term}'{suggest(term, terms)}")
+    if given and (lacking := [term for term in terms if term not in given]):
+        raise InputError(f"{named(role)} has no value for the term '{lacking[0]}'")
 
 
 def _groups(given: Mapping[str, Any]) -> list[dict[str, Any]]:
@@ -83,6 +112,11 @@ def _groups(given: Mapping[str, Any]) -> list[dict[str, Any]]:
     for role, each in lists.items():
         if len(each) == 1 and role in _SHARED:
             each *= count
+        if len(each) > count == 1 and role in ("truth", "df"):
+            raise InputError(
+                f"{named(role)} has {len(each)} values for one column; say which term each is "
+                f"for, as in {named(role, 'slope=0.5,variance=2')}"
+            )
         if len(each) != count:
             raise InputError(
                 f"{named(main)} names {count} column{'s' * (count > 1)}, and {named(role)} "
@@ -109,16 +143,16 @@ def _key(frame: pd.DataFrame, column: str | None, names: Sequence[str]) -> Key:
 
 
 def _values(
-    frame: pd.DataFrame, given: Mapping[str, Any], main: str, level: float
+    frame: pd.DataFrame, given: Mapping[str, Any], main: str, level: float, terms: np.ndarray
 ) -> dict[str, Floats]:
-    """Each quantity that the store will hold, for every row."""
+    """Each quantity that the store will hold, for every row. ``terms`` has each row's term."""
     values = {role: numeric_column(frame, given[role]) for role in _RESULTS if given[role]}
     truth, df = given["truth"], given["df"]
     if ("lower" in values) != ("upper" in values):
         raise InputError("give the columns of both limits, lower and upper, or of neither")
     if "se" in values and main != "estimate":
         raise InputError("standard errors need the column of their estimates")
-    values["truth"] = _number_or_column(frame, math.nan if truth is None else truth, "truth")
+    values["truth"] = _number_or_column(frame, math.nan if truth is None else truth, "truth", terms)
 
     def refuse(is_wrong: Booleans, cause: str) -> None:
         if len(rows := np.flatnonzero(is_wrong & np.isfinite(values[main]))):
@@ -133,7 +167,7 @@ def _values(
         cause = f"the lower limit '{given['lower']}' is above the upper, '{given['upper']}'"
         refuse(values["lower"] > values["upper"], cause)
     if df is not None:
-        values["df"] = _number_or_column(frame, df, "df")
+        values["df"] = _number_or_column(frame, df, "df", terms)
         refuse(values["df"] <= 0, f"the degrees of freedom, '{df}', are not positive")
     if "se" in values:
         refuse(values["se"] < 0, f"the standard error '{given['se']}' is negative")
@@ -162,7 +196,12 @@ def _with_wald_results(values: dict[str, Floats], level: float) -> dict[str, Flo
         }
 
 
-def _number_or_column(frame: pd.DataFrame, given: float | str, role: str) -> Floats:
+def _number_or_column(frame: pd.DataFrame, given: Any, role: str, terms: np.ndarray) -> Floats:
+    if isinstance(given, Mapping):
+        values = np.full(len(frame), np.nan)
+        for term, each in given.items():
+            np.copyto(values, _number_or_column(frame, each, role, terms), where=terms == term)
+        return values
     if isinstance(given, str) and matching_columns(frame, given):
         return numeric_column(frame, given)
     try:

@@ -3,7 +3,7 @@
 import os
 import tempfile
 import weakref
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -27,9 +27,9 @@ def summarize(
     data: pd.DataFrame | str | os.PathLike[str],
     *,
     estimate: Columns = None,
-    truth: Columns | float | Sequence[float] = None,
+    truth: Columns | float | Sequence[float] | Mapping[str, float | str] = None,
     se: Columns = None,
-    df: Columns | float | Sequence[float] = None,
+    df: Columns | float | Sequence[float] | Mapping[str, float | str] = None,
     lower: Columns = None,
     upper: Columns = None,
     p_value: Columns = None,
@@ -58,9 +58,10 @@ def summarize(
         Columns. A row without a finite estimate is a failed fit. Where there are no limits, the
         interval and the p-value follow from ``se``. A study of tests needs only ``p_value``.
     truth
-        A number, or a column, which may vary from row to row.
+        A number, or a column, which may vary from row to row; or one for each term, as in
+        ``{"slope": 0.5, "variance": 2}``.
     df
-        Degrees of freedom, as a number or a column, for t intervals in place of normal ones.
+        Degrees of freedom, given as the truth is, for t intervals in place of normal ones.
     estimator, label
         The column that names the method; or else what to call each column of estimates.
     by
@@ -85,7 +86,8 @@ def summarize(
     is_frame = isinstance(data, pd.DataFrame)
     frame = data if isinstance(data, pd.DataFrame) else read_table(data)
     columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper, "p_value": p_value}
-    given = {**columns, "truth": truth, "df": df, "label": label, "estimand": estimand}
+    numbers = {"truth": _as_texts(truth), "df": _as_texts(df)}
+    given = {**columns, **numbers, "label": label, "estimand": estimand}
     keys = {"estimator": estimator, "replicate": replicate, "term": term}
     by = split_names(by, frame.columns)
     table = long_table(frame, given, level, by=by, **keys)
@@ -112,6 +114,11 @@ def summarize(
     results = _write(table, manifest, folder.name, overwrite)
     weakref.finalize(results.store, folder.cleanup)
     return results
+
+
+def _as_texts(given: object) -> object:
+    """A value for each term as the command takes it, which is how the store records it."""
+    return [f"{k}={v}" for k, v in given.items()] if isinstance(given, Mapping) else given
 
 
 def _in_lines(given: object) -> str:

@@ -1,5 +1,6 @@
 """``simstudy summarize``."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -23,7 +24,10 @@ def command(
     ] = None,
     truth: Annotated[
         list[str] | None,
-        typer.Option(metavar="VALUE_OR_COLUMN", help="The true value; it may vary by row."),
+        typer.Option(
+            metavar="VALUE_OR_COLUMN",
+            help="The true value. For each term its own: slope=0.5,variance=2.",
+        ),
     ] = None,
     se: Annotated[list[str] | None, _column("The standard errors; - if there are none.")] = None,
     df: Annotated[
@@ -62,6 +66,7 @@ def command(
     """Bring in replicates made by R, Stata or other software, and print their table."""
     from simstudy.api.showing.table import render
     from simstudy.api.stores.summarize import summarize
+    from simstudy.files.spelling import NUMBER
 
     results = summarize(
         file,
@@ -88,6 +93,13 @@ def command(
     if estimator and replicate is None and len(results.store.manifest.estimators) > 1:
         typer.echo(
             "Without --replicate, estimators are paired by the order of their rows.", err=True
+        )
+    terms = results.store.manifest.terms
+    if term and terms[1:] and truth and not truth[1:] and re.fullmatch(NUMBER, truth[0]):
+        typer.echo(
+            f"All {len(terms)} terms have the truth {truth[0]}. To give each its own, write "
+            f"--truth '{terms[0]}=...,{terms[1]}=...'.",
+            err=True,
         )
     if out is not None:
         typer.echo(f"Wrote {out}", err=True)
