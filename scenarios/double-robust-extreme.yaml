@@ -49,7 +49,10 @@ estimators:
 published:
   source: Vansteelandt and Didelez
   tables:
-    - {file: published/vansteelandt_didelez_text.csv, title: Section 6, rows: design == "extreme"}
+    - file: published/vansteelandt_didelez_text.csv
+      title: Section 6
+      rows: design == "extreme"
+      ignore: outliers_dropped
   stream: {rng: r, seed: 1}
   # On the paper's random numbers these too must match to the digit.
   not_comparable:

@@ -49,8 +49,8 @@ estimators:
 published:
   source: Vansteelandt and Didelez
   tables:
-    - {file: published/vansteelandt_didelez_table1.csv, title: Table 1}
-    - {file: published/vansteelandt_didelez_table2.csv, title: Table 2}
+    - {file: published/vansteelandt_didelez_table1.csv, title: Table 1, ignore: outliers_dropped}
+    - {file: published/vansteelandt_didelez_table2.csv, title: Table 2, ignore: outliers_dropped}
   measures:
     coverage: {scale: 100}
   stream: {rng: r, seed: 1}

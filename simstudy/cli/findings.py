@@ -2,6 +2,7 @@
 
 import shutil
 import sys
+from collections.abc import Iterable
 from typing import Annotated
 
 import typer
@@ -29,6 +30,12 @@ Every = Annotated[bool, typer.Option("--all", help="List every comparison, as CS
 
 def text_width() -> int:
     return min(shutil.get_terminal_size().columns, _WIDEST) if sys.stdout.isatty() else _WIDTH
+
+
+def notes_beside_csv(notes: Iterable[str], format: str) -> None:
+    """CSV has no place for a report's notes, so they go to standard error."""
+    for note in notes if format == "csv" else ():
+        typer.echo(note, err=True)
 
 
 def conclude(report: str, format: str, *, passed: bool) -> None:

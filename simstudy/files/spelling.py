@@ -13,7 +13,7 @@ _SPACERS = "[ '’\u00a0\u202f\u2009]"
 
 _NO_LABEL = ("", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan")
 # "null" and ".a" are fair labels, so they are missing only among numbers.
-_NO_NUMBER = r"(?i:|\.[a-z]?|na|#?n/a|n\.a\.|<na>|-?nan|null|none|\\n)"
+NO_NUMBER = r"(?i:|\.[a-z]?|na|#?n/a|n\.a\.|<na>|-?nan|null|none|\\n)"
 
 
 def lacks_label(cells: pd.Series) -> pd.Series:
@@ -21,7 +21,7 @@ def lacks_label(cells: pd.Series) -> pd.Series:
 
 
 def lacks_number(cells: pd.Series) -> pd.Series:
-    return cells.str.fullmatch(_NO_NUMBER)
+    return cells.str.fullmatch(NO_NUMBER)
 
 
 def with_points(columns: list[pd.Series]) -> list[pd.Series]:

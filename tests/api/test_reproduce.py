@@ -5,6 +5,7 @@ from support.regression_study import regression_study
 from typer.testing import CliRunner
 
 import simstudy
+from simstudy.analysis.comparison.figures import read_paper
 from simstudy.api.checking.reproduce import compare
 from simstudy.api.scenarios import load
 from simstudy.errors import InputError
@@ -226,3 +227,80 @@ def test_a_percent_sign_gives_a_share_its_scale(study):
     figures = simstudy.reproduce(study(table, published={"measures": {}})).figures
     assert figures["ours"][0] == pytest.approx(100 * figures["ours"][1])
     assert (figures["verdict"] == "differs").tolist() == [False, False, True]
+
+
+@pytest.fixture
+def read(study):
+    """A table's figures, as (n of the first cell, estimator, printed text), and the notes."""
+
+    def read(table, **keys):
+        estimators = {label: {"method": "ols", "formula": "Y ~ X"} for label in "AB"}
+        published = {"tables": {"file": "table.csv", **keys}}
+        paper = read_paper(study(table, published=published, estimators=estimators))
+        figures = [(f.cells[0]["n"], f.estimator, f.printed.text) for f in paper.figures]
+        return figures, " ".join(paper.notes)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    ("table", "keys"),
+    [
+        ("n,estimator,sd\n28,A,.1\n,B,.2\n103,A,.3\n,B,.4\n", {}),
+        ("estimator,n,sd\nA,28,.1\n,103,.3\nB,28,.2\n,103,.4\n", {}),
+        ("n,estimator,sd\n28,A,.1\n〃,B,.2\n103,A,.3\n〃,B,.4\n", {}),
+        ("n,estimator,sd\n103,A,.3\n,B,.4\n28,A,.1\n28,B,.2\n", {}),
+        ("n,estimator,measure,value\n28,,,\n,A,sd,.1\n,B,,.2\n103,,,\n,A,sd,.3\n,B,,.4\n", {}),
+        (
+            "d,n,estimator,sd\nx,28,A,.1\n,,B,.2\n,103,A,.3\n,,B,.4\ny,7,A,9\n,,B,9\n",
+            {"rows": "d == 'x'"},
+        ),
+    ],
+)
+def test_labels_that_are_printed_once_for_a_block_are_carried_down(read, table, keys):
+    figures, _ = read(table, **keys)
+    assert sorted(figures) == [(28, "A", ".1"), (28, "B", ".2"), (103, "A", ".3"), (103, "B", ".4")]
+
+
+@pytest.mark.parametrize("level", ["", "-", "NA"])
+def test_a_figure_may_hold_at_any_level_and_a_lone_blank_is_noted(read, level):
+    figures, notes = read(f"n,estimator,sd\n28,A,.1\n103,A,.3\n{level},B,.4\n")
+    assert figures[2] == (28, "B", ".4")
+    assert ("a blank n is read as any level" in notes) == (level == "")
+
+
+@pytest.mark.parametrize("absent", ["NA", "NaN", "n/a", "#N/A", ".", "-", "–", "—", "--"])
+def test_a_missing_value_is_no_figure(read, absent):
+    wide = f"n,estimator,sd,bias,replicates\n28,A,.2,{absent},{absent}\n"
+    long = f"n,estimator,measure,value\n28,A,sd,.2\n28,A,bias,{absent}\n"
+    assert read(wide) == read(long) == ([(28, "A", ".2")], "")
+
+
+@pytest.mark.parametrize(
+    ("table", "named"),
+    [
+        (
+            "n,estimator,Bias,Emp SE,Cover,note\n28,A,0,.9 (.1),50%,Table 2\n",
+            "'Emp SE', 'Cover' of",
+        ),
+        ("n,measure,A,b\n28,sd,.2,NA\n103,sd,.1,−.3\n", "column 'b' of"),
+        ("n,estimator,measure,value,mcse\n28,A,sd,.2,(.01)\n", "column 'mcse' of"),
+    ],
+)
+def test_columns_of_numbers_that_are_not_compared_are_named(read, table, named):
+    assert named in read(table)[1]
+
+
+def test_row_names_and_columns_that_are_ignored_or_choose_rows_are_not_named(read):
+    table = '"",n,k,estimator,sd,mcse\n"1",28,1,A,.2,.01\n"2",28,NA,B,.2,.01\n'
+    assert read(table, rows="n == 28", ignore=["k", "mcse"])[1] == ""
+    assert read(table.replace("NA", "2"), rows="k == 1", ignore="mcse") == ([(28, "A", ".2")], "")
+
+
+def test_an_uncompared_column_is_named_beside_csv_too(study, tmp_path):
+    from simstudy.cli.app import app
+
+    (tmp_path / "s.yaml").write_text(study("n,bias,Cover\n28,0.0,0.5\n").text)
+    outcome = CliRunner().invoke(app, ["reproduce", str(tmp_path / "s.yaml"), "--format", "csv"])
+    assert 'measures: {"Cover": ...}' in outcome.stderr
+    assert len(outcome.stdout.splitlines()) == 2

@@ -43,7 +43,11 @@ def compare_with_paper(
         paper.spec.source,
         factors,
         figures,
-        [*_method_notes(paper, pairs, len(p_values), cutoff), *_omissions(paper, pairs)],
+        [
+            *_method_notes(paper, pairs, len(p_values), cutoff),
+            *_omissions(paper, pairs),
+            *paper.notes,
+        ],
         not_run=len(paper.figures) - len(pairs),
     )
 

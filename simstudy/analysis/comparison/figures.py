@@ -27,6 +27,8 @@ class Paper:
     figures: list[Figure]
     blank: int
     same_stream: bool
+    notes: list[str]
+    """On how its tables were read, and what was left out of them."""
 
 
 def read_paper(scenario: Scenario) -> Paper:
@@ -38,20 +40,23 @@ def read_paper(scenario: Scenario) -> Paper:
             "name one in the scenario, as in `published: table.csv`"
         )
     figures: list[Figure] = []
+    notes: list[str] = []
     for index, table in enumerate(spec.tables):
         path = Path(scenario.folder or "") / table.file
         # So that an edited copy of a bundled scenario finds its tables from any folder.
         fallback = bundled_path("scenarios")
         if not path.exists() and (fallback / table.file).exists():
             path = fallback / table.file
-        figures += read_printed_table(scenario, spec, index, path)
+        found, remarks = read_printed_table(scenario, spec, index, path)
+        figures += found
+        notes += remarks
     problems = [*_unused_measures(scenario, spec, figures), *_attach_rules(scenario, spec, figures)]
     if problems:
         raise InputError("\n".join(problems))
     legible = [figure for figure in figures if figure.printed.text]
     stream = spec.stream and (spec.stream.rng, spec.stream.seed)
     same_stream = stream == (scenario.spec.rng, scenario.seed)
-    return Paper(spec, legible, len(figures) - len(legible), same_stream)
+    return Paper(spec, legible, len(figures) - len(legible), same_stream, notes)
 
 
 def _unused_measures(

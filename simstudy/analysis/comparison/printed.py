@@ -2,14 +2,19 @@
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Self
+
+from simstudy.files.spelling import NO_NUMBER
+from simstudy.store.manifest import Level
 
 _PRINTED = re.compile(
     r"(?P<bound>[<>]=?|[≤≥])?\s*"
     r"(?P<number>[+-]?(?:[0-9]{1,30}\.?[0-9]{0,30}|\.[0-9]{1,30})(?:[eE][+-]?[0-9]{1,2})?)\s*%?"
 )
+_ABSENT = re.compile(rf"{NO_NUMBER}|[-‐‒–—―−.…·]+")
 # A value exactly half way between two printed ones may round to either.
 _SLACK = 1 + 1e-9
 
@@ -42,3 +47,20 @@ class Printed:
     def nearest(self, ours: float) -> float:
         """The value nearest to ``ours`` that would have been printed this way."""
         return min(max(ours, self.low), self.high)
+
+
+def is_absent(text: str) -> bool:
+    """Whether it is a blank, a dash or a missing value."""
+    return _ABSENT.fullmatch(text.strip()) is not None
+
+
+def level_printed_as(text: str, levels: Sequence[Level]) -> Level | None:
+    """None if ``text`` is none of the levels. R and spreadsheets write true as TRUE."""
+    number = Printed.parse(text)
+    for level in levels:
+        if isinstance(level, str):
+            if level == text or (level in ("true", "false") and level == text.lower()):
+                return level
+        elif number and math.isclose(level, number.value, rel_tol=1e-9):
+            return level
+    return None

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from simstudy.analysis.choices import check_name
 from simstudy.analysis.comparison.layout import printed_rows
-from simstudy.analysis.comparison.printed import Printed
+from simstudy.analysis.comparison.printed import Printed, is_absent, level_printed_as
 from simstudy.analysis.summary.catalogue import Measure, find_measure
 from simstudy.errors import InputError
 from simstudy.language.conditions import describe
@@ -70,11 +70,11 @@ class Figure:
 
 def read_printed_table(
     scenario: Scenario, spec: PublishedSpec, index: int, path: Path
-) -> list[Figure]:
-    """The figures of ``spec.tables[index]``, or an `InputError` that lists the bad rows."""
+) -> tuple[list[Figure], list[str]]:
+    """The figures of ``spec.tables[index]`` and notes on it, or an `InputError` for bad rows."""
     table = spec.tables[index]
     try:
-        rows = printed_rows(path, table, scenario, spec)
+        rows, notes = printed_rows(path, table, scenario, spec)
     except InputError as error:
         raise InputError(f"{scenario.locate(('published', 'tables', index))}: {error}") from None
     reader = _RowReader(scenario, spec, table.title or path.stem)
@@ -89,7 +89,7 @@ def read_printed_table(
                 break
     if problems:
         raise InputError("\n".join(problems.values()))
-    return figures
+    return figures, notes
 
 
 class _RowReader:
@@ -113,13 +113,14 @@ class _RowReader:
             measure,
             reading,
             _value(row, measure, reading),
-            _count(row["replicates"] or str(scenario.replicates)),
+            _count(str(scenario.replicates) if is_absent(row["replicates"]) else row["replicates"]),
         )
 
     def _matching_cells(self, texts: tuple[str, ...]) -> list[Levels]:
         if texts not in self._cells:
             pairs = zip(self.scenario.factors.items(), texts, strict=True)
-            wanted = {name: _level(name, text, levels) for (name, levels), text in pairs if text}
+            found = {name: _level(name, text, levels) for (name, levels), text in pairs}
+            wanted = {name: level for name, level in found.items() if level is not None}
             every = (cell.levels for cell in self.scenario.cells)
             cells: list[Levels] = [levels for levels in every if wanted.items() <= levels.items()]
             if not cells:
@@ -128,16 +129,13 @@ class _RowReader:
         return self._cells[texts]
 
 
-def _level(factor: str, text: str, levels: Sequence[Level]) -> Level:
-    number = Printed.parse(text)
-    for level in levels:
-        if isinstance(level, str):
-            if level == text:
-                return level
-        elif number and math.isclose(level, number.value, rel_tol=1e-9):
-            return level
-    shown = ", ".join(map(str, levels[:12]))
-    raise InputError(f"{factor} has no level '{text}', only {shown}; {_OTHER_DESIGN}")
+def _level(factor: str, text: str, levels: Sequence[Level]) -> Level | None:
+    """None for a figure that holds at any level. A word, such as none, may be a level elsewhere."""
+    level = level_printed_as(text, levels)
+    if level is None and (text.lower() in ("none", "null") or not is_absent(text)):
+        shown = ", ".join(map(str, levels[:12]))
+        raise InputError(f"{factor} has no level '{text}', only {shown}; {_OTHER_DESIGN}")
+    return level
 
 
 def _measure(name: str, own: Mapping[str, str]) -> Measure:
@@ -149,7 +147,7 @@ def _measure(name: str, own: Mapping[str, str]) -> Measure:
 
 
 def _value(row: Mapping[str, str], measure: Measure, reading: PrintedMeasure) -> Printed:
-    if not (text := row["value"]):
+    if is_absent(text := row["value"]):
         return _BLANK
     if not (printed := Printed.parse(text)):
         raise InputError(f"'{text}' is not a number; leave the value blank if it is illegible")

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from simstudy.cli.findings import Every, Format, conclude, text_width
+from simstudy.cli.findings import Every, Format, conclude, notes_beside_csv, text_width
 from simstudy.cli.options import Cluster, Replicates, ScenarioArgument, Scheduler, Where, Workers
 
 
@@ -39,4 +39,5 @@ def command(
     if out is not None:
         typer.echo(f"Wrote comparison.csv, comparison.md and report.html in {out}", err=True)
     report = comparison_report(comparison, format, every=every, width=text_width())
+    notes_beside_csv(comparison.notes, format)
     conclude(report, format, passed=comparison.passed)

@@ -48,6 +48,8 @@ class PrintedTable(_Block):
     """A condition on the file's columns, where the file also holds other designs."""
     fixed: dict[str, int | float | str] = {}
     """Columns that the file lacks, each with its one value."""
+    ignore: Names = []
+    """Columns of numbers that are not meant to be compared."""
 
     @model_validator(mode="before")
     @classmethod
