@@ -56,6 +56,7 @@ def solve(
     -------
     Solutions
         Its ``table`` gives each answer with a 95% Monte Carlo interval, or why there is none.
+        Its ``notes`` name the fits that failed.
     """
     resources = read_resources(workers, client, scheduler, cluster)
     study = load_study(scenario)

@@ -17,6 +17,8 @@ OCCASIONAL_FLAGS = (NO_VARIANCE, FORMER)
 DIAGNOSTIC_SUFFIXES = ("_mean", "_sd")
 MCSE, USED = VARIABLE_SUFFIXES = ("_mcse", "_used")
 """After a measure's name: its Monte Carlo error, and the replicates that it rests on."""
+UNPAIRED = "_n_unpaired"
+"""After a measure's name: the data sets that it uses for an estimator or the reference alone."""
 
 SUMMARY_NAMES = frozenset(
     [

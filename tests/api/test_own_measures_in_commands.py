@@ -182,3 +182,33 @@ def test_a_wide_file_gives_each_estimator_and_no_flag_is_dropped(tmp_path):
     twice = CliRunner().invoke(app, [*start, "--level", "0.9", "--level", "0.8"])
     assert twice.exit_code == 2
     assert "--level takes one value, and is given 2 times" in twice.output
+
+
+def test_a_comparison_with_the_reference_says_when_it_is_on_other_data_sets(tmp_path):
+    study = {
+        "replicates": 200,
+        "parameters": {"n": 4},
+        "data": {"Y": "normal()"},
+        "estimands": {"mu": 0},
+        "estimators": {
+            "whole": {"estimate": "mean(Y)"},
+            "fragile": {"estimate": "where(mean(Y) > 0.3, missing, mean(Y))"},
+        },
+        "measures": {
+            "ratio": "sd^2 / reference(sd^2)",
+            "paired": "var(error, among=not is_missing(reference(error))) / var(reference(error))",
+        },
+    }
+    for reference, other in ("whole", "fragile"), ("fragile", "whole"):
+        results = simstudy.run(study | {"reference": reference}, tmp_path, workers=1)
+        summary = simstudy.open(tmp_path).summary.squeeze()
+        failed = summary["n_failed"].sel(estimator="fragile").item()
+        assert summary["ratio_n_unpaired"].sel(estimator=other) == failed > 0
+        assert summary["paired"].values == pytest.approx([1, 1])
+        assert "‡" not in render(results, measures="paired")
+        assert render(results, measures="ratio").count("‡") == 2
+        assert f"up to {failed:.0f} in a cell" in " ".join(render(results).split())
+    figure = simstudy.plot(results, "lollipop", measure="ratio")
+    notes = " ".join(" ".join(text.get_text().split()) for text in figure.texts)
+    assert "Not on the same data sets" in notes
+    assert f"Some fits failed: up to {failed / 2:.3g}%" in notes

@@ -93,3 +93,45 @@ def test_an_estimator_is_not_searched_where_the_scenario_leaves_it_out():
     found = simstudy.solve(study, until="sd < 0.15", estimator="some", replicates=400, workers=1)
     assert found.solved
     assert found.table["k"].tolist() == [2]
+
+
+# The estimate is missing, and so the fit fails, in three data sets of ten.
+FRAGILE = {
+    "parameters": {"n": 20},
+    "data": {"Y": "normal(0.5, 1)", "U": "once(uniform())"},
+    "estimands": {"mu": 0.5},
+    "estimators": {
+        "whole": {"estimate": "mean(Y)", "se": "1/sqrt(n)"},
+        "fragile": {"estimate": "where(mean(U) < 0.3, missing, mean(Y))", "se": "1/sqrt(n)"},
+    },
+    "measures": {"counted": "mean(where(failed, 0, rejects))", "ratio": "sd*reference(sd)"},
+}
+
+
+def test_failed_fits_are_named():
+    found = simstudy.solve(FRAGILE, until="power >= 0.8", replicates=1000, workers=1)
+    assert found.table["failure_rate"].tolist() == pytest.approx([0, 0.3], abs=4 * 0.0145)
+    (note,) = found.notes
+    assert "fragile" in note
+    assert "left out of power" in note
+    assert "failed at n = " in " ".join(solutions_report(found).split())
+
+
+@pytest.mark.parametrize(
+    ("until", "said"), [("counted >= 0.5", False), ("ratio <= 0.04", True)], ids=["kept", "paired"]
+)
+def test_notes_follow_the_measure(until, said):
+    found = simstudy.solve(FRAGILE, until=until, estimator="fragile", replicates=400, workers=1)
+    notes = " ".join(found.notes)
+    assert "failed at" in notes
+    assert ("left out" in notes) == ("Not on the same data sets" in notes) == said
+
+
+def test_a_precision_is_not_met_by_an_estimator_that_always_fails():
+    never = {"estimate": "where(mean(U) < k, missing, mean(Y))"}
+    study = FRAGILE | {
+        "grid": {"k": [0, 2]},
+        "estimators": FRAGILE["estimators"] | {"fragile": never},
+    }
+    with pytest.warns(UserWarning, match="Every fit of fragile failed where k = 2"):
+        simstudy.run(study, mcse={"bias": 0.1}, workers=1)

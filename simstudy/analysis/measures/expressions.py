@@ -21,8 +21,9 @@ from simstudy.errors import InputError
 from simstudy.language.compiler import NamedLevel
 from simstudy.language.syntax import Call, Name
 from simstudy.numerics.arrays import Floats
-from simstudy.scenario.measures.compiler import CompiledMeasure, Statistic, compile_measure
+from simstudy.scenario.measures.compiler import CompiledMeasure, Source, Statistic, compile_measure
 from simstudy.scenario.measures.words import STANDARD, Definitions, parts
+from simstudy.store.replicates import FAILED
 
 _SMALL_STEP, _NEARBY = 0.01, 3
 """In standard errors: for the slope of a smooth function, and to look for a jump."""
@@ -33,7 +34,10 @@ Terms = Callable[[ResultsByName], Floats]
 
 
 class Evaluated(NamedTuple):
-    """``terms`` gives each replicate's term, up to a constant. The rest is as in `Fitted`."""
+    """``terms`` gives each replicate's term, up to a constant. The rest is as in `Fitted`.
+
+    ``unpaired`` counts the data sets that a comparison with the reference uses on one side only.
+    """
 
     value: float
     mcse: float
@@ -41,6 +45,7 @@ class Evaluated(NamedTuple):
     terms: Callable[[], Iterable[Floats]]
     floor: float
     degrees: float
+    unpaired: int
 
 
 @dataclass(frozen=True)
@@ -128,13 +133,27 @@ class _Evaluation:
                 abs(slope) * self.fits[each].scale for each, slope in slopes.items() if slope
             )
             mcse *= bool(floor or mcse > _CANCELLED * apart)
-        return Evaluated(value, mcse, used, terms, floor, degrees)
+        return Evaluated(value, mcse, used, terms, floor, degrees, self._unpaired())
 
     def pieces(self) -> Iterator[ResultsByName]:
         for sample in self.chunks():
             if self._latest is None or self._latest.sample is not sample:  # One piece is kept.
                 self._latest = ResultsByName(sample, self.term, self.level, self.statistics)
             yield self._latest
+
+    def _unpaired(self) -> int:
+        if not any(source.is_reference for each in self.fits for source in each.sources):
+            return 0
+        # A statistic that asks about failures keeps the failed fits on purpose.
+        statistics = [each for each in self.measure.statistics if not each.counts_failures]
+        sides, count = (Source(self.term), Source(self.term, is_reference=True)), 0
+        for piece in self.pieces():
+            own, theirs = (piece.result("status", side)[0] < FAILED for side in sides)
+            used = np.zeros(len(own), dtype=bool)
+            for statistic in statistics:
+                used |= ~np.isnan(piece.operands(statistic)[0])
+            count += int((used & (own != theirs)).sum())
+        return count
 
     def _settle(self, statistic: Statistic) -> None:
         for inner in statistic.inner:

@@ -18,7 +18,7 @@ from simstudy.analysis.measures.sample import Chunks, Sample, resized
 from simstudy.analysis.measures.shapes import Shapes
 from simstudy.analysis.statistics.pooling import MOST_TERMS, Pool, set_norm
 from simstudy.numerics.arrays import Floats
-from simstudy.scenario.measure_names import MCSE, USED
+from simstudy.scenario.measure_names import MCSE, UNPAIRED, USED
 
 _OF_EVERY_FIT = ("failure_rate", "warning_rate")
 
@@ -108,6 +108,8 @@ class Influences:
                 found[name], found[name + MCSE] = evaluated.value, evaluated.mcse
                 if evaluated.used != found["n_ok"]:
                     found[name + USED] = evaluated.used
+                if evaluated.unpaired:
+                    found[name + UNPAIRED] = evaluated.unpaired
         return found
 
     @property

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import pandas as pd
@@ -79,13 +79,17 @@ class Solutions:
     table
         The other factors, ``estimator``, ``term``, the ``value`` with its 95% Monte Carlo interval
         (``lower``, ``upper``), on which side of it the goal ``holds``, the ``reason`` where there
-        is no value, and all the ``replicates`` that the search used.
+        is no value, all the ``replicates`` that the search used, and the ``failure_rate`` of the
+        fits in the run nearest to the value.
+    notes
+        What a reader must know to weigh the answers, such as that fits failed.
     """
 
     factor: str
     goal: str
     factors: tuple[str, ...]
     table: pd.DataFrame
+    notes: list[str] = field(default_factory=list)
 
     @property
     def solved(self) -> bool:

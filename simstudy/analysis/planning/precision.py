@@ -24,6 +24,7 @@ class Achieved(NamedTuple):
     mcse: float
     target: float
     replicates: int
+    always_fails: bool = False
 
     @property
     def needed(self) -> float:
@@ -46,6 +47,8 @@ def achieved(
                 if influences.count(name):
                     mcse = _mcse(influences, name)
                     yield Achieved(label, term, name, mcse, target, influences.replicates)
+                elif influences.measures["n_failed"] and not influences.measures["n_ok"]:
+                    yield Achieved(label, term, name, math.nan, target, influences.replicates, True)
 
 
 def _mcse(influences: Influences, name: str) -> float:

@@ -124,6 +124,8 @@ def _shortfall(job: Job, misses: list[Achieved]) -> str:
     worst = max(misses, key=lambda each: each.needed if math.isfinite(each.mcse) else 0)
     cell = f" where {describe(job.levels)}" if job.levels else ""
     subject = f"{worst.estimator}'s {worst.measure}"
+    if worst.always_fails:
+        return f"Every fit of {worst.estimator} failed{cell}."
     if not math.isfinite(worst.mcse):
         return f"No finite MCSE for {subject}{cell}."
     return (

@@ -1,21 +1,25 @@
 """A search for each estimator and cell, by runs of the scenario at other values of one factor."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from simstudy.analysis.choices import Names, chosen_names
 from simstudy.analysis.planning.goals import Goal, Solutions
 from simstudy.analysis.planning.search import NoCrossing, Reading, Search
+from simstudy.analysis.summary.catalogue import unpaired_note
 from simstudy.analysis.summary.frames import with_factors
 from simstudy.analysis.summary.reading import read_influences
 from simstudy.arguments import named
 from simstudy.engine.workers.calls import WorkersError
 from simstudy.errors import InputError, RunError, SimstudyError, suggest
 from simstudy.jobs.jobs import Job
+from simstudy.language.conditions import describe
+from simstudy.scenario.measure_names import UNPAIRED
 from simstudy.scenario.model import Scenario
 from simstudy.store.reader import Store
+from simstudy.store.tally import tallies
 
 _MOST_SEARCHES = 100
 _SAMPLE_SIZES = (2.0, 200_000.0)
@@ -54,9 +58,11 @@ class Problem:
             each.search(self._levels, self._limits, self._step, replicates) for each in searches
         ]
         if not any(trials.measured for trials in searches):
-            raise searches[0].error or InputError(f"no estimator gives the measure '{goal.name}'")
+            cause = f"no estimator gives the measure '{goal.name}'"
+            raise searches[0].error or InputError("\n".join([cause, *searches[0].notes]))
         table, factors = with_factors(rows, [trials.others for trials in searches])
-        return Solutions(self._factor, str(goal), factors, table)
+        notes = [note for trials in searches for note in trials.notes]
+        return Solutions(self._factor, str(goal), factors, table, notes)
 
 
 def cases_to_search(
@@ -88,6 +94,17 @@ def cases_to_search(
     return [(dict(others), label, each, own) for others, label, each, own in cases]
 
 
+class _Losses(NamedTuple):
+    """The fits that failed in one run at ``x``, and the commonest reason."""
+
+    x: float
+    replicates: int
+    failed: int
+    reason: str
+    are_left_out: bool
+    unpaired: int
+
+
 @dataclass
 class _Trials:
     """Runs of one estimator in one cell, at values of ``factor``."""
@@ -103,6 +120,8 @@ class _Trials:
     used: int = field(default=0, init=False)
     error: SimstudyError | None = field(default=None, init=False)
     measured: bool = field(default=False, init=False)
+    notes: list[str] = field(default_factory=list, init=False)
+    _losses: list[_Losses] = field(default_factory=list, init=False)
 
     def search(
         self,
@@ -120,7 +139,38 @@ class _Trials:
             refusal = f" (some values could not be run: {self.error})" if self.error else ""
             answer = goal.no_answer(f"{goal.name} {reason}{refusal}")
         self.measured = bool(search.readings)
-        return {"estimator": self.label, "term": self.term, **answer, "replicates": self.used}
+        rate = math.nan
+        if losses := self._losses_near(answer["value"]):
+            rate = losses.failed / losses.replicates
+            subject = describe({**self.others, "estimator": self.label, "term": self.term})
+            self.notes = [f"{subject}: {note}" for note in self._cautions(losses)]
+        row = {"estimator": self.label, "term": self.term, **answer}
+        return row | {"replicates": self.used, "failure_rate": rate}
+
+    def _losses_near(self, x: float) -> _Losses | None:
+        """Those of the full run that is nearest to x. Without an x, the worst."""
+        if math.isnan(x):
+            return max(self._losses, key=lambda each: each.failed / each.replicates, default=None)
+        return min(self._losses, key=lambda each: (-each.replicates, abs(each.x - x)))
+
+    def _cautions(self, losses: _Losses) -> Iterator[str]:
+        if losses.failed:
+            yield (
+                (
+                    f"{losses.failed:,} of {losses.replicates:,} fits "
+                    f"({100 * losses.failed / losses.replicates:.3g}%) failed at {self.factor} = "
+                    f"{losses.x:.6g}, most often because: {losses.reason.rstrip('.')}."
+                )
+                + f" They are left out of {self.goal.name}{self._how_to_count()}."
+                * losses.are_left_out
+            )
+        if losses.unpaired:
+            yield unpaired_note(losses.unpaired)
+
+    def _how_to_count(self) -> str:
+        event = {"rejection_rate": "rejects", "coverage": "covers"}.get(self.goal.measure.name)
+        how = f"; to count them, solve for a measure of your own, mean(where(failed, 0, {event}))"
+        return how if event else ""
 
     def _read(self, x: float, replicates: int) -> Reading | None:
         try:
@@ -133,9 +183,16 @@ class _Trials:
         name = self.goal.measure.name
         influences = read_influences(store, 0, self.label, self.term, wanted=[name])
         self.used += influences.replicates
-        if not (count := influences.count(name)):
+        count, found = influences.count(name), influences.measures
+        failed = int(found["n_failed"])
+        reason = _commonest_failure(store, self.label) if failed else ""
+        unpaired = int(found.get(name + UNPAIRED, 0))
+        self._losses.append(
+            _Losses(x, influences.replicates, failed, reason, count <= found["n_ok"], unpaired)
+        )
+        if not count:
             return None
-        value, mcse = influences.measures[name], influences.measures[name + "_mcse"]
+        value, mcse = found[name], found[name + "_mcse"]
         return Reading(float(abs(value) if self.goal.absolute else value), float(mcse), count)
 
     def _must_be_whole(self, levels: Sequence[float]) -> bool:
@@ -144,6 +201,7 @@ class _Trials:
             return self.factor == "n"
         middle = (min(levels) + max(levels)) // 2
         self._read(middle + 0.37, 2)
+        self._losses.clear()
         refused, self.error = isinstance(self.error, InputError), None
         return refused
 
@@ -183,6 +241,13 @@ class _Trials:
             ):
                 return {level: block[factor][level]}
         return [{"true": True, "false": False}.get(level, level)]
+
+
+def _commonest_failure(store: Store, label: str) -> str:
+    messages = (m for tally in tallies(store, [0]) if tally.label == label for m in tally.messages)
+    failures = (message for message in messages if message.kind == "failed")
+    commonest = max(failures, key=lambda message: message.times, default=None)
+    return commonest.text if commonest else "no reason was given"
 
 
 def _check_range(between: tuple[float, float] | None, step: float | None) -> None:

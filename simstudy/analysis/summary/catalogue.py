@@ -164,3 +164,11 @@ def is_measure(name: str) -> bool:
 
 def diagnostic_measures(diagnostics: Iterable[str]) -> list[str]:
     return [name + suffix for name in diagnostics for suffix in DIAGNOSTIC_SUFFIXES]
+
+
+def unpaired_note(most: float) -> str:
+    """For a measure that uses up to so many data sets for an estimator or the reference alone."""
+    return (
+        f"Not on the same data sets as the reference: up to {most:,.0f} in a cell count for only "
+        "one of the two. Put reference() inside each statistic to pair them."
+    )

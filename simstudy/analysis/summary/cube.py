@@ -17,6 +17,7 @@ from simstudy.scenario.measure_names import (
     MEASURE_NAMES,
     NO_VARIANCE,
     OCCASIONAL_FLAGS,
+    UNPAIRED,
     USED,
 )
 from simstudy.scenario.measures.words import Definitions
@@ -44,7 +45,7 @@ def build_cube(
 ) -> xr.Dataset:
     """Lay ``entries`` out over the levels of ``cells``, or over every level if that is None.
 
-    A measure's count, and each of `OCCASIONAL_FLAGS`, is a variable only if some entry needs it.
+    A measure's counts, and each of `OCCASIONAL_FLAGS`, is a variable only if some entry needs it.
     """
     axes = _axes(manifest, cells)
     of_diagnostics = (f"{name}_{part}" for name in diagnostics for part in ("mean", "sd"))
@@ -63,7 +64,8 @@ def build_cube(
         index = tuple(position[level] for position, level in zip(positions, key, strict=True))
         by_entry[index] = [measures.get(name, math.nan) for name in names]
         for name in measures.keys() - usual:
-            if measures[name] and (name in OCCASIONAL_FLAGS or name.removesuffix(USED) in measured):
+            is_count = name.removesuffix(USED) in measured or name.endswith(UNPAIRED)
+            if measures[name] and (is_count or name in OCCASIONAL_FLAGS):
                 if name not in arrays:
                     _check_layout(list(manifest.factors), [name], shape)
                     arrays[name] = np.full(shape, np.nan)
@@ -168,7 +170,8 @@ def _coordinate(levels: Sequence[Level]) -> Any:
 def _attributes(name: str, own: Definitions) -> dict[str, str]:
     if name in _FLAGS:
         return {"long_name": _FLAGS[name]}
-    for suffix, words in ((MCSE, "MCSE"), (USED, "replicates used")):
+    endings = {MCSE: "MCSE", USED: "replicates used", UNPAIRED: "data sets used on one side only"}
+    for suffix, words in endings.items():
         if name.endswith(suffix):
             return {
                 "long_name": f"{describe_measure(name.removesuffix(suffix), own).title}: {words}"

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from simstudy.cli.findings import Format, text_width
+from simstudy.cli.findings import Format, notes_beside_csv, text_width
 from simstudy.cli.options import Cluster, ScenarioArgument, Scheduler, Where, Workers, count_option
 
 
@@ -45,5 +45,6 @@ def command(
         scheduler=scheduler,
         cluster=cluster,
     )
+    notes_beside_csv(solutions.notes, format)
     typer.echo(solutions_report(solutions, format, width=text_width()), nl=False)
     raise typer.Exit(0 if solutions.solved else 3)

@@ -26,6 +26,7 @@ def solutions_report(solutions: Solutions, format: str = "text", *, width: int =
             cells = [value, row["holds"], f"{lower} to {upper}"]
         body.append([*label, *cells, f"{row['replicates']:,}"])
     header = [*headings, solutions.factor, "holds", "95% interval", "replicates"]
+    notes += solutions.notes
     notes.append("The interval is for Monte Carlo error; four times the replicates halve it.")
     title = f"{solutions.factor} at which {solutions.goal}"
     return write(Grid([header], body, len(headings), notes, title), format, width=width)

@@ -275,6 +275,11 @@ class Selection:
         outer = [name for name in self.factors if name != inner]
         return len({tuple(self.levels(cell)[name] for name in outer) for cell in self.cells})
 
+    def counts(self, name: str, series: list[Series]) -> list[float]:
+        """A count of the summary's for each of these, with 0 where it has none."""
+        found = self._by_series(self.summary[name].fillna(0))
+        return [found.get(key, 0) for key in series]
+
     def _by_series(self, variable: xr.DataArray) -> dict[Series, float]:
         series, index = self._entries
         return dict(zip(series, variable.values[index].astype(np.float64).tolist(), strict=True))

@@ -10,7 +10,14 @@ import xarray as xr
 from simstudy.analysis.choices import Names
 from simstudy.language.conditions import show_level
 from simstudy.present.tables.pivot import Pivot, Side, chosen_measures, not_all_zero
-from simstudy.scenario.measure_names import COUNT_NAMES, FLAG_NAMES, MCSE, OCCASIONAL_FLAGS, USED
+from simstudy.scenario.measure_names import (
+    COUNT_NAMES,
+    FLAG_NAMES,
+    MCSE,
+    OCCASIONAL_FLAGS,
+    UNPAIRED,
+    USED,
+)
 
 
 def cube_frame(
@@ -28,7 +35,7 @@ def cube_frame(
     frame = pd.DataFrame(values, _index(pivot.rows), _index(pivot.columns))
     if pivot.measure not in pivot.columns.dimensions:
         return frame
-    counts = [*COUNT_NAMES, *(name for name in pivot.variables if name.endswith(USED))]
+    counts = [*COUNT_NAMES, *(name for name in pivot.variables if name.endswith((USED, UNPAIRED)))]
     kinds = dict.fromkeys(counts, "Int64") | dict.fromkeys(FLAG_NAMES + OCCASIONAL_FLAGS, "boolean")
     names = zip(frame.columns, frame.columns.get_level_values(pivot.measure), strict=True)
     return frame.astype({column: kinds[name] for column, name in names if name in kinds})
@@ -52,7 +59,7 @@ def _describe_key(dimensions: Sequence[Any], key: Sequence[Any]) -> Iterator[str
 
 def _variables(cube: xr.Dataset, measures: Names, mcse: bool) -> list[str]:
     names = chosen_measures(cube, measures or "all")
-    suffixes = ("", MCSE, USED) if mcse else ("", USED)
+    suffixes = ("", MCSE, USED, UNPAIRED) if mcse else ("", USED, UNPAIRED)
     variables = [name + suffix for name in names for suffix in suffixes if name + suffix in cube]
     caveats = not_all_zero(cube, [*COUNT_NAMES[1:], *FLAG_NAMES])
     occasional = not_all_zero(cube, OCCASIONAL_FLAGS)

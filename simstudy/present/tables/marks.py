@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from simstudy.analysis.summary.catalogue import unpaired_note
 from simstudy.analysis.summary.cube import is_unstable, lacks_variance, measure_of
 from simstudy.present.display import Display
 from simstudy.present.tables.pivot import Pivot
 from simstudy.present.writing.mathematics import joined, raised
-from simstudy.scenario.measure_names import FORMER, NO_VARIANCE, USED
+from simstudy.scenario.measure_names import FORMER, NO_VARIANCE, UNPAIRED, USED
 
 UNSTABLE, WITHOUT_VARIANCE, FEWER, NOT_IN_SCENARIO = "*", "~", "#", "†"
+OTHER_DATA_SETS = "‡"
 _OF_COUNTS = {"n_failed": "!", "n_warned": "?", "n_pending": "+"}
 _MOST_LISTED = 6
 
@@ -51,6 +53,10 @@ class Marks:
             yield self._variance_note()
         if self._where(FEWER).any():
             yield self._count_note()
+        if self._where(OTHER_DATA_SETS).any():
+            names = (name + UNPAIRED for name, own in self.flags.items() if OTHER_DATA_SETS in own)
+            most = np.nanmax([pivot.values(name) for name in names])
+            yield f"{OTHER_DATA_SETS} {unpaired_note(most)}"
         for count, what in (
             ("n_failed", "failed, and are left out"),
             ("n_warned", "gave a warning, and are included"),
@@ -85,6 +91,8 @@ class Marks:
             yield WITHOUT_VARIANCE, pivot.values(lacks_variance(cube, name))
             if name + USED in cube:
                 yield FEWER, pivot.values(name + USED) < pivot.values("n_ok")
+            if name + UNPAIRED in cube:
+                yield OTHER_DATA_SETS, pivot.values(name + UNPAIRED) > 0
             yield from ((mark, pivot.values(count) > 0) for count, mark in _OF_COUNTS.items())
         if FORMER in cube:
             yield NOT_IN_SCENARIO, pivot.values(FORMER)

@@ -7,7 +7,7 @@ from itertools import groupby
 from typing import NamedTuple
 
 _FIGURE = re.compile(
-    r"([-+]?(?:[\d,]+|inf)|-)((?:\.\d+)?(?:e[-+]\d+)?%?)([*~#!?+†]*(?:⁽\S+⁾)?)( \(\S+\))?"
+    r"([-+]?(?:[\d,]+|inf)|-)((?:\.\d+)?(?:e[-+]\d+)?%?)([*~#!?+†‡]*(?:⁽\S+⁾)?)( \(\S+\))?"
 )
 
 

@@ -10,7 +10,7 @@ from simstudy.present.writing.grid import Figure, Grid, aligned_body
 
 _ROWS_A_PAGE = 40
 _MOST_IN_A_FLOAT = 48
-_MARKS = {"#": r"\#", "~": r"\sim ", "†": r"\dagger ", "−": "-"}
+_MARKS = {"#": r"\#", "~": r"\sim ", "†": r"\dagger ", "‡": r"\ddagger ", "−": "-"}
 
 
 def write_latex(grid: Grid) -> Iterator[str]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
+from simstudy.analysis.summary.catalogue import unpaired_note
 from simstudy.analysis.summary.cube import own_measures
 from simstudy.analysis.summary.reference import reference_estimator
 from simstudy.present.plots.canvas import Canvas
@@ -18,7 +19,7 @@ from simstudy.present.plots.kinds.zipper import zipper
 from simstudy.present.plots.marks import labels_in
 from simstudy.present.plots.selection import Selection, Series
 from simstudy.present.plots.style import StyledFigure, fitted, styled
-from simstudy.scenario.measure_names import FORMER
+from simstudy.scenario.measure_names import FORMER, UNPAIRED
 
 Kind = Callable[[Selection], Canvas]
 
@@ -92,6 +93,9 @@ def _omissions(selection: Selection, canvas: Canvas, kind: str) -> list[str]:
         fitted(selection.name(label)) for label in selection.estimators if label not in labels
     ]:
         notes.append(f"There is nothing to show for {', '.join(absent)}.")
+    counts = zip(*(selection.counts(name, shown) for name in ("n_failed", "n_ok")), strict=True)
+    if worst := max((failed / (failed + ok) for failed, ok in counts if ok), default=0):
+        notes.append(f"Some fits failed: up to {100 * worst:.3g}% in a cell.")
     if kind in OF_REPLICATES and selection.is_cut_short:
         notes.append(f"The first {selection.most_replicates:,} replicates are used.")
     return [
@@ -112,6 +116,10 @@ def _measure_notes(selection: Selection, shown: list[Series]) -> Iterator[str]:
     if measure.uses_reference:
         reference = selection.name(selection.summary.attrs["reference"])
         yield f"The reference estimator is {fitted(reference)}."
+    if (unpaired := measure.name + UNPAIRED) in selection.summary and (
+        most := max(selection.counts(unpaired, shown), default=0)
+    ):
+        yield unpaired_note(most)
     if labels := labels_in(selection, selection.without_variance.intersection(shown)):
         names = ", ".join(fitted(selection.name(label)) for label in labels)
         yield f"Theory gives no finite variance to {names}, in some or all of these cells."
