@@ -8,7 +8,7 @@ import numpy as np
 
 from simstudy.generation.own_process import OwnProcess, load_process, own_arguments
 from simstudy.generation.process import Process
-from simstudy.generation.resampling import Population, read_population
+from simstudy.generation.resampling import Population, read_population, used_as_numbers
 from simstudy.language.compiler import NamedLevel
 from simstudy.language.syntax import canonical
 from simstudy.scenario.model import Recipe, Scenario
@@ -86,7 +86,8 @@ def load_generator(scenario: Scenario, problems: Problems) -> Generator:
     for line in scenario.recipe.lines:
         if file := resampled_file(line.expression):
             with problems.at("data", line.key):
-                populations[line.key] = read_population(scenario.folder / file, line.names)
+                path, numbers = scenario.folder / file, used_as_numbers(scenario)
+                populations[line.key] = read_population(path, line.names, numbers)
     return Generator(scenario.recipe, spec.common_random_numbers, function, populations)
 
 

@@ -1,7 +1,8 @@
 """Columns of a real file, whose rows a plasmode study resamples."""
 
 import hashlib
-from collections.abc import Sequence
+import warnings
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,11 @@ from typing import Any
 import numpy as np
 
 from simstudy.errors import InputError
+from simstudy.language.formula.terms import wrapped
+from simstudy.language.syntax import Call, Name, Node, Operation, Text, walk
 from simstudy.numerics.arrays import Floats
+from simstudy.scenario.estimator_model import Estimator
+from simstudy.scenario.model import Scenario
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,17 +37,54 @@ class Population:
         return self.values[:, np.nan_to_num(rows).astype(np.intp)]
 
 
-def read_population(path: Path, names: Sequence[str]) -> Population:
+def read_population(path: Path, names: Sequence[str], numbers: Collection[str] = ()) -> Population:
+    """Dates and durations are counted in days if they are among ``numbers``, and else labels."""
+    from simstudy.files.columns import find_column
+    from simstudy.files.days import days
     from simstudy.files.tables import read_table
 
     frame = read_table(path)
     if frame.empty:
         raise InputError(f"{path.name} has no rows to resample")
+    for name in names:
+        if name in numbers and (counted := days(frame, name)) is not None:
+            frame[find_column(frame, name)] = counted
+            note = f"{path.name}: {name} is counted in days, and a date as the days since 1970"
+            warnings.warn(f"{note}; write C({name}) for a category a day", stacklevel=2)
     columns, categories = coded_columns(frame, names)
     file = path if path.exists() else path.with_name(path.name.rpartition("#")[0])
     with file.open("rb") as content:
         digest = hashlib.file_digest(content, "sha256").hexdigest()
     return Population(np.stack(columns), categories, path.name, digest)
+
+
+def used_as_numbers(scenario: Scenario) -> set[str]:
+    """The names that the scenario calculates with, and does not only group or select rows by."""
+    recipe = scenario.recipe
+    nodes = [line.expression for line in recipe.lines] + [recipe.keep, *scenario.estimands.values()]
+    nodes += [node for levels in recipe.labels.values() for node in levels.values()]
+    for estimator in scenario.estimators.values():
+        nodes += estimator.expressions()
+        nodes += [step for step in estimator.steps.values() if not isinstance(step, Estimator)]
+        for formula in (fit.formula for fit in estimator.fits() if fit.formula):
+            labels = [*map(Name, formula.categorical), *map(wrapped, formula.groups)]
+            nodes += [node for node in formula.expressions() if node not in labels]
+    return {name for node in nodes if node for name in _numbers_in(node)}
+
+
+def _numbers_in(node: Node) -> Iterator[str]:
+    operands = list(getattr(node, "operands", ()))
+    match node:
+        case Name(name):
+            yield name
+        case Operation("==" | "!=" | "in") if any(isinstance(part, Text) for part in walk(node)):
+            operands = [each for each in operands if not isinstance(each, Name)]
+        case Call(_, _, keywords) if "by" in keywords:
+            del operands[keywords.index("by") - len(keywords)]
+        case Call("per"):
+            operands = operands[1:]
+    for operand in operands:
+        yield from _numbers_in(operand)
 
 
 def coded_columns(
