@@ -1,13 +1,18 @@
 """Find the sample size, or another factor's value, at which a measure reaches a target."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from simstudy.analysis.choices import Names
 from simstudy.analysis.planning.goals import Solutions
 from simstudy.analysis.planning.trials import Problem, cases_to_search
-from simstudy.api.scenarios import load_study
+from simstudy.api.scenarios import load_study, read
 from simstudy.api.selection import chosen_jobs, read_count
 from simstudy.api.session import open_session, read_resources
+from simstudy.jobs.jobs import Job
+from simstudy.jobs.study import prepare
+from simstudy.language.conditions import describe
 from simstudy.scenario.sources import ScenarioSource
 from simstudy.store.reader import Store
 
@@ -62,13 +67,35 @@ def solve(
     study = load_study(scenario)
     problem = Problem(study.scenario, factor, until, between, step)
     replicates = read_count(replicates, "replicates", least=_FEWEST_REPLICATES)
-    cases = cases_to_search(study.scenario, chosen_jobs(study, where), factor, estimator, term)
+    jobs = list(chosen_jobs(study, where))
+    cases = cases_to_search(study.scenario, jobs, factor, estimator, term)
+    # A search keeps the fixed draws of the first cell that it starts from.
+    starts: dict[frozenset[Any], Job] = {}
+    for job in jobs:
+        starts.setdefault(_others(job.levels, factor), job)
     with open_session(study.scenario, resources, progress) as session:
         if not session.workforce.is_local:  # A search would take its failure for a bad value.
             session.workforce.start()
 
         def run(content: dict[str, Any], count: int) -> Store:
-            trial = load_study(content, folder=study.scenario.folder)
+            varied, problems = read(content, folder=study.scenario.folder)
+            if varied.recipe.has_fixed_draws and varied.cells:
+                start = starts[_others(varied.cells[0].levels, factor)]
+                stream = study.generator.stream_name(start.values)
+                varied = replace(varied, recipe=replace(varied.recipe, fixed_stream=stream))
+            trial = prepare(varied, problems)
             return session.run(trial, None, lambda job: count).store
 
-        return problem.solve(cases, replicates, run)
+        solutions = problem.solve(cases, replicates, run)
+    if study.scenario.recipe.has_fixed_draws:
+        levels = dict.fromkeys(job.levels.get(factor) for job in starts.values())
+        at = " or ".join(describe({factor: level}) for level in levels if level is not None)
+        solutions.notes.append(
+            f"The answer is for the scenario's own fixed draws{at and f' at {at}'}. "
+            "Another seed gives others, and so another answer."
+        )
+    return solutions
+
+
+def _others(levels: Mapping[str, Any], factor: str) -> frozenset[Any]:
+    return frozenset(item for item in levels.items() if item[0] != factor)

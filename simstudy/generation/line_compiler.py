@@ -40,6 +40,8 @@ class Setting:
     is_r: bool
     redraws_fixed: bool
     """Whether ``fixed`` is ignored, so that results average over designs."""
+    fixed_key: str
+    """What names the streams of ``fixed`` draws."""
 
 
 class LineCompiler(Compiler):
@@ -126,13 +128,14 @@ class LineCompiler(Compiler):
         self, kind: str, *arguments: Value, width: int | None = None, place: tuple[int, ...] = ()
     ) -> Value:
         """From the method ``kind`` of a tile's streams."""
-        site, subjects = stream_key(*self._key, place), self._drawn_subjects
+        is_fixed = "fixed" in self._inside and not self.setting.redraws_fixed
+        key = self.setting.fixed_key if is_fixed else self.setting.key
+        site, subjects = stream_key(key, *self._key[1:], place), self._drawn_subjects
         shape: Shape = (ROWS, subjects) if width is None else (width, ROWS, subjects)
         shape = common_shape(shape, *(argument.shape for argument in arguments))
         columns, has_rows = shape[:-2], shape[-1] > 1
         if np.prod(columns) * shape[-1] > MOST_VALUES or len(columns) > 1:
             raise InputError(f"a draw is one block of at most {MOST_VALUES:,} values")
-        is_fixed = "fixed" in self._inside and not self.setting.redraws_fixed
 
         def compute(tile: Tile) -> Floats:
             given = [argument.compute(tile) for argument in arguments]

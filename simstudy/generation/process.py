@@ -15,6 +15,7 @@ from simstudy.generation.draws.streams import KeyedStreams
 from simstudy.generation.line_compiler import LineCompiler, Setting, definition
 from simstudy.generation.resampling import Population
 from simstudy.generation.structure.constancy import Constancy
+from simstudy.generation.structure.fixed_draws import FixedDraws
 from simstudy.generation.structure.levels import MOST_LEVELS, levels_in, possible_levels
 from simstudy.generation.structure.recursion import Recursion
 from simstudy.generation.structure.selection import Selection, select
@@ -79,7 +80,9 @@ class Process:
         self.incomplete = "missing" in recipe.uses
         self.fewest_tile_rows = 0
         self._findings: dict[Path, Findings] = {}
-        self._setting = Setting(key, SUBJECTS, self.units, recipe.rng == "r", redraws_fixed)
+        self._setting = Setting(
+            key, SUBJECTS, self.units, recipe.rng == "r", redraws_fixed, recipe.fixed_stream or key
+        )
         self._constancy = Constancy(recipe, values, varying, redraws_fixed)
         self._columns = UnitColumns(recipe.units, values, self._setting, self._constancy.is_fixed)
         self._design = self._first_rows(values)
@@ -98,6 +101,9 @@ class Process:
         keeps_the_same = recipe.keep is None or self._constancy.is_fixed(recipe.keep)
         self.is_ragged = not (self._columns.is_fixed and keeps_the_same)
         self._note_levels_of_the_design()
+        keys = LineCompiler(self._scope, self._setting, ("(groups)",)).keys
+        is_fixed = self._constancy.is_fixed
+        self._fixed = None if redraws_fixed else FixedDraws(recipe, values, is_fixed, keys)
 
     @property
     def checks_when_run(self) -> bool:
@@ -126,6 +132,8 @@ class Process:
                     with blamed_on(*path):
                         _check_discrete(text, np.atleast_2d(tile.masked(key.compute(tile)))[0])
             sizes = self._kept(tile).sizes
+        if self._fixed:
+            self._fixed.warn()
         if sizes is None or sizes.any():
             return
         if not any(np.any(batch.sizes) for batch in self.batches(0, most)):
@@ -166,6 +174,8 @@ class Process:
                 raise
             except InputError as error:
                 raise ProcessError(("data", key), str(error)) from None
+        if self._fixed:
+            self._fixed.check(tile)
         return tile
 
     def _kept(self, tile: Tile) -> Tile:

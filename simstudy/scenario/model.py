@@ -68,6 +68,8 @@ class Recipe:
     places: Places
     units: tuple[Unit, ...] = ()
     keep: Node | None = None
+    fixed_stream: str | None = None
+    """The name of the streams for ``fixed`` draws, if they are not the cell's own."""
 
     @cached_property
     def uses(self) -> frozenset[str]:
@@ -83,6 +85,12 @@ class Recipe:
             call.function in _STRUCTURING or {"by", "among"} & {*call.keywords}
             for call in self._calls
         )
+
+    @cached_property
+    def has_fixed_draws(self) -> bool:
+        nodes = [unit.size for unit in self.units] + ([self.keep] if self.keep else [])
+        parts = [*self._calls, *(part for node in nodes for part in walk(node))]
+        return any(isinstance(part, Call) and part.function == "fixed" for part in parts)
 
     @cached_property
     def leaves_gaps(self) -> bool:

@@ -2,6 +2,7 @@ import json
 import math
 
 import pytest
+from scipy import optimize, stats
 from statsmodels.stats.power import TTestIndPower
 from support.regression_study import regression_study
 from typer.testing import CliRunner
@@ -135,3 +136,21 @@ def test_a_precision_is_not_met_by_an_estimator_that_always_fails():
     }
     with pytest.warns(UserWarning, match="Every fit of fragile failed where k = 2"):
         simstudy.run(study, mcse={"bias": 0.1}, workers=1)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_fixed_design_is_held_fixed(seed):
+    study = {
+        "seed": seed,
+        "grid": {"n": [12], "effect": [0.5, 1]},
+        "data": {"X": "fixed(normal(0, 1))", "Y": "effect*X + normal(0, 1)"},
+        "estimands": {"X": "effect"},
+        "estimators": {"ols": {"method": "ols", "formula": "Y ~ X"}},
+    }
+    x = simstudy.generate(study, where="effect == 0.5")["X"]
+    critical, spread = stats.t.isf(0.025, 10), math.sqrt(11 * x.var())
+    exact = optimize.brentq(lambda b: stats.nct.sf(critical, 10, b * spread) - 0.8, 0, 6 / spread)
+    found = simstudy.solve(study, factor="effect", until="power >= 0.8", replicates=4000, workers=1)
+    (row,) = found.table.itertuples()
+    assert abs(row.value - exact) <= row.upper - row.lower < 0.1 * exact
+    assert "fixed draws at effect = 0.5" in found.notes[0]

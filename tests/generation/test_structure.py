@@ -307,3 +307,66 @@ def test_calibration_is_over_the_kept_rows_and_over_designs():
 def test_mistakes_are_found_before_any_work(rows, data, keep, message):
     with pytest.raises(InputError, match=message):
         load_study(scenario(rows, data, keep=keep))
+
+
+EFFECT = "per(centre, fixed(normal()))"
+
+
+@pytest.mark.parametrize(
+    ("rows", "data"),
+    [
+        ({"centre": 8, "patient": "poisson(1.5)"}, {"u": EFFECT}),
+        (
+            {"centre": 8, "patient": "poisson(1.5)"},
+            {"u": "normal() + fixed(per(centre, gamma(2)))"},
+        ),
+        (10, {"centre": "integers(1, 8)", "u": EFFECT}),
+        ({"a": 3, "b": "crossed(integers(1, 4))"}, {"u": "per([a, b], fixed(normal()))"}),
+        ({"centre": "integers(4, 9)", "patient": 2}, {"u": "per(centre, fixed(assign(0.5)))"}),
+    ],
+)
+def test_fixed_draws_that_an_absent_group_would_shift_are_refused(rows, data):
+    with pytest.raises(InputError, match=r"data\.u: some data sets have no row for a level"):
+        load_study(scenario(rows, data))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("rows", "data", "keep"),
+    [
+        ({"centre": 8, "patient": "1 + poisson(1.5)"}, {}, "uniform() < 0.4"),
+        ({"centre": "integers(4, 8)", "patient": 2}, {}, None),
+        ({"centre": 8, "patient": "fixed(poisson(1.5))"}, {}, None),
+        (400, {"centre": "integers(1, 8)"}, None),
+    ],
+)
+def test_each_group_keeps_its_fixed_draw(rows, data, keep):
+    drawn = batch(rows, data | {"u": EFFECT}, count=20, keep=keep).frames()
+    pairs = {pair for each in drawn for pair in zip(each["centre"], each["u"], strict=True)}
+    assert len(pairs) == len(dict(pairs)) == len({u for _, u in pairs}) > 3
+
+
+@pytest.mark.parametrize("line", ["fixed(normal())", "per(patient, fixed(normal()))"])
+def test_fixed_draws_within_units_of_random_size_are_warned_of(line):
+    with pytest.warns(UserWarning, match="X: the size of patient is random"):
+        load_study(scenario({"centre": 3, "patient": "integers(1, 5)", "visit": 2}, {"X": line}))
+
+
+DAYS = "day,age\n1970-01-03,50\n2024-02-11,61\n"
+
+
+@pytest.mark.parametrize(("line", "formula"), [("0", "day"), ("day/7", "1"), ("0", "I(day^2)")])
+def test_a_resampled_date_that_is_used_as_a_number_is_counted_in_days(tmp_path, line, formula):
+    (file := tmp_path / "cohort.csv").write_text(DAYS)
+    estimators = {"ols": {"method": "ols", "formula": f"outcome ~ {formula}"}}
+    with pytest.warns(UserWarning, match="day is counted in days"):
+        drawn = batch(30, {"day": f"resample('{file}')", "X": line}, estimators=estimators)
+    assert np.unique(drawn.variables["day"]).tolist() == [2, 19764]  # R's as.numeric(as.Date())
+
+
+def test_a_resampled_date_that_only_makes_groups_keeps_its_labels(tmp_path):
+    (file := tmp_path / "cohort.csv").write_text(DAYS)
+    line = "per(day, normal()) + mean(age, by=day) + (day == '2024-02-11')"
+    estimators = {"ols": {"method": "ols", "formula": "outcome ~ C(day)"}}
+    drawn = batch(30, {"day, age": f"resample('{file}')", "X": line}, estimators=estimators)
+    assert drawn.categories["day"] == ("1970-01-03", "2024-02-11")

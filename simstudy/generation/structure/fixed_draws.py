@@ -1,0 +1,140 @@
+"""Whether each group keeps its ``fixed`` draw, when the groups differ between data sets.
+
+Fixed draws go to the groups in the order of their keys. So a group that is absent from a data set
+would hand its draw to the next one, and that group its own to the one after.
+"""
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from simstudy.errors import InputError
+from simstudy.generation.blame import blamed_on
+from simstudy.generation.tile import Tile
+from simstudy.language.calls.distributions import RANDOM
+from simstudy.language.calls.signatures import bind_to
+from simstudy.language.compiler import SIGNATURES, NamedLevel
+from simstudy.language.syntax import Call, Name, Node, canonical, names_in
+from simstudy.language.values import Value
+from simstudy.numerics.arrays import Floats
+from simstudy.numerics.groups import plain, take
+from simstudy.scenario.model import Recipe
+from simstudy.scenario.problems import Path
+
+_ARRANGEMENTS = ("assign", "shuffle")
+
+
+class _Draw(NamedTuple):
+    """``by`` is what ``per`` groups it by, or None if each row has one.
+
+    An arrangement, such as ``assign``, depends on how many groups or rows there are as well.
+    """
+
+    by: Node | None
+    is_arrangement: bool
+
+
+class FixedDraws:
+    """Those of a process. ``keys`` compiles what ``per`` groups by."""
+
+    def __init__(
+        self,
+        recipe: Recipe,
+        values: Mapping[str, Any],
+        is_fixed: Callable[[Node], bool],
+        keys: Callable[[Node], Sequence[Value]],
+    ) -> None:
+        self._units = recipe.units
+        self._random_sizes = [unit.name for unit in recipe.units if not is_fixed(unit.size)]
+        nodes: dict[Path, Node] = {("data", line.key): line.expression for line in recipe.lines}
+        nodes |= {("keep",): recipe.keep} if recipe.keep else {}
+        self._draws = {
+            draw: path
+            for path, node in (nodes.items() if recipe.has_fixed_draws else ())
+            for draw in _draws(node, values)
+        }
+        self._checks = [
+            (path, _same_groups(draw.by, keys(draw.by), draw.is_arrangement))
+            for draw, path in self._draws.items()
+            if draw.by and (self._random_sizes or not is_fixed(draw.by))
+        ]
+        for outer, unit in pairwise(recipe.units if recipe.has_fixed_draws else ()):
+            for draw in _draws(unit.size, values, Name(outer.name)):
+                self._draws.setdefault(draw, ("rows", unit.name))
+
+    def check(self, tile: Tile) -> None:
+        """Refuse data sets in which a group would get another's draw."""
+        for path, check in self._checks:
+            with blamed_on(*path):
+                check(tile)
+
+    def warn(self) -> None:
+        """Rows and nested units keep their draws by number, whichever unit then holds them."""
+        order = [unit.name for unit in self._units]
+        nested = [unit.name for unit in self._units if not unit.is_crossed]
+        for (by, is_arrangement), path in self._draws.items() if self._random_sizes else ():
+            numbered = order if by is None else [name for name in names_in(by) if name in nested]
+            depth = max(map(order.index, numbered), default=0)
+            sizes = order[0 if is_arrangement and by is None else 1 : depth + 1]
+            if random := [name for name in sizes if name in self._random_sizes]:
+                warnings.warn(
+                    f"{'.'.join(map(str, path))}: the size of {random[0]} is random, so the fixed "
+                    f"draw of a {order[depth] if by else 'row'} falls in another place in each "
+                    "data set; put that size inside fixed too",
+                    stacklevel=2,
+                )
+
+
+def _draws(
+    node: Node, values: Mapping[str, Any], by: Node | None = None, is_fixed: bool = False
+) -> Iterator[_Draw]:
+    """Those of an expression in a cell with these ``values``, unless drawn once for all rows."""
+    match node:
+        case Name(name) | Call(name, ()) if isinstance(values.get(name), NamedLevel):
+            if expression := values[name].expression:
+                yield from _draws(expression, values, by, is_fixed)
+            return
+        case Call("once"):
+            return
+        case Call("per"):
+            bound = bind_to(node, SIGNATURES["per"])
+            yield from _draws(bound["g"], values, by, is_fixed)
+            yield from _draws(bound["x"], values, bound["g"], is_fixed)
+            return
+        case Call("fixed"):
+            is_fixed = True
+        case Call(function) if is_fixed and function in RANDOM:
+            yield _Draw(by, function in _ARRANGEMENTS)
+    for operand in getattr(node, "operands", ()):
+        yield from _draws(operand, values, by, is_fixed)
+
+
+def _same_groups(by: Node, keys: Sequence[Value], is_arrangement: bool) -> Callable[[Tile], None]:
+    """What refuses a data set whose groups are not, in order, those of the earlier ones."""
+    text = canonical(by)
+    seen: Floats = np.empty((len(keys), 0))
+
+    def check(tile: Tile) -> None:
+        nonlocal seen
+        columns = [key.compute(tile) for key in keys]
+        groups = tile.groups(columns)
+        found = np.array(
+            np.broadcast_arrays(*(take(plain(x, tile.length), groups.first_rows) for x in columns))
+        )
+        counts, known = groups.counts[groups.counts > 0], seen.shape[1]
+        if not len(counts):
+            return
+        seen = np.hstack([seen, found[:, groups.counts.argmax(), known:]])
+        is_present = np.arange(groups.width) < groups.counts[:, np.newaxis]
+        has_shifted = (found != seen[:, np.newaxis, : groups.width]).any(axis=0) & is_present
+        if has_shifted.any() or (is_arrangement and (counts != (known or counts[0])).any()):
+            raise InputError(
+                f"some data sets have no row for a level of {text}, so the other levels would not "
+                "keep their fixed draws; give every level a row, as a size of 1 + poisson(2) "
+                "does, and drop rows afterwards with keep"
+            )
+
+    return check
