@@ -15,7 +15,7 @@ from simstudy.jobs.fits import EstimatorSetup
 from simstudy.jobs.jobs import Fit, Job
 from simstudy.jobs.study import Study
 from simstudy.language.syntax import canonical
-from simstudy.store.manifest import CellRecord, EstimatorRecord, Manifest
+from simstudy.store.manifest import CORRECTIONS, CellRecord, EstimatorRecord, Manifest
 from simstudy.user_code.fingerprint import fingerprint
 from simstudy.user_code.function import UserFunction
 
@@ -67,6 +67,7 @@ def _estimator_record(setup: EstimatorSetup, fits: Iterable[Fit]) -> EstimatorRe
         formula=estimator.formula.canonical() if estimator.formula else estimator.own_formula,
         options=json.loads(json.dumps(dict(estimator.options), default=_name), parse_constant=str),
         revision="; ".join(sorted(revisions)) or None,
+        corrections=CORRECTIONS,
         source=method.digest if isinstance(method, UserFunction) else None,
         code=dict(method.code) if isinstance(method, UserFunction) else {},
     )

@@ -14,7 +14,7 @@ from simstudy.language.calls.functions import FUNCTIONS
 from simstudy.language.calls.statistics import ROW_FUNCTIONS, STATISTICS
 from simstudy.language.rows import as_rows
 from simstudy.language.syntax import Call, Name, Node, Number, Operation, Vector
-from simstudy.language.values import MOST_COLUMNS, ROWS, Value, constant, split_column_name
+from simstudy.language.values import MOST_COLUMNS, ROWS, Shape, Value, constant, split_column_name
 
 _BY_ROW = ("per", "fitted", "residual", *RANDOM, *ROW_FUNCTIONS)
 
@@ -31,7 +31,7 @@ def written_extent(node: Node, scope: Mapping[str, Any]) -> Extent:
         case Name(name) | Call(name, ()) if level := getattr(scope.get(name), "expression", None):
             return written_extent(level, scope)
         case Name(name) if name in scope:
-            shape = getattr(scope[name], "shape", ())
+            shape: Shape = getattr(scope[name], "shape", ())
             return Extent(shape[-1:] > (1,), shape[0] if len(shape) > 2 else 0)
         case Name(name) if (block := split_column_name(name)[0]) in scope:
             return Extent(written_extent(Name(block), scope).has_rows)

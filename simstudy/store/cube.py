@@ -19,12 +19,13 @@ from simstudy.errors import StoreError
 from simstudy.store import documents, layout
 from simstudy.store.documents import Metadata
 from simstudy.store.location import Files
+from simstudy.store.manifest import CORRECTIONS
 
 if TYPE_CHECKING:
     import xarray
 
 _STALE = "stale"
-_WRITTEN_BY = "simstudy_version"
+_WRITTEN_BY = {"simstudy_version": __version__, "corrections": CORRECTIONS}
 _COMPRESSION: dict[str, Any] = {"level": 1, "checksum": True}
 _CODEC = Zstd(**_COMPRESSION)
 _KEY_ENCODINGS = (("default", "/"), ("default", "."), ("v2", "."))
@@ -68,7 +69,7 @@ def write_cube(files: Files, summary: "xarray.Dataset") -> None:
         for path, content in contents.items():
             files.write(path, content)
             checksums[path] = zlib.crc32(content)
-    root = _as_json(_root({**summary.attrs, _WRITTEN_BY: __version__}, arrays))
+    root = _as_json(_root({**summary.attrs, **_WRITTEN_BY}, arrays))
     seal = {
         "files": {layout.METADATA: zlib.crc32(root), **checksums},
         "shard_bytes": sum(shard.size for shard in layout.shard_files(files)),
@@ -131,7 +132,8 @@ def read_cube(files: Files) -> "xarray.Dataset | None":
             )
         return None
     root = json.loads(contents[layout.METADATA])
-    del root["attributes"][_WRITTEN_BY]
+    for name in _WRITTEN_BY:
+        del root["attributes"][name]
     return xarray.Dataset(dict(_decode(array_metadata(root), contents)), attrs=root["attributes"])
 
 
@@ -142,7 +144,7 @@ def array_metadata(root: Metadata | None) -> dict[str, Metadata]:
 
 
 def _is_ours(root: Metadata | None) -> bool:
-    return bool(root and not is_stale(root) and root["attributes"].get(_WRITTEN_BY) == __version__)
+    return bool(root and not is_stale(root) and _WRITTEN_BY.items() <= root["attributes"].items())
 
 
 def _read_seal(files: Files) -> tuple[dict[str, Any], str]:

@@ -6,6 +6,8 @@ from typing import Any
 from pydantic import BaseModel, Field
 
 FORMAT_VERSION = 2
+CORRECTIONS = 1
+"""Raised when a release changes numbers in ways that no one method's ``revision`` covers."""
 MOST_DIAGNOSTICS = 64
 ARRAY_NAME = r"e[0-9]+"
 
@@ -54,6 +56,8 @@ class EstimatorRecord(BaseModel):
     options: dict[str, Any] = {}
     revision: str | None = None
     """Which correction of a built-in method made the numbers; None if there has been none."""
+    corrections: int = 0
+    """The `CORRECTIONS` under which its numbers were made, or were found to hold."""
     source: str | None = None
     """A digest of the code, for a user's own estimator."""
     code: dict[str, str] = {}
@@ -66,6 +70,10 @@ class EstimatorRecord(BaseModel):
     """The fields of its array that are set aside for diagnostics."""
     has_df: bool = False
     """Whether fields for degrees of freedom follow those. Format 1 had none."""
+
+    @property
+    def is_outdated(self) -> bool:
+        return self.corrections < CORRECTIONS
 
 
 class Part(BaseModel):

@@ -87,9 +87,11 @@ class Store:
             if fields := self._read(estimator, cell, block, only):
                 yield self._replicates(estimator, block * BLOCK, fields)
 
-    def copies(self, cell: int, label: str) -> Iterator[Replicates]:
+    def copies(
+        self, cell: int, label: str, *, only: Collection[str] | None = None
+    ) -> Iterator[Replicates]:
         """`held`, with the texts of messages, ready to be written elsewhere."""
-        for block in self.held(cell, label):
+        for block in self.held(cell, label, only=only):
             ids = () if block.message is None else np.unique(block.message).tolist()
             yield replace(block, texts={int(m): self.message(m, label) for m in ids if m})
 

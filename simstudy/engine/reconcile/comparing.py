@@ -1,12 +1,16 @@
 """Setting a store's manifest beside another, and joining the two."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
+from simstudy.engine.description import describe_study
 from simstudy.errors import StoreError
 from simstudy.jobs.jobs import Job
+from simstudy.jobs.study import Study
 from simstudy.store.manifest import BY_ESTIMATOR, BY_TERM, CellRecord, Manifest, cell_key
 
+OTHER_VERSION = "its results are from another version of the method, which gives other numbers"
 _MOST_CHANGES_LISTED = 8
 
 
@@ -21,6 +25,23 @@ class Pair(NamedTuple):
     was: CellRecord
     now: CellRecord
     job: Job
+
+
+def paired(old: Manifest, study: Study) -> tuple[Manifest, list[Pair]]:
+    """The study's manifest, and each stored cell to which the study gives a meaning.
+
+    That includes cells that it no longer lists, since a change there would otherwise leave two
+    studies in one table.
+    """
+    positions, current = old.positions(), {cell_key(job.levels) for job in study.jobs}
+    unlisted = (old.cells[at].levels for key, at in positions.items() if key not in current)
+    jobs = study.jobs + study.jobs_at(unlisted)
+    new = describe_study(replace(study, jobs=jobs))
+    return new, [
+        Pair(at, old.cells[at], cell, job)
+        for cell, job in zip(new.cells, jobs, strict=True)
+        if (at := positions.get(cell_key(cell.levels))) is not None
+    ]
 
 
 def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:

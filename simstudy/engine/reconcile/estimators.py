@@ -2,23 +2,16 @@
 
 import contextlib
 from collections.abc import Collection, Iterable
-from dataclasses import replace
 from typing import Any
-
-import numpy as np
 
 from simstudy.engine.description import format_1_settings
 from simstudy.engine.own_code import code_changes
-from simstudy.engine.reconcile.comparing import Pair, differences
+from simstudy.engine.reconcile.comparing import OTHER_VERSION, Pair, differences
 from simstudy.errors import InputError
 from simstudy.estimators.registry import find_method
-from simstudy.jobs.jobs import Piece, Task
-from simstudy.jobs.study import Study
 from simstudy.language.conditions import describe
 from simstudy.store.manifest import BY_ESTIMATOR, EstimatorRecord, Manifest
 from simstudy.store.reader import Store
-
-_REPLICATES_REFITTED = 5
 
 
 def changes_of(was: EstimatorRecord, now: EstimatorRecord, pairs: Iterable[Pair] = ()) -> list[str]:
@@ -29,7 +22,7 @@ def changes_of(was: EstimatorRecord, now: EstimatorRecord, pairs: Iterable[Pair]
     if not set(now.terms) <= set(was.terms):
         changes.append(f"terms was {', '.join(was.terms)}, now {', '.join(now.terms)}")
     if was.revision != now.revision and not changes:
-        return ["its results are from another version of the method, which gives other numbers"]
+        return [OTHER_VERSION]
     for _, before, after, job in () if changes else pairs:
         stored, wanted = before.settings.get(was.label), after.settings.get(now.label)
         if stored and wanted and stored != wanted:
@@ -82,30 +75,6 @@ def has_a_success(store: Store, label: str) -> bool:
         return False
     cells = range(len(store.manifest.cells))
     return any(b.ok.any() for cell in cells for b in store.held(cell, label, only=()))
-
-
-def refits_alike(store: Store, study: Study, label: str, pairs: list[Pair]) -> bool:
-    """Whether a user's function, which sees every variable, still gives a few stored results."""
-    from simstudy.worker.isolation import SubprocessPool
-
-    for cell, _, _, job in pairs:
-        fits = tuple(fit for fit in job.fits if fit.label == label)
-        held = next((block for block in store.held(cell, label) if block.ok.any()), None)
-        if fits and held:
-            start = int(held.ok.argmax())
-            rows = start + np.flatnonzero(held.ok[start : start + _REPLICATES_REFITTED])
-            piece = Piece(
-                held.first + start, int(rows[-1]) + 1 - start, {cell: replace(job, fits=fits)}
-            )
-            with contextlib.closing(SubprocessPool()) as pool:
-                (outcome,) = pool.run(Task(study.generator, study.scenario.level, (piece,)))
-            refit = outcome.replicates[cell, label]
-            return bool(refit.ok[rows - start].all()) and all(
-                np.allclose(held.values[key][rows], values[rows - start], 1e-7, 0, equal_nan=True)
-                for key, values in refit.values.items()
-                if key in held.values and key[0] != "truth"
-            )
-    return True
 
 
 def _is_alike(was: EstimatorRecord, now: EstimatorRecord, pairs: list[Pair]) -> bool:

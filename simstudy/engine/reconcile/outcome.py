@@ -1,22 +1,25 @@
 """The manifest that a store should have for a study, or the reason why it cannot have one."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from simstudy.arguments import named
 from simstudy.engine.description import describe_study
 from simstudy.engine.own_code import as_stored
 from simstudy.engine.reconcile import estimators, process
-from simstudy.engine.reconcile.comparing import Misfit, Pair, differences, joined, listed
+from simstudy.engine.reconcile.comparing import Misfit, Pair, differences, joined, listed, paired
+from simstudy.engine.reconcile.corrections import Corrections
 from simstudy.engine.reconcile.pending import mark_former_rows
+from simstudy.engine.reconcile.refitting import refits_alike
 from simstudy.engine.reconcile.truths import Truths
 from simstudy.errors import InputError, suggest
 from simstudy.jobs.study import Study
-from simstudy.store.manifest import Manifest, cell_key
+from simstudy.store.manifest import Manifest
 from simstudy.store.reader import Store
 from simstudy.store.writer import StoreWriter
 
 _OWN_PROCESS = "data"
+_OWN_REFITS = 5
 
 
 @dataclass(frozen=True)
@@ -56,27 +59,20 @@ def reconcile(
 
 def _extended(store: Store, study: Study, consent: Consent) -> tuple[Manifest, Truths]:
     old = store.manifest
-    # The study is also worked out at the stored cells that it no longer lists, since a change
-    # there would otherwise leave two studies in one table.
-    positions, current = old.positions(), {cell_key(job.levels) for job in study.jobs}
-    unlisted = (old.cells[at].levels for key, at in positions.items() if key not in current)
-    jobs = study.jobs + study.jobs_at(unlisted)
-    new = describe_study(replace(study, jobs=jobs))
-    pairs = [
-        Pair(at, old.cells[at], cell, job)
-        for cell, job in zip(new.cells, jobs, strict=True)
-        if (at := positions.get(cell_key(cell.levels))) is not None
-    ]
+    new, pairs = paired(old, study)
     _refuse_other_data(store, new, study, pairs)
     estimators.relabel(old, estimators.renames(old, new, pairs))
+    is_outdated = any(r.is_outdated for r in old.estimators if r.label in new.labels)
     changed = _changed_estimators(store, new, study, pairs, consent)
     for cell in old.cells:  # Only what a user asks to replace stays pending until it is redone.
         cell.requested = {k: count for k, count in cell.requested.items() if k not in changed}
     estimators.forget(old, {*consent.recompute, *changed})
     for record in new.estimators:
         if record.label in old.labels:
-            record.terms = old.estimator(record.label).terms
-    truths = Truths(store, study, pairs)
+            record.terms = (was := old.estimator(record.label)).terms
+            if not any(was.label in p.was.requested and was.label in p.now.settings for p in pairs):
+                record.corrections = was.corrections  # None of its results could be checked.
+    truths = Truths(store, study, pairs, is_outdated=is_outdated)
     manifest = joined(old, new)
     for cell, now in ((manifest.cells[pair.position], pair.now) for pair in pairs):
         for label in now.settings.keys() - now.no_variance.keys():
@@ -122,7 +118,7 @@ def _changed_estimators(
             f"start it afresh with {_afresh()}"
         )
     has_other_variables = bool(process.lines_of_one_only(old, new))
-    changed, doubtful = {}, []
+    changed, doubtful, corrections = {}, [], Corrections(store, study, pairs)
     for now in new.estimators:
         if (label := now.label) not in old.labels or label in consent.recompute:
             continue
@@ -132,9 +128,10 @@ def _changed_estimators(
         is_in_doubt = now.source and has_other_variables and label not in consent.keep_results
         if was.source and now.source and was.source != now.source:
             doubtful.append(label)
-        elif (
-            is_in_doubt and not changes and not estimators.refits_alike(store, study, label, pairs)
-        ):
+        elif was.is_outdated and not changes and label not in consent.keep_results:
+            changes = corrections.changes(label)
+            doubtful += [label] * bool(changes)
+        elif is_in_doubt and not (changes or refits_alike(store, study, label, pairs, _OWN_REFITS)):
             doubtful.append(label)
             changes = ["it gives other results now that the data have other variables"]
         if changes:

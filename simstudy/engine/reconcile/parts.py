@@ -1,15 +1,29 @@
 """Merging the parts of a study, which were run apart, into one store."""
 
+import contextlib
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from pathlib import Path
 
-from simstudy.engine.reconcile.comparing import Misfit, differences, listed, under_scenario_of
+from simstudy.arguments import named
+from simstudy.bundled_files import bundled_path
+from simstudy.engine.reconcile.comparing import (
+    Misfit,
+    differences,
+    listed,
+    paired,
+    under_scenario_of,
+)
+from simstudy.engine.reconcile.corrections import Corrections
 from simstudy.engine.reconcile.estimators import changes_of
 from simstudy.engine.reconcile.process import definition_changes
+from simstudy.engine.reconcile.truths import Truths
 from simstudy.errors import InputError
+from simstudy.jobs.study import Study, prepare
 from simstudy.language.conditions import describe
+from simstudy.scenario.sources import from_text
 from simstudy.store import layout
-from simstudy.store.manifest import Manifest, MergedParts, cell_key
+from simstudy.store.manifest import CORRECTIONS, Manifest, MergedParts, cell_key
 from simstudy.store.reader import Store
 from simstudy.store.writer import StoreWriter
 
@@ -21,8 +35,11 @@ class Parts:
         self._locations = locations
         self._source, self._largest = locations[0], (0, 0)
         self._study = _open(locations[0]).manifest
+        self._outdated: list[str] = []
+        self._current: set[str] = set()
+        """The labels whose results are, in some part, from after the latest corrections."""
         for location in locations:
-            part = _open(location).manifest
+            self._note_corrections(part := _open(location).manifest, location)
             _refuse_another_study(self._study, self._source, part, location)
             assert part.part is not None
             size = sum(sum(counts.values()) for _, counts in _work(part)), part.part.count
@@ -46,6 +63,11 @@ class Parts:
                 )
             _refuse_another_study(existing, writer.files.location, manifest, self._source)
             manifest = under_scenario_of(existing, manifest)
+            self._note_corrections(existing, writer.files.location)
+        for location in self._outdated:
+            _refuse_corrected(Store(location), self._current)
+        for record in manifest.estimators:
+            record.corrections = CORRECTIONS if record.label in self._current else 0
         if manifest.merged is None or manifest.merged.plan != self._plan.plan:
             manifest.merged = self._plan
         merged = manifest.merged = manifest.merged.model_copy(deep=True)
@@ -59,6 +81,11 @@ class Parts:
         for record in manifest.estimators:  # The user may now delete the parts.
             writer.flush(record)
         writer.write_manifest(manifest)
+
+    def _note_corrections(self, manifest: Manifest, location: str) -> None:
+        self._current.update(r.label for r in manifest.estimators if not r.is_outdated)
+        if any(record.is_outdated for record in manifest.estimators):
+            self._outdated.append(location)
 
 
 def _open(location: str) -> Store:
@@ -99,6 +126,35 @@ def _plan(part: Manifest) -> str:
     assert part.part is not None
     work = sorted((cell, sorted(counts.items())) for cell, counts in _work(part))
     return hashlib.blake2b(repr((part.part.count, work)).encode(), digest_size=8).hexdigest()
+
+
+def _refuse_corrected(store: Store, current: Collection[str]) -> None:
+    """Results from before the latest corrections join ``current`` ones only if they still hold."""
+    old = store.manifest
+    if not (labels := [r.label for r in old.estimators if r.is_outdated and r.label in current]):
+        return
+    changes = [f"{label}: only a run can check that its results still hold" for label in labels]
+    # Merging runs none of the user's code.
+    if not ("data" in old.process or any(record.source for record in old.estimators)):
+        with contextlib.suppress(InputError):  # A file that it needs may be elsewhere.
+            study = _study_of(str(old.scenario), old.folder)
+            _, pairs = paired(old, study)
+            corrections = Corrections(store, study, pairs)
+            changes = [f"{x}: {change}" for x in labels for change in corrections.changes(x)]
+            if Truths(store, study, pairs, is_outdated=True).changed:
+                changes.append("its true values are from another version of simstudy")
+    if changes:
+        again = f"part {old.part.index} of {old.part.count}" if old.part else "the scenario"
+        raise Misfit(
+            f"{store.location} is from an earlier version of simstudy than other results, so "
+            f"nothing is merged:{listed(changes)}\nRun {again} into it again. That keeps the "
+            f"results that still hold, and offers {named('recompute')} for the others."
+        )
+
+
+def _study_of(text: str, folder: str | None) -> Study:
+    start = Path(folder) if folder else bundled_path("scenarios")
+    return prepare(*from_text(text, "scenario", name="scenario", origin=None, folder=start))
 
 
 def _refuse_another_study(old: Manifest, old_name: str, new: Manifest, new_name: str) -> None:

@@ -7,6 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from simstudy.engine.reconcile.comparing import Pair
+from simstudy.engine.reconcile.corrections import Corrections
 from simstudy.errors import InputError
 from simstudy.generation.blame import ProcessError, blamed_on
 from simstudy.jobs.jobs import Job
@@ -26,11 +27,15 @@ _REPLICATES_COMPARED = 20
 class Truths:
     """The truths of a store's replicates as the scenario now defines them. Nothing is refitted."""
 
-    def __init__(self, store: Store, study: Study, pairs: list[Pair]) -> None:
+    def __init__(self, store: Store, study: Study, pairs: list[Pair], *, is_outdated: bool) -> None:
         self._store, self._study = store, study
         self._jobs: dict[int, Job] = {pair.position: pair.job for pair in pairs}
         self._of = lru_cache(_BLOCKS_REMEMBERED)(self._compute)
         self.changed = {pair.position for pair in pairs if self._has_changed(pair)}
+        if is_outdated:
+            varying = {pair.position for pair in pairs if pair.now.truth_keys} - self.changed
+            is_corrected = Corrections(store, study, pairs).change_truths()
+            self.changed |= {cell for cell in varying if is_corrected or not self._all_agree(cell)}
 
     def store_in(self, writer: StoreWriter, manifest: Manifest) -> None:
         for record in manifest.estimators:
@@ -57,10 +62,13 @@ class Truths:
             return False
         if was.truth_keys or any(was.truths[term] is not None for term in keys):
             return True
-        return not all(self._agree(pair.position, label) for label in self._store.manifest.labels)
+        return not self._all_agree(pair.position)
+
+    def _all_agree(self, cell: int) -> bool:
+        return all(self._agree(cell, label) for label in self._store.manifest.labels)
 
     def _agree(self, cell: int, label: str) -> bool:
-        """Format 1 kept no key, so a few truths at each end of each block are compared."""
+        """Where no key can tell, a few truths at each end of each block are compared."""
         terms = self._store.manifest.estimator(label).terms
         for block in self._store.held(cell, label, only={"truth"}):
             size = min(len(block), _REPLICATES_COMPARED)

@@ -1,0 +1,224 @@
+"""Whether results that simstudy stored before its latest corrections still hold.
+
+Refitting a sample shows most changes. Those that may touch only a rare replicate are looked for
+in the scenario itself.
+"""
+
+import contextlib
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cached_property
+
+import numpy as np
+
+from simstudy.engine.reconcile.comparing import OTHER_VERSION, Pair
+from simstudy.engine.reconcile.refitting import refits_alike, spread
+from simstudy.errors import InputError
+from simstudy.generation.process import Process
+from simstudy.jobs.plans import names_written
+from simstudy.jobs.study import Study
+from simstudy.language.calls.signatures import bind_to
+from simstudy.language.compiler import SIGNATURES, Compiler, NamedLevel, evaluate
+from simstudy.language.parser import parse_expression
+from simstudy.language.rows import data_scope
+from simstudy.language.syntax import Call, Name, Node, Number, Operation, canonical, names_in, walk
+from simstudy.language.values import split_column_name
+from simstudy.scenario.estimator_model import Estimator
+from simstudy.store.reader import Store
+
+_LOGIC = f"{OTHER_VERSION}: `and` and `or` now follow R for missing values"
+_LAG = f"{OTHER_VERSION}: `lag` now goes by time across gaps"
+_MARKOV_CHAINS = ("bayes_iv", "bayes_iv_dpm")
+_REPEATING = {"bootstrap", "permutations", "impute"}
+_REFITS, _COSTLY_REFITS = 50, 3
+_MOST_BRANCHING_CELLS = 16
+_VALUES_SEARCHED = 20_000_000
+
+
+class Corrections:
+    """What the corrections mean for the stored cells of a study."""
+
+    def __init__(self, store: Store, study: Study, pairs: list[Pair]) -> None:
+        self._store, self._study, self._pairs = store, study, pairs
+        self._recipe = study.generator.recipe
+
+    def changes(self, label: str) -> list[str]:
+        """Why an estimator's stored results cannot be extended."""
+        pairs = [p for p in self._pairs if label in p.now.settings and label in p.was.requested]
+        if not pairs:
+            return []
+        setup, is_own = (
+            self._study.estimators[label],
+            bool(self._store.manifest.estimator(label).source),
+        )
+        fit = next(fit for fit in pairs[0].job.fits if fit.label == label)
+        plan = fit.plan or setup.estimator
+        nodes = list(names_written(plan)) if fit.plan else []
+        subsets = [each.options.get("subset") for each in plan.fits()] if fit.plan else []
+        filters = {parse_expression(text) for text in subsets if isinstance(text, str)}
+        steps = {name: [x] for name, x in plan.steps.items() if not isinstance(x, Estimator)}
+        logic = _Logic(self._definitions | steps, self._files_with_gaps)
+        reads_all = [*map(Name, self._recipe.columns)] * is_own
+        if self._keeps_other_rows or any(logic.differs(x, x in filters) for x in nodes + reads_all):
+            return [_LOGIC]
+        if self._lags_across_gaps(nodes, pairs):
+            return [_LAG]
+        nodes += [node for each in self._definitions.values() for node in each]
+        repeats = any(_REPEATING & each.options.keys() for each in plan.fits())
+        has_chains = any(each.method in _MARKOV_CHAINS for each in plan.fits())
+        if has_chains and not (plan.steps or repeats or any(map(_has_corrected_words, nodes))):
+            return []
+        count = _COSTLY_REFITS if is_own or repeats or has_chains else _REFITS
+        also = _one_cell_for_each_branch(nodes, pairs)
+        is_alike = refits_alike(self._store, self._study, label, pairs, count, also)
+        return [] if is_alike else [OTHER_VERSION]
+
+    def change_truths(self) -> bool:
+        """Whether a truth that varies may be another in some rare replicate."""
+        truths = {t for p in self._pairs for t in p.job.truths.values() if not isinstance(t, float)}
+        logic = _Logic(self._definitions, self._files_with_gaps)
+        return bool(truths) and (
+            self._keeps_other_rows
+            or any(map(logic.differs, truths))
+            or self._lags_across_gaps(truths, self._pairs)
+        )
+
+    @cached_property
+    def _definitions(self) -> dict[str, list[Node]]:
+        """Of the variables, and of the named levels that the store has."""
+        found = {name: [line.expression] for line in self._recipe.lines for name in line.names}
+        for name in self._recipe.labels:
+            levels = {pair.job.values[name] for pair in self._pairs}
+            found[name] = [
+                x.expression for x in levels if isinstance(x, NamedLevel) and x.expression
+            ]
+        return found | {"(keep)": [self._recipe.keep] if self._recipe.keep else []}
+
+    @cached_property
+    def _files_with_gaps(self) -> set[str]:
+        """The resampled variables that have missing values."""
+        populations = self._study.generator.populations
+        return {
+            name
+            for line in self._recipe.lines
+            if line.key in populations
+            for name, values in zip(line.names, populations[line.key].values, strict=True)
+            if np.isnan(values).any()
+        }
+
+    @cached_property
+    def _keeps_other_rows(self) -> bool:
+        logic, keep = _Logic(self._definitions, self._files_with_gaps), self._recipe.keep
+        return keep is not None and logic.differs(keep, is_filter=True)
+
+    def _lags_across_gaps(self, nodes: Iterable[Node], pairs: list[Pair]) -> bool:
+        """Whether going by time finds another row than going by rows, in some stored data set."""
+        parts = (part for node in nodes for part in walk(node))
+        lags = {_of_positions(x) for x in parts if isinstance(x, Call) and x.function == "lag"}
+        if not (lags and self._recipe.keep and any(unit.is_crossed for unit in self._recipe.units)):
+            return False
+        for _, was, _, job in pairs:
+            process = self._study.generator.process(job.values)
+            assert isinstance(process, Process)
+            scope = data_scope(process.variables, blocks=process.blocks, constants=job.values)
+            by_time, by_rows = Compiler(scope, process.units), Compiler(scope, process.units)
+            by_rows.is_drawing = True
+            most = max(_VALUES_SEARCHED // (len(pairs) * process.n * process.width), 1)
+            for batch in process.batches(0, min(most, max([1, *was.requested.values()]))):
+                for lag in lags:
+                    with contextlib.suppress(InputError):  # It uses a step; the refits will tell.
+                        found = (
+                            each.compile(lag).compute(batch.rows) for each in (by_time, by_rows)
+                        )
+                        new, old = map(batch.rows.masked, found)
+                        if not np.array_equal(new, old, equal_nan=True):
+                            return True
+        return False
+
+
+class _Logic:
+    """Finds an ``and`` or an ``or`` of which one side can be missing where the other is not.
+
+    It knows the values that are missing by design, and not those from such as ``log(-1)``.
+    """
+
+    def __init__(self, definitions: Mapping[str, list[Node]], incomplete: set[str]) -> None:
+        self._incomplete, self._changed = {"missing", *incomplete}, set[str]()
+        for names, test in (self._incomplete, self._gaps), (self._changed, self.differs):
+            while further := {
+                name for name in definitions.keys() - names if any(map(test, definitions[name]))
+            }:
+                names |= further
+
+    def differs(
+        self, node: Node, is_filter: bool = False, known: frozenset[str] = frozenset()
+    ) -> bool:
+        """A filter drops false and missing alike. What is ``known`` is not missing here."""
+        match node:
+            case Name(name) | Call(name, ()):
+                return not self._changed.isdisjoint([name, split_column_name(name)[0]])
+            case Operation("and" | "or" as word, (left, right)):
+                is_uneven = self._gaps(left) - known != self._gaps(right) - known
+                return (is_uneven and not (is_filter and word == "and")) or any(
+                    self.differs(side, is_filter, known) for side in (left, right)
+                )
+            case Call("where", (test, *branches)):
+                guarded = known | self._guarded(test)
+                return self.differs(test, False, known) or any(
+                    self.differs(branch, is_filter, guarded) for branch in branches
+                )
+        operands, keywords = getattr(node, "operands", ()), getattr(node, "keywords", ())
+        names = [""] * (len(operands) - len(keywords)) + [*keywords]
+        return any(
+            self.differs(x, name == "among", known) for name, x in zip(names, operands, strict=True)
+        )
+
+    def _gaps(self, node: Node) -> frozenset[str]:
+        """The variables and lags whose missing values make it missing."""
+        match node:
+            case Name(name) | Call(name, ()):
+                return frozenset({name, split_column_name(name)[0]} & self._incomplete)
+            case Call("is_missing"):
+                return frozenset()
+            case Call(_, _, keywords) if "among" in keywords:
+                return frozenset()
+            case Call("lag", (_,) | (_, _) | (_, _, _)) if "start" not in _bound(node):
+                return frozenset([canonical(node)])
+            case Call("where", (test, *branches)):
+                inside = frozenset[str]().union(*map(self._gaps, branches))
+                return self._gaps(test) | inside - self._guarded(test)
+        return frozenset[str]().union(*map(self._gaps, getattr(node, "operands", ())))
+
+    def _guarded(self, test: Node) -> frozenset[str]:
+        asked = (x for x in walk(test) if isinstance(x, Call) and x.function == "is_missing")
+        return frozenset[str]().union(*(self._gaps(x) for call in asked for x in call.operands))
+
+
+def _bound(lag: Call) -> dict[str, Node]:
+    return bind_to(lag, SIGNATURES["lag"])
+
+
+def _of_positions(lag: Call) -> Call:
+    """The same lag of each row's position."""
+    bound = _bound(lag) | {"x": Call("subject", ())}
+    if "start" in bound:
+        bound["start"] = Number(0)
+    return Call("lag", tuple(bound.values()), tuple(bound))
+
+
+def _has_corrected_words(node: Node) -> bool:
+    words = (getattr(part, "symbol", getattr(part, "function", "")) for part in walk(node))
+    return not {"and", "or", "sum"}.isdisjoint(words)
+
+
+def _one_cell_for_each_branch(nodes: list[Node], pairs: list[Pair]) -> list[int]:
+    """A sum of ``where(test, x, 1)`` was wrong only in the cells that take the constant branch."""
+    calls = (part for node in nodes for part in walk(node) if isinstance(part, Call))
+    tests = {call.operands[0] for call in calls if call.function == "where"}
+
+    def branches(values: Mapping[str, object]) -> Iterator[object]:
+        for test in (test for test in tests if values.keys() & names_in(test)):
+            with contextlib.suppress(InputError):  # It depends on the data.
+                yield np.all(evaluate(test, values))
+
+    cells = {tuple(branches(pair.job.values)): pair.position for pair in pairs}
+    return spread(list(cells.values()), _MOST_BRANCHING_CELLS)
