@@ -1,7 +1,8 @@
 """Who is at risk at each event, for right-censored times with strata and late entry.
 
 Subjects are put in order of stratum and then of falling time, so that a sum over a risk set is a
-running sum. Among equal times the events come last.
+running sum. Among equal times the events come last. As in R's survival package, times that differ
+only by rounding error are equal.
 """
 
 from typing import NamedTuple
@@ -24,6 +25,11 @@ from simstudy.numerics.jit import batch_kernel, row_of
 from simstudy.numerics.ranking import dense_ranks
 
 _LARGEST = np.int64(2**63 - 1)
+# R ties times that are closer than this, or than this share of their mean.
+_NEARLY_TIED = 2.0**-26
+# That would merge real differences among times with a tiny unit, a huge origin or a long tail. So
+# the gap must also be within these shares of the times' range, and of the time itself.
+_OF_RANGE, _OF_TIME = 1e-7, 1e-5
 
 
 class FollowUp(NamedTuple):
@@ -88,7 +94,11 @@ def risk_sets(design: Design) -> tuple[RiskSets, Failures]:
     """Call it through ``design.shared``."""
     time, event, failures = design.shared(follow_up)
     replicates, n = time.shape
-    order, strata = _latest_first(time, event, design.counts), np.zeros((1, n), np.int64)
+    order, has_close = _latest_first(time, event, design.counts)
+    strata, tolerances = np.zeros((1, n), np.int64), np.zeros(replicates)
+    if len(close := np.flatnonzero(has_close | design.model.entry)):
+        time = time.copy()
+        _join_near_ties(time, event, design.counts, close, order, tolerances)
     if "strata" in design.extra:
         strata, is_finite = _strata(design)
         failures = failures | {not_finite("strata"): ~is_finite}
@@ -103,24 +113,25 @@ def risk_sets(design: Design) -> tuple[RiskSets, Failures]:
     )
     _arrange(time, event, strata, design.counts, sets)
     if design.model.entry:
-        _find_exits(time, row_data(design, "entry", 0.0), sets)
+        _find_exits(time, row_data(design, "entry", 0.0), tolerances, sets)
     return sets, failures
 
 
-def _latest_first(time: Floats, event: Booleans, sizes: Integers) -> Integers:
+def _latest_first(time: Floats, event: Booleans, sizes: Integers) -> tuple[Integers, Booleans]:
     """In order of falling time, then event, then position; the padding comes last.
 
     Sorting whole numbers that hold all three is several times as fast as `numpy.argsort`. They
     lack the last digits of the time, so a replicate in which those matter is sorted again.
+    It also returns the replicates that may have nearly tied times.
     """
     order, bits = np.empty(time.shape, np.int64), time.shape[1].bit_length()
     _pack(time, event, sizes, bits, order)
     order.sort(axis=1)
-    is_wrong = np.empty(len(time), dtype=bool)
-    _unpack(time, sizes, bits, order, is_wrong)
+    is_wrong, has_close = np.empty((2, len(time)), dtype=bool)
+    _unpack(time, sizes, bits, order, is_wrong, has_close)
     for at in np.flatnonzero(is_wrong):
         order[at, : sizes[at]] = np.lexsort([event[at, : sizes[at]], -time[at, : sizes[at]]])
-    return order
+    return order, has_close
 
 
 @batch_kernel
@@ -136,14 +147,62 @@ def _pack(times: Floats, events: Booleans, sizes: Integers, bits: int, keys: Int
 
 
 @batch_kernel
-def _unpack(times: Floats, sizes: Integers, bits: int, keys: Integers, is_wrong: Booleans) -> None:
+def _unpack(
+    times: Floats,
+    sizes: Integers,
+    bits: int,
+    keys: Integers,
+    is_wrong: Booleans,
+    has_close: Booleans,
+) -> None:
     for replicate in range(len(sizes)):
-        time, order, rises = times[replicate], keys[replicate], 0
+        time, order, rises, close = times[replicate], keys[replicate], 0, 0
         for place in range(len(order)):
             order[place] &= (1 << bits) - 1
+        before, last = time[order[0]], time[order[max(sizes[replicate] - 1, 0)]]
+        widest = _NEARLY_TIED * max(1.0, abs(before), abs(last))
         for place in range(1, sizes[replicate]):
-            rises += time[np.uint64(order[place])] > time[np.uint64(order[place - 1])]
-        is_wrong[replicate] = rises > 0
+            now = time[np.uint64(order[place])]
+            rises += now > before
+            close += (now != before) & (before - now <= widest)
+            before = now
+        is_wrong[replicate], has_close[replicate] = rises > 0, close > 0
+
+
+@batch_kernel
+def _join_near_ties(
+    times: Floats,
+    events: Booleans,
+    sizes: Integers,
+    replicates: Integers,
+    orders: Integers,
+    tolerances: Floats,
+) -> None:
+    """Give each run of nearly tied times its earliest, and put its events last again."""
+    for r in replicates:
+        time, event, order = times[r], events[r], orders[r, : sizes[r]]
+        total, distinct, now = 0.0, 0, np.nan
+        for place in range(len(order)):
+            before, now = now, time[np.uint64(order[place])]
+            total += abs(now) if now != before else 0.0
+            distinct += now != before
+        span = time[orders[r, 0]] - now
+        tolerance = min(_NEARLY_TIED * max(1.0, total / max(distinct, 1)), _OF_RANGE * span)
+        tolerances[r] = tolerance
+        stop, earliest, is_mixed = len(order), now, False
+        for place in range(len(order) - 2, -2, -1):
+            before, now = now, time[np.uint64(order[max(place, 0)])]
+            if place >= 0 and now - before <= min(tolerance, _OF_TIME * abs(before)):
+                is_mixed |= now != before
+                continue
+            front = place + 1
+            for at in range(front, stop if is_mixed else front):
+                subject = order[at]
+                time[subject] = earliest
+                if not event[subject]:
+                    order[at], order[front] = order[front], subject
+                    front += 1
+            stop, earliest, is_mixed = place + 1, now, False
 
 
 def _strata(design: Design) -> tuple[Integers, Booleans]:
@@ -183,7 +242,7 @@ def _arrange(
 
 
 @batch_kernel
-def _find_exits(times: Floats, entries: Floats, sets: RiskSets) -> None:
+def _find_exits(times: Floats, entries: Floats, tolerances: Floats, sets: RiskSets) -> None:
     for replicate in range(len(times)):
         time, entry, order = times[replicate], row_of(entries, replicate), sets.order[replicate]
         start = 0
@@ -191,9 +250,13 @@ def _find_exits(times: Floats, entries: Floats, sets: RiskSets) -> None:
             stop = sets.strata[replicate, stratum + 1]
             for place in range(start, stop):
                 low, high = place + 1, stop
+                own, entered = time[order[place]], entry[order[place]]
+                entered += min(tolerances[replicate], _OF_TIME * abs(entered))
+                # However short a row is, it is at risk at its own time.
+                entered = entered if entered < own else np.nextafter(own, -np.inf)
                 while low < high:
                     middle = (low + high) // 2
-                    if time[order[middle]] <= entry[order[place]]:
+                    if time[order[middle]] <= entered:
                         high = middle
                     else:
                         low = middle + 1

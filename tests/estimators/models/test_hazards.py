@@ -14,6 +14,7 @@ from support.model_designs import (
 )
 
 import simstudy
+from simstudy.estimators.estimates import with_tests
 from simstudy.estimators.survival import cox, exponential, log_rank, weibull
 
 DATA = from_r("survival")[0]["tied"]
@@ -122,3 +123,31 @@ def test_imputing_a_covariate_removes_most_of_the_bias_of_complete_cases(tmp_pat
     table = simstudy.table(simstudy.run(scenario, tmp_path / "store", replicates=400, workers=1))
     (complete, imputed), error = table["bias"], table["bias_mcse"].max()
     assert abs(imputed) + 3 * error < complete
+
+
+@pytest.mark.parametrize("late", [False, True])
+@pytest.mark.parametrize("method", [cox, pytest.param(log_rank, marks=thorough)])
+def test_times_that_differ_by_rounding_are_tied_whatever_their_unit_and_origin(method, late):
+    rng = np.random.default_rng(2)
+    born, entry = rng.integers(400, 700, (5, 80)), late * rng.integers(9, size=(5, 80))
+    time, event = entry + rng.integers(1, 9, (5, 80)), rng.random((5, 80)) < 0.7
+
+    def p_values(recorded):
+        extra = {"entry": recorded(entry)} if late else {}
+        arm = {"a": np.arange(80) % 2}
+        design = design_of(recorded(time), arm, event=event, strata=born % 2, **extra)
+        return with_tests(method(design)).p_value
+
+    exact = p_values(lambda t: t)
+    for recorded in (
+        lambda t: (born + t) / 10 - born / 10,
+        lambda t: t * 1e-12,
+        lambda t: t + 1e12,
+    ):
+        np.testing.assert_allclose(p_values(recorded), exact, rtol=1e-9)
+
+
+def test_the_short_times_of_a_long_tail_are_not_tied():
+    log_time = 40 * np.random.default_rng(2).random(len(DATA["x"]))
+    fits = [cox(design_of(t, COLUMNS, event=DATA["event"])) for t in (log_time, np.exp(log_time))]
+    np.testing.assert_array_equal(fits[0].estimate, fits[1].estimate)
