@@ -10,6 +10,7 @@ zero is an ordinary maximum, which Newton's method reaches as fast as any other.
 
 import math
 from collections.abc import Callable
+from copy import deepcopy
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from simstudy.estimators.columns import to_terms
 from simstudy.numerics.algebra.linear_algebra import (
     cholesky,
 )
-from simstudy.numerics.algebra.newton import Search, advance, begin, finish, new_search
+from simstudy.numerics.algebra.newton import CONVERGED, Search, advance, begin, finish, new_search
 from simstudy.numerics.arrays import Booleans, Floats, Integers
 from simstudy.numerics.jit import batch_kernel, helper_kernel
 
@@ -28,6 +29,8 @@ _ZERO = 1e-3
 # Less curvature than this says nothing about a parameter.
 FLAT = 2e-4
 _NUDGE = 0.05
+# A second search starts from standard deviations ten times those of a group's mean.
+_FAR = 3.0
 
 
 class Rows(NamedTuple):
@@ -51,6 +54,8 @@ class Structure(NamedTuple):
         The first u: 1 on the diagonal of the Cholesky factor, and 0 elsewhere.
     covariances
         From u, (replicate, parameter), gives the variance components over σ².
+    is_doubtful
+        The replicates in which a maximum with every variance at zero may be only a local one.
     """
 
     summarise: Callable[[Rows, Any, int], None]
@@ -58,6 +63,7 @@ class Structure(NamedTuple):
     data: Any
     start: Floats
     covariances: Callable[[Floats], Floats]
+    is_doubtful: Booleans | bool = False
 
 
 class MixedFit(NamedTuple):
@@ -107,6 +113,15 @@ def maximise(rows: Rows, structure: Structure, reml: bool, wanted: Booleans) -> 
     search = new_search(parameters, concave=False, tolerance=1e-13, longest=1.5)
     fit_each, chosen = _fitter(structure.summarise, structure.reduce), np.flatnonzero(wanted)
     fit_each(rows, structure.data, chosen, structure.start, df, h, reml, search, found)
+    if len(chosen := np.flatnonzero(structure.is_doubtful & (np.abs(found.u).max(axis=1) < _ZERO))):
+        other = deepcopy(found)
+        other.u[:] = _FAR * structure.start
+        fit_each(rows, structure.data, chosen, structure.start, df, h, reml, search, other)
+        is_better = (other.status == CONVERGED) & (
+            other.log_likelihood > found.log_likelihood + 1e-6
+        )
+        for values, others in zip(found, other, strict=True):
+            values[is_better] = others[is_better]
 
     factors = found.factors
     inverses = to_terms(factors.reshape(-1, size, size)).reshape(factors.shape)[..., :-1, :-1]

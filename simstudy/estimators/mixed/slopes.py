@@ -23,6 +23,8 @@ from simstudy.numerics.ranking import Ranks
 
 # Within a group, a column with less than this share of its own adds nothing, as with a single row.
 _DEPENDENT = 1e-10
+# With more groups than this, a second maximum is too rare to search for.
+_FEW_GROUPS = 12
 
 
 class _Slopes(NamedTuple):
@@ -94,7 +96,8 @@ def slopes(design: Design, rows: Rows, groups: Ranks) -> tuple[Structure, Failur
     )
     reason = f"the rows are no more than the random coefficients, {q} for each group"
     failures[reason] = design.counts <= q * groups.counts
-    return Structure(_summarise, _reduce, data, 1.0 * (first == second), covariances), failures
+    start, is_doubtful = 1.0 * (first == second), groups.counts <= _FEW_GROUPS
+    return Structure(_summarise, _reduce, data, start, covariances, is_doubtful), failures
 
 
 @helper_kernel

@@ -98,3 +98,14 @@ def test_a_variance_that_the_data_say_nothing_about_gets_a_warning():
 def test_slopes_with_two_groupings_are_refused_with_a_pointer_to_lme4():
     model = model_of(DATA["y"], "1 + x | g", "1 | outer").model
     assert "lme4::lmer" in mixed.problems(model, {})[0]
+
+
+@pytest.mark.thorough
+def test_variances_of_zero_give_way_to_the_higher_maximum_that_lme4_finds():
+    y = np.r_[35, -29, -2, 9, 24, 11, 22, -5, 8, 6, 4, 12, -15, -3, 7, 16, 3, 14, 11, 7, 12, 15, 15]
+    sizes = [2, 2, 3, 4, 2, 5, 2, 3]
+    data = {"g": np.repeat(range(8), sizes), "t": np.concatenate([np.arange(n) + 1 for n in sizes])}
+    columns = {"a": data["g"] % 2, "t": data["t"]}
+    fit = mixed(design_of(y / 10, columns, **random_part(["1 + t | g"], data)))
+    from_lmer = {"estimate": [2.368413, -0.820081, -0.881170], "log_likelihood": -36.731158}
+    assert_agrees(fit, from_lmer, rtol=1e-4)
