@@ -7,11 +7,8 @@ import numpy as np
 from simstudy.estimators.complete_cases import only_rows
 from simstudy.estimators.design import INTERCEPT, Design
 from simstudy.estimators.linear.transform import free_rows, transformed
-from simstudy.numerics.algebra.projection import orthonormalise
+from simstudy.numerics.algebra.projection import linear_relations, orthonormalise
 from simstudy.numerics.arrays import Floats
-
-# A column takes part in a linear relation if it supplies more than this share of the result.
-_INVOLVED = 1e-7
 
 
 class FirstStage(NamedTuple):
@@ -61,18 +58,15 @@ def first_stages(design: Design) -> dict[str, FirstStage]:
 
 
 def _collinearity(names: tuple[str, ...], columns: Floats) -> str | None:
-    lower = orthonormalise(columns[None]).lower[0]
-    dependent = np.flatnonzero(lower.diagonal() == 0)
-    if not len(dependent):
+    dependent, slopes = linear_relations(columns[None])
+    if not dependent.any():
         return None
-    first = dependent[0]
+    first = int(dependent.argmax())
     if _is_constant(columns[first]):
         return f"'{names[first]}' is constant: it is {columns[first, 0]:g} in every row used"
-    slopes = np.linalg.solve(lower[:first, :first].T, lower[first, :first])
-    shares = np.abs(slopes) * np.linalg.norm(columns[:first], axis=1)
     partners = [
         "the intercept" if names[index] == INTERCEPT else f"'{names[index]}'"
-        for index in np.flatnonzero(shares > _INVOLVED * shares.max())
+        for index in np.flatnonzero(slopes[0, first])
     ]
     return f"'{names[first]}' is collinear with {', '.join(partners)}; leave one of them out"
 

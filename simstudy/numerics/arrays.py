@@ -21,3 +21,9 @@ def for_kernels(values: Floats) -> Floats:
     """Contiguous and writable, as Numba would compile a kernel anew for any other kind of array."""
     values = np.ascontiguousarray(values, dtype=float)
     return values if values.flags.writeable else values.copy()
+
+
+def violations(relations: Floats, columns: Floats) -> Booleans:
+    """(replicate, subject): where a combination of the columns is not zero, but for rounding."""
+    sizes = np.abs(relations) @ np.abs(columns)
+    return np.asarray((np.abs(relations @ columns) > 1e-9 * sizes).any(axis=1))

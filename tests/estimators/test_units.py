@@ -119,3 +119,32 @@ def test_results_follow_origins_and_units_or_the_page_says_why_not(name):
     assert departures == {each for key in explained for each in key.split(", ")}
     for page, words in explained.values():
         assert words in " ".join((DOCS / page).read_text(encoding="utf-8").split())
+
+
+@pytest.mark.parametrize(
+    ("name", "formula", "options"),
+    [
+        ("ols", "Y ~ W + X", {}),
+        ("ols", "Y ~ W + X", {"absorb": "group", "se": "hc3"}),
+        ("ols", "Y ~ W + X", {"weights": "1 + Z", "cluster": "group"}),
+        ("tsls", "Y ~ W + [X ~ Z]", {}),
+        ("loc_eff", "Y ~ W + [X ~ Z]", {}),
+        ("mixed", "Y ~ W + X + (1 | group)", {}),
+        ("cox", "Surv(Y, event) ~ W + X", {}),
+        ("anova", "Y ~ group", {}),
+        ("anova", "Y ~ group", {"equal_variances": True}),
+        ("t_test", "Y ~ Z", {}),
+    ],
+)
+def test_eleven_constant_leading_digits_change_nothing(name, formula, options):
+    data = (trial() * 64).round() / 64  # So that adding the origin is exact.
+    tolerance = 1e-10 if name in ("anova", "t_test") else 1e-3
+
+    def results(frame):
+        fit = simstudy.fit(frame, formula, name, **options)
+        table = fit.tests[["p_value"]] if name == "anova" else fit.table[["estimate", "se"]]
+        return table.drop("Intercept", errors="ignore")
+
+    for variable in set(formula) & set("WXY"):
+        moved = data.assign(**{variable: data[variable] + 1e11})
+        np.testing.assert_allclose(results(moved), results(data), rtol=tolerance, err_msg=variable)

@@ -66,7 +66,7 @@ def t_test(
     data, failures = design.shared(two_samples)
     with np.errstate(all="ignore"):
         if group_columns(design.model):
-            estimate = data.mean[1] - data.mean[0]
+            estimate = data.difference[1]
             variance, df, too_few = (_pooled if equal_variances else _welch)(data)
         else:
             estimate, df = data.mean[0], data.size[0] - 1
@@ -77,7 +77,7 @@ def t_test(
         margin = upper_quantile(probability, df) * se
         lower = np.full_like(se, -np.inf) if alternative == "less" else estimate - margin
         upper = np.full_like(se, np.inf) if alternative == "greater" else estimate + margin
-        is_constant = se <= _ROUNDING * np.abs(data.mean[:2]).max(axis=0)
+        is_constant = se * np.sqrt(design.counts) <= _ROUNDING * np.abs(data.mean).max(axis=0)
     (name,) = design.model.outcome
     return Estimates(
         difference_term(design.model),
@@ -133,8 +133,9 @@ def anova(design: Design, *, equal_variances: bool = False) -> Estimates:
             df, correction = 1 / (3 * spread), 1 + 2 * (between - 1) * spread
             too_few = (data.size == 1).sum(axis=0) > 0
             is_constant = (is_present & (data.squares <= floor)).sum(axis=0) > 0
-        centre = over_groups(weight * data.mean) / over_groups(weight)
-        statistic = over_groups(weight * (data.mean - centre) ** 2) / (between * correction)
+        means = data.difference
+        centre = over_groups(weight * means) / over_groups(weight)
+        statistic = over_groups(weight * (means - centre) ** 2) / (between * correction)
     (name,) = design.model.outcome
     failures = {
         **groups.failures,

@@ -13,11 +13,24 @@ from simstudy.numerics.jit import kernel, row_of, summing_kernel
 
 
 class Moments(NamedTuple):
-    """Each is (group, replicate), and zero for a group that a replicate does not have."""
+    """Each is (group, replicate), and zero for a group that a replicate does not have.
+
+    A mean is held as ``origin + shift``, so that the values' leading digits cost it none.
+    """
 
     size: Floats
-    mean: Floats
+    origin: Floats
     squares: Floats
+    shift: Floats
+
+    @property
+    def mean(self) -> Floats:
+        return self.origin + self.shift
+
+    @property
+    def difference(self) -> Floats:
+        """Each mean minus the first group's."""
+        return (self.origin - self.origin[0]) + (self.shift - self.shift[0])
 
 
 def outcome_moments(design: Design) -> Moments:
@@ -27,7 +40,7 @@ def outcome_moments(design: Design) -> Moments:
 
 def two_samples(design: Design) -> tuple[Moments, Failures]:
     """`outcome_moments` of one or two groups, in one pass. Call it through ``design.shared``."""
-    names, out = group_columns(design.model), np.empty((3, 2, design.replicates))
+    names, out = group_columns(design.model), np.empty((4, 2, design.replicates))
     labels = column(design, design.model.columns.index(names[0] if names else INTERCEPT))
     counts = np.empty(design.replicates, np.int64)
     _fill_two(column(design, -1), labels, design.counts, counts, out)
@@ -38,7 +51,7 @@ def two_samples(design: Design) -> tuple[Moments, Failures]:
 
 def moments(design: Design, values: Floats) -> Moments:
     groups = design.shared(grouped)
-    out = np.zeros((3, max(groups.counts.max(), 2), design.replicates))
+    out = np.zeros((4, max(groups.counts.max(), 2), design.replicates))
     _fill(values, groups.codes, groups.counts, design.counts, out)
     return Moments(*out)
 
@@ -60,6 +73,11 @@ def _fill(values: Floats, codes: Integers, counts: Integers, sizes: Integers, ou
         for subject in range(n):
             deviation = y[subject] - out[1, code[subject], replicate]
             out[2, code[subject], replicate] += deviation * deviation
+            out[3, code[subject], replicate] += deviation
+        for group in range(counts[replicate]):
+            total = out[3, group, replicate]
+            out[3, group, replicate] = total / out[0, group, replicate]
+            out[2, group, replicate] -= total * out[3, group, replicate]
 
 
 @summing_kernel
@@ -85,7 +103,7 @@ def _fill_two(
             strays += abs(label[subject] - high) if is_high else 0.0
         counts[replicate] = 1 + (size > 0) + (strays > 0) if math.isfinite(low + strays) else 0
         out[0, 0, replicate], out[0, 1, replicate] = n - size, size
-        out[1, 0, replicate] = low_y + low_total / (n - size)
-        out[1, 1, replicate] = high_y + total / max(size, 1.0)
+        out[1, 0, replicate], out[3, 0, replicate] = low_y, low_total / (n - size)
+        out[1, 1, replicate], out[3, 1, replicate] = high_y, total / max(size, 1.0)
         out[2, 0, replicate] = low_squares - low_total * low_total / (n - size)
         out[2, 1, replicate] = squares - total * total / max(size, 1.0)

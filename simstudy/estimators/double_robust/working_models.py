@@ -59,6 +59,7 @@ class Arms(NamedTuple):
     """The regression of X on (C, ZC), which is one regression on C for each value of Z.
 
     ``effect`` is the gap between the two fits of the exposure: Cα, for the coefficients α of ZC.
+    If C has an intercept, ``fitted`` is right only up to a constant.
     """
 
     effect: Floats
@@ -92,6 +93,8 @@ def variables(design: Design) -> Variables:
 def exposure_by_arm(design: Design) -> Arms:
     data = design.shared(variables)
     z, x = data.instrument, data.responses[:, :-1]
+    if design.model.has_intercept:  # Else X's location would cost the gap its digits.
+        x = x - x[:, :, :1]
     on, off = (weighted_fit(data.covariates, arm, arm * x) for arm in (z, 1 - z))
     effects = on - off
     reason = f"a covariate is constant or collinear at one value of '{data.instrument_name}'"

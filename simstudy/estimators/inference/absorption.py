@@ -7,7 +7,7 @@ import numpy as np
 
 from simstudy.estimators.design import Design
 from simstudy.estimators.inference.groups import Groups, groups_of
-from simstudy.numerics.algebra.projection import COLLINEAR
+from simstudy.numerics.algebra.projection import COLLINEAR, ROUNDING
 from simstudy.numerics.arrays import Booleans, Floats, Integers
 from simstudy.numerics.jit import helper_kernel, kernel
 
@@ -135,7 +135,13 @@ def _conjugate_gradients(
 ) -> bool:
     """Least squares on the indicators. One effect takes one step, and a balanced panel two."""
     totals, sums, direction = space[0], space[1], space[2]
-    whole = before = math.inf
+    # The effects absorb any constant, and a large one would cost digits.
+    origin, floor, before = values[0] if len(values) else 0.0, 0.0, math.inf
+    for row in range(len(values)):
+        floor += weights[row] * (
+            ROUNDING * values[row] ** 2 + COLLINEAR * (values[row] - origin) ** 2
+        )
+        values[row] -= origin
     for iteration in range(_MOST_ITERATIONS):
         squares = explained = curvature = 0.0
         for level in range(len(sums)):
@@ -146,8 +152,7 @@ def _conjugate_gradients(
                 sums[codes[effect, row]] += weights[row] * values[row]
         for level in range(len(sums)):
             explained += sums[level] ** 2 / totals[level]
-        whole = whole if iteration else squares
-        if squares <= COLLINEAR * whole < math.inf:
+        if squares <= floor < math.inf:
             for row in range(len(values)):
                 values[row] = 0.0
             return True

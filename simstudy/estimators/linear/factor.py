@@ -89,7 +89,8 @@ def _refactor(design: Design, lower: Floats, delicate: Integers) -> dict[str, Bo
     """Factor the delicate replicates accurately, and say why any of them cannot be fitted."""
     model = design.model
     predictors = len(model.exogenous) + len(model.instruments)
-    lower[delicate] = orthonormalise(design.columns[delicate], sizes=design.counts[delicate]).lower
+    columns, sizes = design.columns[delicate], design.counts[delicate]
+    lower[delicate] = orthonormalise(columns, sizes=sizes, outcome=True).lower
     pivots = np.diagonal(lower, axis1=1, axis2=2)
     finite, collinear = np.isfinite(pivots), pivots[:, :predictors] == 0
     # Endogenous columns and the outcome may be fitted exactly, as under full compliance.

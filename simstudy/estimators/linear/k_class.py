@@ -13,7 +13,7 @@ from simstudy.estimators.estimates import Estimates, critical_value, critical_va
 from simstudy.estimators.linear.factor import Factor, collinearity, factorise
 from simstudy.estimators.linear.transform import free_rows
 from simstudy.numerics.algebra.linear_algebra import SINGULAR, cholesky, invert_lower
-from simstudy.numerics.algebra.projection import COLLINEAR
+from simstudy.numerics.algebra.projection import COLLINEAR, ROUNDING
 from simstudy.numerics.arrays import Booleans, Floats, Integers
 from simstudy.numerics.jit import inner_kernel, kernel
 
@@ -167,9 +167,10 @@ def _factor_system(
             else:
                 system[row, column] = moments[row - exogenous, column - exogenous]
     for index in range(stuck):
-        source, whole = exogenous + instruments + index, 0.0
+        source, floor = exogenous + instruments + index, 0.0
         for coordinate in range(source + 1):
-            whole += lower[source, coordinate] * lower[source, coordinate]
-        if moments[index, index] * moments[index, index] <= COLLINEAR * whole:
+            share = ROUNDING if coordinate == 0 < exogenous else COLLINEAR
+            floor += share * lower[source, coordinate] * lower[source, coordinate]
+        if moments[index, index] * moments[index, index] <= floor:
             return index
     return stuck

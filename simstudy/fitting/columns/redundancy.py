@@ -7,11 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from simstudy.estimators.design import Design, Model
-from simstudy.numerics.algebra.projection import orthonormalise
+from simstudy.numerics.algebra.projection import linear_relations
 from simstudy.numerics.arrays import Booleans, Floats
-
-# A column takes part in a linear relation if it supplies more than this share of the result.
-_INVOLVED = 1e-7
 
 
 class Relations(NamedTuple):
@@ -37,13 +34,7 @@ class Relations(NamedTuple):
 def relations(design: Design, names: tuple[str, ...]) -> Relations:
     """Among these columns of a design that has no missing values."""
     columns = design.columns[:, [design.model.columns.index(name) for name in names]]
-    lower = np.nan_to_num(orthonormalise(columns, sizes=design.sizes).lower, nan=1.0)
-    dependent = lower.diagonal(axis1=1, axis2=2) == 0
-    own = np.where(dependent[:, :, None], np.eye(len(names)), lower)
-    slopes = np.linalg.solve(own.swapaxes(1, 2), lower.swapaxes(1, 2)).swapaxes(1, 2)
-    shares = np.abs(slopes) * np.linalg.norm(columns, axis=2)[:, None]
-    matters = dependent[:, :, None] & (shares > _INVOLVED * shares.max(axis=2, keepdims=True))
-    return Relations(dependent, np.where(matters, slopes, 0.0))
+    return Relations(*linear_relations(columns, design.sizes))
 
 
 def redundant(design: Design, generated: Collection[str]) -> tuple[Booleans, Relations]:

@@ -10,13 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from simstudy.numerics.algebra.linear_algebra import SINGULAR, cholesky, solve_factored
-from simstudy.numerics.arrays import Floats, Integers
+from simstudy.numerics.arrays import Booleans, Floats, Integers
 from simstudy.numerics.jit import kernel, summing_kernel
 
-# A column is collinear if less than this share of its sum of squares is its own.
+# A column is collinear if less than this share of its sum of squares is its own. What the first
+# column explains is not counted, as that is the intercept and so the column's location.
 COLLINEAR = 1e-18
+# This share of the whole sum of squares is rounding error.
+ROUNDING = 1e-28
 # Below this share, rounding leaves it leaning on the others, and it is orthogonalised twice.
 _CANCELLED = 1e-4
+# A column takes part in a linear relation if it supplies more than this share of the result.
+_INVOLVED = 1e-7
 
 
 class Orthonormal(NamedTuple):
@@ -29,17 +34,31 @@ class Orthonormal(NamedTuple):
     lower: Floats
 
 
-def orthonormalise(*blocks: Floats, sizes: Integers | None = None) -> Orthonormal:
+def orthonormalise(
+    *blocks: Floats, sizes: Integers | None = None, outcome: bool = False
+) -> Orthonormal:
     """Modified Gram–Schmidt on the columns of the (replicate, column, subject) blocks, in order.
 
     With ``sizes``, only each replicate's first rows are read, and the padding is left as it is.
+    With ``outcome``, the last column keeps any residual that is more than rounding error.
     """
     replicates, _, n = blocks[0].shape
     size = sum(block.shape[1] for block in blocks)
     basis = np.concatenate(blocks, axis=1, out=np.empty((replicates, size, n)))
     lower = np.zeros((replicates, size, size))
-    _gram_schmidt(basis, np.full(replicates, n) if sizes is None else sizes, lower)
+    _gram_schmidt(basis, np.full(replicates, n) if sizes is None else sizes, size - outcome, lower)
     return Orthonormal(basis, lower)
+
+
+def linear_relations(columns: Floats, sizes: Integers | None = None) -> tuple[Booleans, Floats]:
+    """The columns that follow from those before them, and (replicate, column, column): how."""
+    lower = np.nan_to_num(orthonormalise(columns, sizes=sizes).lower, nan=1.0)
+    dependent = lower.diagonal(axis1=1, axis2=2) == 0
+    own = np.where(dependent[:, :, None], np.eye(columns.shape[1]), lower)
+    slopes = np.linalg.solve(own.swapaxes(1, 2), lower.swapaxes(1, 2)).swapaxes(1, 2)
+    shares = np.abs(slopes) * np.linalg.norm(columns, axis=2)[:, None]
+    matters = dependent[:, :, None] & (shares > _INVOLVED * shares.max(axis=2, keepdims=True))
+    return dependent, np.where(matters, slopes, 0.0)
 
 
 def cross(left: Floats, right: Floats) -> Floats:
@@ -98,7 +117,7 @@ def weighted_products(basis: Floats, weights: Floats, out: Floats) -> None:
 
 
 @kernel
-def _gram_schmidt(basis: Floats, sizes: Integers, lower: Floats) -> None:
+def _gram_schmidt(basis: Floats, sizes: Integers, predictors: int, lower: Floats) -> None:
     for replicate in range(len(basis)):
         for row in range(basis.shape[1]):
             own = basis[replicate, row, : sizes[replicate]]
@@ -109,9 +128,12 @@ def _gram_schmidt(basis: Floats, sizes: Integers, lower: Floats) -> None:
                     add_multiple(own, -coordinate, basis[replicate, column])
                     lower[replicate, row, column] += coordinate
                 left = dot(own, own)
-                if not COLLINEAR * whole < left < _CANCELLED * whole:
+                if not ROUNDING * whole < left < _CANCELLED * whole:
                     break
-            pivot = 0.0 if left <= COLLINEAR * whole else math.sqrt(left)
+            spread = left
+            for column in range(1, row if row < predictors else 0):
+                spread += lower[replicate, row, column] ** 2
+            pivot = 0.0 if left <= max(COLLINEAR * spread, ROUNDING * whole) else math.sqrt(left)
             lower[replicate, row, row] = pivot if whole < math.inf else math.nan
             scale = 1 / pivot if pivot > 0 else 0.0
             for subject in range(len(own)):
