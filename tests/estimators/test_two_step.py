@@ -1,11 +1,13 @@
 """Murphy and Topel's standard errors for TSLS, as Lu (2014, section 2.1.3) states them."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from support.iv_data import blocks, iv_design
 
+import simstudy
 from simstudy.estimators.linear import tsls
 from simstudy.numerics.confidence_sets import covers
 
@@ -56,3 +58,18 @@ def test_in_large_samples_the_intervals_cover_where_the_second_stage_alone_does_
         covered.append([covers(fit.lower, fit.upper, 1.0)[:, 1].mean() for fit in fits])
     corrected, naive = np.abs(np.mean(covered, axis=0) - 0.95)
     assert corrected < 3 * np.sqrt(0.95 * 0.05 / 2000) < naive
+
+
+@pytest.mark.parametrize("se", ["murphy_topel", "naive"])
+@pytest.mark.parametrize("weights", [{}, {"weights": "exp(V)"}])
+def test_absorbed_effects_give_the_errors_of_their_indicators(se, weights):
+    rng = np.random.default_rng(4)
+    data = pd.DataFrame(rng.normal(size=(60, 4)), columns=["Z1", "Z2", "U", "V"])
+    data = data.assign(g=np.r_[9, rng.integers(6, size=59)], h=rng.integers(3, size=60))
+    data["X"] = data.Z1 + data.Z2 + data.U + data.g
+    data["Y"] = data.X + data.U + rng.normal(size=60)
+    absorbed, written = (
+        simstudy.fit(data, f"Y ~ {terms} + [X ~ Z1 + Z2]", "tsls", se=se, **weights, **options)
+        for terms, options in (("V", {"absorb": ["g", "h"]}), ("V + C(g) + C(h)", {}))
+    )
+    assert_allclose(absorbed.table.se, written.table.se[absorbed.table.index], rtol=1e-8)

@@ -9,7 +9,7 @@ from simstudy.estimators.inference.sums import combine, products, transposed
 from simstudy.estimators.linear import rows
 from simstudy.estimators.linear.k_class import fixed_kappa
 from simstudy.estimators.linear.methods import INSTRUMENTED, no_moments
-from simstudy.estimators.linear.transform import root_weights, transformed
+from simstudy.estimators.linear.transform import net_of_effects, root_weights, transformed
 from simstudy.estimators.method import identified, method
 from simstudy.numerics.algebra.projection import orthonormalise
 from simstudy.numerics.arrays import Booleans, Floats
@@ -66,11 +66,7 @@ def _instruments(design: Design) -> tuple[Floats, dict[str, Booleans]]:
     excess = combine(rows.to_first_stage_residuals(data), data.columns)
     excess *= (leverage / (1 - leverage))[:, None]
     if "absorb" in design.extra:
-        weights = absorption.weights_of(design)
-        roots = np.sqrt(weights)[:, None]
-        excess /= np.where(roots > 0, roots, 1)
-        absorption.remove_effects(excess, weights, absorption.effects_of(design))
-        excess *= roots
+        excess = net_of_effects(design, excess)
     instruments = data.shared(rows.fitted_rows).copy()
     exogenous = instruments[:, :w].copy()
     instruments[:, w:] -= excess - combine(products(excess, exogenous, design.counts), exogenous)

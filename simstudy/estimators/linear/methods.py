@@ -50,11 +50,11 @@ def tsls(
     design: Design, *, se: Literal["classical", "murphy_topel", "naive"] = "classical"
 ) -> Estimates:
     """Two-stage least squares."""
-    design = transformed(design)
-    fit = design.shared(fixed_kappa, 1.0)
+    data = transformed(design)
+    fit = data.shared(fixed_kappa, 1.0)
     if se != "classical":
         return with_two_step_errors(design, fit, naive=se == "naive")
-    return _with_variance(design, fit, 1.0)
+    return _with_variance(data, fit, 1.0)
 
 
 @method(identified, **INSTRUMENTED, no_variance=no_moments)

@@ -36,6 +36,15 @@ def root_weights(design: Design) -> Floats | None:
     return design.root_weights if isinstance(design, Transformed) else None
 
 
+def net_of_effects(design: Design, columns: Floats) -> Floats:
+    """Residuals on the absorbed effects of ``design``, of columns times its root weights."""
+    weights = absorption.weights_of(design)
+    roots = np.sqrt(weights)[:, None]
+    columns = columns / np.where(roots > 0, roots, 1)
+    absorption.remove_effects(columns, weights, absorption.effects_of(design))
+    return columns * roots
+
+
 @np.errstate(all="ignore")
 def _transform(design: Design) -> Transformed:
     model, columns, failures = design.model, design.columns, {}
