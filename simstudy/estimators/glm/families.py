@@ -8,7 +8,9 @@ from scipy.special import expit, logit, ndtr, ndtri
 
 from simstudy.numerics.arrays import Booleans, Floats
 
-FamilyName = Literal["gaussian", "binomial", "poisson", "negative_binomial", "gamma"]
+FamilyName = Literal[
+    "gaussian", "binomial", "poisson", "negative_binomial", "gamma", "quasibinomial", "quasipoisson"
+]
 LinkName = Literal["identity", "log", "logit", "probit", "cloglog", "cauchit", "inverse", "sqrt"]
 
 
@@ -20,6 +22,7 @@ class Link(NamedTuple):
 class Family(NamedTuple):
     """The first of ``links`` is the default. ``outcomes`` says in words what ``allows`` tests."""
 
+    likelihood: str
     links: tuple[str, ...]
     outcomes: str
     allows: Callable[[Floats], Booleans]
@@ -38,19 +41,28 @@ LINKS = {
 }
 
 FAMILIES = {
-    "gaussian": Family(("identity", "log", "inverse"), "finite", np.isfinite, has_dispersion=True),
+    "gaussian": Family(
+        "gaussian", ("identity", "log", "inverse"), "finite", np.isfinite, has_dispersion=True
+    ),
     "binomial": Family(
+        "binomial",
         ("logit", "probit", "cloglog", "cauchit", "log", "identity"),
         "0, 1 or a proportion",
         lambda y: (y >= 0) & (y <= 1),
     ),
-    "poisson": Family(("log", "identity", "sqrt"), "zero or more", lambda y: y >= 0),
+    "poisson": Family("poisson", ("log", "identity", "sqrt"), "zero or more", lambda y: y >= 0),
     "negative_binomial": Family(
-        ("log", "identity", "sqrt"), "a count", lambda y: (y >= 0) & (y == np.floor(y))
+        "negative_binomial",
+        ("log", "identity", "sqrt"),
+        "a count",
+        lambda y: (y >= 0) & (y == np.floor(y)),
     ),
     "gamma": Family(
-        ("inverse", "log", "identity"), "positive", lambda y: y > 0, has_dispersion=True
+        "gamma", ("inverse", "log", "identity"), "positive", lambda y: y > 0, has_dispersion=True
     ),
+}
+FAMILIES |= {
+    f"quasi{name}": FAMILIES[name]._replace(has_dispersion=True) for name in ("binomial", "poisson")
 }
 
 

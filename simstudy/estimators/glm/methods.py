@@ -48,8 +48,8 @@ def glm(
 ) -> Estimates:
     """Generalised linear model by maximum likelihood. It ignores any instruments.
 
-    As in R, standard errors come from the expected information. The Gaussian and gamma families
-    multiply it by Pearson's estimate of the dispersion, and use Student's t on n − k.
+    As in R, standard errors come from the expected information. The Gaussian, gamma and quasi
+    families multiply it by Pearson's estimate of the dispersion, and use Student's t on n − k.
 
     Returns
     -------
@@ -57,7 +57,7 @@ def glm(
         With the diagnostic ``deviance``, and any ``dispersion``. The negative binomial has
         ``theta``, ``log_likelihood``, and ``boundary``, which is 1 where it is the Poisson fit.
     """
-    model = design.shared(fitted, family, link_of(family, link), firth, False)
+    model = design.shared(fitted, FAMILIES[family].likelihood, link_of(family, link), firth, False)
     deviance, pearson, _ = model.fit.totals.T
     diagnostics = {"deviance": deviance, **model.diagnostics}
     if not FAMILIES[family].has_dispersion:

@@ -110,3 +110,14 @@ def test_a_link_or_correction_that_does_not_suit_the_family_is_refused():
     model = design_of(DATA["gamma"], COLUMNS).model
     assert "takes inverse, log" in glm.problems(model, {"family": "gamma", "link": "logit"})[0]
     assert "Firth" in glm.problems(model, {"family": "gamma", "firth": True})[0]
+
+
+@pytest.mark.parametrize("family", ["Binomial", "Poisson"])
+def test_a_quasi_family_has_pearsons_dispersion_and_students_t(family):
+    design = design_of(DATA[family.lower()], COLUMNS)
+    model = sm.GLM(design.outcome[0], design.exogenous[0].T, family=getattr(sm.families, family)())
+    peer = model.fit(scale="X2", use_t=True, tol=1e-13)
+    expected = {"estimate": peer.params, "se": peer.bse, "lower": peer.conf_int()[:, 0]}
+    assert_agrees(
+        glm(design, family=f"quasi{family.lower()}"), expected | {"dispersion": peer.scale}
+    )
