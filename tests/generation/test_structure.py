@@ -71,6 +71,7 @@ EVERYTHING = {
 
 @settings(deadline=None, max_examples=6, derandomize=True)
 @given(st.integers(0, 99), st.sampled_from(["4", "poisson(3)"]), st.sampled_from([None, "L > 0"]))
+@pytest.mark.filterwarnings("ignore:.*the size of visit is random")
 def test_a_data_set_does_not_depend_on_those_drawn_with_it(seed, size, keep):
     rows = {"clinic": 5, "visit": f"crossed({size})"}
     made = process(rows, EVERYTHING, seed=seed, keep=keep)

@@ -6,13 +6,13 @@ would hand its draw to the next one, and that group its own to the one after.
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from simstudy.errors import InputError
-from simstudy.generation.blame import blamed_on
+from simstudy.generation.blame import ProcessError
 from simstudy.generation.tile import Tile
 from simstudy.language.calls.distributions import RANDOM
 from simstudy.language.calls.signatures import bind_to
@@ -20,7 +20,6 @@ from simstudy.language.compiler import SIGNATURES, NamedLevel
 from simstudy.language.syntax import Call, Name, Node, canonical, names_in
 from simstudy.language.values import Value
 from simstudy.numerics.arrays import Floats
-from simstudy.numerics.groups import plain, take
 from simstudy.scenario.model import Recipe
 from simstudy.scenario.problems import Path
 
@@ -47,7 +46,8 @@ class FixedDraws:
         is_fixed: Callable[[Node], bool],
         keys: Callable[[Node], Sequence[Value]],
     ) -> None:
-        self._units = recipe.units
+        self._units = [unit.name for unit in recipe.units]
+        self._nested = [unit.name for unit in recipe.units if not unit.is_crossed]
         self._random_sizes = [unit.name for unit in recipe.units if not is_fixed(unit.size)]
         nodes: dict[Path, Node] = {("data", line.key): line.expression for line in recipe.lines}
         nodes |= {("keep",): recipe.keep} if recipe.keep else {}
@@ -56,25 +56,32 @@ class FixedDraws:
             for path, node in (nodes.items() if recipe.has_fixed_draws else ())
             for draw in _draws(node, values)
         }
-        self._checks = [
-            (path, _same_groups(draw.by, keys(draw.by), draw.is_arrangement))
-            for draw, path in self._draws.items()
-            if draw.by and (self._random_sizes or not is_fixed(draw.by))
-        ]
+        self._checks: list[tuple[Path, Node, Callable[[Tile], bool]]] = []
+        for (by, is_arrangement), path in self._draws.items():
+            if by is None or (is_fixed(by) and not self._random_sizes):
+                continue
+            if isinstance(by, Name) and by.name in self._nested and not is_arrangement:
+                self._checks.append((path, by, partial(_has_gap, by.name)))
+            else:
+                self._checks.append((path, by, _has_other_groups(keys(by), is_arrangement)))
         for outer, unit in pairwise(recipe.units if recipe.has_fixed_draws else ()):
             for draw in _draws(unit.size, values, Name(outer.name)):
                 self._draws.setdefault(draw, ("rows", unit.name))
 
     def check(self, tile: Tile) -> None:
         """Refuse data sets in which a group would get another's draw."""
-        for path, check in self._checks:
-            with blamed_on(*path):
-                check(tile)
+        for path, by, has_shifted in self._checks:
+            if has_shifted(tile):
+                raise ProcessError(
+                    path,
+                    f"some data sets have no row for a level of {canonical(by)}, so the other "
+                    "levels would not keep their fixed draws; give every level a row, as a size "
+                    "of 1 + poisson(2) does, and drop rows afterwards with keep",
+                )
 
     def warn(self) -> None:
         """Rows and nested units keep their draws by number, whichever unit then holds them."""
-        order = [unit.name for unit in self._units]
-        nested = [unit.name for unit in self._units if not unit.is_crossed]
+        order, nested = self._units, self._nested
         for (by, is_arrangement), path in self._draws.items() if self._random_sizes else ():
             numbered = order if by is None else [name for name in names_in(by) if name in nested]
             depth = max(map(order.index, numbered), default=0)
@@ -112,29 +119,31 @@ def _draws(
         yield from _draws(operand, values, by, is_fixed)
 
 
-def _same_groups(by: Node, keys: Sequence[Value], is_arrangement: bool) -> Callable[[Tile], None]:
-    """What refuses a data set whose groups are not, in order, those of the earlier ones."""
-    text = canonical(by)
+def _has_gap(unit: str, tile: Tile) -> bool:
+    """Whether a nested unit is empty, so that the last one's number exceeds their count."""
+    numbers = tile.variables[unit]
+    assert tile.sizes is not None
+    last = numbers[np.arange(tile.count), np.maximum(tile.sizes - 1, 0)]
+    return bool((last > tile.groups([numbers]).counts).any())
+
+
+def _has_other_groups(keys: Sequence[Value], is_arrangement: bool) -> Callable[[Tile], bool]:
+    """What says whether a data set's groups are not, in order, those of the earlier ones."""
     seen: Floats = np.empty((len(keys), 0))
 
-    def check(tile: Tile) -> None:
+    def differs(tile: Tile) -> bool:
         nonlocal seen
         columns = [key.compute(tile) for key in keys]
         groups = tile.groups(columns)
-        found = np.array(
-            np.broadcast_arrays(*(take(plain(x, tile.length), groups.first_rows) for x in columns))
-        )
         counts, known = groups.counts[groups.counts > 0], seen.shape[1]
         if not len(counts):
-            return
+            return False
+        found = np.array(np.broadcast_arrays(*map(groups.greatest, columns)))
         seen = np.hstack([seen, found[:, groups.counts.argmax(), known:]])
         is_present = np.arange(groups.width) < groups.counts[:, np.newaxis]
         has_shifted = (found != seen[:, np.newaxis, : groups.width]).any(axis=0) & is_present
-        if has_shifted.any() or (is_arrangement and (counts != (known or counts[0])).any()):
-            raise InputError(
-                f"some data sets have no row for a level of {text}, so the other levels would not "
-                "keep their fixed draws; give every level a row, as a size of 1 + poisson(2) "
-                "does, and drop rows afterwards with keep"
-            )
+        return bool(
+            has_shifted.any() or (is_arrangement and (counts != (known or counts[0])).any())
+        )
 
-    return check
+    return differs
