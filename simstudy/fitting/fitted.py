@@ -13,6 +13,9 @@ from simstudy.estimators.inference.hypothesis import read_hypothesis
 from simstudy.estimators.method import Method
 from simstudy.numerics.arrays import Booleans, Floats, Integers, violations
 
+PARTLY_FINITE = "only the finite terms are kept"
+"""How the warning ends for a replicate that has infinite terms."""
+
 # The methods whose limit is known, and how their failures say that a coefficient may be infinite.
 _WITH_LIMITS = {"glm", "logistic", "cox", "exponential", "weibull", "aft"}
 _INFINITE = ("separation", "monotone likelihood", "no finite maximum", "did not converge")
@@ -113,7 +116,7 @@ def refitted(
         kept[positions] = True
     infinite = {reason: mask & kept for reason, mask in infinite.items() if (mask & kept).any()}
     found = _replaced(estimates, limits, regressors, options, count)
-    warnings = {f"{reason}; only the finite terms are kept": m for reason, m in infinite.items()}
+    warnings = {f"{reason}; {PARTLY_FINITE}": m for reason, m in infinite.items()}
     found = replace(found, warnings={**warnings, **found.warnings})
     if "rows_used" in estimates.diagnostics:
         used = {"rows_used": estimates.diagnostics["rows_used"]}

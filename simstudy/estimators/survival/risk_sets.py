@@ -181,14 +181,17 @@ def _join_near_ties(
     """Give each run of nearly tied times its earliest, and put its events last again."""
     for r in replicates:
         time, event, order = times[r], events[r], orders[r, : sizes[r]]
-        total, distinct, now = 0.0, 0, np.nan
+        total, distinct, least, now = 0.0, 0, np.inf, np.nan
         for place in range(len(order)):
             before, now = now, time[np.uint64(order[place])]
             total += abs(now) if now != before else 0.0
             distinct += now != before
+            least = before - now if 0 < before - now < least else least
         span = time[orders[r, 0]] - now
         tolerance = min(_NEARLY_TIED * max(1.0, total / max(distinct, 1)), _OF_RANGE * span)
         tolerances[r] = tolerance
+        if not least <= tolerance:
+            continue
         stop, earliest, is_mixed = len(order), now, False
         for place in range(len(order) - 2, -2, -1):
             before, now = now, time[np.uint64(order[max(place, 0)])]
