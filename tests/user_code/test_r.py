@@ -423,6 +423,7 @@ def test_the_options_of_a_test_have_effect_and_their_sign_is_told(folder):
     estimators = {
         "mu": test | {"mu": -0.5},
         "short": test | {"var.eq": True},
+        "pairs": {"method": "stats::wilcox.test", "formula": "Pair(W, -W) ~ 1", "conf.int": True},
         "ignored": test | {"wts": "W"},
         "OLS": {"method": "ols", "formula": "Y ~ A"},
     }
@@ -432,6 +433,7 @@ def test_the_options_of_a_test_have_effect_and_their_sign_is_told(folder):
     assert ours["p_value"] == pytest.approx(2 * stats.t.sf(abs(t), ours["df"]))
     assert "tests that the stored estimate is 0.5" in messages(found["mu"])[0]
     assert numbers(found["short"], "A") == pytest.approx(numbers(found["OLS"], "A"))
+    assert 2 < numbers(found["pairs"], "A")["estimate"] < 4
     assert "has no option 'wts', and would ignore it" in messages(found["ignored"])[0]
 
 

@@ -91,7 +91,14 @@ class _Pickler(cloudpickle.Pickler):
         if _is_dispatcher(value) and self._goes_by_value(value.__wrapped__):
             methods = dict(value.registry)
             return functools.singledispatch, (value.__wrapped__,), methods, None, None, _register
-        return super().reducer_override(value)
+        try:
+            return super().reducer_override(value)
+        except NameError:  # From Python 3.14, annotations may name what is never imported.
+            annotate, value.__annotations__ = value.__annotate__, {}
+            try:
+                return super().reducer_override(value)
+            finally:
+                value.__annotate__ = annotate
 
     def _goes_by_value(self, function: Any) -> bool:
         code = getattr(function, "__code__", None)

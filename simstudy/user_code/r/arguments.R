@@ -71,7 +71,8 @@ refuse_swallowed <- function(name, fun, options) {
     if (any(vapply(methods, is.null, NA))) return()
   }
   mentions <- function(method, words) {
-    any(words %in% unlist(strsplit(deparse(body(method)), "[^[:alnum:]._]+")))
+    code <- c(deparse(body(method)), unlist(lapply(formals(method), deparse)))
+    any(words %in% unlist(strsplit(code, "[^[:alnum:]._]+")))
   }
   ways <- c("...", "..1", "...length", "...elt", "match.call", "sys.call", "environment")
   uses_dots <- vapply(methods, mentions, NA, c(ways, "NextMethod", "standardGeneric"))

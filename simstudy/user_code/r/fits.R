@@ -10,7 +10,7 @@ read_fit <- function(fit, level) {
   if (has_not_converged(fit)) warning("the fit did not converge")
   if (inherits(fit, "lavaan")) return(read_table(lavaan_table(fit, level)))
   if (inherits(fit, "polr") && is.null(fit$Hessian)) fit$Hessian <- or_null(polr_hessian(fit))
-  generics <- asNamespace(if (isS4(fit)) "stats4" else "stats")
+  generics <- if (isS4(fit)) asNamespace("stats4") else environment(stats::coef)
   generic <- function(name) get(name, generics, mode = "function")
   # A tree's summary is only printed.
   is_own <- grepl("^summary", name) || inherits(fit, c("listof", "rpart"))
@@ -39,7 +39,8 @@ has_not_converged <- function(fit) {
   if (inherits(fit, "lavaan")) return(!lavaan::lavInspect(fit, "converged"))
   if (inherits(fit, "merMod")) return(isTRUE(fit@optinfo$conv$opt != 0))
   if (isS4(fit)) fit <- attr(fit, "details")
-  if (!is.list(fit)) return(FALSE)
+  places <- c("converged", "convergence", "convInfo", "fit", "geese", "error", "code", "th.warn")
+  if (!is.list(fit) || !any(places %in% names(fit))) return(FALSE)
   part <- function(...) Reduce(function(x, name) if (is.list(x)) .subset2(x, name), c(...), fit)
   flags <- list(part("converged"), part("convergence"), part("convInfo", "isConv"))
   codes <- list(
