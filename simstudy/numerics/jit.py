@@ -10,7 +10,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 
-from simstudy.numerics.kernel_cache import KernelCache
+from simstudy.numerics.kernel_cache import keep_on_disk
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -57,7 +57,7 @@ def _compile(function: Function, **options: Any) -> Function:
     for cell in function.__closure__ or ():
         function.__qualname__ += f"_{getattr(cell.cell_contents, '__qualname__', '')}"
     compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
-    compiled._cache = KernelCache(compiled)
+    keep_on_disk(compiled)
     return cast(Function, compiled)
 
 

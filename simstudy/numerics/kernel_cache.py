@@ -1,10 +1,10 @@
 """Compiled kernels on disk, filed under a digest of everything that they were built from.
 
 Numba's own cache looks only at the kernel's file, so after an upgrade it would keep running a
-kernel whose callee or constant has changed in another one.
+kernel whose callee or constant has changed in another one. Numba has no public way to change that,
+so this module, and no other, uses its private cache classes.
 """
 
-import contextlib
 import hashlib
 import sys
 from collections.abc import Iterator
@@ -19,32 +19,48 @@ from numba.core.caching import FunctionCache, IndexDataCacheFile, NullCache
 from numba.core.dispatcher import Dispatcher
 from numba.core.runtime import rtsys
 
-from simstudy.numerics.compiling import announce_compiling
+from simstudy.numerics.compiling import announce_compiling, report_cache_fault
+
+
+def keep_on_disk(kernel: Dispatcher) -> None:
+    kernel._cache = KernelCache(kernel)
 
 
 class KernelCache(NullCache):
-    """It looks at the disk only when the kernel is first called. Any fault just costs a compile."""
+    """It looks at the disk only when the kernel is first called.
+
+    A fault costs a compile, and is reported unless saving the kernel again mends it.
+    """
 
     def __init__(self, kernel: Dispatcher) -> None:
-        self._kernel = kernel
+        self._kernel, self._failed_to_load = kernel, False
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        with contextlib.suppress(Exception):
-            # Numba's own way first imports all that it can compile, a tenth of a short run. A
-            # kernel that hashes nothing and starts no threads needs only its runtime.
-            rtsys.initialize(context)
-            if (compiled := self._files._load_overload(signature, context)) is not None:
+        try:
+            if (compiled := self._load(signature, context)) is not None:
                 return compiled
+        except Exception:
+            self._failed_to_load = True
         announce_compiling()
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        with contextlib.suppress(Exception):
+        try:
             try:
                 self._files.save_overload(signature, compiled)
             except Exception:  # The index may be damaged.
                 self._files.flush()
                 self._files.save_overload(signature, compiled)
+            if self._failed_to_load:
+                self._load(signature, compiled.target_context)
+        except Exception as error:
+            report_cache_fault(f"{type(error).__name__}: {error}")
+
+    def _load(self, signature: Any, context: Any) -> Any:
+        # Numba's own way first imports all that it can compile, a tenth of a short run. A kernel
+        # that hashes nothing and starts no threads needs only its runtime.
+        rtsys.initialize(context)
+        return self._files._load_overload(signature, context)
 
     @cached_property
     def _files(self) -> FunctionCache:
@@ -89,6 +105,8 @@ def _parts(item: Any, seen: set[int]) -> Iterator[str | bytes]:
             yield f"{len(item)}{getattr(item, '_fields', '')}"
             for member in item:
                 yield from _parts(member, seen)
+        case slice():  # From Python 3.14, the 1: of x[1:] is a constant.
+            yield repr(item)
         case frozenset():
             yield repr(sorted(map(repr, item)))
         case np.ndarray():

@@ -160,4 +160,6 @@ def test_a_script_with_no_main_guard_and_nowhere_to_cache(folder):
     script = subprocess.run(
         [sys.executable, "script.py"], cwd=folder, env=environment, capture_output=True, text=True
     )
-    assert (script.stdout, script.stderr) == ("started\n50\n", "")
+    assert script.stdout == "started\n50\n"
+    (warning,) = script.stderr.splitlines()
+    assert "compiled code cannot be kept" in warning

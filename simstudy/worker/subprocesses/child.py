@@ -17,7 +17,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from simstudy.numerics.compiling import noticing_compiles
+from simstudy.numerics.compiling import noticing_compiles, send_cache_faults_to
 from simstudy.worker.subprocesses.guardian import split_off
 
 SCRATCH = "SIMSTUDY_SCRATCH"
@@ -27,6 +27,10 @@ COMPILING = Ellipsis
 PROGRESS_FILE = ".progress"
 PROGRESS = struct.Struct("qqqd")
 """The position in `Task.fits` being fitted, its first replicate, their count and since when."""
+
+
+class CacheFault(str):
+    """Why compiled kernels cannot be kept. It is sent ahead of a reply."""
 
 
 def serve(lifeline: str | None = None) -> None:
@@ -50,6 +54,7 @@ def serve(lifeline: str | None = None) -> None:
         except BrokenPipeError:
             os._exit(0)
 
+    send_cache_faults_to(lambda cause: send(CacheFault(cause)))
     with noticing_compiles(lambda message: send(COMPILING)):
         while True:
             send(_answer(inbox.get(), progress))

@@ -20,8 +20,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from simstudy.numerics.compiling import announce_compiling
-from simstudy.worker.subprocesses.child import COMPILING, PROGRESS, PROGRESS_FILE, SCRATCH
+from simstudy.numerics.compiling import announce_compiling, report_cache_fault
+from simstudy.worker.subprocesses.child import (
+    COMPILING,
+    PROGRESS,
+    PROGRESS_FILE,
+    SCRATCH,
+    CacheFault,
+)
 from simstudy.worker.subprocesses.guardian import kill_descendants
 
 ONE_THREAD = dict.fromkeys(
@@ -84,8 +90,13 @@ class Subprocess:
             with self._watching(watch):
                 pickle.dump(pickle.dumps(request, pickle.HIGHEST_PROTOCOL), self._requests)
                 self._requests.flush()
-                while (reply := pickle.load(self._replies)) is COMPILING:
-                    announce_compiling()
+                while True:
+                    if (reply := pickle.load(self._replies)) is COMPILING:
+                        announce_compiling()
+                    elif isinstance(reply, CacheFault):
+                        report_cache_fault(reply)
+                    else:
+                        break
         except (EOFError, OSError, ValueError, pickle.UnpicklingError):
             progress = self._timed_out or self._read_progress()
             raise DiedError(self._status(), progress, timed_out=bool(self._timed_out)) from None
