@@ -10,7 +10,7 @@ from simstudy.api.selection import chosen_jobs, read_count
 from simstudy.errors import InputError, suggest
 from simstudy.generation.blame import ProcessError
 from simstudy.generation.draws.kernels import MOST_REPLICATE_NUMBER
-from simstudy.jobs.jobs import Job
+from simstudy.jobs.jobs import Job, estimator_seeds
 from simstudy.jobs.study import Study, prepare
 from simstudy.language.conditions import as_condition, show_level
 from simstudy.scenario.grid import Level
@@ -19,6 +19,9 @@ from simstudy.scenario.sources import ScenarioSource
 
 if TYPE_CHECKING:
     import pandas
+
+REPLICATE_SEEDS = range(2**64, 2**65)
+"""The seeds that stand for the estimators' stream in one replicate of a run."""
 
 
 def generate(scenario: ScenarioSource, /, replicate: int = 0, **levels: Any) -> "pandas.DataFrame":
@@ -65,7 +68,14 @@ def _draw(study: Study, job: Job, replicate: int) -> "pandas.DataFrame":
     except ProcessError as error:
         places = study.scenario.recipe.places
         raise InputError(places.describe(error.path, error.cause)) from error.__cause__
-    return batch.frames()[0]
+    return with_seeds(batch.frames()[0], study, job, number)
+
+
+def with_seeds(data: "pandas.DataFrame", study: Study, job: Job, number: int) -> "pandas.DataFrame":
+    """With the seeds in its ``attrs`` for which `simstudy.fit` repeats the results of a run."""
+    own = int(estimator_seeds(study.generator, job.values)(number, 1)[0])
+    data.attrs |= {"seed": study.scenario.seed, "replicate_seed": REPLICATE_SEEDS.start + own}
+    return data
 
 
 def _cell(scenario: Scenario, given: Mapping[str, Any]) -> Mapping[str, Level]:

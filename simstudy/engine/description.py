@@ -4,7 +4,6 @@ import hashlib
 import json
 from collections.abc import Iterable
 from importlib.metadata import version
-from typing import Any
 
 import numpy as np
 
@@ -13,17 +12,16 @@ from simstudy.generation.draws.streams import stream_fingerprint
 from simstudy.generation.generator import Generator, describe_values
 from simstudy.jobs.fits import EstimatorSetup
 from simstudy.jobs.jobs import Fit, Job
+from simstudy.jobs.plans import describe_object
 from simstudy.jobs.study import Study
 from simstudy.language.syntax import canonical
 from simstudy.store.manifest import CORRECTIONS, CellRecord, EstimatorRecord, Manifest
-from simstudy.user_code.fingerprint import fingerprint
-from simstudy.user_code.function import UserFunction
 
 
 def describe_study(study: Study) -> Manifest:
     """The manifest of a new store, with no replicates requested yet."""
     scenario, generator = study.scenario, study.generator
-    own = [estimator for estimator in scenario.estimators.values() if estimator.is_own]
+    own = [estimator for estimator in scenario.estimators.values() if estimator.runs_user_code]
     uses_files = any([own, generator.function, generator.populations, scenario.spec.published])
     definition = generator.definition()
     display = scenario.spec.display
@@ -58,18 +56,20 @@ def describe_study(study: Study) -> Manifest:
 
 
 def _estimator_record(setup: EstimatorSetup, fits: Iterable[Fit]) -> EstimatorRecord:
-    estimator, method = setup.estimator, setup.method
+    estimator, code = setup.estimator, setup.code
     revisions = {fit.revision for fit in fits if fit.label == estimator.label and fit.revision}
     return EstimatorRecord(
         label=estimator.label,
         terms=setup.terms,
-        method=method.name,
+        method=setup.method_name,
         formula=estimator.formula.canonical() if estimator.formula else estimator.own_formula,
-        options=json.loads(json.dumps(dict(estimator.options), default=_name), parse_constant=str),
+        options=json.loads(
+            json.dumps(dict(estimator.options), default=describe_object), parse_constant=str
+        ),
         revision="; ".join(sorted(revisions)) or None,
         corrections=CORRECTIONS,
-        source=method.digest if isinstance(method, UserFunction) else None,
-        code=dict(method.code) if isinstance(method, UserFunction) else {},
+        source=code.digest if code else None,
+        code=dict(code.code) if code else {},
     )
 
 
@@ -103,7 +103,7 @@ def format_1_settings(fit: Fit, job: Job) -> str:
 
 
 def _settings(fit: Fit, job: Job, *others: str) -> str:
-    options = json.dumps(fit.options, sort_keys=True, default=_name)
+    options = json.dumps(fit.options, sort_keys=True, default=describe_object)
     used = _values(job, fit.formula.variables if fit.formula else ())
     return _digest(options, used, *others, *filter(None, [fit.definition]))
 
@@ -118,11 +118,6 @@ def _process_text(definition: dict[str, str], stream: str | None) -> str:
 
 def _number(value: object) -> float | None:
     return value if isinstance(value, float) and np.isfinite(value) else None
-
-
-def _name(value: Any) -> str:
-    """Text for an option that JSON cannot hold, without the address in a function's repr."""
-    return fingerprint(value) if callable(value) else repr(value)
 
 
 def _digest(*parts: str) -> str:

@@ -23,13 +23,13 @@ def as_stored(study: Study, store: Store, keep: Collection[str] = ()) -> Study:
         generator = replace(generator, function=replace(process, known_as=stored))
     records = {record.label: record for record in manifest.estimators if record.source}
     for label, setup in setups.items():
-        if isinstance(function := setup.method, UserFunction):
+        if function := setup.code:
             # Under a label that the store lacks, it may be one that has been renamed.
             for record in [records[label]] if label in records else records.values():
                 is_same = _is(function, record.source, record.code)
                 if label == record.label in keep or (is_same and not _was_misread(record, store)):
                     setups[label] = copy.copy(setup)
-                    setups[label].method = replace(function, known_as=record.source)
+                    setups[label].code = replace(function, known_as=record.source)
                     break
     return replace(study, generator=generator, estimators=setups)
 

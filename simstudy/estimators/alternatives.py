@@ -4,8 +4,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from simstudy.estimators.estimates import TEST, Estimates
-from simstudy.numerics.arrays import Floats
+from simstudy.estimators.estimates import TEST, Estimates, wald_p_value
+from simstudy.numerics.arrays import Booleans, Floats
 
 Alternative = Literal["two_sided", "two.sided", "less", "greater"]
 
@@ -27,6 +27,15 @@ def directed(two_sided: Floats, difference: Floats, alternative: str) -> Floats:
         return two_sided
     as_alleged = difference > 0 if alternative == "greater" else difference < 0
     return np.where(as_alleged, two_sided / 2, 1 - two_sided / 2)
+
+
+def has_own_test(fit: Estimates) -> Booleans:
+    """(replicate, term): the p-values that are not those of Wald's two-sided test of zero."""
+    assert fit.p_value is not None
+    if fit.estimate is None or fit.se is None or fit.df is None:
+        return ~np.isnan(fit.p_value)
+    wald = wald_p_value(fit.estimate, fit.se, fit.df)
+    return ~np.isclose(fit.p_value, wald, rtol=1e-6, atol=1e-12) & ~np.isnan(fit.p_value)
 
 
 def tested(statistic: Floats, p_value: Floats, **others: Any) -> Estimates:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,38 +22,54 @@ def complete_rows(design: Design) -> Booleans:
     A NaN with another cause, such as the logarithm of a negative number, is not a missing
     value: its row stays, and the fit fails.
     """
-    incomplete = np.zeros((design.replicates, design.n), dtype=bool)
-    for values in design.source.variables.values() if design.source else ():
-        incomplete |= np.isnan(values)
+    if design.gaps is None or not design.gaps.any():
+        return design.present.copy()
     empty = np.isnan(design.columns).any(axis=1)
     for values in design.extra.values():
         empty |= np.isnan(values).any(axis=1)
-    return design.present & ~(incomplete & empty)
+    return design.present & ~(design.gaps & empty)
 
 
 def only_rows(design: Design, kept: Booleans) -> Design:
-    """The rows that ``kept`` marks, moved to the front. It has no `Source`."""
+    """The rows that ``kept`` marks, moved to the front. It has no gaps."""
+    if kept.all():
+        return replace(design, gaps=None)
     sizes = kept.sum(axis=1)
-    n = max(int(sizes.max()), 1)
-    front = np.arange(n) < sizes[:, None]
 
-    def packed(values: Floats) -> Floats:
-        out = np.zeros((design.replicates, values.shape[1], n))
-        for column in range(values.shape[1]):
-            out[:, column][front] = np.broadcast_to(values[:, column], kept.shape)[kept]
+    def at_front(values: Floats) -> Floats:
+        out = np.zeros((design.replicates, values.shape[1], max(int(sizes.max()), 1)))
+        packed(values.swapaxes(0, 1), kept, out.swapaxes(0, 1))
         return out
 
     return Design(
         design.model,
-        packed(design.columns),
+        columns := at_front(design.columns),
         design.seeds,
         design.level,
-        sizes=None if (sizes == n).all() else sizes,
-        extra={name: packed(values) for name, values in design.extra.items()},
+        sizes=None if (sizes == columns.shape[2]).all() else sizes,
+        extra={name: at_front(values) for name, values in design.extra.items()},
     )
 
 
-def on_complete_cases(design: Design, fit: Fitter, terms: tuple[str, ...]) -> Estimates:
+def packed(values: Floats, kept: Booleans, out: Floats | None = None) -> Floats:
+    """Values of (…, replicate, subject) with the ``kept`` rows first, and zeros beyond them."""
+    sizes = kept.sum(axis=1)
+    if out is None:
+        out = np.zeros((*values.shape[:-2], len(kept), max(int(sizes.max()), 1)))
+    front = np.arange(out.shape[-1]) < sizes[:, None]
+    for column in np.ndindex(values.shape[:-2]):
+        out[column][front] = np.broadcast_to(values[column], kept.shape)[kept]
+    return out
+
+
+def on_rows_used(design: Design, fit: Fitter, terms: tuple[str, ...]) -> Estimates:
+    """``fit`` on the rows that are complete, in the subset, and of a weight other than zero."""
+    if design.extra.keys() & ROW_OPTIONS:
+        fit = partial(_on_usable_rows, fit=fit, terms=terms)
+    return fit(design) if design.gaps is None else _on_complete_cases(design, fit, terms)
+
+
+def _on_complete_cases(design: Design, fit: Fitter, terms: tuple[str, ...]) -> Estimates:
     """``fit`` on each replicate's complete rows, whose number is the diagnostic ``rows_used``."""
     sizes, enough, complete = design.shared(_complete_cases)
     parts = [(np.flatnonzero(enough), fit(complete))] if complete else []
@@ -62,7 +79,7 @@ def on_complete_cases(design: Design, fit: Fitter, terms: tuple[str, ...]) -> Es
     return replace(result, diagnostics={**result.diagnostics, "rows_used": sizes.astype(float)})
 
 
-def on_usable_rows(design: Design, fit: Fitter, terms: tuple[str, ...]) -> Estimates:
+def _on_usable_rows(design: Design, fit: Fitter, terms: tuple[str, ...]) -> Estimates:
     """``fit`` without the rows of weight zero. A bad weight or group fails its replicate."""
     failures, usable = design.shared(_usable_rows)
     failed = any_of(failures, design.replicates)

@@ -75,31 +75,6 @@ class Model:
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
-    """The variables behind a design's columns, given where some of their values may be missing.
-
-    Attributes
-    ----------
-    variables
-        Name: (replicate, subject), NaN where missing. A categorical holds its label's index.
-    build
-        Makes ``Design.columns`` from such variables, so that derived terms follow imputed values.
-    categorical
-        The names of the variables that are categorical.
-    terms
-        If the columns are just the variables: makes the terms that later fits derive from them.
-    bounded
-        The variables that such fits take only in their observed range, as they do a count.
-    """
-
-    variables: Mapping[str, Floats]
-    build: Callable[[Mapping[str, Floats]], Floats]
-    categorical: frozenset[str] = frozenset()
-    terms: Callable[[Mapping[str, Floats]], Mapping[str, Floats]] | None = None
-    bounded: frozenset[str] = frozenset()
-
-
-@dataclass(frozen=True, eq=False)
 class Design:
     """A batch of data sets, as one model sees them. Estimators never write to it.
 
@@ -112,9 +87,9 @@ class Design:
         One for each replicate, the only source of an estimator's own random numbers.
     level
         Of every interval.
-    source
-        None unless values may be missing. `Method` then drops or imputes them, so that a fitting
-        function never has to.
+    gaps
+        (replicate, subject): the rows in which some variable is missing; None if none can be.
+        `Method` drops those that this leaves incomplete, so that a fitting function never has to.
     sizes
         Replicate r has only its first ``sizes[r]`` rows, and every column is zero beyond them.
         None means that each has all `n`, as it always does for a method that is not ``ragged``.
@@ -127,7 +102,7 @@ class Design:
     data: Floats | tuple[Floats, ...]
     seeds: Words
     level: float = 0.95
-    source: Source | None = None
+    gaps: Booleans | None = None
     sizes: Integers | None = None
     extra: Mapping[str, Floats] = field(default_factory=dict)
     _shared: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
@@ -200,19 +175,16 @@ class Design:
         sizes = self.counts[positions]
         n = int(sizes.max())
 
-        def cut(values: Floats) -> Floats:
+        def cut(values: Any) -> Any:
             rows = positions if len(values) > 1 else np.zeros_like(positions)
             return np.ascontiguousarray(values[rows, ..., :n])
 
-        source = self.source
-        if source is not None:
-            source = replace(source, variables={k: cut(v) for k, v in source.variables.items()})
         return Design(
             self.model,
             cut(self.columns),
             self.seeds[positions],
             self.level,
-            source,
+            None if self.gaps is None else cut(self.gaps),
             None if (sizes == n).all() else sizes,
             {name: cut(values) for name, values in self.extra.items()},
         )
@@ -238,4 +210,4 @@ def _regressors_alone(design: Design) -> Design:
     else:
         data = np.concatenate([data[:, :start], data[:, stop:]], axis=1)
     model = replace(model, exogenous=model.regressors, endogenous=(), instruments=())
-    return replace(design, model=model, data=data, source=None)
+    return replace(design, model=model, data=data, gaps=None)

@@ -10,21 +10,15 @@ import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
 from simstudy.errors import InputError, suggest
-from simstudy.estimators.complete_cases import (
-    ROW_OPTIONS,
-    by_size,
-    on_complete_cases,
-    on_usable_rows,
-)
+from simstudy.estimators.complete_cases import by_size, on_rows_used
 from simstudy.estimators.design import Design, Model
 from simstudy.estimators.estimates import TEST, Estimates
-from simstudy.estimators.imputation import pooled_over_imputations
+from simstudy.estimators.imputation.options import REVISION as IMPUTATION_REVISION
 from simstudy.estimators.inference import checks
 from simstudy.estimators.inference.options import (
     DF_WORDS,
     RESAMPLING,
     TYPES,
-    Fitter,
     Options,
     Plan,
     Traits,
@@ -39,6 +33,7 @@ Requirement = Callable[[Model, Options], str | None]
 InverseLink = Callable[[Options], Callable[[Floats], Floats]]
 
 _PLAIN = Plan()
+_GLMM = 'R\'s lme4, as method: "lme4::glmer" with a family,'
 
 
 @dataclass(frozen=True)
@@ -47,7 +42,8 @@ class Method(Traits):
 
     The function's keyword arguments are its own options. Its `Traits` add the shared ones, which
     are applied around it. An own option hides a shared one of the same name, except that the
-    values of an own ``se`` join the sandwiches.
+    values of an own ``se`` join the sandwiches. The options that alter the data, other than the
+    wild bootstrap, are applied around all of an estimator's steps, by `simstudy.fitting`.
 
     Attributes
     ----------
@@ -55,6 +51,8 @@ class Method(Traits):
         The function honours ``Design.sizes``. Any other gets one batch for each size.
     censoring, offset, entry, random, labelled_outcome
         It takes a formula with these parts.
+    takes_mu
+        Its options ``mu`` and ``alternative`` state the hypothesis that it tests.
     planned
         The function takes the `Plan` after the design, and applies ``se``, ``df`` and ``test``.
     optional_terms
@@ -76,6 +74,7 @@ class Method(Traits):
     entry: bool = False
     random: bool = False
     labelled_outcome: bool = False
+    takes_mu: bool = False
     planned: bool = False
     optional_terms: Callable[[Model, Options], tuple[str, ...]] | None = None
     inverse_link: InverseLink | None = None
@@ -83,21 +82,27 @@ class Method(Traits):
     no_variance: Requirement | None = None
 
     def __call__(self, design: Design, **options: Any) -> Estimates:
-        if not (options or design.extra or design.source):
+        if not (options or design.extra) and design.gaps is None:
             return self._fit(design, options, _PLAIN)
         own, shared = self._parted(options)
         plan = self._plan(own, shared, clustered="cluster" in design.extra)
+        fit = partial(self._fit, options=own, plan=plan)
+        if self.linear and plan.is_wild:
+            # Imported here, as below, to keep Numba off the paths that only read options.
+            from simstudy.estimators.resampling.bootstrap import in_parts
+
+            wild = partial(self.linear.wild, fit=fit, plan=plan)
+            fit = partial(in_parts, fit=wild, copies=plan.bootstrap)
         terms = self._terms(design.model, own, absorbs="absorb" in design.extra)
-        fit = self._resampled(partial(self._fit, options=own, plan=plan), plan)
-        if design.extra.keys() & ROW_OPTIONS:
-            fit = partial(on_usable_rows, fit=fit, terms=terms)
-        # Missing values come first, so that the bootstrap resamples whole rows.
-        if design.source is None:
-            return fit(design)
-        if shared.get("impute"):
-            linear = self.takes_any_outcome(own)
-            return pooled_over_imputations(design, fit, terms, shared, linear=linear)
-        return on_complete_cases(design, fit, terms)
+        return concluded(on_rows_used(design, fit, terms), plan)
+
+    def plan_for(self, options: Options) -> Plan:
+        return self._plan(*self._parted(options), clustered=bool(options.get("cluster")))
+
+    def hypothesis(self, options: Options) -> dict[str, Any]:
+        """Those of the options that say what is tested."""
+        names = ("test", "mu", "alternative") if self.takes_mu else ("test",)
+        return {name: options[name] for name in names if options.get(name)}
 
     def _fit(self, design: Design, options: Options, plan: Plan) -> Estimates:
         if design.sizes is not None and not self.ragged:
@@ -105,28 +110,7 @@ class Method(Traits):
             return by_size(design, partial(self._fit, options=options, plan=plan), terms)
         if self.planned:
             return self.function(design, plan, **options)
-        fit = self.function(design, **options)
-        if plan.test or (plan.needs_errors and (plan.se != "classical" or plan.df is not None)):
-            # Imported here, as below, to keep Numba off the paths that only read options.
-            from simstudy.estimators.inference.wald import as_planned
-
-            fit = as_planned(design, _with_df(fit), plan)
-        return _finished(fit)
-
-    def _resampled(self, fit: Fitter, plan: Plan) -> Fitter:
-        if plan.bootstrap:
-            from simstudy.estimators.resampling.bootstrap import bootstrapped
-
-            fit = partial(bootstrapped, fit=fit, plan=plan, linear=self.linear)
-        if plan.permutations:
-            from simstudy.estimators.resampling.permutations import permuted
-
-            return partial(permuted, fit=fit, plan=plan, traits=self)
-        if plan.test:
-            from simstudy.estimators.inference.wald import with_one_p_value
-
-            return lambda design: with_one_p_value(fit(design))
-        return fit
+        return with_inference(design, self.function(design, **options), plan)
 
     def _parted(self, options: Options) -> tuple[dict[str, Any], dict[str, Any]]:
         """Its own options, and the shared ones."""
@@ -223,7 +207,7 @@ class Method(Traits):
         """What tells its numbers from those of an earlier version; None if they never changed."""
         parts = [f"{self.name} {self.revision}"] if self.revision else []
         if self.impute and options.get("impute"):
-            parts.append("impute 2")
+            parts.append(f"impute {IMPUTATION_REVISION}")
         return ", ".join(parts) or None
 
     def lacks_variance(self, model: Model, options: Options) -> str | None:
@@ -258,7 +242,10 @@ class Method(Traits):
         if model.entry and not self.entry:
             reasons.append("cannot take entry times, as in Surv(start, stop, event)")
         if model.random and not self.random:
-            reasons.append("cannot take random terms such as (1 | g); the method mixed can")
+            other = 'R\'s method "coxme::coxme"' if model.censored else _GLMM
+            if not model.censored and self.takes_any_outcome(options):
+                other = "the method mixed"
+            reasons.append(f"cannot take random terms such as (1 | g); {other} can")
         # The hazard models take only a time and an event, which serve as predictors.
         if model.censored and not self.entry and self.impute and settings["impute"]:
             reasons.append("cannot impute in a model with a censored outcome")
@@ -268,7 +255,27 @@ class Method(Traits):
             terms = self._terms(model, own, absorbs=bool(shared.get("absorb")))
             variables = {name: own[name] for name in self.variable_options if name in own}
             reasons += checks.unmet(self, plan, model, terms, variables | shared)
+            if self.takes_mu and own.get("mu") and plan.permutations:
+                reasons.append("cannot take mu with permutations, which test for no effect at all")
         return [f"{self.name} {reason}" for reason in reasons if reason]
+
+
+def with_inference(design: Design, fit: Estimates, plan: Plan) -> Estimates:
+    """``fit`` with the ``se``, ``df`` and ``test`` of the plan, and without its `Variance`."""
+    if plan.test or (plan.needs_errors and (plan.se != "classical" or plan.df is not None)):
+        from simstudy.estimators.inference.wald import as_planned
+
+        fit = as_planned(design, _with_df(fit), plan)
+    return _with_df(fit if fit.variance is None else replace(fit, variance=None))
+
+
+def concluded(fit: Estimates, plan: Plan) -> Estimates:
+    """With the hypothesis's p-value for every term, unless resampling is yet to give it."""
+    if not plan.test or plan.resamples_rows or plan.permutations:
+        return fit
+    from simstudy.estimators.inference.wald import with_one_p_value
+
+    return with_one_p_value(fit)
 
 
 def _with_df(fit: Estimates) -> Estimates:
@@ -276,11 +283,6 @@ def _with_df(fit: Estimates) -> Estimates:
     if fit.se is None or fit.df is not None:
         return fit
     return replace(fit, df=np.full(fit.se.shape, np.inf))
-
-
-def _finished(fit: Estimates) -> Estimates:
-    """Without its `Variance`, which would keep the data alive."""
-    return _with_df(fit if fit.variance is None else replace(fit, variance=None))
 
 
 def method(

@@ -1,146 +1,132 @@
-"""A built-in estimator, from its steps to its results, bound to the variables of a cell."""
+"""An estimator, from its steps to its results, bound to the variables of a cell."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from itertools import chain
+from functools import partial
 
 import numpy as np
 
 from simstudy.errors import InputError
-from simstudy.estimators.estimates import Estimates, any_of
-from simstudy.estimators.inference.options import listed
-from simstudy.estimators.registry import find_method
+from simstudy.estimators.estimates import Estimates
+from simstudy.fitting.analysis import Analysis
+from simstudy.fitting.bound_fit import method_of
+from simstudy.fitting.columns.layout import NOTHING_OMITTED, Omitted
 from simstudy.fitting.regression import Regression
 from simstudy.fitting.sample import Sample
 from simstudy.fitting.scope import Scope
-from simstudy.fitting.steps.sequence import Steps, with_notes
-from simstudy.fitting.steps.stated import Numbers, Stated
-from simstudy.fitting.steps.wrapping import Wrapped, split_options
-from simstudy.language.formula.terms import wrapped
-from simstudy.language.syntax import canonical
+from simstudy.fitting.steps.sequence import bound_after
+from simstudy.fitting.steps.stated import Numbers, Place
+from simstudy.fitting.wrappers.bootstrap import Bootstrap, wild_problems
+from simstudy.fitting.wrappers.imputation import Imputation
+from simstudy.fitting.wrappers.permutations import Permutations
+from simstudy.language.syntax import Node
+from simstudy.numerics.arrays import Floats
 from simstudy.scenario.estimator_model import Estimator
+from simstudy.user_code.calls import Monitor
 
 
 class Procedure:
-    """The estimator's options hold the cell's values already.
+    """Every estimator takes this path: imputation, around resampling, around its `Analysis`.
 
-    Attributes
+    Parameters
     ----------
-    final
-        The fit whose results it reports, unless it states them as expressions.
-    terms
-        Those that it reports.
+    estimator
+        Its options hold the cell's values already.
+    estimands
+        None on real data, where every term is reported.
+    monitor
+        Watches over the calls of functions in R and Python.
+    omitted
+        What the last fit does without.
     """
 
     def __init__(
         self,
         estimator: Estimator,
         scope: Scope,
-        estimands: Sequence[str] = (),
-        leave_out: Sequence[str] = (),
+        estimands: Sequence[str] | None = (),
+        monitor: Monitor | None = None,
+        omitted: Omitted = NOTHING_OMITTED,
     ) -> None:
-        self.steps = steps = Steps(estimator.steps, scope)
-        self._estimands, self._options = estimands, estimator.options
-        self.usage = steps.usage
-        self.imputes = bool(estimator.options.get("impute"))
-        outer, inner = split_options(estimator)
-        self.final: Regression | None = None
-        if estimator.formula is None:
-            self._stated = Stated(estimator.results, estimands, steps.scope)
-            self.terms = self._stated.terms
-        else:
-            method, formula = find_method(str(estimator.method)), estimator.formula
-            self.final = Regression(method, formula, estimator.options, steps.scope, leave_out)
-            if not _needs_wrapping(estimator, self.final, steps):
-                outer = {}  # The method sees to them itself, which is quicker.
-            elif outer:
-                self.final = Regression(method, formula, inner, steps.scope, leave_out)
-            self.terms = self.final.terms
-            self.usage |= self.final.usage
-        for node in estimator.expressions():
-            self.usage |= steps.usage_of(node)
-        written = estimator.diagnostics.items()
-        self._diagnostics = Numbers({("diagnostics", k): v for k, v in written}, steps.scope)
-        self._wrapped = None
-        if outer:
-            last = self.final.model if self.final else None
-            self._wrapped = Wrapped(
-                self._once, self.terms, last, self.usage, self.regressions, outer, scope
-            )
-            self.terms = self._wrapped.terms
+        self._estimator, monitor = estimator, monitor or Monitor()
+        self.analysis = analysis = Analysis(estimator, scope, estimands, monitor, omitted)
+        self.result, self.sources = analysis.result, analysis.sources
+        self._diagnostics = _Diagnostics(estimator, scope, monitor)
+        self._resampling: Bootstrap | Permutations | None = None
+        if analysis.plan.permutations:
+            self._resampling = Permutations(analysis)
+        elif analysis.plan.resamples_rows:
+            self._resampling = Bootstrap(analysis)
+        self.usage = analysis.usage | self._diagnostics.usage
+        self.imputation = (
+            Imputation(analysis, self.usage) if analysis.options.get("impute") else None
+        )
 
     @property
     def regressions(self) -> list[Regression]:
-        return [step.regression for step in self.steps.fits.values()] + [
-            *filter(None, [self.final])
-        ]
+        """The built-in fits on which the result rests."""
+        return [fit for fit in self.analysis.fits if isinstance(fit, Regression)]
+
+    @property
+    def has_fitted_steps(self) -> bool:
+        return len(self._estimator.fits()) > 1
 
     def check(self) -> None:
-        problems = self.final.problems() if self.final else []
-        problems += [text for each in self.regressions for text in self._resampled_dummies(each)]
-        if problems := problems + (self._wrapped.problems() if self._wrapped else []):
+        """Raise an `InputError` for whatever cannot work, whatever the data."""
+        problems = self.result.problems()
+        wrappers = [each for each in (self._resampling, self.imputation) if each]
+        if wrappers and not (self.analysis.usage.names or self.analysis.usage.has_function):
+            problems.append("it reads no variable, so there is nothing to resample or impute")
+        if not problems:
+            problems = [text for each in wrappers for text in each.problems()]
+            problems += wild_problems(self.analysis)
+        if problems:
             raise InputError("; ".join(problems))
-
-    def _resampled_dummies(self, regression: Regression) -> Iterator[str]:
-        options = self._options
-        if options.get("bootstrap") and options.get("resampling") != "wild":
-            for factor in regression.layout.levels:
-                if (name := canonical(wrapped(factor))) in listed(options.get("cluster")):
-                    yield (
-                        f"a resample of clusters lacks some levels of {name}; "
-                        f"in place of {canonical(factor)}, give the option absorb: {name}"
-                    )
 
     def revision(self) -> str | None:
         """What tells its numbers from those of an earlier version, if they ever changed."""
-        parts = [each.method.revision_for(each.options) for each in self.regressions]
-        parts += [self._wrapped.revision()] if self._wrapped else []
-        each = (piece for part in parts if part for piece in part.split(", "))
-        return ", ".join(dict.fromkeys(each)) or None
+        last, *steps = self._estimator.fits()
+        parts = filter(
+            None, (method_of(each).revision_for(each.options) for each in (*steps, last))
+        )
+        return ", ".join(dict.fromkeys(x for part in parts for x in part.split(", "))) or None
 
     def rehearse(self, sample: Sample) -> None:
         """Work out the steps and expressions once, without the last fit or any resampling."""
-        self.steps.run(sample)
+        self.analysis.steps.run(sample)
         self._diagnostics(sample)
-        if self.final is None:
-            self._stated(sample)
+        if isinstance(self.result, Regression):
+            self.result.design(sample)
         else:
-            self.final.design(sample)
+            self.analysis(sample)
 
     def __call__(self, sample: Sample) -> Estimates:
-        return self._wrapped(sample) if self._wrapped else self._once(sample)
+        if self.imputation and sample.incomplete:
+            return self.imputation(sample, self._on_one_copy)
+        return self._on_one_copy(sample)
 
-    def _once(self, sample: Sample) -> Estimates:
-        failures, warnings = self.steps.run(sample)
-        if self.final is None:
-            estimates, lacking = self._stated(sample), {}
-        else:
-            fit = self.final.fit(sample)
-            estimates, lacking = fit.estimates, fit.unidentified(self._estimands, sample.count)
-        if self.steps.scope.steps and (failed := _failed(estimates, sample.count)).any():
-            failures |= self.steps.blame(sample, failed)
-        if own := {name: values for (_, name), values in self._diagnostics(sample).items()}:
-            estimates = replace(estimates, diagnostics={**estimates.diagnostics, **own})
-        return with_notes(estimates, failures | lacking, warnings)
+    def _on_one_copy(self, sample: Sample) -> Estimates:
+        estimates = (self._resampling or self.analysis)(sample)
+        if not self._estimator.diagnostics:
+            return estimates
+        own = self._diagnostics(self.analysis.in_subset(sample, self.usage))
+        return replace(estimates, diagnostics={**estimates.diagnostics, **own})
 
 
-def _needs_wrapping(estimator: Estimator, final: Regression, steps: Steps) -> bool:
-    if estimator.options.get("resampling") == "wild":  # It changes nothing but the outcome.
-        formula = final.formula
-        endogenous = (factor for term in formula.endogenous for factor in term)
-        redrawn = [steps.usage_of(node).names for node in (formula.outcome, *endogenous)]
-        if shared := {*steps.usage.numbers} & {*chain(*redrawn)} & {*steps.scope.variables.names}:
-            raise InputError(
-                f"the wild bootstrap cannot repeat the steps that read {min(shared)}; "
-                "use resampling: pairs"
-            )
-        return bool(estimator.options.get("impute") and estimator.steps)
-    is_bare = not (estimator.steps or estimator.diagnostics)
-    return not is_bare or (bool(estimator.options.get("impute")) and not final.is_plain)
+class _Diagnostics:
+    """They have steps of their own, so that what they ask of a fit cannot change the result."""
 
+    def __init__(self, estimator: Estimator, scope: Scope, monitor: Monitor) -> None:
+        nodes: dict[Place, Node] = {
+            ("diagnostics", name): node for name, node in estimator.diagnostics.items()
+        }
+        steps = estimator.steps if nodes else {}
+        self._steps, self._numbers = bound_after(steps, scope, monitor, partial(Numbers, nodes))
+        self._rest_on = {name: self._steps.scope.usage([x]).steps for (_, name), x in nodes.items()}
+        self.usage = self._numbers.usage
 
-def _failed(estimates: Estimates, count: int) -> np.ndarray:
-    failed = any_of(estimates.failures, count)
-    if estimates.estimate is None:
-        return failed
-    return failed | ~np.isfinite(estimates.estimate).all(axis=1)
+    def __call__(self, sample: Sample) -> dict[str, Floats]:
+        """Each is missing where a fit that it rests on has failed."""
+        failed = {name: self._steps.failed(sample, steps) for name, steps in self._rest_on.items()}
+        numbers = self._numbers(sample).items()
+        return {name: np.where(failed[name], np.nan, values) for (_, name), values in numbers}

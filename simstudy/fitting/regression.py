@@ -1,103 +1,141 @@
-"""A method with its formula and options, bound to the variables of a cell."""
+"""A built-in method with its formula and options, bound to the variables of a cell."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from simstudy.errors import InputError
-from simstudy.estimators.design import Design, Source
-from simstudy.estimators.imputation.options import auxiliary_variables, variable_problems
-from simstudy.estimators.method import Method
-from simstudy.fitting.columns.layout import Layout
+from simstudy.estimators.complete_cases import complete_rows
+from simstudy.estimators.design import Design
+from simstudy.fitting.bound_fit import BoundFit, Masks, with_notes
+from simstudy.fitting.columns.layout import NOTHING_OMITTED, Layout, Omitted
 from simstudy.fitting.fitted import Fitted, refitted
-from simstudy.fitting.row_options import RowOptions
 from simstudy.fitting.sample import Sample
 from simstudy.fitting.scope import Scope
-from simstudy.fitting.usage import Usage, usage
+from simstudy.fitting.usage import Usage
 from simstudy.language.formula import Formula
-from simstudy.language.formula.terms import term_name, wrapped
-from simstudy.language.syntax import canonical
+from simstudy.language.formula.terms import term_name
+from simstudy.language.syntax import Call, canonical, walk
+from simstudy.language.values import ROWS, SUBJECTS, Value
 from simstudy.numerics.arrays import Booleans, Floats, stacked
+from simstudy.scenario.estimator_model import Estimator
 
 
-class Regression:
-    """
-    Attributes
-    ----------
-    usage
-        What its formula and options read, through any steps.
-    key
-        The same for all that give the same results.
-    """
+class Regression(BoundFit):
+    formula: Formula
+    layout: Layout
 
-    def __init__(
-        self,
-        method: Method,
-        formula: Formula,
-        options: Mapping[str, Any],
-        scope: Scope,
-        leave_out: Collection[str] = (),
-    ) -> None:
-        self.method, self.formula, self.options, self.scope = method, formula, options, scope
-        self._labelled, self._leave_out = method.labelled_outcome, frozenset(leave_out)
-        direct = scope.shared(formula, lambda: _usage(formula))
-        key = formula, scope.step_keys(direct.names), self._labelled, self._leave_out
-        try:
-            self.layout = scope.shared(key, lambda: self.layout_in(scope))
-        except InputError as error:
-            raise InputError(f"in {formula.text}: {error}") from None
+    def __init__(self, entry: Estimator, scope: Scope, omitted: Omitted = NOTHING_OMITTED) -> None:
+        assert entry.formula is not None
+        super().__init__(entry, scope)
+        self.formula, self._omitted = entry.formula, omitted
+        key = self.formula, scope.step_keys(self.formula.variables), self.method.labelled_outcome
+        self.layout, of_formula = scope.shared((*key, omitted), self._bound_formula)
         self.model = self.layout.model
-        self.row_options = RowOptions(method.expressions(options), scope)
-        self._of_formula = scope.resolved(direct)
-        self.usage = self._of_formula | self.row_options.usage
-        self._auxiliary = auxiliary_variables(options)
-        self._design_key = self.layout, self.row_options.key, tuple(self._auxiliary.items())
-        self._key = formula.canonical(), *key[1:]
-
-    @cached_property
-    def key(self) -> str:
+        conditions = self.row_options.of("subset", "weights")
+        self.usage = (of_formula | self.row_options.usage).read_by("fit", conditions)
+        self._design_key = self.layout, self.row_options.key
         options = sorted(self.options.items())
-        return repr((self.method.name, self._key, options, self.row_options.key))
-
-    @property
-    def terms(self) -> tuple[str, ...]:
-        return self.method.terms_for(self.model, self.options)
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether imputed variables give its design row by row, with nothing else to redo."""
-        model, further = self.model, self.row_options
-        return not (
-            self.usage.across_rows
-            or model.offset
-            or model.random
-            or further.subset
-            or set(further.usage.numbers) & set(self._of_formula.numbers)
+        self.key = repr(
+            (self.method.name, self.formula.canonical(), key[1], options, self.row_options.key)
         )
 
     @property
     def lists_levels(self) -> bool:
         return any(levels.are_listed for levels in self.layout.levels.values())
 
-    def layout_in(self, scope: Scope) -> Layout:
-        return Layout(
-            self.formula, scope, labelled_outcome=self._labelled, leave_out=self._leave_out
+    @property
+    def ignores_instruments(self) -> bool:
+        model = self.model
+        return bool(model.instruments) and not self.method.problems(
+            replace(model, instruments=()), self.options
         )
 
     def problems(self) -> list[str]:
-        columns = [c for name in self._imputed() for c in self.scope.variables.columns_of(name)]
-        found = self.method.problems(self.model, self.options)
-        return (
-            found + self._crossing() + variable_problems(self.options, columns, self.categorical())
-        )
+        return super().problems() + self._crossing()
+
+    def notes(self) -> list[str]:
+        """Of instruments that number units, and of a lag that runs from one group into the next."""
+        units = {*self.scope.units, *map(canonical, self.row_options.of("cluster"))}
+        if units & {*self.model.instruments} and (note := self.formula.bar_note):
+            return [note]
+        groups = self.row_options.of("absorb", "cluster") + self.formula.groups
+        calls = (x for node in self.usage.positions for x in walk(node) if isinstance(x, Call))
+        lags = [x for x in calls if x.function == "lag" and "by" not in x.keywords]
+        if not (groups and lags) or self.scope.units:
+            return []
+        lag, group = canonical(lags[0]), canonical(groups[0])
+        return [
+            f"{lag} takes the row before, also from another {group}; "
+            f"you may mean {lag[:-1]}, by={group})"
+        ]
+
+    def design(self, sample: Sample) -> Design:
+        return sample.once(self._design_key, self._design)
+
+    def fit_to(self, design: Design) -> Fitted:
+        estimates = self.method(design, **self.options)
+        return refitted(estimates, design, self.layout.generated, self.method, self.options)
+
+    def rows_used(self, sample: Sample) -> Booleans:
+        design = self.design(sample)
+        rows = complete_rows(design)
+        return rows & (design.extra["weights"][:, 0] != 0) if "weights" in design.extra else rows
+
+    def alter_design(self, sample: Sample, **changes: Any) -> None:
+        """Have its fit to this sample use a design with these other attributes."""
+        sample.keep(self._design_key, replace(self.design(sample), **changes))
+
+    def unlisted(self, sample: Sample) -> dict[str, Booleans]:
+        """The rows in use whose value is not among the listed levels, by what to say of them."""
+        found = {}
+        for levels in self.layout.levels.values():
+            if levels.are_listed:
+                x = sample.whole(levels.variable.compute(sample))
+                rows = levels.outside(x) & self.row_options.chosen(sample)
+                # A replicate is known by its own first value, so that batches do not matter.
+                first = x[np.arange(sample.count), rows.argmax(axis=1)]
+                for value in np.unique(first[rows.any(axis=1)]):
+                    found[levels.complaint(value)] = rows & (first == value)[:, None]
+        return found
+
+    def level_failures(self, sample: Sample) -> Masks:
+        return {text: np.asarray(rows.any(axis=1)) for text, rows in self.unlisted(sample).items()}
+
+    def prediction(self, changes: Mapping[str, Value], identity: Any, is_known: bool) -> Value:
+        method, options = self.method, self.options
+        if method.inverse_link is None:
+            raise InputError(f"{method.name} gives no fitted values")
+        if options.get("absorb"):
+            raise InputError("absorbed effects are not kept for fitted values; write them as C(g)")
+        inverse_link = method.inverse_link({**method.defaults, **options})
+        layout = self._layout_in(self.scope.with_values(changes)) if changes else self.layout
+        for levels in layout.levels.values():
+            if levels.variable.is_constant and levels.outside(levels.variable.constant).any():
+                raise InputError(levels.complaint(levels.variable.constant))
+
+        def predict(sample: Sample) -> Floats:
+            return inverse_link(_linear_predictor(layout, self.fit(sample), sample))
+
+        return Value((ROWS, SUBJECTS), lambda sample: sample.once(identity, predict))
+
+    def _bound_formula(self) -> tuple[Layout, Usage]:
+        try:
+            return self._layout_in(self.scope), formula_usage(self.formula, self.scope)
+        except InputError as error:
+            raise InputError(f"in {self.formula.text}: {error}") from None
+
+    def _layout_in(self, scope: Scope) -> Layout:
+        labelled = self.method.labelled_outcome
+        return Layout(self.formula, scope, labelled_outcome=labelled, omitted=self._omitted)
 
     def _crossing(self) -> list[str]:
         """What ``rows`` already shows, and would otherwise fail every replicate."""
         units = self.scope.variables.units
-        groups = {term_name(effects.group) for effects in self.formula.random}
+        names = (term_name(effects.group) for effects in self.formula.random)
+        groups = set(map(self.scope.variable_behind, names))
         outer, *inner = [name for name in units if name in groups] or [""]
         return [
             f"{self.method.name} cannot fit the crossed random effects of {outer} and {name}; "
@@ -106,75 +144,45 @@ class Regression:
             if units[name]
         ]
 
-    def categorical(self) -> frozenset[str]:
-        wrapped_here = (canonical(wrapped(factor)) for factor in self.layout.levels)
-        named = (name for name, is_so in self._auxiliary.items() if is_so)
-        return frozenset({*self.scope.variables.categories, *wrapped_here, *named})
-
-    def design(self, sample: Sample) -> Design:
-        return sample.once(self._design_key, self._design)
-
-    def fit(self, sample: Sample) -> Fitted:
-        return sample.once(self.key, self._fit)
-
     def _fit(self, sample: Sample) -> Fitted:
-        design = self.design(sample)
-        estimates = self.method(design, **self.options)
-        fitted = refitted(estimates, design, self.layout.generated, self.method, self.options)
-        if unlisted := self.unlisted(sample):
-            failures = {text: np.asarray(rows.any(axis=1)) for text, rows in unlisted.items()}
-            estimates = replace(fitted.estimates, failures=failures | {**fitted.estimates.failures})
-            return replace(fitted, estimates=estimates)
+        fitted = self.fit_to(self.design(sample))
+        if failures := self.level_failures(sample):
+            return replace(fitted, estimates=with_notes(fitted.estimates, failures, {}))
         return fitted
-
-    def unlisted(self, sample: Sample) -> dict[str, Booleans]:
-        """The rows in use whose value is not among the listed levels, by what to say of them."""
-        found = {}
-        for levels in self.layout.levels.values():
-            if levels.are_listed:
-                x = np.broadcast_to(levels.variable.compute(sample), (sample.count, sample.length))
-                rows = levels.outside(x) & self.row_options.chosen(sample)
-                # A replicate is known by its own first value, so that batches do not matter.
-                first = x[np.arange(sample.count), rows.argmax(axis=1)]
-                for value in np.unique(first[rows.any(axis=1)]):
-                    found[levels.complaint(value)] = rows & (first == value)[:, None]
-        return found
 
     def _design(self, sample: Sample) -> Design:
         built = sample.once(self.layout, self.layout.build)
         parts = built.extra | self.row_options.build(sample)
         extra = {name: stacked(columns, sample.count) for name, columns in parts.items()}
-        source = self._source(sample)
+        gaps = self._gaps(sample)
         if self.row_options.subset:  # The other rows are then dropped as incomplete ones are.
-            outside = np.where(self.row_options.chosen(sample), 0.0, np.nan)
-            extra["subset"] = 1 + outside[:, None]
-            variables = {**(source.variables if source else {}), "(subset)": outside}
-            source = Source(variables, self._rebuild)
+            outside = ~self.row_options.chosen(sample)
+            extra["subset"] = np.where(outside, np.nan, 1.0)[:, None]
+            gaps = outside if gaps is None else gaps | outside
         return Design(
-            self.model, built.columns, sample.seeds, sample.level, source, sample.sizes, extra
+            self.model, built.columns, sample.seeds, sample.level, gaps, sample.sizes, extra
         )
 
-    def _source(self, sample: Sample) -> Source | None:
-        if self.usage.leaves_gaps:
-            return Source({"(any)": np.full((sample.count, sample.length), np.nan)}, self._rebuild)
-        if not sample.incomplete:
+    def _gaps(self, sample: Sample) -> Booleans | None:
+        if not (self.usage.leaves_gaps or sample.incomplete):
             return None
-        names = self._imputed() if self.options.get("impute") else self._held(self.usage.names)
-        variables = self.scope.variables.spread(sample.variables, names)
-        return Source(variables, self._rebuild, self.categorical())
-
-    def _imputed(self) -> list[str]:
-        return self._held([*self._of_formula.numbers, *self._auxiliary])
-
-    def _held(self, names: Collection[str]) -> list[str]:
-        return list(dict.fromkeys(filter(None, map(self.scope.variables.holder, names))))
-
-    def _rebuild(self, columns: Mapping[str, Floats]) -> Floats:
-        count, n = next(iter(columns.values())).shape
-        values = self.scope.variables.joined(columns, self._imputed())
-        sample = Sample(values, None, count, n, seeds=np.zeros(count, dtype=np.uint64))
-        return stacked(self.layout.build(sample).columns, count)
+        gaps = np.full((sample.count, sample.length), self.usage.leaves_gaps)
+        for values in self.scope.variables.spread(sample.variables, self.usage.names).values():
+            gaps |= np.isnan(values)
+        return gaps
 
 
-def _usage(formula: Formula) -> Usage:
-    return usage([formula.outcome, *formula.factors, *formula.offsets], formula.groups)
+def formula_usage(formula: Formula, scope: Scope) -> Usage:
+    return scope.usage([formula.outcome, *formula.sorted_factors, *formula.offsets], formula.groups)
+
+
+def _linear_predictor(layout: Layout, fit: Fitted, sample: Sample) -> Floats:
+    """NaN in a row for which the fit has no answer, such as one of a level that it never saw."""
+    columns, offset = layout.predictors(sample)
+    total = np.zeros((sample.count, sample.length)) + (0 if offset is None else offset)
+    for column, coefficient in zip(columns, fit.coefficients().T, strict=True):
+        total += coefficient[:, None] * column
+    for levels in layout.levels.values():
+        outside = levels.outside(levels.variable.compute(sample))
+        total[np.broadcast_to(outside, total.shape)] = np.nan
+    return total + fit.remainder(stacked(columns, sample.count)) if fit.refits else total

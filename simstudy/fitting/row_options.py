@@ -1,5 +1,6 @@
 """The options that are expressions in the data, such as ``weights``, ``subset`` and ``cluster``."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -8,40 +9,49 @@ from simstudy.errors import InputError
 from simstudy.fitting.places import within
 from simstudy.fitting.sample import Sample
 from simstudy.fitting.scope import Scope
-from simstudy.fitting.usage import Usage, usage
+from simstudy.fitting.usage import Tracer, Usage
 from simstudy.language.parser import parse_expression
-from simstudy.language.syntax import Node, canonical
+from simstudy.language.syntax import Node, canonical, names_in
 from simstudy.language.values import Value
 from simstudy.numerics.arrays import Booleans, Floats
 
-_GROUPINGS = ("cluster", "absorb", "strata", "blocks")
+GROUPINGS = ("cluster", "absorb", "strata", "blocks")
+_UP_TO_A_COLON = re.compile(r"""(?:`[^`]*`|"[^"]*"|'[^']*'|[^:])+""")
 
 
 def read_row_option(name: str, text: str) -> list[Node]:
     """One expression; or for groups the several of ``firm:year``, whose combinations they are."""
-    parts = text.split(":") if name in _GROUPINGS and not set(text) & {*"'\"`"} else [text]
-    return [parse_expression(part) for part in parts]
+    parts = _UP_TO_A_COLON.findall(text) if name in GROUPINGS else []
+    return [parse_expression(part) for part in (parts if ":".join(parts) == text else [text])]
 
 
-def option_usage(name: str, nodes: list[Node]) -> Usage:
-    return usage([], nodes) if name in _GROUPINGS else usage(nodes)
+def option_usage(name: str, nodes: list[Node], tracer: Tracer | Scope) -> Usage:
+    return tracer.usage([], nodes) if name in GROUPINGS else tracer.usage(nodes).as_condition()
 
 
 class RowOptions:
-    """``texts`` are by option, as `Method.expressions` gives them."""
+    """``texts`` are by option, as `Method.expressions` gives them.
+
+    ``nodes`` holds, by option, the expressions of each of its entries.
+    """
 
     def __init__(self, texts: Mapping[str, Sequence[str]], scope: Scope) -> None:
         self._values: dict[str, list[Value]] = {}
-        direct, written = usage([]), []
+        self.nodes: dict[str, list[list[Node]]] = {}
+        self.usage = Usage()
         for name, entries in texts.items():
             with within(name):
-                nodes = [read_row_option(name, entry) for entry in entries]
-                self._values[name] = [_column(name, each, scope) for each in nodes]
-            direct |= option_usage(name, [node for each in nodes for node in each])
-            written.append((name, tuple(tuple(map(canonical, each)) for each in nodes)))
+                self.nodes[name] = [read_row_option(name, entry) for entry in entries]
+                self._values[name] = [_column(name, each, scope) for each in self.nodes[name]]
+            self.usage |= option_usage(name, self.of(name), scope)
         self.subset = self._values.pop("subset", [])
-        self.usage = scope.resolved(direct)
-        self.key = tuple(sorted(written)), scope.step_keys(direct.names)
+        written = tuple((name, repr(nodes)) for name, nodes in sorted(self.nodes.items()))
+        names = (name for node in self.of(*self.nodes) for name in names_in(node))
+        self.key = written, scope.step_keys(names)
+
+    def of(self, *options: str) -> list[Node]:
+        """All the expressions of these options."""
+        return [node for name in options for entry in self.nodes.get(name, ()) for node in entry]
 
     @np.errstate(all="ignore")
     def build(self, sample: Sample) -> dict[str, tuple[Floats, ...]]:
@@ -53,14 +63,14 @@ class RowOptions:
     @np.errstate(all="ignore")
     def chosen(self, sample: Sample) -> Booleans:
         """(replicate, subject): the rows that meet ``subset``."""
-        rows = np.ones((sample.count, sample.length), dtype=bool)
+        rows = sample.rows
         for condition in self.subset:
-            rows &= np.abs(condition.compute(sample)) > 0
-        return rows if sample.present is None else rows & sample.present
+            rows = rows & (np.abs(condition.compute(sample)) > 0)
+        return rows
 
 
 def _column(name: str, nodes: list[Node], scope: Scope) -> Value:
-    if name in _GROUPINGS:
+    if name in GROUPINGS:
         return scope.groups(nodes)
     if (value := scope.compile(nodes[0])).width is not None:
         raise InputError(f"it must be one column, and {canonical(nodes[0])} is a block")

@@ -1,19 +1,23 @@
 """What estimators are told of a cell's variables, and the data sets that they are then given."""
 
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
 
+from simstudy.estimators.complete_cases import packed
 from simstudy.generation.batch import Batch
 from simstudy.generation.own_process import OwnProcess
 from simstudy.generation.process import Process
 from simstudy.language.rows import Rows, Units
 from simstudy.language.values import split_column_name
-from simstudy.numerics.arrays import Floats, Words
+from simstudy.numerics.arrays import Booleans, Floats, Integers, Words
 
 Result = TypeVar("Result")
+
+PARENT, ROW = "(parent)", "(row)"
+"""The variables that say from which data set and row of its batch a copy's row comes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +64,10 @@ class Variables:
         block = split_column_name(name)[0]
         return block if block in self.blocks and name not in self.constants else None
 
+    def held(self, names: Iterable[str]) -> tuple[str, ...]:
+        """The variables that these names read."""
+        return tuple(dict.fromkeys(filter(None, map(self.holder, names))))
+
     def columns_of(self, name: str) -> list[str]:
         if name not in self.blocks:
             return [name]
@@ -87,21 +95,82 @@ class Variables:
 class Sample(Rows):
     """A batch of data sets, which keeps whatever one estimator works out for the others.
 
-    Each step's result is added to ``variables`` under its key.
+    Attributes
+    ----------
+    incomplete
+        Whether some values may be missing.
+    batch
+        The data sets as they were made, of which these may be copies.
+    altered
+        The variables whose values have been permuted or imputed since then.
     """
 
     variables: dict[str, Any] = field(kw_only=False)
     seeds: Words
     level: float = 0.95
     incomplete: bool = False
-    """Whether some values may be missing."""
+    batch: Batch | None = None
+    altered: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, batch: Batch, seeds: Words, level: float) -> "Sample":
         variables, incomplete = dict(batch.variables), batch.incomplete
         return cls(
-            variables, batch.sizes, batch.count, seeds=seeds, level=level, incomplete=incomplete
+            variables,
+            batch.sizes,
+            batch.count,
+            seeds=seeds,
+            level=level,
+            incomplete=incomplete,
+            batch=batch,
         )
+
+    @property
+    def rows(self) -> Booleans:
+        """(replicate, subject): true but in the padding."""
+        present = self.present
+        return np.ones((self.count, self.length), dtype=bool) if present is None else present
+
+    def whole(self, values: Floats) -> Floats:
+        """With a value for every replicate and subject."""
+        return np.broadcast_to(values, (*np.shape(values)[:-2], self.count, self.length))
+
+    def origins(self) -> dict[str, Floats]:
+        if ROW in self.variables:
+            return {PARENT: self[PARENT], ROW: self[ROW]}
+        parents, rows = np.indices((self.count, self.length), dtype=float, sparse=True)
+        return {PARENT: self.whole(parents), ROW: self.whole(rows)}
+
+    def with_variables(self, variables: dict[str, Floats]) -> "Sample":
+        return replace(self, variables=variables, _found={})
+
+    def copies(
+        self, variables: dict[str, Floats], sizes: Integers | None, seeds: Words, **changes: Any
+    ) -> "Sample":
+        """Other data sets that are made from these."""
+        length = next(iter(variables.values())).shape[-1]
+        return replace(
+            self,
+            variables=variables,
+            sizes=None if sizes is None or (sizes == length).all() else sizes,
+            count=len(seeds),
+            length=length,
+            seeds=seeds,
+            _found={},
+            **changes,
+        )
+
+    def take(self, positions: Integers) -> "Sample":
+        """These replicates, in which one may be repeated."""
+        variables = {name: self.whole(x)[..., positions, :] for name, x in self.variables.items()}
+        sizes = None if self.sizes is None else self.sizes[positions]
+        return self.copies(variables, sizes, self.seeds[positions])
+
+    def only(self, rows: Booleans) -> "Sample":
+        if (rows == self.rows).all():
+            return self
+        variables = {name: packed(self.whole(x), rows) for name, x in self.variables.items()}
+        return self.copies(variables, rows.sum(axis=1), self.seeds)
 
     def column(self, values: Floats) -> Floats:
         """As (replicate, subject), or as one row if it is the same in all; zero in the padding."""
@@ -113,3 +182,7 @@ class Sample(Rows):
         if key not in self._found:
             self._found[key] = compute(self)
         return self._found[key]
+
+    def keep(self, key: Hashable, value: Any) -> None:
+        """What `once` is to give from now on."""
+        self._found[key] = value

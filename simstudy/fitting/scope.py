@@ -1,43 +1,25 @@
 """What an estimator's expressions can name: the variables, the cell's values and earlier steps."""
 
+import contextlib
 import copy
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
+from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
 
 from simstudy.errors import InputError
-from simstudy.fitting.sample import Variables
-from simstudy.fitting.usage import Usage, is_statistic, usage
+from simstudy.fitting.sample import Sample, Variables
+from simstudy.fitting.usage import CARRIED_CALLS, Kind, Step, Tracer, Usage, is_statistic
 from simstudy.language.compiler import Compiler
 from simstudy.language.formula.terms import wrapped
-from simstudy.language.rows import Rows, data_scope
-from simstudy.language.syntax import Call, Name, Node, Vector, canonical
-from simstudy.language.values import ROWS, SUBJECTS, Value, apply
+from simstudy.language.rows import data_scope
+from simstudy.language.syntax import Call, Name, Node, Operation, Vector, canonical, names_in
+from simstudy.language.values import Value, apply
 from simstudy.numerics.arrays import Floats
 
 Result = TypeVar("Result")
-
-
-@dataclass(frozen=True, eq=False)
-class Known:
-    """An earlier step.
-
-    Attributes
-    ----------
-    key
-        The same for all steps that are worked out alike, whatever their names and estimators.
-    usage
-        Of the variables and constants, through all the steps that it rests on.
-    node
-        Its expression; None for a fit.
-    """
-
-    key: str
-    usage: Usage
-    node: Node | None = None
 
 
 class Scope(Compiler):
@@ -46,13 +28,14 @@ class Scope(Compiler):
     def __init__(self, variables: Variables) -> None:
         v = variables
         names = data_scope(v.names, categories=v.categories, blocks=v.blocks, constants=v.constants)
-        for name in set(v.names) - v.blocks.keys():
-            names[as_groups(name)] = Value((ROWS, SUBJECTS), partial(_group_labels, name))
         super().__init__(names, v.units)
         self.variables = variables
-        self._original: Scope | None = None
-        self.steps: dict[str, Known] = {}
+        self.steps: dict[str, Step] = {}
         self.functions: Mapping[str, Callable[[Call], Value]] = {}
+        self._original: Scope | None = None
+        self._changed: frozenset[str] = frozenset()
+        self._skips_gaps = False
+        self._labels: dict[str, Value] = {}
         self._shared: dict[Hashable, Any] = {}
 
     @property
@@ -60,14 +43,28 @@ class Scope(Compiler):
         """Itself, unless some variables have been set to other values for a prediction."""
         return self._original or self
 
+    @property
+    def tracer(self) -> Tracer:
+        return Tracer(self.steps, self.units, self._sums_up_rows)
+
+    def look_up(self, name: str) -> Value:
+        return self._labels.get(name) or super().look_up(name)
+
     def call(self, node: Call) -> Value:
         if node.function == "I" and len(node.operands) == 1:
             return self.compile(node.operands[0])
         if node.function in self.functions:
             return self.functions[node.function](node)
-        if self._original and not self._per and self._sums_up_rows(node):
+        if self._per:
+            return super().call(node)
+        if self._original and self._sums_up_rows(node):
             return self.original.compile(node)
-        return super().call(node)
+        value = super().call(node)
+        if kind := CARRIED_CALLS.get(node.function):
+            return self._unless_carried(kind, node, value)
+        if self._skips_gaps and "among" not in node.keywords and self._sums_up_rows(node):
+            return self._skipping_gaps(node, value)
+        return value
 
     def keys(self, by: Node) -> list[Value]:
         nodes = by.operands if isinstance(by, Vector) else (by,)
@@ -76,13 +73,23 @@ class Scope(Compiler):
     def groups(self, nodes: Sequence[Node]) -> Value:
         """One column, with a number for each combination of these variables' values."""
         values = []
-        for node in (self._labelling(wrapped(each)) for each in nodes):
-            values.append(self.look_up(node.name) if isinstance(node, Name) else self.compile(node))
+        for node in map(wrapped, nodes):
+            values.append(self._unless_carried("groups", node, self.labelled(node)))
             if values[-1].width is not None:
                 raise InputError(f"{canonical(node)} is a block, and one column is needed")
         return values[0] if len(values) == 1 else apply(_combinations, *values)
 
-    def with_step(self, name: str, step: Known, value: Value | None = None) -> "Scope":
+    def labelled(self, node: Node) -> Value:
+        """Its value, which may hold labels."""
+        return self.look_up(node.name) if isinstance(node, Name) else self.compile(node)
+
+    def variable_behind(self, name: str) -> str:
+        """The name itself, unless it is a step that only renames another."""
+        while name in self.steps and isinstance(node := self.steps[name].node, Name):
+            name = node.name
+        return name
+
+    def with_step(self, name: str, step: Step, value: Value | None = None) -> "Scope":
         scope = self._with({} if value is None else {name: value})
         scope.steps = {**self.steps, name: step}
         return scope
@@ -94,36 +101,49 @@ class Scope(Compiler):
 
     def with_values(self, changes: Mapping[str, Value]) -> "Scope":
         """Steps that are expressions follow the changes. Statistics and fits keep their values."""
-        scope, changed = self._with(changes), set(changes)
-        scope._original = self
+        scope = self._with(changes)
+        scope._original, scope._changed = self, frozenset(changes)
         for name, step in self.steps.items():
-            if step.node and name not in changes and changed & {*self.direct(step.node).names}:
-                scope = scope._with({name: scope.compile(step.node)})
-                changed.add(name)
+            if step.node and name not in changes and scope._changed & {*self.direct(step.node)}:
+                scope = scope._with({name: scope.labelled(step.node)})
+                scope._changed |= {name}
         return scope
 
-    def direct(self, node: Node) -> Usage:
-        """With the name of a block beside that of its column."""
-        found = usage([node])
-        return found | Usage(tuple(filter(None, map(self.variables.holder, found.numbers))))
+    def skipping_gaps(self) -> "Scope":
+        """One for a fit's formula and options, whose statistics leave out missing values."""
+        scope = copy.copy(self)
+        scope._skips_gaps = True
+        return scope
 
-    def resolved(self, direct: Usage) -> Usage:
-        """Through the steps, down to the variables and the cell's values."""
+    def direct(self, node: Node) -> tuple[str, ...]:
+        """The variables and steps that it names, with a block beside its column."""
+        names = Tracer().usage([node]).names
+        return (*names, *self.variables.held(names))
 
-        def own(names: tuple[str, ...]) -> tuple[str, ...]:
-            holders = (self.variables.holder(name) or name for name in names)
-            return tuple(name for name in holders if name in self.scope and name not in self.steps)
-
-        found = replace(direct, numbers=own(direct.numbers), groups=own(direct.groups))
-        if direct.in_order:
-            found |= Usage(groups=tuple(self.units))
-        for name in direct.names:
-            if name in self.steps:
-                found |= self.steps[name].usage
-        return found
+    def usage(self, nodes: Iterable[Node], groups: Iterable[Node] = ()) -> Usage:
+        """Through the steps, down to the variables."""
+        found, held = self.tracer.usage(nodes, groups), self.variables.held
+        return replace(
+            found,
+            numbers=held(found.numbers),
+            conditions=held(found.conditions),
+            groups=held(found.groups),
+            readings=tuple(each._replace(names=held(each.names)) for each in found.readings),
+        )
 
     def step_keys(self, names: Iterable[str]) -> tuple[tuple[str, str], ...]:
-        return tuple((name, self.steps[name].key) for name in names if name in self.steps)
+        return self.tracer.step_keys(names)
+
+    def carrying(self, sample: Sample, usage: Usage, kinds: Iterable[Kind] = ()) -> Sample:
+        """The sample with only what ``usage`` reads, and with its carried values of these kinds."""
+        variables = {name: sample[name] for name in usage.names}
+        with np.errstate(all="ignore"):
+            for kind, key, node in usage.carried:
+                if kind in kinds or key in sample.variables:
+                    value = self._unless_carried(kind, node, self.labelled(node))
+                    if value.has_rows:
+                        variables[key] = sample.whole(value.compute(sample))
+        return sample.with_variables(variables | (sample.origins() if usage.has_function else {}))
 
     def shared(self, key: Hashable, make: Callable[[], Result]) -> Result:
         """Made once for all the estimators of the cell."""
@@ -131,9 +151,48 @@ class Scope(Compiler):
             self._shared[key] = make()
         return self._shared[key]
 
+    def _unless_carried(self, kind: Kind, node: Node, value: Value) -> Value:
+        if not value.has_rows or not self._changed.isdisjoint(names_in(node)):
+            return value
+        key = self.tracer.carried_key(kind, node)
+
+        def compute(rows: Any) -> Floats:
+            return rows[key] if key in rows.variables else value.compute(rows)
+
+        return Value(value.shape, compute, labels=value.labels)
+
     def _labelling(self, node: Node) -> Node:
-        is_variable = isinstance(node, Name) and as_groups(node.name) in self.scope
-        return Name(as_groups(canonical(node))) if is_variable else node
+        """A name for these labels of groups, which differ between the copies of a cluster."""
+        outside = self._per[0] if self._per else self
+        if not outside._changed.isdisjoint(names_in(node)) or (
+            self._per and not isinstance(node, Name)
+        ):
+            return node
+        if (value := outside.labelled(node)).has_rows and value.width is None:
+            name = self.tracer.carried_key("groups", node)
+            self._labels[name] = outside._unless_carried("groups", node, value)
+            return Name(name)
+        return node
+
+    def _skipping_gaps(self, call: Call, value: Value) -> Value:
+        if not (operands := _statistic_operands(call)):
+            return value
+
+        @cache
+        def skipping() -> Value:
+            known = (Operation("not", (Call("is_missing", (x,)),)) for x in operands)
+            among = Operation("and", (next(known), next(known, Name("true"))))
+            return self.call(
+                Call(call.function, (*call.operands, among), (*call.keywords, "among"))
+            )
+
+        def compute(rows: Any) -> Floats:
+            found = value.compute(rows)
+            if not (rows.incomplete and value.width is None and np.isnan(found).any()):
+                return found
+            return np.where(np.isnan(found), skipping().compute(rows), found)
+
+        return Value(value.shape, compute)
 
     def _with(self, values: Mapping[str, Value]) -> "Scope":
         scope = copy.copy(self)
@@ -141,17 +200,17 @@ class Scope(Compiler):
         return scope
 
     def _sums_up_rows(self, call: Call) -> bool:
-        first = call.operands[: min(len(call.operands) - len(call.keywords), 1)]
-        return is_statistic(call) and all(self.original.compile(x).width is None for x in first)
+        """A statistic of a block or a list goes across its columns, unless it chooses rows."""
+        if is_statistic(call) and not {"by", "among"} & {*call.keywords}:
+            with contextlib.suppress(InputError):  # It may stand in a branch that is not taken.
+                first = _statistic_operands(call)[:1]
+                return all(self.original.compile(x).width is None for x in first)
+        return is_statistic(call)
 
 
-def as_groups(name: str) -> str:
-    """Where a resample keeps a variable's labels, which differ between copies of a cluster."""
-    return f"the groups of {name}"
-
-
-def _group_labels(name: str, rows: Rows) -> Floats:
-    return rows.variables.get(as_groups(name), rows[name])
+def _statistic_operands(call: Call) -> tuple[Node, ...]:
+    count = 2 if call.function in ("cov", "cor") else 1
+    return call.operands[: min(len(call.operands) - len(call.keywords), count)]
 
 
 def _combinations(*columns: Floats) -> Floats:

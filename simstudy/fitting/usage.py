@@ -1,14 +1,44 @@
-"""Which variables some expressions read, and how."""
+"""Which variables some expressions read, and how. The wrappers act on this alone."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Literal, NamedTuple
 
 from simstudy.language.calls.functions import FUNCTIONS
 from simstudy.language.calls.statistics import ALONG_ROWS, ROW_FUNCTIONS
 from simstudy.language.compiler import CALLS
 from simstudy.language.fit_calls import is_fit_call, settings
-from simstudy.language.formula.terms import BASES
-from simstudy.language.syntax import Call, Name, Node, walk
+from simstudy.language.formula.terms import BASES, basis_arguments, wrapped
+from simstudy.language.rows import Units
+from simstudy.language.syntax import Call, Name, Node, Number, Vector, canonical, names_in
+
+Kind = Literal["groups", "position", "missing"]
+Reader = Literal["fit", "step", "statistic", "lag"]
+
+CARRIED_CALLS: Mapping[str, Kind] = {
+    **dict.fromkeys((*ALONG_ROWS, "subject"), "position"),
+    "is_missing": "missing",
+}
+
+
+class Carried(NamedTuple):
+    """A value that goes with its row, since altered data could not give it again.
+
+    It is the label of a group, something that depends on the row's position, such as a lag, or
+    whether a value was missing. A copy of a data set holds it among its variables, under ``key``.
+    """
+
+    kind: Kind
+    key: str
+    node: Node
+
+
+class Reading(NamedTuple):
+    """Something that reads these variables, in the rows that meet the conditions."""
+
+    reader: Reader
+    names: tuple[str, ...]
+    conditions: tuple[Node, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -16,41 +46,90 @@ class Usage:
     """
     Attributes
     ----------
-    numbers, groups
-        The names that are read for their values, and those that only tell groups apart.
+    numbers
+        The names that are read for their values, in the order of reading.
+    conditions, groups
+        Those that choose or weight rows, and those that tell groups apart.
+    steps
+        The steps that it rests on.
     across_rows
-        Some value depends on other rows than its own.
+        Some value that is not carried depends on other rows than its own.
     in_order
-        It depends on the order of the rows.
+        Such a value depends on the order of the rows.
     leaves_gaps
         It is meant to be missing in some rows, as a lag is in the first.
+    has_fit, has_function
+        It rests on a fit; on a function in R or Python.
     """
 
     numbers: tuple[str, ...] = ()
+    conditions: tuple[str, ...] = ()
     groups: tuple[str, ...] = ()
+    steps: tuple[str, ...] = ()
+    carried: tuple[Carried, ...] = ()
+    readings: tuple[Reading, ...] = ()
     across_rows: bool = False
     in_order: bool = False
     leaves_gaps: bool = False
+    has_fit: bool = False
+    has_function: bool = False
 
     @property
     def names(self) -> tuple[str, ...]:
-        return _union(self.numbers, self.groups)
+        return _union(self.numbers, self.conditions + self.groups)
+
+    @property
+    def positions(self) -> list[Node]:
+        """The carried calls that depend on where a row stands."""
+        return [each.node for each in self.carried if each.kind == "position"]
+
+    @property
+    def is_by_row(self) -> bool:
+        """Whether each row's own variables give it, whatever other rows there are."""
+        return not (self.across_rows or self.positions)
+
+    def as_condition(self) -> "Usage":
+        """That of the same expression where it only chooses or weights rows."""
+        if self.has_fit:
+            return self
+        return replace(self, numbers=(), conditions=_union(self.numbers, self.conditions))
+
+    def read_by(self, reader: Reader, conditions: Iterable[Node] = ()) -> "Usage":
+        """That of a fit or a statistic of these values, over the rows that meet the conditions."""
+        return self | Usage(readings=(Reading(reader, self.names, tuple(conditions)),))
+
+    def as_step(self) -> "Usage":
+        """That of the same fit where it is a step."""
+        readings = (x._replace(reader="step") if x.reader == "fit" else x for x in self.readings)
+        return replace(self, readings=tuple(readings), across_rows=True, has_fit=True)
+
+    def as_groups(self) -> "Usage":
+        return replace(self, numbers=(), conditions=(), groups=self.names)
 
     def __or__(self, other: "Usage") -> "Usage":
-        return Usage(
-            _union(self.numbers, other.numbers),
-            _union(self.groups, other.groups),
-            self.across_rows or other.across_rows,
-            self.in_order or other.in_order,
-            self.leaves_gaps or other.leaves_gaps,
-        )
+        pairs = ((getattr(self, name), getattr(other, name)) for name in _FIELDS)
+        joined: Any = [a or b if isinstance(a, bool) else _union(a, b) for a, b in pairs]
+        return Usage(*joined)
 
 
-def usage(nodes: Iterable[Node], groups: Iterable[Node] = ()) -> Usage:
-    found = Usage(groups=tuple(p.name for g in groups for p in walk(g) if isinstance(p, Name)))
-    for node in nodes:
-        found |= _usage(node)
-    return found
+_FIELDS = tuple(each.name for each in fields(Usage))
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """An earlier step, as later expressions see it.
+
+    Attributes
+    ----------
+    key
+        The same for all steps that are worked out alike, whatever their names and estimators.
+    node
+        Its expression; None for a fit or a function.
+    """
+
+    key: str
+    usage: Usage
+    node: Node | None = None
 
 
 def is_statistic(call: Call) -> bool:
@@ -59,26 +138,81 @@ def is_statistic(call: Call) -> bool:
     return call.function in ROW_FUNCTIONS and call.function not in ALONG_ROWS and not is_pairwise
 
 
-def _usage(node: Node) -> Usage:
-    if isinstance(node, Name):
-        return Usage((node.name,), leaves_gaps=node.name == "missing")
-    if not isinstance(node, Call):
-        return usage(getattr(node, "operands", ()))
-    name, operands = node.function, list(node.operands)
-    groups = []
-    if is_fit_call(node):  # A term's name is no variable.
-        return usage([operands[0], *settings(node)])
-    if "by" in node.keywords:
-        groups.append(operands.pop(node.keywords.index("by") - len(node.keywords)))
-    elif name == "per":
-        groups.append(operands.pop(0))
-    return usage(operands, groups) | Usage(
-        numbers=() if node.operands or name in CALLS else (name,),
-        across_rows=name in (*ALONG_ROWS, *BASES, "per") or is_statistic(node),
-        in_order=name in ALONG_ROWS,
-        leaves_gaps=name == "lag" and len(operands) < 3 and "start" not in node.keywords,
-    )
+@dataclass(frozen=True)
+class Tracer:
+    """Follows expressions through the ``steps``, down to the names that they read."""
+
+    steps: Mapping[str, Step] = field(default_factory=dict)
+    units: Units = field(default_factory=dict)
+    sums_up_rows: Callable[[Call], bool] = is_statistic
+    can_carry: bool = True
+
+    def usage(self, nodes: Iterable[Node], groups: Iterable[Node] = ()) -> Usage:
+        found = Usage()
+        for node in nodes:
+            found |= self._of(node)
+        for node in groups:
+            found |= self._of_grouping(wrapped(node))
+        return found
+
+    def step_keys(self, names: Iterable[str]) -> tuple[tuple[str, str], ...]:
+        return tuple((name, self.steps[name].key) for name in names if name in self.steps)
+
+    def carried_key(self, kind: Kind, node: Node) -> str:
+        """No variable can have this name."""
+        return f"({kind}) {canonical(node)} {self.step_keys(names_in(node))}"
+
+    def _of(self, node: Node) -> Usage:
+        if isinstance(node, Name):
+            if step := self.steps.get(node.name):
+                return step.usage | Usage(steps=(node.name,))
+            return Usage((node.name,), leaves_gaps=node.name == "missing")
+        if not isinstance(node, Call):
+            return self.usage(getattr(node, "operands", ()))
+        if is_fit_call(node):  # A term's name is no variable.
+            return self.usage([node.operands[0], *settings(node)])
+        if not node.operands and node.function not in CALLS:
+            return Usage((node.function,))
+        return self._of_call(node)
+
+    def _of_call(self, call: Call) -> Usage:
+        name, by_position = call.function, len(call.operands) - len(call.keywords)
+        named = dict(zip(call.keywords, call.operands[by_position:], strict=True))
+        groups, among = ([named.pop(key)] if key in named else [] for key in ("by", "among"))
+        operands = [*call.operands[:by_position], *named.values()]
+        inner = self
+        if name == "per" and operands:  # Its rows are the groups.
+            groups = [operands.pop(0)]
+            inner = replace(self, sums_up_rows=is_statistic, can_carry=False)
+        groups = [key for node in groups for key in _listed(node)]
+        found = inner.usage(operands) | self.usage(among).as_condition() | self.usage([], groups)
+        if name in ALONG_ROWS:
+            has_start = len(operands) > 2 or "start" in named
+            found |= self.usage([], map(Name, self.units)) | found.read_by("lag")
+            skips_times = any(self.units.values())
+            found |= Usage(leaves_gaps=name == "lag" and (skips_times or not has_start))
+        if (kind := CARRIED_CALLS.get(name)) and self.can_carry and not found.across_rows:
+            return found | Usage(carried=(Carried(kind, self.carried_key(kind, call), call),))
+        if name == "per" or self.sums_up_rows(call):
+            return found.read_by("statistic", among) | Usage(across_rows=True)
+        is_across = name in ALONG_ROWS or (name in BASES and not _is_raw(call))
+        return found | Usage(across_rows=is_across, in_order=name in ALONG_ROWS)
+
+    def _of_grouping(self, node: Node) -> Usage:
+        found = self._of(node)
+        if found.across_rows:
+            return found
+        carried = (Carried("groups", self.carried_key("groups", node), node),)
+        return found.as_groups() | Usage(carried=carried)
 
 
-def _union(first: tuple[str, ...], second: tuple[str, ...]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(first + second))
+def _listed(node: Node) -> tuple[Node, ...]:
+    return node.operands if isinstance(node, Vector) else (node,)
+
+
+def _is_raw(call: Call) -> bool:
+    return basis_arguments(call).get("raw") in (Name("true"), Number(1))
+
+
+def _union(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple(dict.fromkeys(first + second)) if second else first

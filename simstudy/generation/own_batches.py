@@ -1,8 +1,9 @@
-"""Batches of data sets on their way to R and from it."""
+"""Batches of data sets on their way to users' functions and from them."""
 
 import weakref
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from itertools import groupby
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -10,7 +11,8 @@ import numpy as np
 
 from simstudy.errors import InputError
 from simstudy.generation.batch import Batch
-from simstudy.user_code.r.codec import Encoded, encode
+from simstudy.numerics.arrays import Integers
+from simstudy.user_code.r.codec import Encoded, encode, integers
 from simstudy.user_code.r.data_sets import from_columns, from_frame
 
 if TYPE_CHECKING:
@@ -34,10 +36,62 @@ class _MadeInR(Sequence["pandas.DataFrame"]):
         return self._frames[at]
 
 
+class AlteredOriginals(Sequence["pandas.DataFrame"]):
+    """The data sets that a user's process made, with other rows and with some other columns.
+
+    The remaining columns keep the types that the process gave them. Copy i has the ``rows[i]`` of
+    the data set ``parents[i]`` of ``source``, and the variables of ``columns``.
+    """
+
+    def __init__(
+        self, source: Batch, parents: Integers, rows: Sequence[Integers], columns: Batch
+    ) -> None:
+        self.source, self.parents, self.rows, self.columns = source, parents, rows, columns
+
+    def __len__(self) -> int:
+        return len(self.parents)
+
+    def __getitem__(self, at: Any) -> Any:
+        frame = self.source.originals[self.parents[at]].iloc[self.rows[at]].reset_index(drop=True)
+        for name, column in self._frames[at].items() if self.columns.variables else ():
+            old = frame[name].dtype if name in frame else column.dtype
+            is_whole = column.dtype.kind == "f" and (column % 1 == 0).all()
+            is_text = column.dtype == "category" and old.kind == "O" and old != "category"
+            keeps_kind = is_text or (
+                is_whole and (old.kind in "iu" or (old.kind == "b" and column.isin((0, 1)).all()))
+            )
+            frame[name] = column.astype(old) if keeps_kind else column
+        return frame
+
+    @cached_property
+    def _frames(self) -> list["pandas.DataFrame"]:
+        return self.columns.frames()
+
+    def for_r(self) -> list[Encoded]:
+        made = self.source.originals
+        if not isinstance(made, _MadeInR):
+            return [from_frame(frame) for frame in self]
+        sizes = self.source.rows.sizes
+        columns = data_sets_for_r(self.columns) if self.columns.variables else [None] * len(self)
+        return [
+            encode(
+                {
+                    "whole": made.objects[parent],
+                    "rows": integers(rows + 1),
+                    "size": self.source.rows.length if sizes is None else sizes[parent],
+                    "columns": own,
+                }
+            )
+            for parent, rows, own in zip(self.parents.tolist(), self.rows, columns, strict=True)
+        ]
+
+
 def data_sets_for_r(batch: Batch) -> list[Encoded]:
     if batch not in _encoded:
         if isinstance(batch.originals, _MadeInR):
             _encoded[batch] = [encode(each) for each in batch.originals.objects]
+        elif isinstance(batch.originals, AlteredOriginals):
+            _encoded[batch] = batch.originals.for_r()
         elif batch.originals:
             _encoded[batch] = [from_frame(frame) for frame in batch.originals]
         else:

@@ -1,6 +1,5 @@
 """A data-generating process that is a user's function."""
 
-import random
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
@@ -21,7 +20,7 @@ from simstudy.numerics.arrays import Words
 from simstudy.numerics.draws.random import seeds, stream_key
 from simstudy.scenario.model import Scenario
 from simstudy.scenario.problems import Problems
-from simstudy.user_code.function import UserFunction
+from simstudy.user_code.function import UserFunction, seed_global_generators
 from simstudy.user_code.loading import find_function
 from simstudy.user_code.origin import describe_exception
 from simstudy.user_code.python.function import PythonFunction
@@ -176,12 +175,6 @@ def as_argument(value: Any, scope: Mapping[str, Any]) -> Any:
     if isinstance(value, np.ndarray):
         return value[..., 0, 0].copy()
     return int(value) if float(value).is_integer() and abs(value) < 2**53 else value
-
-
-def seed_global_generators(seed: int) -> None:
-    """Code that ignores ``rng`` and calls np.random or random directly is then repeatable too."""
-    np.random.seed(seed >> 32)  # noqa: NPY002
-    random.seed(seed)
 
 
 def _kind(batch: Batch) -> Any:

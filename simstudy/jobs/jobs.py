@@ -1,16 +1,23 @@
 """What a worker is sent, and what it sends back. A task needs no file and no other task."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from simstudy.generation.generator import Generator
 from simstudy.language.formula import Formula
 from simstudy.language.syntax import Node
+from simstudy.numerics.arrays import Words
+from simstudy.numerics.draws.random import seeds, stream_key
 from simstudy.scenario.estimator_model import Estimator
 from simstudy.scenario.grid import Level
 from simstudy.store.replicates import Replicates
-from simstudy.user_code.function import UserFunction
+
+
+def estimator_seeds(generator: Generator, values: Mapping[str, Any]) -> Callable[[int, int], Words]:
+    """From a cell's first replicate and a count, to the seed that each gives its estimators."""
+    return partial(seeds, stream_key(generator.stream_name(values), "estimators"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,14 +25,10 @@ class Fit:
     """An estimator in one cell, with the values that its options take there."""
 
     label: str
-    method: str | UserFunction
-    formula: Formula | None
-    options: Mapping[str, Any]
+    plan: Estimator
+    """All that it does, with any functions loaded."""
     terms: tuple[str, ...]
     """The estimands that it reports."""
-    timeout: float | None = None
-    plan: Estimator | None = None
-    """All that a built-in estimator does, with the options of its steps."""
     estimands: tuple[str, ...] = ()
     sources: Mapping[str, str] = field(default_factory=dict)
     """The method's own term for one of ``terms``, where the two may differ."""
@@ -35,6 +38,22 @@ class Fit:
     """Tells its numbers from those of earlier versions, if they ever changed."""
     no_variance: str | None = None
     """Why theory says that its estimate has no finite variance."""
+
+    @property
+    def formula(self) -> Formula | None:
+        return self.plan.formula
+
+    @property
+    def options(self) -> Mapping[str, Any]:
+        """Those that a store compares: a built-in method's, or what concerns a function."""
+        if (call := self.plan.call) is None:
+            return self.plan.options
+        reading = {
+            "terms": self.plan.terms,
+            "returns": call.returns,
+            "tests only": call.gives_p_value,
+        }
+        return {**call.arguments, **{name: each for name, each in reading.items() if each}}
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +99,9 @@ class Task:
 
     @property
     def runs_user_code(self) -> bool:
-        own_fits = (isinstance(fit.method, UserFunction) for _, fit in self.fits)
-        return self.generator.function is not None or any(own_fits)
+        return self.generator.function is not None or any(
+            fit.plan.runs_user_code for _, fit in self.fits
+        )
 
 
 @dataclass(frozen=True, eq=False)

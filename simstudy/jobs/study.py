@@ -14,7 +14,7 @@ from simstudy.generation.calibration import Resolver
 from simstudy.generation.generator import Generator, load_generator
 from simstudy.generation.own_process import OwnProcess
 from simstudy.generation.process import Process
-from simstudy.jobs.fits import EstimatorSetup, set_up_estimators
+from simstudy.jobs.fits import EstimatorSetup, set_up_estimators, warn_of_doubts
 from simstudy.jobs.jobs import Fit, Job
 from simstudy.jobs.truths import cell_truth, replicate_truths
 from simstudy.language.conditions import describe, is_true
@@ -63,6 +63,7 @@ def prepare(
         if cells is None and len(jobs) == len(chosen) > 0:
             _check_coverage(scenario, estimators, problems)
     problems.raise_if_any()
+    warn_of_doubts(estimators, problems)
     reported = {term for job in jobs for fit in job.fits for term in fit.terms}
     if reported - scenario.estimands.keys():  # A test of its own, beside several estimands.
         scenario = replace(scenario, estimands=scenario.estimands | TEST_TERM)

@@ -16,7 +16,8 @@ _MOST_REPLICATES = 20
 def try_out(procedure: Procedure, process: Process | OwnProcess, batch: Batch | None) -> None:
     """Raise an `InputError` for an unlisted level, or for what a step's fit does not report."""
     listing = [each for each in procedure.regressions if each.lists_levels]
-    if not (listing or procedure.steps.fits or procedure.steps.scope.findings.checks_when_run):
+    checks = procedure.has_fitted_steps or procedure.analysis.scope.findings.checks_when_run
+    if procedure.usage.has_function or not (listing or checks):  # Only a worker may call those.
         return
     if batch is None:
         count = min(_SUBJECTS_TRIED // process.n, _MOST_REPLICATES) if listing else 1

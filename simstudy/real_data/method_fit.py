@@ -1,22 +1,26 @@
 """One estimator on one table: checked, fitted, and with the notes that a reader needs."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from simstudy.errors import InputError
+from simstudy.estimators.design import INTERCEPT
 from simstudy.estimators.estimates import QUANTITIES, Estimates, with_tests
 from simstudy.estimators.inference.options import listed
 from simstudy.estimators.inspection import FirstStage, first_stages, rank_problem
-from simstudy.estimators.method import Method
 from simstudy.files.columns import source_of
+from simstudy.fitting.bound_fit import method_of
+from simstudy.fitting.fitted import PARTLY_FINITE
 from simstudy.generation.blame import ProcessError
-from simstudy.numerics.draws.random import stream_key
-from simstudy.real_data.observed import Observed, observe
-from simstudy.real_data.own_method import OwnMethod, Unread
+from simstudy.language.formula import parse_formula
+from simstudy.numerics.arrays import Words
+from simstudy.real_data.observed import Observed, observe, rows_used
 from simstudy.real_data.requests import Request
+from simstudy.real_data.variables import read_columns
+from simstudy.scenario.estimator_model import Estimator
 
 # Staiger and Stock's rule of thumb.
 _WEAK_F = 10
@@ -45,79 +49,163 @@ class MethodFit:
         return {"rows_used": self.rows_used, "rows_dropped": self.rows_dropped, **own}
 
 
-def observed_for(
-    frame: pd.DataFrame, request: Request, *, level: float, seed: int
-) -> Observed | Unread:
-    """A function that takes the formula's text may understand what we do not."""
-    method = request.method
-    if isinstance(method, OwnMethod) and request.plan.own_formula is None:
-        return Unread(level, stream_key("fit", seed)[:1])
-    try:
-        return observe(frame, request.reads, level=level, seed=seed)
-    except (InputError, ProcessError) as error:
-        if not (isinstance(method, OwnMethod) and method.takes_formula):
-            raise
-        return Unread(level, stream_key("fit", seed)[:1], getattr(error, "cause", str(error)))
-
-
-def check(request: Request, observed: Observed | Unread, source: str) -> None:
-    if isinstance(request.method, OwnMethod) or isinstance(observed, Unread):
-        return
+def checked_fit(
+    label: str, request: Request, frame: pd.DataFrame, level: float, seeds: Words
+) -> Callable[[], MethodFit]:
+    """What makes the fit, so that every method can be checked before any is fitted."""
+    if request.plan.call:
+        return _FunctionFit(label, request, frame, level, seeds)
+    observed = observe(frame, request.plan, level, seeds)
     observed.procedure.check()
-    final, design = observed.procedure.final, observed.complete
-    if final and design and not observed.is_imputed:
-        without = replace(design.model, instruments=())
-        needs_instruments = bool(final.method.problems(without, final.options))
+    last, design = observed.regression, observed.complete
+    if last and design and not observed.is_imputed:
+        needs_instruments = bool(design.model.instruments) and not last.ignores_instruments
         if problem := rank_problem(design, instruments=needs_instruments):
-            raise InputError(f"{source}: {problem}")
+            raise InputError(f"{source_of(frame)}: {problem}")
 
-
-def fit_one(
-    label: str, request: Request, observed: Observed | Unread, frame: pd.DataFrame
-) -> MethodFit:
-    if isinstance(observed, Unread):
-        return _fit_unread(label, request, observed, frame)
-    formula = request.reads.formula
-    if isinstance(request.method, OwnMethod):
-        estimates = request.method(frame, observed, request.plan.own_formula, request.plan.options)
-    else:
+    def fit() -> MethodFit:
         estimates = with_tests(observed.procedure(observed.sample))
-    lacking = _lacking(estimates)
-    final = observed.procedure.final
-    may_lack = observed.is_imputed and final and final.layout.generated
+        names = {own: name for name, own in observed.procedure.sources.items()}
+        estimates = replace(estimates, terms=tuple(names.get(x, x) for x in estimates.terms))
+        return _described(label, request, estimates, observed, frame)
+
+    return fit
+
+
+class _FunctionFit:
+    """A function reports the endogenous terms, or else the slopes; failing those, what it has.
+
+    If it stands alone and simstudy can read its formula, it is given only the complete rows.
+    """
+
+    def __init__(
+        self, label: str, request: Request, frame: pd.DataFrame, level: float, seeds: Words
+    ) -> None:
+        self._label, self._request, self._frame, self._given = label, request, frame, (level, seeds)
+        plan, self._unread = request.plan, ""
+        self._formula: Observed | None = None
+        assert plan.call is not None
+        try:
+            if plan.own_formula is not None:
+                formula = parse_formula(plan.own_formula)
+                same_rows = Estimator(label, "ols", formula, {}, steps=plan.steps)
+                self._formula = observe(frame, same_rows, level, seeds)
+        except (InputError, ProcessError) as error:
+            if "formula" not in plan.call.arguments:
+                raise
+            self._unread = f"\nNor can simstudy read the formula: {getattr(error, 'cause', error)}"
+
+    def __call__(self) -> MethodFit:
+        plan, data, known = self._request.plan, self._frame, self._formula
+        is_alone = not (plan.options or plan.steps or plan.diagnostics)
+        if known and is_alone:
+            data = known.columns.written_into(data)[known.kept]
+        estimates = self._plain(data)
+        is_wrapped = plan.options.keys() & {"bootstrap", "permutations", "impute", "test"}
+        if is_wrapped and not estimates.failures:
+            observed = observe(data, plan, *self._given, estimates.terms)
+            observed.procedure.check()
+            estimates = observed.procedure(observed.sample)
+            if observed.is_imputed:
+                return _described(self._label, self._request, with_tests(estimates), observed, data)
+        estimates = with_tests(estimates)
+        if known and is_alone:
+            fit = _described(
+                self._label, self._request, estimates, known, self._frame, self._has_instruments
+            )
+            return replace(fit, formula=plan.own_formula or "")
+        for reason in (reason for reason, failed in estimates.failures.items() if failed[0]):
+            raise InputError(f"{source_of(data)}: {self._label} failed: {reason}{self._unread}")
+        used = (
+            int(rows_used(observe(data, plan, *self._given)).sum())
+            if "subset" in plan.options
+            else len(data)
+        )
+        rows = f"all {used:,}" if used == len(data) else f"{used:,} of {len(data):,}"
+        notes = [f"{self._label} was given {rows} rows, and may have dropped incomplete ones."]
+        notes += _method_notes(self._label, self._request, estimates)
+        return MethodFit(plan.own_formula or "", estimates, used, len(data) - used, {}, notes)
+
+    @property
+    def _has_instruments(self) -> bool:
+        """In most libraries a bar stands before fixed effects, or before a second model."""
+        call, text = self._request.plan.call, self._request.plan.own_formula or ""
+        assert call is not None
+        return "|" not in text or not call.function.is_library or "iv" in call.function.name.lower()
+
+    def _plain(self, data: pd.DataFrame) -> Estimates:
+        """Without the wrappers, and without the terms that the function says nothing of."""
+        plan = self._request.plan
+        if plan.options.get("impute"):  # It may not take missing values.
+            variables = read_columns(data, plan).values.values()
+            data = data[~np.isnan([values[0] for values in variables]).any(axis=0)]
+        plan = replace(
+            plan, options={k: v for k, v in plan.options.items() if k in ("subset", "weights")}
+        )
+        terms: tuple[str, ...] = ()
+        if self._formula and self._formula.complete:
+            model = self._formula.complete.model
+            slopes = tuple(term for term in model.regressors if term != INTERCEPT)
+            terms = model.endogenous or slopes or model.regressors
+        terms = (*plan.terms, *(x for x in terms if x not in (*plan.terms, *plan.terms.values())))
+        for asked in [terms, None] if terms else [None]:
+            observed = observe(data, plan, *self._given, asked)
+            found = observed.procedure(observed.sample)
+            failures = {reason: mask for reason, mask in found.failures.items() if mask[0]}
+            if not any("malformed" in reason and "term" in reason for reason in failures):
+                break
+        given = {name: x for name in QUANTITIES if (x := getattr(found, name)) is not None}
+        kept = ~np.isnan(
+            np.concatenate([*given.values(), np.full((1, len(found.terms)), np.nan)])
+        ).all(axis=0)
+        terms = tuple(term for term, is_kept in zip(found.terms, kept, strict=True) if is_kept)
+        return replace(
+            found, terms=terms, failures=failures, **{k: x[:, kept] for k, x in given.items()}
+        )
+
+
+def _described(
+    label: str,
+    request: Request,
+    estimates: Estimates,
+    observed: Observed,
+    frame: pd.DataFrame,
+    has_instruments: bool = True,
+) -> MethodFit:
+    lacking, last = _lacking(estimates), observed.regression
+    is_partial = any(PARTLY_FINITE in text and mask[0] for text, mask in estimates.warnings.items())
+    may_lack = is_partial or (last and last.layout.generated and observed.is_imputed)
     reason = next((reason for reason, failed in estimates.failures.items() if failed[0]), None)
     if reason or (lacking and not may_lack):
         raise InputError(
             f"{source_of(frame)}: {label} failed: {reason or 'its estimate is not finite'}"
         )
     design = observed.complete
-    stages = first_stages(design) if design else {}
+    stages = first_stages(design) if design and has_instruments else {}
     notes = [_rows_note(request, observed), *observed.notes]
-    notes += [
-        f"{note}." for fit in request.plan.fits() if fit.formula for note in fit.formula.notes
+    doubts = [x for fit in request.plan.fits() if fit.formula for x in fit.formula.notes]
+    doubts += [
+        x for fit in observed.procedure.regressions if not request.plan.call for x in fit.notes()
     ]
-    notes += [f"The data cannot tell {', '.join(lacking)} from other columns."] if lacking else []
+    weak = [term for term, stage in stages.items() if stage.f < _WEAK_F]
+    if last and has_instruments and (weak or last.ignores_instruments) and last.formula.bar_note:
+        doubts.append(last.formula.bar_note)
+    notes += [f"{note}." for note in dict.fromkeys(doubts)]
+    if lacking:
+        names = ", ".join(lacking)
+        notes.append(
+            f"{names}: no finite estimate."
+            if is_partial
+            else f"The data cannot tell {names} from other columns."
+        )
     notes += _method_notes(label, request, estimates)
     notes += [
         f"The instruments for {term} are weak (F < {_WEAK_F}), so Wald intervals may mislead."
-        for term, stage in stages.items()
-        if stage.f < _WEAK_F
+        for term in weak
     ]
-    used = _rows_used(observed)
-    text = formula.text if formula else ""
+    used = int(rows_used(observed).sum())
+    text = last.formula.text if last else request.plan.own_formula or ""
     return MethodFit(text, estimates, used, len(frame) - used, stages, notes)
-
-
-def _fit_unread(label: str, request: Request, unread: Unread, frame: pd.DataFrame) -> MethodFit:
-    assert isinstance(request.method, OwnMethod)
-    formula = request.plan.own_formula
-    estimates = request.method(frame, unread, formula, request.plan.options)
-    for reason in estimates.failures:
-        ours = f"\nNor can simstudy read the formula: {unread.reason}" if unread.reason else ""
-        raise InputError(f"{source_of(frame)}: {label} failed: {reason}{ours}")
-    notes = [f"{label} was given all {len(frame):,} rows, and may have dropped incomplete ones."]
-    notes += _method_notes(label, request, estimates)
-    return MethodFit(formula or "", estimates, len(frame), 0, {}, notes)
 
 
 def _lacking(estimates: Estimates) -> list[str]:
@@ -126,15 +214,8 @@ def _lacking(estimates: Estimates) -> list[str]:
     return [estimates.terms[at] for at in np.flatnonzero(~np.isfinite(estimates.estimate[0]))]
 
 
-def _rows_used(observed: Observed) -> int:
-    if not observed.is_imputed:
-        return int(observed.kept.sum())
-    final = observed.procedure.final
-    return int(final.row_options.chosen(observed.sample).sum()) if final else len(observed.kept)
-
-
 def _rows_note(request: Request, observed: Observed) -> str:
-    rows, used = len(observed.kept), _rows_used(observed)
+    rows, used = len(observed.kept), int(rows_used(observed).sum())
     gaps = ", ".join(f"{name} in {count:,}" for name, count in observed.missing.items())
     gaps = f" (missing: {gaps})" if gaps else ""
     share = f"All {rows:,} rows are used" if used == rows else f"{used:,} of {rows:,} rows are used"
@@ -148,9 +229,7 @@ def _rows_note(request: Request, observed: Observed) -> str:
 
 
 def _method_notes(label: str, request: Request, estimates: Estimates) -> list[str]:
-    # The options of a user's function mean what it makes of them.
-    options = request.plan.options if isinstance(request.method, Method) else {}
-    notes = list(request.notes)
+    options, notes = request.plan.options, list(request.notes)
     if resamples := options.get("bootstrap"):
         what = f"SEs and {options.get('interval') or 'percentile'} intervals"
         if "missing_information" in estimates.diagnostics:
@@ -164,7 +243,7 @@ def _method_notes(label: str, request: Request, estimates: Estimates) -> list[st
     if hypothesis := " and ".join(listed(options.get("test"))):
         notes.append(f"Every p-value of {label} is that of the hypothesis {hypothesis}.")
     is_bare = estimates.estimate is not None and estimates.se is None and estimates.lower is None
-    if is_bare and "bootstrap" in request.method.defaults:
+    if is_bare and "bootstrap" in method_of(request.plan).defaults:
         notes.append(f"{label} has a standard error only with the bootstrap.")
     warnings = [message for message, concerned in estimates.warnings.items() if concerned[0]]
     return [*notes, *(f"Warning for {label}: {message}." for message in warnings)]

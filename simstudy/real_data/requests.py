@@ -1,21 +1,24 @@
 """Every way of naming methods and their options, as one request for each fit."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
-from simstudy.errors import InputError
+from simstudy.errors import InputError, suggest
 from simstudy.estimators.method import Method
 from simstudy.estimators.registry import find_method
-from simstudy.fitting.steps.wrapping import EXPRESSIONS
+from simstudy.fitting.bound_fit import SHARED_OPTIONS
+from simstudy.generation.own_process import texts_in
+from simstudy.jobs.own_fits import READING, Setting, our_keys
 from simstudy.jobs.plans import plan_in_cell, read_plan
 from simstudy.language.fit_calls import BY_TERM
 from simstudy.language.formula import Formula, parse_formula
 from simstudy.language.names import Vocabulary
-from simstudy.real_data.own_method import OwnMethod
-from simstudy.scenario.estimator_model import Estimator
+from simstudy.scenario.estimator_model import Estimator, FunctionCall
 from simstudy.scenario.problems import Places, Problems
 from simstudy.scenario.sections.estimators import read_estimator
+from simstudy.user_code.function import UserFunction
+from simstudy.user_code.loading import find_function
 
 Name = str | Callable[..., Any]
 Methods = Name | Sequence[Name] | Mapping[str, Mapping[str, Any]] | None
@@ -25,20 +28,12 @@ _RESULTS = {"estimate", "lower", "upper", "p_value"}
 
 
 class Request(NamedTuple):
-    method: Method | OwnMethod
     plan: Estimator
     notes: list[str]
 
-    @property
-    def reads(self) -> Estimator:
-        """What decides which columns are read. The options of a user's function are its own."""
-        if isinstance(self.method, OwnMethod):
-            return replace(self.plan, formula=_parsed(self.plan.own_formula), options={})
-        return self.plan
-
 
 def read_requests(
-    named: Methods, formula: str | None, shared: Mapping[str, Any]
+    named: Methods, formula: str | None, shared: dict[str, Any]
 ) -> dict[str, Request]:
     """By label. A ``shared`` option goes to every method that takes it."""
     entries = _entries(named, formula, shared)
@@ -46,11 +41,13 @@ def read_requests(
         label: _find(entry.pop("method"), {"formula": formula, **shared, **entry})
         for label, entry in entries.items()
     }
-    takers = {name: [each for each in methods if _takes(methods[each], name)] for name in shared}
-    for name, value in shared.items():
-        if not takers[name]:
-            # The method with the most options is the likeliest to know what was meant.
-            max(methods.values(), key=lambda method: len(method.defaults)).read_option(name, value)
+    takers = {
+        name: [x for x, method in methods.items() if _takes(method, name, shared | entries[x])]
+        for name in shared
+    }
+    for name in (name for name in shared if not takers[name]):
+        # The method with the most options is the likeliest to know what was meant.
+        _refuse(max(methods.values(), key=lambda method: len(method.defaults)), name)
     requests = {}
     for label, method in methods.items():
         given = {name: v for name, v in shared.items() if label in takers[name]} | entries[label]
@@ -63,32 +60,49 @@ def read_requests(
             for name in shared
             if name not in given
         ]
-        requests[label] = Request(method, plan, skipped)
+        requests[label] = Request(plan, skipped)
     return requests
 
 
-def _takes(method: Method | OwnMethod, name: str) -> bool:
-    if name in method.defaults or isinstance(method, OwnMethod):
-        return name in method.defaults
-    return name in ("steps", "diagnostics") or (method is EXPRESSIONS and name in BY_TERM)
+def _takes(method: Method | UserFunction, name: str, options: Mapping[str, Any]) -> bool:
+    if isinstance(method, UserFunction):
+        collects = method.takes_any and name not in ("bootstrap", "impute")
+        return collects or name in (*method.options, *READING, *our_keys(method, options))
+    of_results = BY_TERM if method is SHARED_OPTIONS else ["terms"]
+    return name in (*method.defaults, "steps", "diagnostics", *of_results)
+
+
+def _refuse(method: Method | UserFunction, name: str) -> None:
+    if isinstance(method, Method):
+        method.read_option(name, None)
+    elif method.takes_any:
+        raise InputError(
+            f"{method.name} has no option '{name}'; "
+            "to wrap a function that collects options, make it a step"
+        )
+    raise InputError(f"{method.name} has no option '{name}'{suggest(name, method.defaults)}")
 
 
 def _plan(
-    label: str, method: Method | OwnMethod, formula: object, given: dict[str, Any]
+    label: str, method: Method | UserFunction, formula: object, given: dict[str, Any]
 ) -> Estimator:
-    is_plain = method is not EXPRESSIONS and not given.keys() & {"steps", "diagnostics"}
-    if isinstance(method, OwnMethod) or is_plain:
-        options = {name: method.read_option(name, value) for name, value in given.items()}
-        if isinstance(method, OwnMethod):
-            text = formula if formula is None else _text(formula)
-            return Estimator(label, "ols", None, options, own_formula=text)
-        return Estimator(label, method.name, _parsed(formula), options)
-    if method is not EXPRESSIONS:
-        given = {"method": method.name, "formula": _parsed(formula).text, **given}
+    """Its faults are reported without their place, unless they lie in steps or expressions."""
     problems, path = Problems(Places("")), ("estimators", label)
     # Any name may be a column of the table.
-    plan = read_estimator(label, given, Vocabulary([]), Vocabulary([], complete=False), problems)
-    plan = read_plan(plan, Vocabulary([]), path, problems)
+    setting = Setting(Vocabulary([]), Vocabulary([], complete=False), Path(), {}, None)
+    if isinstance(method, UserFunction):
+        for name in (name for name in given if not _takes(method, name, given)):
+            _refuse(method, name)
+        text = formula if formula is None else _text(formula)
+        call = FunctionCall(method, {})
+        plan = Estimator(label, f"<{method.name}>", None, given, own_formula=text, call=call)
+    else:
+        if method is not SHARED_OPTIONS:
+            for name in given.keys() - {"steps", "diagnostics", "terms"}:
+                method.read_option(name, given[name])
+            given = {"method": method.name, "formula": _parsed(formula).text, **given}
+        plan = read_estimator(label, given, setting.cell, setting.data, problems)
+    plan = read_plan(plan, setting, path, problems)
     try:
         problems.raise_if_any()
     except InputError as error:
@@ -139,9 +153,9 @@ def _is_name(method: object) -> bool:
     return isinstance(method, str) or callable(method)
 
 
-def _find(name: Name | None, offered: Mapping[str, Any]) -> Method | OwnMethod:
+def _find(name: Name | None, offered: Mapping[str, Any]) -> Method | UserFunction:
     if name is None:
-        return EXPRESSIONS
+        return SHARED_OPTIONS
     if callable(name) or ":" in name or name.lower().endswith((".py", ".r")):
-        return OwnMethod(name, offered)
+        return find_function(name, Path(), texts_in(offered))
     return find_method(name.lower())

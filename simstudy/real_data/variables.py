@@ -1,6 +1,8 @@
 """The columns of a table that an estimator names, as numbers or as positions among labels."""
 
-from dataclasses import dataclass, field, replace
+import contextlib
+import re
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,14 +12,18 @@ from simstudy.errors import InputError
 from simstudy.estimators.imputation.options import auxiliary_variables
 from simstudy.files import columns as table
 from simstudy.files.days import days
+from simstudy.fitting.bound_fit import method_of
 from simstudy.fitting.sample import Sample, Variables
-from simstudy.fitting.usage import Usage, usage
-from simstudy.jobs.plans import method_of, names_written, row_option_usage
+from simstudy.fitting.usage import Tracer, Usage
+from simstudy.generation.batch import Batch
+from simstudy.generation.own_process import texts_in
+from simstudy.jobs.plans import names_written, row_option_usage
 from simstudy.language.calls.functions import CONSTANTS
-from simstudy.language.fit_calls import data_parts, possible_labels
-from simstudy.language.formula import Formula
+from simstudy.language.fit_calls import possible_labels
+from simstudy.language.formula import Formula, parse_formula
 from simstudy.language.formula.terms import wrapped
-from simstudy.numerics.arrays import Booleans, Floats, Words
+from simstudy.language.syntax import Name
+from simstudy.numerics.arrays import Floats, Words
 from simstudy.scenario.estimator_model import Estimator
 
 
@@ -30,46 +36,79 @@ class Columns:
     categorical: frozenset[str]
     notes: list[str] = field(default_factory=list)
 
-    def only(self, rows: Booleans) -> "Columns":
-        """These rows, with only the labels that occur in them."""
-        values, labels = {name: each[:, rows] for name, each in self.values.items()}, {}
-        for name, known in self.labels.items():
-            codes = values[name]
-            present = np.unique(codes[~np.isnan(codes)])
-            labels[name] = [known[int(code)] for code in present]
-            values[name] = np.where(np.isnan(codes), np.nan, np.searchsorted(present, codes))
-        return replace(self, values=values, labels=labels)
-
     def variables(self) -> Variables:
         numbered = {name: self.values[name] for name in self.categorical - self.labels.keys()}
         levels = {name: np.unique(x[~np.isnan(x)]).tolist() for name, x in numbered.items()}
         return Variables(list(self.values), self.labels, levels, open_ends=True)
 
-    def sample(self, seeds: Words, level: float) -> Sample:
+    def sample(
+        self, frame: pd.DataFrame, seeds: Words, level: float, for_functions: bool
+    ) -> Sample:
         incomplete = any(np.isnan(each).any() for each in self.values.values())
-        return Sample(dict(self.values), seeds=seeds, level=level, incomplete=incomplete)
+        batch = self._batch(frame) if for_functions else None
+        given = dict(self.values), None, 1, len(frame)
+        return Sample(*given, seeds=seeds, level=level, incomplete=incomplete, batch=batch)
+
+    def written_into(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Every column, with those that were read as numbers as such: yes and no as 1 and 0."""
+        data = frame.reset_index(drop=True)
+        for name in self.values.keys() - self.categorical:
+            data[name] = self.values[name][0]
+        return data
+
+    def _batch(self, frame: pd.DataFrame) -> Batch:
+        data = self.written_into(frame)
+        numbers = data.select_dtypes("number").items()
+        variables = {str(name): x.to_numpy(float, na_value=np.nan)[None] for name, x in numbers}
+        return Batch(
+            0, 1, variables or {"index": np.arange(len(data))[None] * 1.0}, originals=[data]
+        )
 
 
-def written_usage(plan: Estimator) -> Usage:
+def _formula_of(fit: Estimator, known: list[str]) -> Formula | None:
+    """A function's only if it names nothing else than these, since it may be in another grammar."""
+    if fit.call and fit.own_formula:
+        with contextlib.suppress(InputError):
+            formula = parse_formula(fit.own_formula)
+            return (
+                formula
+                if fit.call.function.is_learner or {*formula.variables} <= {*known}
+                else None
+            )
+    return fit.formula
+
+
+def _written_usage(plan: Estimator, frame: pd.DataFrame, formulas: list[Formula]) -> Usage:
     """What it names, with its own steps among the names."""
-    nodes = [*plan.expressions(), *(s for s in plan.steps.values() if not isinstance(s, Estimator))]
-    found = usage(part for node in nodes for part in data_parts(node))
+    tracer = Tracer()
+    steps = (step for step in plan.steps.values() if not isinstance(step, Estimator))
+    found = tracer.usage([*plan.expressions(), *steps])
+    for formula in formulas:
+        groups = list(map(wrapped, formula.groups))
+        found |= tracer.usage((x for x in formula.expressions() if x not in groups), groups)
     for fit in plan.fits():
-        if formula := fit.formula:
-            bases = [replace(usage([factor]), numbers=()) for factor in formula.factors]
-            groups = list(map(wrapped, formula.groups))
-            found |= usage((node for node in formula.expressions() if node not in groups), groups)
-            for each in bases:
-                found |= each
         found |= row_option_usage(fit) | Usage(tuple(auxiliary_variables(fit.options)))
+        if fit.call and (plan.options or fit is not plan):
+            texts = texts_in([fit.own_formula, fit.call.arguments, plan.options.get("permute")])
+            words = {*re.findall(r"[\w.]+", " ".join(texts)), *fit.call.function.words}
+            named = [name for name in frame.columns if name in words]
+            numbers = frame.select_dtypes("number").columns
+            found |= Usage(tuple(name for name in named or numbers if isinstance(name, str)))
     return found
 
 
 def read_columns(frame: pd.DataFrame, plan: Estimator) -> Columns:
-    formulas = [fit.formula for fit in plan.fits() if fit.formula]
+    """A function that stands alone needs none, since it is given the table as it is."""
+    known, is_alone = [*frame.columns, *plan.steps], plan.call and not (plan.options or plan.steps)
+    fits = [] if is_alone and not (plan.call and plan.call.function.is_learner) else plan.fits()
+    formulas = [formula for fit in fits if (formula := _formula_of(fit, known))]
     auxiliary = [name for name, is_so in auxiliary_variables(plan.options).items() if is_so]
     wrapped_in_c = {*auxiliary, *(name for formula in formulas for name in formula.categorical)}
-    used = written_usage(plan)
+    used = _written_usage(plan, frame, formulas)
+    numbers = {*used.numbers, *used.conditions}
+    for name in reversed(list(plan.steps)):  # A step may only rename a variable.
+        if isinstance(step := plan.steps[name], Name) and name in wrapped_in_c:
+            wrapped_in_c.add(step.name)
     optional = {
         *CONSTANTS,
         *(name for node in names_written(plan) for name in possible_labels(node)),
@@ -79,7 +118,7 @@ def read_columns(frame: pd.DataFrame, plan: Estimator) -> Columns:
         if name in plan.steps or (name in optional and name not in frame.columns):
             continue
         column = frame[_find(frame, name, formulas)]
-        as_groups = name in wrapped_in_c or name not in used.numbers
+        as_groups = name in wrapped_in_c or name not in numbers
         if not as_groups and (dates := days(frame, name)) is not None:
             values[name] = dates
             notes.append(f"{name} is counted in days; write C({name}) for a category a day.")
@@ -88,14 +127,17 @@ def read_columns(frame: pd.DataFrame, plan: Estimator) -> Columns:
             notes += [] if as_groups else _label_notes(frame, name, values[name])
         else:
             values[name], labels[name] = table.categorical_column(frame, name)
-            notes += _spelling_notes(name, values[name], labels[name]) * (name in used.numbers)
-    if not values:
+            notes += _spelling_notes(name, values[name], labels[name]) * (name in numbers)
+    if not (values or plan.runs_user_code):
         raise InputError(
             f"{formulas[0].text if formulas else method_of(plan).name} names no column"
         )
     categorical = frozenset({*labels, *wrapped_in_c} & values.keys())
-    columns = Columns({name: x[None] for name, x in values.items()}, labels, categorical, notes)
-    return columns.only(np.ones(len(frame), dtype=bool))
+    for name, known in labels.items():  # Only the labels that occur are levels.
+        present = np.unique(values[name][~np.isnan(values[name])])
+        labels[name] = [known[int(code)] for code in present]
+        values[name] = np.searchsorted(present, values[name]) + 0 * values[name]
+    return Columns({name: x[None] for name, x in values.items()}, labels, categorical, notes)
 
 
 def _find(frame: pd.DataFrame, name: str, formulas: list[Formula]) -> Any:

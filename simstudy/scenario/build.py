@@ -85,6 +85,7 @@ def build_scenario(
         recipe=recipe,
         estimands=read_estimands(spec.estimands, data, problems) or dict(TEST_TERM),
         estimators=read_estimators(spec.estimators, cell, data, problems),
+        data_vocabulary=data,
     )
     if spec.reference is not None and spec.reference not in spec.estimators:
         hint = suggest(spec.reference, spec.estimators)

@@ -178,6 +178,8 @@ class Scenario:
     estimands: dict[str, Node]
     """Every term that is stored. If the file states none, this is `TEST_TERM`."""
     estimators: dict[str, Estimator]
+    data_vocabulary: Vocabulary
+    """What an expression of the data may use."""
 
     @property
     def stated_estimands(self) -> list[str]:

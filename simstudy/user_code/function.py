@@ -3,10 +3,11 @@
 import hashlib
 import inspect
 import json
+import random
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from simstudy.errors import RunError
 
@@ -20,6 +21,19 @@ VALUE_OF = "the value of "
 VERSION_OF = "the version of "
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class MalformedError(Exception):
+    """A result that cannot be used."""
+
+
+class Reply(NamedTuple):
+    """Of one call. ``value`` is None if there is a ``failure``."""
+
+    value: Any
+    failure: str | None = None
+    warning: str | None = None
+    traceback: str | None = None
 
 
 def batched(function: Function) -> Function:
@@ -98,6 +112,14 @@ class UserFunction:
                     f"a worker is refused: its {name} is {version}, and {self.name} was loaded "
                     f"with {recorded}. Install the same version on both machines"
                 )
+
+
+def seed_global_generators(seed: int) -> None:
+    """Code that ignores ``rng`` and calls np.random or random directly is then repeatable too."""
+    import numpy as np  # The package's top level, which offers `batched`, does without it.
+
+    np.random.seed(seed >> 32)  # noqa: NPY002
+    random.seed(seed)
 
 
 def digest_of(content: str | bytes) -> str:

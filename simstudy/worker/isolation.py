@@ -66,7 +66,7 @@ class SubprocessPool:
 
         A process that is killed may be a victim, so that fit is given a second chance.
         """
-        watch = Watch([fit.timeout for _, fit in task.fits], is_wanted)
+        watch = Watch([fit.plan.timeout for _, fit in task.fits], is_wanted)
         suspects: set[Attempt] = set()
         unexplained = 0
         while unexplained < _MOST_UNEXPLAINED_DEATHS:
@@ -82,7 +82,7 @@ class SubprocessPool:
                     continue
                 cell, fit = task.fits[death.position]
                 attempt = cell, fit.label, death.first
-                reason = f"timed out after {fit.timeout:g} s" if death.timed_out else None
+                reason = f"timed out after {fit.plan.timeout:g} s" if death.timed_out else None
                 if not reason and death.status in _FROM_OUTSIDE and attempt not in suspects:
                     suspects.add(attempt)
                 elif death.count > 1:

@@ -8,7 +8,6 @@ from simstudy.estimators.estimates import QUANTITIES, TEST, Estimates, by_term
 from simstudy.numerics.arrays import Booleans, Floats
 from simstudy.store.replicates import FAILED, WARNED, Replicates, join_columns, message_id
 
-REPORTED = QUANTITIES[:5]
 _LONGEST_MESSAGE = 500
 
 

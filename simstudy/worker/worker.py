@@ -15,15 +15,13 @@ from simstudy.fitting.scope import Scope
 from simstudy.generation.batch import Batch
 from simstudy.generation.blame import ProcessError, blamed_on
 from simstudy.generation.tile import DrawCache
-from simstudy.jobs.jobs import Fit, Job, Outcome, Piece, Task
+from simstudy.jobs.jobs import Fit, Job, Outcome, Piece, Task, estimator_seeds
 from simstudy.jobs.truths import truth_function
 from simstudy.language.conditions import describe
 from simstudy.numerics.arrays import Floats
-from simstudy.numerics.draws.random import seeds, stream_key
 from simstudy.numerics.memory import keep_freed_memory
-from simstudy.scenario.estimator_model import Estimator
 from simstudy.store.replicates import Replicates
-from simstudy.worker.own_estimator import OwnEstimator
+from simstudy.user_code.calls import Monitor
 from simstudy.worker.recording import record
 
 TILE_SUBJECTS = 128_000
@@ -51,7 +49,7 @@ def _run_piece(task: Task, piece: Piece, announce: Announce) -> Outcome:
             cell.advance(first, min(step, stop - first), cache)
     replicates = {key: value for cell in cells for key, value in cell.finish(piece.first).items()}
     tracebacks = {
-        label: own.traceback for cell in cells for label, own in cell.own.items() if own.traceback
+        label: x.traceback for cell in cells for label, x in cell.monitors.items() if x.traceback
     }
     return Outcome(replicates, time.perf_counter() - start, tracebacks)
 
@@ -75,20 +73,18 @@ class CellRun:
         wanted = max(TILE_SUBJECTS, getattr(self.process, "fewest_tile_rows", 0))
         subjects = min(wanted, _TILE_VALUES // self.process.width)
         self.tile = min(max(subjects // self.process.n, 1), _MOST_TILE_REPLICATES)
-        self._seed_key = stream_key(task.generator.stream_name(job.values), "estimators")
+        self._seeds = estimator_seeds(task.generator, job.values)
         self._is_declared = task.generator.function is None
         self._procedures: dict[str, Procedure] = {}
         self._truth_functions: dict[str, Callable[[Batch], Floats]] = {}
         self._bound_to: object = None
-        self.own = {
-            fit.label: OwnEstimator(
-                fit,
-                task.level,
+        self.monitors = {
+            fit.label: Monitor(
+                fit.plan.timeout,
                 {at: why for (*key, at), why in task.excused.items() if key == [cell, fit.label]},
                 partial(announce, cell, fit.label),
             )
             for fit in job.fits
-            if fit.plan is None
         }
         self._tiles: dict[str, list[Estimates]] = {fit.label: [] for fit in job.fits}
         self._lengths: list[int] = []
@@ -117,21 +113,16 @@ class CellRun:
                 self._lengths,
                 {term: fit.sources.get(term, term) for term in fit.terms},
                 truths,
-                checked=fit.label in self.own,
+                checked=fit.plan.is_own,
             )
             for fit in self._job.fits
         }
 
     def _analyse(self, batch: Batch) -> None:
-        numbers = seeds(self._seed_key, batch.first, batch.count)
-        sample = Sample.of(batch, numbers, self._level)
+        sample = Sample.of(batch, self._seeds(batch.first, batch.count), self._level)
         self._bind(batch)
         for fit in self._job.fits:
-            if fit.plan is None:
-                estimates = self.own[fit.label](batch, numbers)
-            else:
-                estimates = self._built_in(fit, fit.plan, batch, sample)
-            self._tiles[fit.label].append(estimates)
+            self._tiles[fit.label].append(self._estimates(fit, batch, sample))
         self._lengths.append(batch.count)
         for term, truth in self._job.truths.items():
             if not isinstance(truth, float):
@@ -148,19 +139,20 @@ class CellRun:
             self._scope = Scope(Variables.of(self.process, self._job.values, shown))
             self._procedures, self._truth_functions, self._bound_to = {}, {}, kind
 
-    def _other_reference(self, plan: Estimator, batch: Batch) -> str | None:
+    def _other_reference(self, fit: Fit, batch: Batch) -> str | None:
         """Against another first level, a term of the same name would mean something else."""
-        used = {name for fit in plan.fits() if fit.formula for name in fit.formula.unlisted}
+        used = {name for x in fit.plan.fits() if x.formula for name in x.formula.unlisted}
         for name in batch.categories.keys() & self._job.categories.keys() & used:
             usual, present = self._job.categories[name], batch.categories[name]
             if present[0] != usual[0] and set(present) & set(usual):
                 return f"the first level of {name} is '{present[0]}' here, and not '{usual[0]}'"
         return None
 
-    def _built_in(self, fit: Fit, plan: Estimator, batch: Batch, sample: Sample) -> Estimates:
-        if self._job.categories and (reason := self._other_reference(plan, batch)):
+    def _estimates(self, fit: Fit, batch: Batch, sample: Sample) -> Estimates:
+        if self._job.categories and (reason := self._other_reference(fit, batch)):
             return Estimates((), None, failures={reason: np.ones(batch.count, dtype=bool)})
         with within("estimators", fit.label):
             if fit.label not in self._procedures:
-                self._procedures[fit.label] = Procedure(plan, self._scope, fit.estimands)
+                given = self._scope, fit.estimands, self.monitors[fit.label]
+                self._procedures[fit.label] = Procedure(fit.plan, *given)
             return self._procedures[fit.label](sample)

@@ -14,7 +14,7 @@ VARIANTS = [
     ("tsls", {"se": "robust"}),
     ("fuller", {"se": "robust"}),
     ("spsl", {"base": "jive", "resamples": 10}),
-    ("jive", {"bootstrap": 10}),
+    ("jive", {"bootstrap": 10, "resampling": "wild"}),
 ]
 SLOW_TO_COMPILE = ("glm", "exponential", "weibull", "log_rank")
 CASES = VARIANTS + [

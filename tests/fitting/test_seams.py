@@ -76,8 +76,14 @@ def test_c_names_all_the_terms_of_a_variable_with_labels(table):
     assert ours == pytest.approx(stats.f_oneway(*(y for _, y in data.Y.groupby(data.site))).pvalue)
 
 
-def test_fit_says_which_rows_a_statistic_is_taken_over(table):
-    assert "complete cases alone" in str(simstudy.fit(table, "Ygap ~ I(Z - mean(Z, by=A))"))
+def test_fit_takes_a_statistic_over_all_the_rows_that_have_its_variable(table):
+    centred = table.assign(c=table.Z - table.Z.mean(), gap=table.Ygap - table.Ygap.mean())
+    for formula, by_hand in (
+        ("Ygap ~ I(Z - mean(Z))", "Ygap ~ c"),
+        ("Z ~ I(Ygap - mean(Ygap))", "Z ~ gap"),
+    ):
+        fits = simstudy.fit(table, formula), simstudy.fit(centred, by_hand)
+        np.testing.assert_allclose(fits[0].table, fits[1].table)
 
 
 def test_an_unknown_name_in_a_measure_is_refused_before_the_work():

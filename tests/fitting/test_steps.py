@@ -180,8 +180,8 @@ def test_the_bootstrap_refits_every_step():
 
 def test_estimators_compute_a_shared_step_once(monkeypatch):
     estimators = {name: {"steps": {name: SCORE}, "estimate": f"estimate({name})"} for name in "pq"}
-    prepared, fits, fit = load_study(study(estimators)), [], Regression.fit
-    monkeypatch.setattr(Regression, "fit", lambda *given: fits.append(1) or fit(*given))
+    prepared, fits, fit = load_study(study(estimators)), [], Regression.fit_to
+    monkeypatch.setattr(Regression, "fit_to", lambda *given: fits.append(1) or fit(*given))
     run_task(Task(prepared.generator, 0.95, (Piece(0, 5, {0: prepared.jobs[0]}),)))
     assert len(fits) == 1
 
@@ -230,7 +230,7 @@ def test_a_step_that_fails_is_named(steps, message):
         ),
         (
             {"steps": {"s": {"method": "a.py:f"}}, "estimate": "1"},
-            "steps.s: a step must be a built-in",
+            "steps.s.method: there is no file",
         ),
         (
             {
@@ -324,8 +324,3 @@ def test_the_wild_bootstrap_takes_steps_that_do_not_read_the_outcome():
     np.testing.assert_allclose(*(each.values["lower", "A"] for each in found.values()))
     reads_it = wild | {"formula": "Y ~ A + m", "steps": {"m": "mean(Y, by=K)"}}
     assert "cannot repeat the steps that read Y" in problems_of(study({"it": reads_it}))
-
-
-def test_dummies_for_resampled_clusters_are_refused():
-    estimator = {"method": "ols", "formula": "Y ~ A + C(K)", "cluster": "K", "bootstrap": 9}
-    assert "give the option absorb: K" in problems_of(study({"it": estimator}))

@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from support.bound import fit_columns, procedure_of
 
 from simstudy.estimators.design import INTERCEPT, Design, Model
+from simstudy.fitting.sample import Sample
 
 OLS = Model(("y",), (INTERCEPT, "x", "a", "s"))
 IV = Model(("y",), (INTERCEPT, "x", "a"), ("s",), ("z1", "z2"))
@@ -51,10 +53,21 @@ def design_of(frames, model, level=0.95, **extra):
 
 
 def fitted(method, frames, model, level=0.95, **options):
-    """The fit, after the checks that a scenario would make."""
+    """The fit as a scenario makes it, after its checks."""
     options = {name: method.read_option(name, value) for name, value in options.items()}
-    assert method.problems(model, options) == []
-    return method(design_of(frames, model, level, **method.expressions(options)), **options)
+    frames = [frames] if isinstance(frames, pd.DataFrame) else frames
+    design = design_of(frames, Model((), tuple(frames[0].columns)), level)
+    return fit_columns(method, design, model, **options)
+
+
+def estimated(entry, frames, **options):
+    """The same for an estimator that is written as in a scenario."""
+    frames = [frames] if isinstance(frames, pd.DataFrame) else frames
+    design = design_of(frames, Model((), tuple(frames[0].columns)))
+    variables = dict(zip(design.model.columns, design.columns.swapaxes(0, 1).copy(), strict=True))
+    sample = Sample(variables, design.sizes, seeds=design.seeds)
+    levels = {name: np.unique(frames[0][name]).tolist() for name in variables}
+    return procedure_of(entry | options, variables, levels=levels)(sample)
 
 
 def failure(fit, replicate=0):

@@ -50,13 +50,10 @@ def column(design, name):
 
 
 def subset(design, replicates):
-    source = design.source
-    if source:
-        variables = {name: values[replicates] for name, values in source.variables.items()}
-        source = replace(source, variables=variables)
     extra = {name: values[replicates] for name, values in design.extra.items()}
     columns, seeds = design.columns[replicates], design.seeds[replicates]
-    return replace(design, data=columns, seeds=seeds, source=source, extra=extra)
+    gaps = None if design.gaps is None else design.gaps[replicates]
+    return replace(design, data=columns, seeds=seeds, gaps=gaps, extra=extra)
 
 
 def reasons(fit, replicates):

@@ -5,16 +5,20 @@ from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 
+from simstudy.api.generate import REPLICATE_SEEDS
 from simstudy.api.real_data.fitted import Fit
 from simstudy.errors import InputError
-from simstudy.files.columns import source_of
 from simstudy.files.tables import read_table
 from simstudy.generation.blame import ProcessError
-from simstudy.real_data.method_fit import check, fit_one, observed_for
+from simstudy.numerics.arrays import Words
+from simstudy.numerics.draws.random import stream_key
+from simstudy.real_data.method_fit import checked_fit
 from simstudy.real_data.requests import Methods, read_requests
 from simstudy.scenario.problems import Places
+from simstudy.user_code.r.session import keeping_r
 
 Data: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 
@@ -45,7 +49,8 @@ def fit(
     level
         Of every interval.
     seed
-        For the bootstrap, imputation and Markov chains.
+        For the bootstrap, imputation and Markov chains. For data from `simstudy.generate`, the
+        scenario's seed gives the results of a run.
     **options
         Each goes to every method that takes it. ``bootstrap=1000`` gives bootstrap standard errors
         and percentile intervals; ``impute=20`` imputes missing values instead of dropping rows.
@@ -59,6 +64,7 @@ def fit(
     return fit_with(data, formula, method, options, level=level, seed=seed)
 
 
+@keeping_r()
 def fit_with(
     data: Data,
     formula: str | None,
@@ -73,19 +79,12 @@ def fit_with(
         raise InputError(f"level must lie between 0 and 1, as 0.95 does, not {level!r}")
     if not isinstance(seed, Integral):
         raise InputError(f"seed must be a whole number, not {seed!r}")
-    requests = read_requests(method, formula, options)
+    requests = read_requests(method, formula, dict(options))
     frame = _frame(data)
     try:
-        observed = {
-            label: observed_for(frame, request, level=float(level), seed=int(seed))
-            for label, request in requests.items()
-        }
-        for label, request in requests.items():
-            check(request, observed[label], source_of(frame))
-        fits = {
-            label: fit_one(label, request, observed[label], frame)
-            for label, request in requests.items()
-        }
+        given = frame, float(level), _seeds(frame, int(seed))
+        checked = {label: checked_fit(label, each, *given) for label, each in requests.items()}
+        fits = {label: make() for label, make in checked.items()}
     except ProcessError as error:
         raise InputError(Places("").describe(error.path, error.cause)) from None
     return Fit(
@@ -93,6 +92,15 @@ def fit_with(
         level=float(level),
         by_method=isinstance(method, Sequence | Mapping) and not isinstance(method, str),
     )
+
+
+def _seeds(frame: pd.DataFrame, seed: int) -> Words:
+    """A generated data set, with its scenario's seed, gets the random numbers of a run."""
+    if frame.attrs.get("seed") == seed:
+        seed = frame.attrs.get("replicate_seed", seed)
+    if seed in REPLICATE_SEEDS:
+        return np.array([seed - REPLICATE_SEEDS.start], dtype=np.uint64)
+    return stream_key("fit", seed)[:1]
 
 
 def _frame(data: Data) -> pd.DataFrame:

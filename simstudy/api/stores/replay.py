@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas
 
+from simstudy.api.generate import with_seeds
 from simstudy.api.results import Results, as_results
 from simstudy.api.scenarios import read, stored_scenario
 from simstudy.api.selection import chosen_cells, read_count
@@ -90,7 +91,8 @@ def replay(
     }
     table = pandas.DataFrame.from_dict(rows, orient="index").rename_axis(["estimator", "term"])
     (batch,) = study.generator.process(job.values).batches(number, 1)
-    return Replay(dict(job.levels), number, batch.frames()[0], table, dict(outcome.tracebacks))
+    data = with_seeds(batch.frames()[0], study, job, number)
+    return Replay(dict(job.levels), number, data, table, dict(outcome.tracebacks))
 
 
 def _one_cell(store: Store, where: str | None) -> int:

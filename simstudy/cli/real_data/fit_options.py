@@ -45,7 +45,7 @@ def read_options(settings: list[str] | None) -> dict[str, Any]:
                 f"--option {name}: write the value out, in {_LONGEST_VALUE} characters"
             )
         try:
-            options[name] = YAML(typ="safe", pure=True).load(text)
+            options[name] = text if text[0] == "`" else YAML(typ="safe", pure=True).load(text)
         except (YAMLError, RecursionError, ValueError):
             raise InputError(f"--option {name}: cannot read '{text}'") from None
     return options

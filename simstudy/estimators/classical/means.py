@@ -44,13 +44,21 @@ def _two_groups(model: Model, options: Options) -> str | None:
 
 def _own_test(model: Model, options: Options) -> str | None:
     if options["mu"] or is_one_sided(options["alternative"]):
-        for name in ("test", "df", "bootstrap", "impute", "permutations"):
+        for name in ("test", "df", "bootstrap", "permutations"):
             if options.get(name):
                 return f"takes neither mu nor a one-sided alternative together with {name}"
     return None
 
 
-@method(one_grouping, _two_groups, _own_test, terms=difference_term, ragged=True, covariance=True)
+@method(
+    one_grouping,
+    _two_groups,
+    _own_test,
+    terms=difference_term,
+    ragged=True,
+    covariance=True,
+    takes_mu=True,
+)
 def t_test(
     design: Design,
     *,

@@ -41,7 +41,7 @@ def _terms(model: Model, options: Options) -> tuple[str, ...]:
     return difference_term(model) if options["conf_int"] else (TEST,)
 
 
-@method(one_grouping, optional_terms=_terms, **ONLY_A_TEST)
+@method(one_grouping, optional_terms=_terms, takes_mu=True, **ONLY_A_TEST)
 def rank_sum(
     design: Design,
     *,

@@ -51,7 +51,7 @@ def _probabilities(model: Model, options: Options) -> str | None:
     return None
 
 
-@method(one_grouping, _probabilities, weights=True, labelled_outcome=True, **ONLY_A_TEST)
+@method(one_grouping, _probabilities, weights="counts", labelled_outcome=True, **ONLY_A_TEST)
 def chi_squared(
     design: Design,
     *,

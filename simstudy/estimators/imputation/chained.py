@@ -4,20 +4,23 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from simstudy.estimators.design import Design
 from simstudy.estimators.imputation.linear import orthonormalise_observed
-from simstudy.estimators.imputation.techniques import WITHOUT_PREDICTORS, distinct_values, draw
+from simstudy.estimators.imputation.techniques import (
+    WITHOUT_PREDICTORS,
+    Source,
+    distinct_values,
+    draw,
+)
 from simstudy.numerics.arrays import Booleans, Floats, Integers, Words
 
 _SWEEPS = 10
-_FIXED_EFFECTS = ("absorb", "strata")
 
 
 class Chains:
     """One chain for each copy of replicates that have the same size and the same techniques.
 
     A variable's predictors are the other variables, those of the model's columns that do not
-    depend on it, and the model's offset and absorbed effects.
+    depend on it, and the source's indicators.
 
     Parameters
     ----------
@@ -29,17 +32,16 @@ class Chains:
 
     def __init__(
         self,
-        design: Design,
+        source: Source,
         techniques: Mapping[str, str],
         needed: Mapping[str, Booleans],
         streams: Words,
     ) -> None:
-        assert design.source is not None
-        self._design, self._source, self._techniques = design, design.source, techniques
+        self._source, self._techniques, self._count = source, techniques, len(source.seeds)
         self._needed = {name: gaps.astype(float) for name, gaps in needed.items()}
         # A lone incomplete variable has nothing to converge to, and its copies share one fit.
         self._repeats = streams.shape[1] if len(techniques) > 1 else 1
-        self._streams = streams.reshape(design.replicates * self._repeats, -1, streams.shape[2])
+        self._streams = streams.reshape(self._count * self._repeats, -1, streams.shape[2])
         self._given = {name: self._repeated(v) for name, v in self._source.variables.items()}
         self._levels = {
             name: _levels(values)
@@ -47,13 +49,13 @@ class Chains:
             if name in self._source.categorical
         }
         self._derived = self._derived_columns()
-        self._others = [self._repeated(column) for column in _from_extra(design.extra)]
+        self._others = [self._repeated(column) for column in source.indicators]
         self.failures: dict[str, Booleans] = {}
         self.warnings: dict[str, Booleans] = {}
 
     def run(self) -> dict[str, Floats]:
         """Every variable as (replicate × copy, subject), without gaps."""
-        current, n = dict(self._given), self._design.n
+        current, n = dict(self._given), self._source.n
         if len(self._techniques) > 1:
             self._check_categories()
             for name in self._techniques:
@@ -83,6 +85,8 @@ class Chains:
     def _predictors(self, name: str, current: Mapping[str, Floats]) -> Iterator[tuple[str, Floats]]:
         """Each column, after the name of the variable or term to which it belongs."""
         for other, values in current.items():
+            if other in self._source.optional and other not in self._techniques:
+                continue
             if other in self._levels and other != name:
                 yield from ((other, values == level) for level in self._levels[other])
             elif other != name:
@@ -90,9 +94,7 @@ class Chains:
         if self._derived:
             # The gaps make every column that depends on the variable NaN, and so unused.
             columns = self._source.build({**current, name: self._given[name]})
-            yield from ((self._design.model.columns[j], columns[:, j]) for j in self._derived)
-        if self._source.terms:
-            yield from self._source.terms({**current, name: self._given[name]}).items()
+            yield from ((self._source.columns[j], columns[:, j]) for j in self._derived)
         yield from (("", column) for column in self._others)
 
     def _derived_columns(self) -> list[int]:
@@ -109,7 +111,7 @@ class Chains:
                 for level in levels
             )
 
-        terms, columns = self._design.model.columns, self._design.columns
+        terms, columns = self._source.columns, self._source.build(variables)
         return [j for j, term in enumerate(terms) if not is_plain(term, columns[:, j])]
 
     def _check_categories(self) -> None:
@@ -130,7 +132,7 @@ class Chains:
         if not concerned.any():
             return
         variables, cause = self._source.variables, f"'{name}' is never observed at some value of"
-        in_model = np.ones(self._design.replicates, dtype=bool)
+        in_model = np.ones(self._count, dtype=bool)
         if other in variables:
             known = {key: np.nan_to_num(values) for key, values in variables.items()}
             blank = known | {other: np.full(known[other].shape, np.nan)}
@@ -142,7 +144,7 @@ class Chains:
 
     def _note(self, notes: dict[str, Booleans], text: str, concerned: Booleans) -> None:
         if concerned.any():
-            by_replicate = concerned.reshape(self._design.replicates, -1).max(axis=1)
+            by_replicate = concerned.reshape(self._count, -1).max(axis=1)
             notes[text] = notes.get(text, False) | by_replicate
 
     def _repeated(self, values: Floats) -> Floats:
@@ -153,16 +155,10 @@ def too_few(name: str) -> str:
     return f"'{name}' has too few observed values to impute from"
 
 
-def predictor_count(design: Design) -> int:
+def predictor_count(source: Source) -> int:
     """An upper bound, by which to size a batch."""
-    assert design.source is not None
-    variables, categorical = design.source.variables, design.source.categorical
-    groups = [variables[name] for name in categorical & variables.keys()]
-    groups += [design.extra[key] for key in _FIXED_EFFECTS if key in design.extra]
-    count = len(design.model.columns) + len(variables) + sum(len(_levels(g)) for g in groups)
-    if terms := design.source.terms:
-        count += len(terms({name: values[:1] for name, values in variables.items()}))
-    return count
+    groups = (source.variables[name] for name in source.categorical & source.variables.keys())
+    return len(source.columns) + len(source.variables) + sum(len(_levels(g)) for g in groups)
 
 
 def _levels(values: Floats) -> Floats | Integers:
@@ -171,11 +167,3 @@ def _levels(values: Floats) -> Floats | Integers:
 
 def _indicator(values: Floats, level: float) -> Floats:
     return np.where(np.isnan(values), np.nan, values == level)
-
-
-def _from_extra(extra: Mapping[str, Floats]) -> Iterator[Floats]:
-    if "offset" in extra:
-        yield extra["offset"][:, 0]
-    for key in _FIXED_EFFECTS:
-        for groups in extra[key].swapaxes(0, 1) if key in extra else ():
-            yield from (groups == level for level in _levels(groups))

@@ -60,14 +60,13 @@ class Request(NamedTuple):
     copies: int
     for_all: str | None
     by_name: tuple[tuple[str, str], ...]
-    linear: bool
 
     @classmethod
-    def of(cls, options: Options, linear: bool) -> Self:
+    def of(cls, options: Options) -> Self:
         chosen = options.get("imputation")
         if isinstance(chosen, Mapping):
-            return cls(int(options["impute"]), None, tuple(sorted(chosen.items())), linear)
-        return cls(int(options["impute"]), chosen, (), linear)
+            return cls(int(options["impute"]), None, tuple(sorted(chosen.items())))
+        return cls(int(options["impute"]), chosen, ())
 
 
 def auxiliary_variables(options: Options) -> dict[str, bool]:
@@ -89,7 +88,7 @@ def technique_key(name: str, keys: Collection[str], variables: Collection[str]) 
 def variable_problems(
     options: Options, variables: Collection[str], categorical: Collection[str]
 ) -> list[str]:
-    """What is wrong with ``imputation``, given the names in the design's `Source`."""
+    """What is wrong with ``imputation``, given the names of the imputation model's variables."""
     chosen = options.get("imputation")
     if not (options.get("impute") and isinstance(chosen, Mapping)):
         return []

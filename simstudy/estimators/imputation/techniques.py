@@ -1,10 +1,11 @@
 """Which technique imputes a variable, and its draws given the predictors."""
 
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from simstudy.estimators.design import Source
 from simstudy.estimators.imputation import linear
 from simstudy.estimators.imputation.categories import draw_categories
 from simstudy.estimators.imputation.options import (
@@ -28,6 +29,54 @@ _LINEAR = {
     "pmm": (linear.POSTERIOR, False),
 }
 _FAR = 1e3
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Source:
+    """Incomplete data sets of one size, and what the analysis makes of them.
+
+    Attributes
+    ----------
+    variables
+        Name: (replicate, subject), NaN where missing. A categorical holds its label's index.
+    columns, build
+        The names of the analysis's columns, and what makes them from such variables, as
+        (replicate, column, subject). Those that are derived from variables are predictors too.
+    categorical
+        The variables that are categorical.
+    bounded
+        Those that the analysis takes only in their observed range, as it does a count.
+    optional
+        Those that only choose or weight rows. They take part only where they have gaps.
+    indicators
+        Further predictors, each (replicate, subject).
+    clusters
+        The labels of groups whose rows are alike, each (replicate, subject).
+    """
+
+    variables: Mapping[str, Floats]
+    columns: tuple[str, ...]
+    build: Callable[[Mapping[str, Floats]], Floats]
+    seeds: Words
+    categorical: frozenset[str] = frozenset()
+    bounded: frozenset[str] = frozenset()
+    optional: frozenset[str] = frozenset()
+    indicators: tuple[Floats, ...] = ()
+    clusters: tuple[Floats, ...] = ()
+
+    @property
+    def n(self) -> int:
+        return next(iter(self.variables.values())).shape[1]
+
+    def take(self, positions: Integers, n: int | None = None) -> "Source":
+        """The first ``n`` rows of these replicates."""
+        return replace(
+            self,
+            variables={name: x[positions, :n] for name, x in self.variables.items()},
+            seeds=self.seeds[positions],
+            indicators=tuple(x[positions, :n] for x in self.indicators),
+            clusters=tuple(x[positions, :n] for x in self.clusters),
+        )
 
 
 class Gaps(NamedTuple):
@@ -63,11 +112,7 @@ def describe_gaps(source: Source, request: Request) -> dict[str, Gaps]:
         built = [source.build(filled | {name: np.where(gaps, x, values)}) for x in trials]
         moved = np.any([columns != usual for columns in built], axis=0)
         bounded = np.any([np.isnan(c) > np.isnan(usual) for c in built], axis=(0, 2, 3))
-        if not request.linear:
-            bounded |= moved[:, -1].any(axis=1)
         bounded |= name in source.bounded
-        for x in trials if source.terms else ():
-            bounded |= _undefined(source, filled | {name: np.where(gaps, x, values)}, filled)
         technique, failures = _choose(name, source, request, bounded)
         described[name] = Gaps(
             np.where(gaps.any(axis=1), technique, ""),
@@ -75,14 +120,6 @@ def describe_gaps(source: Source, request: Request) -> dict[str, Gaps]:
             {reason: mask & gaps.any(axis=1) for reason, mask in failures.items()},
         )
     return described
-
-
-def _undefined(source: Source, trial: dict[str, Floats], usual: dict[str, Floats]) -> Booleans:
-    """The replicates in which a term, such as ``log(x)``, loses a value in the trial."""
-    assert source.terms is not None
-    pairs = zip(source.terms(trial).values(), source.terms(usual).values(), strict=True)
-    lost = [(np.isnan(tried) > np.isnan(x)).any(axis=1) for tried, x in pairs]
-    return np.asarray(np.any(lost, axis=0))
 
 
 def distinct_values(values: Floats) -> Integers:

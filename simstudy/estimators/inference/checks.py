@@ -14,7 +14,6 @@ from simstudy.estimators.inference.options import (
     Traits,
     listed,
 )
-from simstudy.estimators.inference.permuted_columns import schemes, variables_in
 
 
 def unmet(
@@ -26,10 +25,10 @@ def unmet(
         *_of_errors(traits, plan, options),
         *_of_df(traits, plan, options),
         *_of_bootstrap(traits, plan, options),
+        *_of_permutations(traits, plan, model, options),
     ]
     try:
         reasons += _of_test(traits, plan, model, terms)
-        reasons += _of_permutations(traits, plan, model, terms, options)
     except InputError as error:
         reasons.append(str(error))
     return reasons
@@ -111,9 +110,7 @@ def _of_test(traits: Traits, plan: Plan, model: Model, terms: tuple[str, ...]) -
         yield "gives no covariances, so a test of several terms needs 'bootstrap'"
 
 
-def _of_permutations(
-    traits: Traits, plan: Plan, model: Model, terms: tuple[str, ...], options: Options
-) -> Iterator[str]:
+def _of_permutations(traits: Traits, plan: Plan, model: Model, options: Options) -> Iterator[str]:
     if plan.permute and "permutations" not in options:
         yield "takes 'permute' only with their number, as in permutations: 999"
     if not plan.permutations:
@@ -122,9 +119,3 @@ def _of_permutations(
         yield "cannot combine 'permutations' with 'bootstrap' or 'impute'"
     if model.endogenous and traits.permutations != "instruments":
         yield "has no valid permutation test with instruments; anderson_rubin has one"
-        return
-    moved = {name for each in schemes(traits, plan, model, terms) for name in each.variables}
-    for option in ("weights", "subset", "cluster", "absorb", "blocks"):
-        read = {name for text in listed(options.get(option)) for name in variables_in(text)}
-        if clash := sorted(moved & read):
-            yield f"cannot permute {clash[0]}, as '{option}' would not follow it; name another"

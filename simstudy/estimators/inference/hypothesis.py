@@ -11,6 +11,7 @@ from simstudy.errors import InputError, suggest
 from simstudy.estimators.design import Model
 from simstudy.estimators.inference.options import listed
 from simstudy.language.compiler import evaluate
+from simstudy.language.formula.terms import spellings_of
 from simstudy.language.parser import COMPARISONS, parse_expression
 from simstudy.language.syntax import Name, Node, Operation, names_in
 from simstudy.numerics.arrays import Floats
@@ -40,6 +41,7 @@ def _read(
     named = {f"C({k})": v for k, v in named.items() if k.isidentifier()} | named
     named = {name: columns for name, columns in named.items() if columns}
     named |= {term: [position] for position, term in enumerate(terms)}
+    named = {other: named[name] for name in named for other in spellings_of(name)} | named
     rows: list[Floats] = []
     for text in texts:
         try:

@@ -51,6 +51,14 @@ class Plan:
         """A bootstrap replaces the method's standard errors, unless it studentises by them."""
         return not self.bootstrap or self.interval == "t"
 
+    @property
+    def is_wild(self) -> bool:
+        return bool(self.bootstrap) and self.resampling == "wild"
+
+    @property
+    def resamples_rows(self) -> bool:
+        return bool(self.bootstrap) and self.resampling == "pairs"
+
 
 class Linear(NamedTuple):
     """The bootstraps that rest on the form y = Xβ + e.
@@ -59,7 +67,7 @@ class Linear(NamedTuple):
     without going back to the rows, or None where it cannot.
     """
 
-    wild: Callable[[Design, Fitter, Plan], Estimates]
+    wild: Callable[..., Estimates]
     by_cluster_sums: Callable[[Design, Estimates, Plan], Any] | None = None
 
 
@@ -73,7 +81,8 @@ class Traits:
         Whether the options of these names suit it. With endogenous regressors, only a test that
         stays valid when the ``"instruments"`` are permuted can take ``permutations``.
     weights, absorb
-        The function honours the entries of these names in ``Design.extra``.
+        The function honours the entries of these names in ``Design.extra``. Weights that are
+        ``"counts"`` stand for so many subjects, each of whom a permutation moves alone.
     wald
         It has standard errors, and its intervals are estimate ± quantile × SE.
     covariance
@@ -87,7 +96,7 @@ class Traits:
     bootstrap: bool = True
     impute: bool = True
     permutations: bool | Literal["instruments"] = True
-    weights: bool = False
+    weights: bool | Literal["counts"] = False
     absorb: bool = False
     wald: bool = True
     covariance: bool = False

@@ -49,8 +49,6 @@ def _within_reach(model: Model, options: Options) -> str | None:
         return f"cannot fit random slopes with more than one grouping; {IN_LME4}"
     if len(effects) > _MOST_COEFFICIENTS:
         return f"cannot fit more than {_MOST_COEFFICIENTS} random effects; {IN_LME4}"
-    if options["bootstrap"] and not options["cluster"]:
-        return f"must resample whole groups; add cluster: {model.random[0].group}"
     return None
 
 

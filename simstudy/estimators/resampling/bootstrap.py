@@ -1,23 +1,29 @@
 """The bootstrap around any method that gives a point estimate."""
 
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from simstudy.estimators.alternatives import has_own_test
 from simstudy.estimators.design import Design
 from simstudy.estimators.estimates import (
     TEST,
     Estimates,
     any_of,
     gather,
-    usable_estimate,
     wald_limits,
     wald_p_value,
 )
-from simstudy.estimators.inference.options import Fitter, Linear, Plan
-from simstudy.estimators.inference.wald import f_statistics, stated_df, with_joint_test
+from simstudy.estimators.inference.options import Fitter, Plan
+from simstudy.estimators.inference.wald import (
+    f_statistics,
+    stated_df,
+    with_joint_test,
+    with_one_p_value,
+)
 from simstudy.estimators.resampling import intervals
 from simstudy.estimators.resampling.copies import (
     Statistic,
@@ -33,7 +39,7 @@ _LARGEST_T = 1e100
 
 
 class Draws(NamedTuple):
-    """Of each resample, which is the last axis. A resample that failed has NaN throughout.
+    """Of each resample, which is the last axis. NaN stands for what a resample did not give.
 
     Attributes
     ----------
@@ -48,24 +54,53 @@ class Draws(NamedTuple):
     joint: Floats | None = None
 
 
-def bootstrapped(design: Design, *, fit: Fitter, plan: Plan, linear: Linear | None) -> Estimates:
+def bootstrapped(
+    design: Design,
+    *,
+    fit: Fitter,
+    plan: Plan,
+    terms: Collection[str] = (),
+    quick_draws: Callable[[Design, Estimates, Plan], Draws | None] | None = None,
+    keeps_own_tests: bool = False,
+) -> Estimates:
     """``fit``'s estimate, with the standard error, interval and p-value of its resamples.
 
     Resamples in which the fit fails are left out, with a warning, and counted in the diagnostic
     ``bootstrap_failures``. A replicate fails unless more than half of its resamples succeed.
+
+    Parameters
+    ----------
+    terms
+        Those whose absence from a resample counts as its failure; by default, all.
+    quick_draws
+        Gives the same draws without refitting, or None where it cannot.
+    keeps_own_tests
+        A p-value stays as it is unless it is that of Wald's test of zero.
     """
-    if linear and plan.resampling == "wild":
-        return in_parts(design, lambda part: linear.wild(part, fit, plan), plan.bootstrap)
-    return in_parts(design, partial(_pairs, fit=fit, plan=plan, linear=linear), plan.bootstrap)
+
+    def of_part(part: Design) -> Estimates:
+        whole = fit(part)
+        result = _pairs(part, whole, fit, plan, terms, quick_draws)
+        if plan.test:
+            return with_one_p_value(result)
+        if keeps_own_tests and whole.p_value is not None and result.p_value is not None:
+            p_value = np.where(has_own_test(whole), whole.p_value, result.p_value)
+            return replace(result, p_value=p_value)
+        return result
+
+    return in_parts(design, of_part, plan.bootstrap)
 
 
-def in_parts(design: Design, fit: Fitter, copies: int) -> Estimates:
-    """``fit`` on as many replicates at a time as keep the results of their copies small."""
-    step = max(_MOST_HELD // copies, 1)
-    if design.replicates <= step:
-        return fit(design)
-    parts = np.split(np.arange(design.replicates), range(step, design.replicates, step))
-    return gather([(at, fit(design.take(at))) for at in parts], design.replicates)
+def in_parts(batch: Any, fit: Callable[[Any], Estimates], copies: int) -> Estimates:
+    """``fit`` on as many replicates at a time as keep the results of their copies small.
+
+    ``batch`` is a design or a sample.
+    """
+    step, count = max(_MOST_HELD // copies, 1), len(batch.seeds)
+    if count <= step:
+        return fit(batch)
+    parts = np.split(np.arange(count), range(step, count, step))
+    return gather([(at, fit(batch.take(at))) for at in parts], count)
 
 
 def recorder(fit: Fitter, whole: Estimates, plan: Plan) -> Statistic:
@@ -75,17 +110,27 @@ def recorder(fit: Fitter, whole: Estimates, plan: Plan) -> Statistic:
         shapes["se"] = len(whole.terms)
     if whole.hypothesis is not None and is_joint(whole):
         shapes["hypothesis"] = whole.hypothesis[0].size
-    has_se = [term not in whole.estimate_only for term in whole.terms]
+    has_se = np.array([term not in whole.estimate_only for term in whole.terms])
 
     def record(batch: Design) -> Floats:
         found = fit(batch)
         if found.terms != whole.terms or any(getattr(found, name) is None for name in shapes):
             return np.full((batch.replicates, sum(shapes.values())), np.nan)
-        usable = np.isfinite(usable_estimate(found)[:, 0])
-        if "se" in shapes and found.se is not None:
-            usable &= np.isfinite(found.se[:, has_se]).all(axis=1)
-        parts = [getattr(found, name).reshape(batch.replicates, -1) for name in shapes]
-        return np.where(usable[:, None], np.concatenate(parts, axis=1), np.nan)
+        parts = {name: getattr(found, name).reshape(batch.replicates, -1) for name in shapes}
+        is_known = np.isfinite(_estimate(found))
+        if "se" in shapes:
+            is_known &= np.isfinite(parts["se"]) | ~has_se
+        if "hypothesis" in shapes and found.hypothesis is not None:
+            is_known &= np.isfinite(found.hypothesis[:, 0]).all(axis=1, keepdims=True)
+        return np.concatenate(
+            [
+                np.where(
+                    is_known.any(1, keepdims=True) if name == "hypothesis" else is_known, x, np.nan
+                )
+                for name, x in parts.items()
+            ],
+            axis=1,
+        )
 
     return record
 
@@ -104,11 +149,16 @@ def is_joint(fit: Estimates) -> bool:
 
 @np.errstate(all="ignore")
 def summarised(
-    design: Design, whole: Estimates, draws: Draws, plan: Plan, acceleration: Floats | None = None
+    design: Design,
+    whole: Estimates,
+    draws: Draws,
+    plan: Plan,
+    acceleration: Floats | None = None,
+    terms: Collection[str] = (),
 ) -> Estimates:
     """``whole`` with the standard errors, intervals and p-values that ``draws`` give."""
-    estimate, level = usable_estimate(whole), design.level
-    counts = np.isfinite(draws.estimate[:, :1]).sum(axis=2)
+    estimate, level = _estimate(whole), design.level
+    counts = np.isfinite(draws.estimate).sum(axis=2)
     stated = stated_df(design, plan, len(set(whole.terms) - {TEST, *whole.estimate_only}))
     df = np.full(estimate.shape, np.inf if stated is None else stated[:, None])
     if draws.se is not None and whole.se is not None:
@@ -128,11 +178,14 @@ def summarised(
         else:
             limits = intervals.percentile(ordered, counts, level, np.zeros_like(estimate))
         whole = replace(whole, estimate_only=())
-    result = replace(
-        whole, se=se, lower=limits.lower, upper=limits.upper, p_value=limits.p_value, df=df
-    )
-    result = with_failures_counted(result, plan.bootstrap - counts[:, 0], plan.bootstrap)
-    return result if draws.joint is None else _jointly(result, draws.joint, counts, df[:, 0], plan)
+    lost, most = plan.bootstrap - counts, counts.max(axis=1, keepdims=True)
+    is_known = np.isfinite(estimate) & (2 * lost < plan.bootstrap)
+    se, lower, upper, p_value = (np.where(is_known, each, np.nan) for each in (se, *limits))
+    result = replace(whole, se=se, lower=lower, upper=upper, p_value=p_value, df=df)
+    counted = is_known & [not terms or term in terms for term in whole.terms]
+    failed = np.where(counted, lost, plan.bootstrap - most).max(axis=1)
+    result = with_failures_counted(result, failed, plan.bootstrap)
+    return result if draws.joint is None else _jointly(result, draws.joint, most, df[:, 0], plan)
 
 
 def with_failures_counted(fit: Estimates, failed: Integers, resamples: int) -> Estimates:
@@ -147,14 +200,31 @@ def with_failures_counted(fit: Estimates, failed: Integers, resamples: int) -> E
 
 @np.errstate(all="ignore")
 def share_beyond(draws: Floats, observed: Floats) -> Floats:
-    """The share of the draws that exceed ``observed``. Ties, as few clusters give, count half."""
+    """The share of the draws that exceed ``observed``. Ties, as few clusters give, count half.
+
+    Beyond all the draws, ``observed`` ties with itself, so that no p-value is 0.
+    """
     gap, margin = draws - observed[..., None], 1e-9 * np.abs(observed[..., None])
     beyond = (gap > margin).sum(axis=-1) + (gap >= -margin).sum(axis=-1)
-    return beyond / (2 * (~np.isnan(gap)).sum(axis=-1))
+    halves = 2 * (~np.isnan(gap)).sum(axis=-1)
+    return np.clip(beyond / halves, 1 / (halves + 2), 1 - 1 / (halves + 2))
 
 
-def _pairs(design: Design, fit: Fitter, plan: Plan, linear: Linear | None) -> Estimates:
-    whole = fit(design)
+def _estimate(fit: Estimates) -> Floats:
+    """NaN in a replicate that failed, and for a term that is not finite."""
+    assert fit.estimate is not None
+    failed = any_of(fit.failures, len(fit.estimate))[:, None] | ~np.isfinite(fit.estimate)
+    return np.where(failed, np.nan, fit.estimate)
+
+
+def _pairs(
+    design: Design,
+    whole: Estimates,
+    fit: Fitter,
+    plan: Plan,
+    terms: Collection[str],
+    quick_draws: Callable[[Design, Estimates, Plan], Draws | None] | None,
+) -> Estimates:
     whole = replace(whole, failures={**whole.failures, **unit_failures(design)})
     if any_of(whole.failures, design.replicates).all():
         return whole
@@ -162,19 +232,23 @@ def _pairs(design: Design, fit: Fitter, plan: Plan, linear: Linear | None) -> Es
         lacking = "an estimate" if whole.estimate is None else "a standard error"
         reason = f"this bootstrap needs {lacking}, and there is none"
         return replace(whole, failures={reason: np.ones(design.replicates, dtype=bool)})
-    draws = (
-        linear.by_cluster_sums(design, whole, plan) if linear and linear.by_cluster_sums else None
-    )
-    if draws is None:
-        record = recorder(fit, whole, plan)
-        recorded = over_resamples(design, record, plan.bootstrap, purpose="bootstrap")
-        draws = as_draws(recorded, whole, plan)
-    if plan.interval != "bca":
-        return summarised(design, whole, draws, plan)
-    jackknife = over_jackknife(design, recorder(fit, whole, plan))[:, : len(whole.terms)]
-    with np.errstate(all="ignore"):
-        acceleration = intervals.acceleration(jackknife, design.shared(sampling_units).bounds)
-    return summarised(design, whole, draws, plan, acceleration)
+    record = recorder(fit, whole, plan)
+    resampled = partial(over_resamples, statistic=record, count=plan.bootstrap, purpose="bootstrap")
+    if (draws := quick_draws(design, whole, plan) if quick_draws else None) is None:
+        draws = as_draws(resampled(design), whole, plan)
+    else:  # Only a refit shows which terms a resample that lacks a column still has.
+        is_partial = np.isnan(draws.estimate).any(axis=(1, 2)) | np.isnan(_estimate(whole)).any(1)
+        if len(at := np.flatnonzero(is_partial & ~any_of(whole.failures, design.replicates))):
+            again = as_draws(resampled(design.take(at)), whole, plan)
+            for quick, refitted in zip(draws, again, strict=True):
+                if quick is not None:
+                    quick[at] = refitted
+    acceleration = None
+    if plan.interval == "bca":
+        jackknife = over_jackknife(design, record)[:, : len(whole.terms)]
+        with np.errstate(all="ignore"):
+            acceleration = intervals.acceleration(jackknife, design.shared(sampling_units).bounds)
+    return summarised(design, whole, draws, plan, acceleration, terms)
 
 
 def _centred(draws: Floats, counts: Integers) -> Floats:

@@ -1,7 +1,7 @@
 """Refit a method on data sets whose rows, or whole clusters, are drawn with replacement."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,8 +13,7 @@ from simstudy.numerics.jit import inner_kernel, kernel
 from simstudy.numerics.memory import keep_freed_memory
 
 Statistic = Callable[[Design], Floats]
-Maker = Callable[[Integers, Integers], Design]
-"""Makes a batch of copies from the replicate and the number of each."""
+Copies = TypeVar("Copies")
 
 # Copies are fitted in batches of about this many values: a few megabytes, to stay in the cache.
 _BATCH_VALUES = 400_000
@@ -72,13 +71,21 @@ def streams(design: Design, purpose: str) -> Words:
 
 
 def over_copies(
-    design: Design, statistic: Statistic, counts: Integers | int, make: Maker
+    design: Design,
+    statistic: Callable[[Copies], Floats],
+    counts: Integers | int,
+    make: Callable[[Integers, Integers], Copies],
+    size: int = 0,
 ) -> Floats:
-    """``statistic`` on each replicate's copies, as (replicate, value, copy); NaN beyond them."""
+    """``statistic`` on each replicate's copies, as (replicate, value, copy); NaN beyond them.
+
+    ``make`` gives a batch of copies from the replicate and the number of each. A copy has ``size``
+    values, or else as many as a replicate.
+    """
     keep_freed_memory()
     exists = np.arange(np.max(counts)) < np.broadcast_to(counts, design.replicates)[:, None]
     parents, numbers = map(np.ascontiguousarray, np.nonzero(exists))
-    step = max(1, _BATCH_VALUES // design.columns[0].size)
+    step = max(1, _BATCH_VALUES // (size or design.columns[0].size))
     parts = [
         statistic(make(parents[first : first + step], numbers[first : first + step]))
         for first in range(0, len(parents), step)

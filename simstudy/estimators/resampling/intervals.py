@@ -88,7 +88,10 @@ def _quantile(ordered: Floats, counts: Integers, probability: Floats | float) ->
 
 
 def _tails(ordered: Floats, counts: Integers, value: Floats) -> tuple[Floats, Floats]:
-    """The greatest p whose quantile is not above ``value``, and 1 − the least that is not below."""
+    """The greatest p whose quantile is not above ``value``, and 1 − the least that is not below.
+
+    Neither is less than 1/(B + 1), which is as far as B resamples can tell.
+    """
 
     def share(rank: Integers) -> Floats:
         low, high = (_at(ordered, np.clip(at, 0, ordered.shape[2] - 1)) for at in (rank - 1, rank))
@@ -96,7 +99,8 @@ def _tails(ordered: Floats, counts: Integers, value: Floats) -> tuple[Floats, Fl
         return np.where(rank == 0, 0.0, np.where(rank >= counts, 1.0, between))
 
     at_most, less = ((test(ordered, value[..., None])).sum(2) for test in (np.less_equal, np.less))
-    return share(at_most), 1 - share(less)
+    least = 1 / (counts + 1)
+    return np.maximum(share(at_most), least), np.maximum(1 - share(less), least)
 
 
 def _at(ordered: Floats, index: Integers) -> Floats:

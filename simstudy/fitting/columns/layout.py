@@ -1,7 +1,7 @@
 """A formula and a batch of variables to the columns that an estimator is given."""
 
-from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
 from functools import partial, reduce
 from itertools import product
 from math import prod
@@ -16,7 +16,7 @@ from simstudy.fitting.columns.levels import Levels, read_levels
 from simstudy.fitting.sample import Sample
 from simstudy.fitting.scope import Scope
 from simstudy.language.formula.terms import Formula, Term, is_basis, term_name, wrapped
-from simstudy.language.syntax import Call, Name, Node, canonical, names_in
+from simstudy.language.syntax import Call, Node, canonical, names_in
 from simstudy.language.values import MOST_COLUMNS, Value, apply, constant
 from simstudy.numerics.arrays import Floats
 
@@ -42,6 +42,17 @@ class Built:
     extra: dict[str, tuple[Floats, ...]]
 
 
+@dataclass(frozen=True, eq=False)
+class Omitted:
+    """What a model does without: some columns, and by variable the values that are no levels."""
+
+    columns: Collection[str] = ()
+    levels: Mapping[str, Collection[float]] = field(default_factory=dict)
+
+
+NOTHING_OMITTED = Omitted()
+
+
 class Layout:
     """The columns of a model.
 
@@ -49,8 +60,6 @@ class Layout:
     ----------
     labelled_outcome
         An outcome with labels is passed as their positions.
-    leave_out
-        The names of columns that the model does without.
 
     Attributes
     ----------
@@ -66,9 +75,9 @@ class Layout:
         scope: Scope,
         *,
         labelled_outcome: bool = False,
-        leave_out: Collection[str] = (),
+        omitted: Omitted = NOTHING_OMITTED,
     ) -> None:
-        self._scope, self._leave_out = scope, leave_out
+        self._scope, self._omitted, self._formula = scope, omitted, formula
         self._values: dict[Node, Value] = {}
         self._by_term: list[tuple[str, tuple[str, ...]]] = []
         self.levels: dict[Node, Levels] = {}
@@ -128,21 +137,20 @@ class Layout:
         offset = next((value.compute(sample) for value in self._further["offset"]), None)
         return self._products(regressors, sample, {}), offset
 
+    def factors_of(self, column: str) -> list[Node]:
+        """The expressions from which one of ``model.columns`` is made."""
+        if column in self._columns:
+            return [part.factor for part in self._columns[column]]
+        return [self._formula.outcome]
+
     @np.errstate(all="ignore")
-    def derived(self, sample: Sample, usable: Callable[[Node], bool]) -> dict[str, Floats]:
-        """The columns that are more than a variable, among those whose factors are ``usable``."""
-
-        def is_derived(part: _Part) -> bool:
-            inner = wrapped(part.factor)
-            return not isinstance(inner, Name) or inner.name in self._scope.steps
-
-        chosen = {
-            name: parts
-            for name, parts in self._columns.items()
-            if all(usable(part.factor) for part in parts)
-            and (len(parts) > 1 or any(map(is_derived, parts)))
-        }
-        return dict(zip(chosen, self._products(chosen.values(), sample, {}), strict=True))
+    def columns(self, sample: Sample, names: Collection[str]) -> tuple[Floats, ...]:
+        """Some of ``model.columns``, in their order."""
+        chosen = [parts for name, parts in self._columns.items() if name in names]
+        outcome = (value for name, value in self._outcome.items() if name in names)
+        return self._products(chosen, sample, {}) + tuple(
+            sample.column(value.compute(sample)) for value in outcome
+        )
 
     def _products(
         self, columns: Collection[tuple[_Part, ...]], sample: Sample, computed: dict[Node, Floats]
@@ -169,7 +177,7 @@ class Layout:
                 name: tuple(part for _, part in choice)
                 for choice in product(*(part.items() for part in parts))
                 if (name := ":".join(name for name, _ in choice) or INTERCEPT)
-                not in self._leave_out
+                not in self._omitted.columns
             }
             if len(term) > 1 or any(each in self.levels or is_basis(each) for each in term):
                 self.generated.update(made)
@@ -196,7 +204,8 @@ class Layout:
         return {f"{name}{at + 1}": _Part(factor, at) for at in range(width)}
 
     def _compile(self, factor: Node) -> Value:
-        if levels := read_levels(factor, self._scope):
+        name = self._scope.variable_behind(canonical(wrapped(factor)))
+        if levels := read_levels(factor, self._scope, self._omitted.levels.get(name, ())):
             self.levels[factor] = levels
             return levels.indicators()
         if isinstance(factor, Call) and is_basis(factor):

@@ -1,5 +1,6 @@
 """The levels of a categorical factor of a formula. The first is the reference."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,8 +49,8 @@ class Levels:
         return f"{name} takes the value {shown}, which is not a level of {canonical(self.factor)}"
 
 
-def read_levels(factor: Node, scope: Scope) -> Levels | None:
-    """None if the factor is not categorical."""
+def read_levels(factor: Node, scope: Scope, absent: Collection[float] = ()) -> Levels | None:
+    """None if the factor is not categorical. ``absent`` values are no levels unless listed."""
     if not isinstance(node := wrapped(factor), Name):
         return None
     name, variable = node.name, scope.look_up(node.name)
@@ -67,11 +68,16 @@ def read_levels(factor: Node, scope: Scope) -> Levels | None:
             hint = suggest(labels[0], variable.labels)
             raise InputError(f"{name} has none of the labels in {canonical(factor)}{hint}")
     else:
-        if not (numbers := listed or list(scope.variables.levels.get(name, ()))):
+        if not (
+            numbers := listed or list(scope.variables.levels.get(scope.variable_behind(name), ()))
+        ):
             raise InputError(f"list the levels of {name}, as in C({name}, [0, 1, 2])")
         labels, codes = list(map(show_level, numbers)), [_number(each, name) for each in numbers]
     if len(set(labels)) < len(labels):
         raise InputError(f"{canonical(factor)} lists a level twice")
+    if absent and not listed:
+        labels = [label for label, code in zip(labels, codes, strict=True) if code not in absent]
+        codes = [code for code in codes if code not in absent]
     return Levels(factor, variable, labels, np.array(codes, dtype=float))
 
 

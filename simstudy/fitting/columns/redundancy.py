@@ -70,6 +70,4 @@ def design_without(design: Design, names: Collection[str]) -> Design:
     def picked(columns: Floats) -> Floats:
         return np.ascontiguousarray(columns[:, kept])
 
-    if whole := design.source:
-        design = replace(design, source=replace(whole, build=lambda v: picked(whole.build(v))))
     return replace(design, model=model_without(design.model, names), data=picked(design.columns))

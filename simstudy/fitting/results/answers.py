@@ -12,6 +12,7 @@ import numpy as np
 from simstudy.errors import suggest
 from simstudy.estimators.estimates import QUANTITIES, TEST
 from simstudy.fitting.results.terms import position_of
+from simstudy.user_code.function import MalformedError
 
 Answer = dict[tuple[str, str] | str, Any]
 """Numbers by (quantity, term), and diagnostics by name. For a batch, each is an array."""
@@ -30,10 +31,6 @@ _MEANT = {
 }
 """Keys that would otherwise pass for diagnostics, and leave a measure silently empty."""
 _ONE_NEEDED = ("estimate", "lower", "p_value")
-
-
-class MalformedError(Exception):
-    """A result that cannot be stored."""
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,17 @@ from typing import Any
 import numpy as np
 
 from simstudy.errors import InputError
+from simstudy.estimators.design import Model
 from simstudy.estimators.estimates import TEST, Estimates, wald_limits, wald_p_value
+from simstudy.fitting.bound_fit import BoundFit
+from simstudy.fitting.fitted import Fitted
 from simstudy.fitting.places import within
 from simstudy.fitting.sample import Sample
 from simstudy.fitting.scope import Scope
 from simstudy.language.syntax import Node
 from simstudy.language.values import Value
 from simstudy.numerics.arrays import Floats
+from simstudy.scenario.estimator_model import Estimator
 
 Results = Mapping[str, Node | Mapping[str, Node]]
 Place = tuple[str, ...]
@@ -33,6 +37,7 @@ class Numbers:
                         "this gives a value for each row, and one number a data set is needed, "
                         "as mean(...) gives"
                     )
+        self.usage = scope.usage(nodes.values())
 
     @np.errstate(all="ignore")
     def __call__(self, sample: Sample) -> dict[Place, Floats]:
@@ -43,24 +48,39 @@ class Numbers:
         return found
 
 
-class Stated:
-    """One expression in place of a mapping stands for every term."""
+class Stated(BoundFit):
+    """One expression in place of a mapping stands for every term.
 
-    def __init__(self, results: Results, estimands: Sequence[str], scope: Scope) -> None:
-        self.terms = stated_terms(results, estimands)
+    Its option ``subset`` chooses the rows of all its steps, so the caller applies that.
+    """
+
+    def __init__(self, entry: Estimator, estimands: Sequence[str], scope: Scope) -> None:
+        super().__init__(entry, scope)
+        results, terms = entry.results, stated_terms(entry.results, estimands)
+        self.model, self.key = Model((), terms), f"(stated) {id(self)}"
         self._places: dict[str, list[Place]] = {}
         nodes: dict[Place, Node] = {}
         for quantity, given in results.items():
             if isinstance(given, Mapping):
-                self._places[quantity] = [(quantity, term) for term in self.terms]
+                self._places[quantity] = [(quantity, term) for term in terms]
                 nodes |= {(quantity, term): node for term, node in given.items()}
             else:
-                self._places[quantity] = [(quantity,)] * len(self.terms)
+                self._places[quantity] = [(quantity,)] * len(terms)
                 nodes[quantity,] = given
-        self._numbers = Numbers(nodes, scope)
+        self._numbers, self.states_a_test = Numbers(nodes, scope), "p_value" in results
+        self.usage = self._numbers.usage | self.row_options.usage
+
+    def problems(self) -> list[str]:
+        found = super().problems()
+        if self.plan.permutations and {"se", "p_value"} <= self._places.keys():
+            found.append(
+                "permutations would test for no effect, in place of the stated p_value; "
+                "leave out p_value, or state nothing else"
+            )
+        return found
 
     @np.errstate(all="ignore")
-    def __call__(self, sample: Sample) -> Estimates:
+    def _fit(self, sample: Sample) -> Fitted:
         numbers = self._numbers(sample)
         found: dict[str, Any] = {
             quantity: np.stack([numbers[place] for place in places], axis=1)
@@ -83,7 +103,8 @@ class Stated:
             for quantity in self._places
         }
         failures = {text: mask.any(axis=1) for text, mask in (faults | unusable).items()}
-        return Estimates(self.terms, found.pop("estimate", None), failures=failures, **found)
+        terms, estimate = self.model.regressors, found.pop("estimate", None)
+        return self._with_test(Estimates(terms, estimate, failures=failures, **found), sample)
 
 
 def stated_terms(results: Results, estimands: Sequence[str]) -> tuple[str, ...]:

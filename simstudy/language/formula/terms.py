@@ -1,8 +1,9 @@
 """A formula once it has been read: its terms, by role."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
+from itertools import permutations
 from typing import NamedTuple
 
 from simstudy.errors import InputError
@@ -16,6 +17,10 @@ BASES = {
     "poly": ("x", "degree", "raw"),
 }
 """The functions that make several columns of one variable, and their arguments."""
+
+_COLON = re.compile(r":(?![^\[(]*[\])])")
+_LEVEL_LIST = re.compile(r"^((?:C|factor)\([^,()]+), .*\)(?=\[|$)")
+_MOST_REORDERED = 4
 
 Term = tuple[Node, ...]
 """The factors of a product. The intercept is the product of none."""
@@ -58,6 +63,19 @@ class Formula:
         """Every variable that the model reads, the outcome's first."""
         nodes = [self.outcome, *self.factors, *self.offsets, *self.groups]
         return list(dict.fromkeys(name for node in nodes for name in names_in(node)))
+
+    @property
+    def sorted_factors(self) -> list[Node]:
+        """`factors`, with those that are crossed in order of name, so that X*A is as A*X."""
+        found: list[Node] = []
+        for terms in (self.exogenous, self.endogenous, self.instruments):
+            alone = [term[0] for term in terms if len(term) == 1]
+            crossed = {x for term in terms if len(term) > 1 and {*term} <= {*alone} for x in term}
+            in_order = iter(sorted(crossed, key=canonical))
+            for term in terms:
+                is_crossed = len(term) == 1 and term[0] in crossed
+                found += [next(in_order)] if is_crossed else sorted(term, key=canonical)
+        return list(dict.fromkeys([*found, *self.factors]))
 
     @property
     def categorical(self) -> list[str]:
@@ -104,6 +122,15 @@ class Formula:
             f"[{term_sum((*self.endogenous, *stray))} ~ {instruments}]"
         ]
 
+    @property
+    def bar_note(self) -> str | None:
+        """For where the part after a bar may have been meant as fixed effects, as in fixest."""
+        if not self.instruments or "|" not in self.text or self.random:
+            return None
+        after = ", ".join(name for term in self.instruments for name in _names(term))
+        effects = f"[{after}]" if "," in after else after
+        return f"what follows | is read as instruments; for fixed effects, write absorb: {effects}"
+
     def hyphenated(self, name: str) -> str | None:
         """``age-adj``, if the ``adj`` that it removes may be part of one name."""
         found = re.search(rf"(?:[\w.]+-)+{re.escape(name)}(?:-[\w.]+)*(?![\w.])", self.text)
@@ -127,6 +154,22 @@ class Formula:
 
 def term_name(term: Term) -> str:
     return ":".join(map(canonical, term)) or "1"
+
+
+def spellings_of(name: str) -> list[str]:
+    """A column's other names: with its factors in any order, and ``C(g)`` for ``C(g, [1, 2])``."""
+    factors = _COLON.split(name)
+    short = [_LEVEL_LIST.sub(r"\1)", factor) for factor in factors]
+    orders = permutations if len(factors) <= _MOST_REORDERED else lambda parts: [parts]
+    return list(dict.fromkeys(":".join(o) for parts in (factors, short) for o in orders(parts)))
+
+
+def find_term(name: str, terms: Collection[str]) -> str | None:
+    """The one among ``terms`` of which ``name`` is a spelling."""
+    if name in terms:
+        return name
+    found = [term for term in terms if name in spellings_of(term)] if {*":("} & {*name} else []
+    return found[0] if len(found) == 1 else None
 
 
 def term_sum(terms: tuple[Term, ...]) -> str:

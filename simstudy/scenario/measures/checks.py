@@ -108,7 +108,7 @@ def _scopes(scenario: Scenario, used: Collection[str]) -> Iterable[dict[str, Any
 def _check_diagnostic(name: str, scenario: Scenario) -> None:
     """Which methods are built in is not known here, so only clear slips are refused."""
     estimators = scenario.estimators.values()
-    if any(each.is_own or name in each.diagnostics for each in estimators):
+    if any(each.runs_user_code or name in each.diagnostics for each in estimators):
         return
     if name in scenario.recipe.variables:
         raise InputError(

@@ -52,7 +52,7 @@ def read_estimator(
         entry = {"method": entry}
     keys, options = _taken(entry, _KEYS, path, problems)
     estimator = Estimator(label, _method(keys), None, options)
-    if not estimator.is_own:  # A user's function gets every other key as an option.
+    if not estimator.is_own:  # Which keys go to a function is known only once it is loaded.
         estimator = _built_in(estimator, keys.get("formula"), data, path, problems)
     elif keys.get("formula") is not None:  # It may be in another grammar.
         estimator = replace(estimator, own_formula=str(keys["formula"]))
@@ -60,7 +60,7 @@ def read_estimator(
         where = checked(keys["where"], cell, (*path, "where"), problems)
         estimator = replace(estimator, where=where)
     estimator = replace(estimator, is_sound=len(problems) == before)
-    if "timeout" in keys and not estimator.is_own:
+    if "timeout" in keys and not estimator.runs_user_code:
         problems.add((*path, "timeout"), "only your own functions take a time limit")
     for key in _LIMITS.keys() & keys.keys():
         kind, words = _LIMITS[key]
@@ -96,15 +96,24 @@ def _method(keys: Mapping[str, Any]) -> Any:
     return method
 
 
+def with_steps(
+    estimator: Estimator, keys: tuple[str, ...], data: Vocabulary, path: Path, problems: Problems
+) -> tuple[Estimator, Vocabulary]:
+    """With these keys, of steps and diagnostics, read; and what may be used after the steps."""
+    given, options = _taken(estimator.options, keys, path, problems)
+    steps, data = _read_steps(given.get("steps"), data, (*path, "steps"), problems)
+    diagnostics = read_diagnostics(given.get("diagnostics"), data, path, problems)
+    return replace(estimator, options=options, steps=steps, diagnostics=diagnostics), data
+
+
 def _built_in(
     estimator: Estimator, formula: Any, data: Vocabulary, path: Path, problems: Problems
 ) -> Estimator:
+    estimator, data = with_steps(estimator, ("steps", "diagnostics"), data, path, problems)
     # With a method, se and df are among its options.
     stated = [key for key in BY_TERM if estimator.method is None or key not in ("se", "df")]
-    keys, options = _taken(estimator.options, ("steps", "diagnostics", *stated), path, problems)
-    steps, data = _read_steps(keys.pop("steps", None), data, (*path, "steps"), problems)
-    diagnostics = read_diagnostics(keys.pop("diagnostics", None), data, path, problems)
-    estimator = replace(estimator, options=options, steps=steps, diagnostics=diagnostics)
+    keys, options = _taken(estimator.options, tuple(stated), path, problems)
+    estimator = replace(estimator, options=options)
     if estimator.method is None:
         return replace(estimator, results=read_results(keys, options, data, path, problems))
     for key in keys:
@@ -132,9 +141,11 @@ def _read_steps(
         if isinstance(entry, Mapping):
             with problems.at(*place):
                 steps[name] = _read_fit(name, entry, with_fits(data, fits), place, problems)
-            fits = [*fits, name]
         else:
             steps[name] = checked(entry, with_fits(data, fits), place, problems)
+        if isinstance(entry, Mapping) and not _is_column(entry):
+            fits = [*fits, name]
+        else:
             data = replace(data, known=[*data.known, name])
     return steps, with_fits(data, fits)
 
@@ -142,13 +153,24 @@ def _read_steps(
 def _read_fit(
     name: str, entry: Mapping[str, Any], data: Vocabulary, path: Path, problems: Problems
 ) -> Estimator:
-    keys, options = _taken(entry, ("method", "formula"), path, problems)
-    fit = Estimator(name, _method(keys), None, options)
-    if fit.method is None:
-        raise InputError("a step is an expression, or a fit with the keys 'method' and 'formula'")
+    kind = "function" if _is_column(entry) else "method"
+    keys, options = _taken(entry, (kind, "formula"), path, problems)
+    method = keys.get(kind)
+    if not isinstance(method, str) and not callable(method):
+        raise InputError(
+            "a step is an expression, a fit with the keys 'method' and 'formula', "
+            "or {function: file.py:name}"
+        )
+    fit = Estimator(name, method, None, options, is_column=kind == "function")
     if fit.is_own:
-        raise InputError("a step must be a built-in method; your function can do all the steps")
+        text = keys.get("formula")
+        return replace(fit, own_formula=None if text is None else str(text))
     return replace(fit, formula=_read_formula(keys.get("formula"), data, path, problems))
+
+
+def _is_column(entry: Mapping[str, Any]) -> bool:
+    keys = {str(key).lower() for key in entry}
+    return "function" in keys and "method" not in keys
 
 
 def _read_formula(text: Any, data: Vocabulary, path: Path, problems: Problems) -> Formula | None:

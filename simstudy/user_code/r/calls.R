@@ -6,8 +6,9 @@ estimate <- function(request) {
   is_library <- !is.null(request$workspace$package)
   by_formula <- is_library && "formula" %in% names(request$options)
   call <- NULL
-  each_replicate(request, function(data, frame) {
-    frame$simulated_data <- if (is.raw(data)) unserialize(data) else data
+  codes <- lapply(request$read, parse_code)
+  each_replicate(request, function(replicate, frame) {
+    frame$simulated_data <- data_set(replicate[[2L]])
     if (is_library) {
       list2env(c(request$options[["condition"]], as.list(frame$simulated_data)), frame)
       if (is.null(call)) call <<- library_call(request, fun, ls(frame))
@@ -16,13 +17,78 @@ estimate <- function(request) {
       call <<- as.call(c(as.name(request$name), data, own_arguments(request, fun)))
     }
     result <- eval(call, frame)
-    read_result(result, request$level, by_formula)
+    if (is.null(request$wanted)) return(read_result(result, request$level, by_formula))
+    if (request$wanted == "column") return(as_column(result))
+    list(
+      switch(request$wanted,
+        results = read_result(result, request$level, by_formula),
+        any_results = or_null(read_result(result, request$level, by_formula))
+      ),
+      lapply(codes, read_by_code, list(fit = result, data = frame$simulated_data), frame),
+      lapply(replicate[-(1:2)], function(new) predict_rows(result, data_set(new)))
+    )
   })
+}
+
+# A data frame; or the object that a process made, perhaps with other rows and some other columns.
+data_set <- function(given) {
+  if (is.raw(given)) return(unserialize(given))
+  if (is.object(given)) return(given)
+  data <- rows_of(unserialize(given$whole), given$rows, given$size)
+  if (length(given$columns) && !is.list(data)) {
+    data <- if (is.matrix(data)) with_columns(data, given$columns) else given$columns[["x"]] %||% data
+  } else {
+    for (name in names(given$columns)) data[[name]] <- of_its_kind(given$columns[[name]], data[[name]])
+  }
+  data
+}
+
+`%||%` <- function(value, otherwise) if (is.null(value)) otherwise else value
+
+rows_of <- function(data, rows, size) {
+  if (is.list(data)) {
+    data <- unclass(whole <- data)
+    data[] <- lapply(data, rows_of, rows, size)
+    if (is.data.frame(whole)) attr(data, "row.names") <- .set_row_names(length(rows))
+    return(`oldClass<-`(data, oldClass(whole)))
+  }
+  if (NROW(data) != size) data else if (is.matrix(data)) data[rows, , drop = FALSE] else data[rows]
+}
+
+with_columns <- function(matrix, columns) {
+  known <- colnames(matrix) %||% paste0("V", seq_len(ncol(matrix)))
+  for (name in names(columns)) {
+    if (name %in% known) {
+      matrix[, match(name, known)] <- columns[[name]]
+    } else {
+      matrix <- cbind(matrix, do.call(cbind, columns[name]))
+    }
+  }
+  matrix
+}
+
+of_its_kind <- function(new, old) {
+  if (is.character(old) && is.factor(new)) return(as.character(new))
+  if (is.ordered(old) && is.factor(new)) return(as.ordered(new))
+  if (is.logical(old) && all(new %in% c(0, 1, NA))) as.logical(new) else new
+}
+
+as_column <- function(value) {
+  if (!is.factor(value) && !are_numbers(value)) malformed("it is not numbers but ", class(value)[1L])
+  as.double(value)
+}
+
+parse_code <- function(text) parse(text = text, keep.source = FALSE)
+
+read_by_code <- function(code, variables, frame) {
+  value <- eval(code, variables, frame)
+  if (!are_numbers(value)) malformed(deparse1(code[[1L]]), " gives ", class(value)[1L], ", not numbers")
+  list(as.double(value), enc2utf8(as.character(names(value))))
 }
 
 generate <- function(request) {
   call <- as.call(c(function_name(request), own_arguments(request, find_function(request))))
-  each_replicate(request, function(data, frame) {
+  each_replicate(request, function(replicate, frame) {
     made <- eval(call, frame)
     list(columns = columns_of(made), whole = serialize(made, NULL, xdr = FALSE))
   })
@@ -66,7 +132,7 @@ each_replicate <- function(request, use) {
         while (at < length(replicates)) {
           replicate <- replicates[[at <- at + 1L]]
           global$.Random.seed <- replicate[[1L]]
-          value <- use(replicate[[2L]], new.env(FALSE, global))
+          value <- use(replicate, new.env(FALSE, global))
           finish(value)
         },
         warning = on_warning, message = on_message, error = on_error

@@ -3,14 +3,14 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from simstudy.errors import InputError, RunError
 from simstudy.numerics.arrays import Words
 from simstudy.user_code.bundle import Bundle
-from simstudy.user_code.function import UserFunction, digest_of
+from simstudy.user_code.function import Reply, UserFunction, digest_of
 from simstudy.user_code.r.codec import Encoded, encode, integers, list_of
 from simstudy.user_code.r.session import Session, keeping_r, session
 from simstudy.user_code.reach import WORD
@@ -18,15 +18,6 @@ from simstudy.user_code.reach import WORD
 _MERSENNE_TWISTER = (10403, 624)
 """How .Random.seed begins for R's default generators, with all of its state yet to be used."""
 _STATE_WORDS = 312
-
-
-class Reply(NamedTuple):
-    """For one replicate. ``value`` is None if there is a ``failure``."""
-
-    value: Any
-    failure: str | None = None
-    warning: str | None = None
-    traceback: str | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -53,10 +44,15 @@ class RFunction(UserFunction):
         data_sets: Sequence[Encoded] | None,
         settings: Mapping[str, Any],
         timeout: float | None = None,
+        new_data: Sequence[Sequence[Encoded]] = (),
     ) -> list[Reply]:
-        """A replicate that ends R, or takes too long, fails alone; R is started again."""
+        """A replicate that ends R, or takes too long, fails alone; R is started again.
+
+        Each of ``new_data`` has a data set for each replicate, whose rows its fit is to predict.
+        """
         data = data_sets or [encode(None)] * len(seeds)
-        pending = [list_of([integers(s), d]) for s, d in zip(_states(seeds), data, strict=True)]
+        parts = zip(map(integers, _states(seeds)), data, *new_data, strict=True)
+        pending = [list_of(each) for each in parts]
         found: list[Reply] = []
         is_second_try = False
         while pending:

@@ -7,10 +7,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from support.inference_data import IV, OLS, design_of, panel
+from support.inference_data import IV, OLS, design_of, estimated, panel
 
 from simstudy.errors import InputError
-from simstudy.estimators.design import INTERCEPT, Model
 from simstudy.estimators.estimates import TEST, Estimates, by_term
 from simstudy.estimators.linear import anderson_rubin, fuller, jive, liml, ols, spsl, tsls
 from simstudy.estimators.method import method
@@ -59,10 +58,6 @@ def means(design):
         (ols, {"test": "Intercept", "absorb": "g"}, "no term 'Intercept'"),
         (ols, {**P, **B}, "cannot combine"),
         (ols, {"permute": "a"}, "permutations: 999"),
-        (ols, {"permute": "A", **P}, "did you mean 'a'"),
-        (ols, {"permute": "a", "weights": "a + 1", **P}, "'weights' would not follow"),
-        (ols, {"permute": "a", "test": "x", **P}, "tests no term that depends on a"),
-        (ols, {"test": "x + s == 1", **P}, "only that there is no effect"),
     ],
 )
 def test_what_cannot_be_honoured_is_refused(method, options, words):
@@ -89,11 +84,20 @@ def test_an_option_or_value_that_does_not_suit_is_named(method, name, value):
         method.read_option(name, value)
 
 
-def test_a_column_that_cannot_follow_a_permutation_is_refused():
-    for column in ("I(a*x)", "a:z"):
-        model = Model(("y",), (INTERCEPT, "a", "x", column))
-        assert f"cannot rebuild '{column}'" in ols.problems(model, {"permute": "a", **P})[0]
-    assert "anderson_rubin has one" in ols.problems(IV, P)[0]
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"permute": "A"}, "did you mean 'a'"),
+        ({"permute": "a", "cluster": "a + 1"}, "'cluster' would not follow"),
+        ({"permute": "a", "test": "x"}, "tests no term that depends on a"),
+        ({"test": "x + s == 1"}, "only that there is no effect"),
+        ({"permute": ["y", "x", "a", "s"]}, "changes nothing"),
+        ({"formula": "y ~ x + [s ~ z1]"}, "anderson_rubin has one"),
+    ],
+)
+def test_a_permutation_without_a_meaning_is_refused(options, words):
+    with pytest.raises(InputError, match=words):
+        estimated({"method": "ols", "formula": "y ~ x + a + s"}, panel(), **P, **options)
 
 
 @settings(max_examples=150, deadline=None, derandomize=True)

@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import replace
-from itertools import combinations, product
+from itertools import combinations, permutations, product
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
-from support.inference_data import IV, OLS, WITHIN, design_of, failure, fitted, panel
+from support.inference_data import IV, OLS, WITHIN, design_of, estimated, failure, fitted, panel
 
 from simstudy.estimators.design import INTERCEPT, Design, Model
 from simstudy.estimators.estimates import Estimates, with_tests
@@ -81,11 +81,14 @@ def test_intervals_from_the_same_resamples_are_those_of_boot(interval):
         assert_allclose(limits, r[interval], rtol=1e-8)
 
 
+GAP = {"estimate": "mean(y, among=a) - mean(y, among=not a)"}
+
+
 def test_bca_within_blocks_is_scipys_for_two_samples():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"a": rng.permutation(np.arange(30) < 9), "y": rng.lognormal(size=30)})
     options = {"bootstrap": 999, "interval": "bca", "blocks": "a"}
-    fit = fitted(gap, data, Model((), ("a", "y")), **options)
+    fit = estimated(GAP, data, **options)
     design = design_of(data, Model((), ("a", "y")), blocks="a")
     draws = over_resamples(design, lambda batch: gap(batch).estimate, 999, purpose="bootstrap")[
         0, 0
@@ -219,7 +222,7 @@ def test_a_joint_test_takes_its_covariance_or_its_critical_value_from_the_resamp
     whole = ols(design).estimate[0, 1:]
     gaps = whole - [1, 0.5]
     expected = stats.chi2.sf(gaps @ np.linalg.solve(np.cov(draws), gaps), 2)
-    assert_allclose(ols(design, bootstrap=99, test=test).p_value, expected)
+    assert_allclose(fitted(ols, DATA, WITHIN, bootstrap=99, test=test).p_value, expected)
     centred = [f"x == {whole[0]}", f"s == {whole[1]}"]
     f = over_resamples(
         design,
@@ -227,7 +230,7 @@ def test_a_joint_test_takes_its_covariance_or_its_critical_value_from_the_resamp
         99,
         purpose="bootstrap",
     )
-    fit = ols(design, bootstrap=99, interval="t", test=test)
+    fit = fitted(ols, DATA, WITHIN, bootstrap=99, interval="t", test=test)
     assert_allclose(fit.p_value, (f > fit.diagnostics["test_f"]).mean())
 
 
@@ -246,18 +249,17 @@ def assert_is_near(p_value, exact, count):
 @pytest.mark.parametrize("scheme", [{"cluster": "firm"}, {"cluster": "firm", "blocks": "pair"}])
 def test_permutations_give_the_p_value_of_all_possible_assignments(scheme):
     data = DATA.assign(y=DATA.y + 1.5 * DATA.a)
-    firms, model = np.sort(data.firm.unique()), Model(("y",), (INTERCEPT, "a", "x", "a:x"))
+    firms, model = np.sort(data.firm.unique()), {"method": "ols", "formula": "y ~ a*x"}
     chosen = product(*firms.reshape(4, 2)) if "blocks" in scheme else combinations(firms, 4)
     copies = [data, *(data.assign(a=data.firm.isin(each)) for each in chosen)]
-    copies = [copy.assign(**{"a:x": copy.a * copy.x}) for copy in copies]
-    exact = fitted(ols, copies, model, cluster="firm")
+    exact = estimated(model, copies, cluster="firm")
     t = np.abs(exact.estimate / exact.se)
-    fit = fitted(ols, copies[0], model, permutations=4000, **scheme)
+    fit = estimated(model, data, permutations=4000, **scheme)
     for term in (1, 3):
         assert_is_near(fit.p_value[0, term], (t[1:, term] > t[0, term] - 1e-9).mean(), 4000)
     assert np.isnan(fit.p_value[0, 2])
-    exact = np.abs(fitted(gap, copies, Model((), ("a", "y"))).estimate)
-    raw = fitted(gap, data, Model((), ("a", "y")), permutations=4000, permute="a", **scheme)
+    exact = np.abs(estimated(GAP, copies).estimate)
+    raw = estimated(GAP, data, permutations=4000, permute="a", **scheme)
     assert_is_near(raw.p_value.item(), (exact[1:] > exact[0] - 1e-9).mean(), 4000)
 
 
@@ -277,18 +279,12 @@ def test_clusters_of_one_size_exchange_whole_sequences():
     rng = np.random.default_rng(0)
     site, period = np.divmod(np.arange(20), 5)
     data = pd.DataFrame({"site": site, "a": period > site, "y": period + rng.normal(size=20)})
-    seen = set()
-
-    @method(terms=lambda model: ("gap",), wald=False)
-    def spy(design):
-        seen.update(tuple(each) for each in design.columns[:, 0].reshape(-1, 4, 5).argmax(axis=2))
-        return gap.function(design)
-
-    options = {"permutations": 500, "permute": "a", "cluster": "site"}
-    assert failure(fitted(spy, data, Model((), ("a", "y")), **options)) is None
-    assert len(seen) == 24
-    assert all(sorted(starts) == [1, 2, 3, 4] for starts in seen)
-    assert "different sizes" in failure(fitted(gap, data[1:], Model((), ("a", "y")), **options))
+    options = {"permutations": 4000, "permute": "a", "cluster": "site"}
+    copies = [data.assign(a=period > np.array(order)[site]) for order in permutations(range(4))]
+    exact = np.abs(estimated(GAP, copies).estimate)
+    p_value = estimated(GAP, data, **options).p_value.item()
+    assert_is_near(p_value, (exact > exact[0] - 1e-9).mean(), 4000)
+    assert "different sizes" in failure(estimated(GAP, data[1:], **options))
 
 
 def test_the_anderson_rubin_permutation_test_has_its_level_under_skewed_errors():

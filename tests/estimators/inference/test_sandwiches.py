@@ -13,7 +13,17 @@ from hypothesis import strategies as st
 from linearmodels.iv import IVLIML
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
-from support.inference_data import IV, IV_WITHIN, OLS, WITHIN, design_of, failure, fitted, panel
+from support.inference_data import (
+    IV,
+    IV_WITHIN,
+    OLS,
+    WITHIN,
+    design_of,
+    estimated,
+    failure,
+    fitted,
+    panel,
+)
 
 from simstudy.estimators.binary import predictor_substitution, residual_inclusion
 from simstudy.estimators.design import INTERCEPT, Model
@@ -81,16 +91,14 @@ def test_hypotheses_are_tested_as_by_statsmodels(options, theirs, test, restrict
 
 def test_a_factor_and_awkward_names_can_be_tested():
     names = [f"C(year)[T.{year}]" for year in range(2, 6)]
-    data = DATA.assign(**{name: DATA.year == at for at, name in enumerate(names, 2)})
-    data["x:a"], data["I(x^2)"] = data.x * data.a, data.x**2
-    model = Model(("y",), (INTERCEPT, "x", "x:a", "I(x^2)", *names))
-    model = replace(model, factors=(("C(year)", tuple(names)),))
+    data = DATA
+    model = {"method": "ols", "formula": "y ~ x + x:a + I(x^2) + C(year)"}
     expected = smf.ols("y ~ x + x:a + I(x**2) + C(year)", data).fit()
     whole = expected.compare_f_test(smf.ols("y ~ x + x:a + I(x**2)", data).fit())[1]
     for test in ("C(year)", "year", "C( year ) == 0", names):
-        assert_allclose(fitted(ols, data, model, test=test).p_value, whole)
+        assert_allclose(estimated(model, data, test=test).p_value, whole)
     contrast = np.array([name in ("x:a", "I(x ** 2)", names[0]) for name in expected.params.index])
-    fit = fitted(ols, data, model, test="x:a + I(x ^ 2) == -C(year)[T.2]")
+    fit = estimated(model, data, test="a:x + I(x ^ 2) == -C(year)[T.2]")
     assert_allclose(fit.p_value, expected.t_test(1.0 * contrast).pvalue)
 
 

@@ -1,0 +1,231 @@
+"""What every kind of fit offers, once it is bound to the variables of a cell."""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from simstudy.errors import InputError, suggest
+from simstudy.estimators.design import INTERCEPT, Design, Model
+from simstudy.estimators.estimates import TEST, Estimates
+from simstudy.estimators.inference.hypothesis import read_hypothesis
+from simstudy.estimators.method import Method, concluded, with_inference
+from simstudy.estimators.registry import find_method
+from simstudy.fitting.columns.layout import Layout
+from simstudy.fitting.fitted import Fitted
+from simstudy.fitting.places import within
+from simstudy.fitting.row_options import RowOptions
+from simstudy.fitting.sample import Sample
+from simstudy.fitting.scope import Scope
+from simstudy.fitting.usage import Usage
+from simstudy.language.formula import Formula, read_term
+from simstudy.language.formula.terms import find_term, is_categorical, wrapped
+from simstudy.language.syntax import Node, canonical
+from simstudy.language.values import Value
+from simstudy.numerics.arrays import Booleans
+from simstudy.scenario.estimator_model import Estimator
+
+Masks = dict[str, Booleans]
+
+
+def expressions(design: Design) -> Estimates:
+    raise TypeError("it only declares options")
+
+
+SHARED_OPTIONS = Method(expressions, (), lambda model: model.regressors, censoring=False)
+"""It reads and checks the options of a fit that has no built-in method."""
+_WITH_WEIGHTS = replace(SHARED_OPTIONS, weights=True)
+
+
+def method_of(entry: Estimator) -> Method:
+    if entry.call and entry.call.function.is_learner:
+        return _WITH_WEIGHTS
+    if entry.method is None or entry.is_own:
+        return SHARED_OPTIONS
+    return find_method(str(entry.method).lower())
+
+
+class BoundFit(ABC):
+    """A built-in method, a function, or results that are stated as expressions.
+
+    Attributes
+    ----------
+    options
+        Those that simstudy applies, with the cell's values.
+    usage
+        What it reads, through any steps.
+    key
+        The same for all that give the same results.
+    model
+        Its columns, whose regressors are its terms if it has no formula.
+    formula, layout
+        Where simstudy can read its formula.
+    renamed
+        Its own name for each term that the scenario calls something else.
+    taken
+        The terms that are asked of it. A replicate in which one cannot be estimated fails.
+    """
+
+    usage: Usage
+    key: str
+    model: Model
+    formula: Formula | None = None
+    layout: Layout | None = None
+    is_function = False
+    states_a_test = False
+
+    def __init__(self, entry: Estimator, scope: Scope) -> None:
+        method = method_of(entry)
+        self.method, self.options, self.scope = method, entry.options, scope.skipping_gaps()
+        self.name, self.renamed = entry.label, entry.terms
+        self.plan = method.plan_for(self.options)
+        self.row_options = RowOptions(method.expressions(self.options), self.scope)
+        self.taken: dict[str, None] = {}
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        return self.method.terms_for(self.model, self.options)
+
+    @property
+    def title(self) -> str:
+        """What messages call it."""
+        return "this estimator" if self.method is SHARED_OPTIONS else self.method.name
+
+    @property
+    def main_term(self) -> str | None:
+        """The one that is meant where none is named."""
+        terms = self.terms
+        slopes = [term for term in terms if term in self.model.regressors and term != INTERCEPT]
+        only = [TEST] if TEST in terms else slopes or terms
+        return only[0] if len(only) == 1 else None
+
+    @property
+    def tests_a_size(self) -> bool:
+        """Whether its hypothesis is that of an effect other than zero."""
+        hypothesis = self.method.hypothesis(self.options)
+        if test := hypothesis.get("test"):
+            terms = tuple(term for term in self.terms if term != TEST)
+            return bool(read_hypothesis(test, terms, self.model).values.any())
+        return "mu" in hypothesis
+
+    @property
+    def has_bounded_outcome(self) -> bool:
+        """Whether it takes only some numbers as an outcome, as a Poisson regression does."""
+        return not self.method.takes_any_outcome(self.options)
+
+    @property
+    def clusters(self) -> list[list[Node]]:
+        """The groupings within which it takes rows to be dependent."""
+        random = self.formula.random if self.formula else ()
+        return [*self.row_options.nodes.get("cluster", ()), *(list(each.group) for each in random)]
+
+    def own_term(self, name: str) -> str | None:
+        name = self.renamed.get(name, name)
+        return find_term(name, self.terms) or find_term(read_term(name), self.terms)
+
+    def take(self, name: str | None, quantity: str) -> str:
+        """The term that an expression asks for, which from now on it has to give."""
+        terms = self.terms
+        if name is None and not self.main_term:
+            raise InputError(f"name the term, as in {quantity}({self.name}, {terms[-1]})")
+        if not (term := self.main_term if name is None else self.own_term(name)):
+            written = read_term(name or "")
+            raise InputError(
+                f"the fit {self.name} has no term '{written}'{suggest(written, terms)}"
+            )
+        self.taken[term] = None
+        return term
+
+    def take_diagnostic(self, name: str) -> None:  # noqa: B027
+        """Note that an expression asks for it."""
+
+    def report(self, estimands: Sequence[str] | None) -> dict[str, str]:
+        """The terms under which it is recorded, each with the one of its own that stands there.
+
+        Without a list of estimands, as on real data, those are all its terms.
+        """
+        for name in self.renamed:
+            if not self.own_term(name):
+                with within("terms", name):
+                    own = self.renamed[name]
+                    raise InputError(f"the fit has no term '{own}'{suggest(own, self.terms)}")
+        if estimands is None:
+            names = {self.own_term(name): name for name in self.renamed}
+            return {names.get(term, term): term for term in self.terms}
+        sources = {name: term for name in estimands if (term := self.own_term(name))}
+        self.taken |= dict.fromkeys(sources.values())
+        if sources or (estimands and TEST not in self.terms):
+            return sources
+        if estimands:
+            return {estimands[0] if len(estimands) == 1 else TEST: TEST}
+        return {TEST: self.main_term} if self.main_term else {}
+
+    def variables_of(self, term: str) -> tuple[str, ...]:
+        """Those on which a term depends. In a product they go by name, so that X:A is as A:X."""
+        term = self.renamed.get(term, term)
+        if self.layout and (column := find_term(term, self.layout.model.columns)):
+            factors = [self.scope.usage([x]).names for x in self.layout.factors_of(column)]
+            return tuple(dict.fromkeys(name for names in sorted(factors) for name in names))
+        named = self.scope.variables.held(re.findall(r"[\w.]+", term))
+        return tuple(name for name in named if name in self.usage.names)
+
+    def categorical(self) -> set[str]:
+        """The variables whose numbers it takes for categories."""
+        factors = self.formula.factors if self.formula else ()
+        names = (canonical(wrapped(each)) for each in factors if is_categorical(each))
+        return set(map(self.scope.variable_behind, names))
+
+    def problems(self) -> list[str]:
+        found = self.method.problems(self.model, self.options)
+        return [text.replace(self.method.name, self.title, 1) for text in found]
+
+    def rows_used(self, sample: Sample) -> Booleans:
+        """(replicate, subject)."""
+        return self.row_options.chosen(sample)
+
+    def fit(self, sample: Sample) -> Fitted:
+        return sample.once(self.key, self._fit)
+
+    def estimates(self, sample: Sample) -> Estimates:
+        """Its results, in which a replicate fails if it lacks a term that is taken."""
+        return checked_for(self.taken, self.fit(sample), sample.count)
+
+    def prediction(self, changes: Mapping[str, Value], identity: Any, is_known: bool) -> Value:
+        """Each row's fitted value, with the variables in ``changes`` set to other values.
+
+        ``is_known`` says that those values rest on no later step.
+        """
+        raise InputError(f"{self.method.name} gives no fitted values")
+
+    @abstractmethod
+    def _fit(self, sample: Sample) -> Fitted: ...
+
+    def _with_test(self, estimates: Estimates, sample: Sample) -> Fitted:
+        """With the hypothesis of the option ``test``, for results that no `Method` has given."""
+        if self.plan.test:
+            nothing = np.empty((sample.count, 0, sample.length))
+            design = Design(self.model, nothing, sample.seeds, sample.level, sizes=sample.sizes)
+            estimates = concluded(with_inference(design, estimates, self.plan), self.plan)
+        return Fitted(estimates, ())
+
+
+def checked_for(terms: Collection[str], fitted: Fitted, count: int) -> Estimates:
+    return with_notes(fitted.estimates, fitted.unidentified(terms, count), {})
+
+
+def with_notes(estimates: Estimates, failures: Masks, warnings: Masks) -> Estimates:
+    """These come first, since a replicate keeps only its first reason."""
+    if not failures and not warnings:
+        return estimates
+
+    def joined(first: Masks, second: Mapping[str, Booleans]) -> Masks:
+        return {**first, **second, **{x: first[x] | second[x] for x in first.keys() & second}}
+
+    return replace(
+        estimates,
+        failures=joined(failures, estimates.failures),
+        warnings=joined(warnings, estimates.warnings),
+    )

@@ -1,0 +1,99 @@
+"""Calling a function in R or Python on each data set of a batch."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from simstudy.generation.batch import Batch
+from simstudy.generation.own_batches import data_sets_for_r
+from simstudy.numerics.arrays import Floats, Words
+from simstudy.user_code.calls import Monitor, call_python
+from simstudy.user_code.function import MalformedError, Reply, UserFunction
+from simstudy.user_code.python.function import PythonFunction
+from simstudy.user_code.r.function import RFunction
+
+Use = Callable[[Any, Any, Sequence[int]], Sequence[Any]]
+"""From a result, its data and the positions of their data sets, to a value for each of those."""
+
+
+def call_on_each(
+    function: PythonFunction,
+    arguments: Mapping[str, Any],
+    batch: Batch,
+    use: Use,
+    numbers: Sequence[int],
+    seeds: Words,
+    monitor: Monitor,
+) -> list[Reply]:
+    """A batched function gets the data sets of one size together, and any other a frame each."""
+    batches: list[Sequence[int]]
+    if function.is_batched:
+        columns, sizes = batch.columns(), batch.rows.sizes
+        batches = [positions.tolist() for positions, _ in batch.of_equal_size()]
+
+        def data_at(positions: Sequence[int]) -> Any:
+            size = None if sizes is None else sizes[positions[0]]
+            return {name: values[positions, :size] for name, values in columns.items()}
+
+    else:
+        frames, batches = batch.frames(), [[at] for at in range(batch.count)]
+
+        def data_at(positions: Sequence[int]) -> Any:
+            return frames[positions[0]]
+
+    def work(loaded: Callable[..., Any], positions: Sequence[int], options: Any) -> Sequence[Any]:
+        return use(loaded(data := data_at(positions), **options), data, positions)
+
+    return call_python(function, arguments, work, batches, numbers, seeds.tolist(), monitor)
+
+
+def row_values(
+    function: UserFunction,
+    arguments: Mapping[str, Any],
+    batch: Batch,
+    numbers: Sequence[int],
+    seeds: Words,
+    monitor: Monitor,
+) -> tuple[Floats, list[Reply]]:
+    """The value that it gives each row, as (replicate, subject), and what it said of each call.
+
+    One number stands for all the rows. The values are missing where the call failed.
+    """
+    if isinstance(function, RFunction):
+        settings = {"options": arguments, "wanted": "column"}
+        data_sets = data_sets_for_r(batch)
+        replies = function.call_each("estimate", seeds, data_sets, settings, monitor.timeout)
+    else:
+        assert isinstance(function, PythonFunction)
+
+        def use(result: Any, data: Any, positions: Sequence[int]) -> Sequence[Any]:
+            values = _numbers(result, data)
+            if function.is_batched and values.shape[:1] != (len(positions),):
+                raise MalformedError("it must have a row for each replicate")
+            return list(values) if function.is_batched else [values]
+
+        replies = call_on_each(function, arguments, batch, use, numbers, seeds, monitor)
+    values = np.zeros((batch.count, batch.rows.length))
+    sizes = [batch.rows.length] * batch.count if batch.sizes is None else batch.sizes.tolist()
+    for at, (reply, size) in enumerate(zip(replies, sizes, strict=True)):
+        if not reply.failure and np.size(reply.value) not in (1, size):
+            given = f"it has {np.size(reply.value):,} values for {size:,} rows"
+            replies[at] = reply = Reply(None, f"malformed result: {given}")
+        values[at, :size] = np.nan if reply.failure else np.ravel(reply.value)
+    values[np.isnan(values)] = np.nan  # R's NA is a NaN that signals.
+    monitor.note(replies)
+    return values, replies
+
+
+def _numbers(result: Any, data: Any) -> Floats:
+    """A Series goes by its index, as pandas would assign it to a column."""
+    if hasattr(result, "reindex") and hasattr(data, "index") and result.index.is_unique:
+        is_of_rows = result.index.isin(data.index).all()
+        result = result.reindex(data.index.sort_values()) if is_of_rows else result
+    try:
+        if result is None or isinstance(result, str):
+            raise TypeError
+        return np.asarray(result, dtype=float)
+    except (TypeError, ValueError):
+        raise MalformedError(f"it is not numbers but {type(result).__name__}") from None

@@ -1,0 +1,144 @@
+"""Ways of writing one estimator that must not change a number, a warning or a refusal."""
+
+import random
+import re
+import warnings
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from support.crossing import FITS, OTHER_FITS, crossed, outcome, scenario, takes, with_options
+
+import simstudy
+from simstudy.estimators.registry import find_method
+
+PAIRS, TRIPLES = crossed(9, 2), crossed(9, 3)
+WRAPPED = [{"bootstrap": 9}, {"permutations": 9}, {"impute": 3}]
+MARKOV_CHAINS = ("bayes_iv", "bayes_iv_dpm")
+SLOW_TO_COMPILE = ("glm", "exponential", "weibull", "log_rank", *MARKOV_CHAINS)
+
+
+def rewritten(entry, old, new):
+    """In its formula, and in those of its steps."""
+    if "formula" in entry:
+        return entry | {"formula": re.sub(old, new, entry["formula"])}
+    return entry | {"steps": {name: rewritten(x, old, new) for name, x in entry["steps"].items()}}
+
+
+def before_its_steps(entry, **steps):
+    return entry | {"steps": steps | entry.get("steps", {})}
+
+
+def identities(name, entry):
+    """Each is another entry that must give what ``entry`` does."""
+    failing = {"method": "ols", "formula": "gappy ~ X + I(2*X)"}
+    yield "unused steps", before_its_steps(entry, idle="mean(unused)", failing=failing)
+    diagnostics = {"mean": "mean(unused)", "gaps": "mean(is_missing(gappy))"}
+    yield "unused diagnostics", entry | {"diagnostics": diagnostics}
+    yield "a true subset", entry | {"subset": f"{entry.get('subset', 'true')} and g > 0"}
+    if takes(name, {"weights": 1}) and "weights" not in entry:
+        yield "weights of 1", entry | {"weights": "1 + 0*unused"}
+    renamed = rewritten(entry, r"\b([YDTX])\b", r"\1_")
+    yield "through steps", before_its_steps(renamed, Y_="Y", D_="D", T_="T", X_="X")
+    if name not in MARKOV_CHAINS:  # A chain draws the coefficients in their order.
+        yield "X*A", rewritten(entry, r"A\*X", "X*A")
+
+
+def assert_same(first, second, what, quantities=None):
+    assert isinstance(first, str) == isinstance(second, str), (what, first, second)
+    if isinstance(first, str):
+        return
+    assert_array_equal(first.status, second.status, f"{what}: {first.texts} {second.texts}")
+    assert first.values.keys() == second.values.keys(), what
+    for key, values in first.values.items():
+        if quantities is None or key[0] in quantities:
+            assert_allclose(second.values[key], values, 1e-6, 1e-9, err_msg=f"{what}: {key}")
+    for name in first.diagnostics if quantities is None else ():
+        if name != "missing_information":  # It is the largest of all the terms'.
+            expected = first.diagnostics[name]
+            assert_allclose(second.diagnostics[name], expected, 1e-6, 1e-9, err_msg=what)
+
+
+def assert_absorbing_is_as_indicators(name, entry, found):
+    # The weight of spsl is a sum over all the terms.
+    if entry.get("absorb") and name != "spsl":
+        written = {key: value for key, value in entry.items() if key != "absorb"}
+        written = rewritten(written, r"(X)( \+ \[|$)", r"\1 + C(site)\2")
+        assert_same(found, outcome(scenario(written)), "C(site)")
+
+
+def assert_subset_is_as_keep(name, entry, found):
+    draws = entry.keys() & {"bootstrap", "permutations", "impute", "resamples", "chains"}
+    if entry.get("subset") and not draws and entry.get("se") != "newey_west":
+        kept = {key: value for key, value in entry.items() if key != "subset"}
+        other = outcome(scenario(kept, keep=entry["subset"]))
+        assert_same(found, other, "keep", ("estimate", "se", "lower", "upper", "p_value", "df"))
+
+
+def assert_fit_is_as_run(entry, found):
+    study = scenario(entry, seed=1)
+    data = simstudy.generate(scenario({"estimate": "mean(X)"}))
+    (term,) = study["estimands"]
+    label = {term: entry}
+    try:
+        fit = simstudy.fit(data, method=label, seed=1)[term]
+    except simstudy.InputError as error:
+        assert isinstance(found, str) or not found.ok[0], error  # noqa: PT017
+        return
+    assert not isinstance(found, str), found
+    table = fit.table.join(fit.tests)
+    for (quantity, name), values in found.values.items():
+        row = name if name in table.index else table.index[0]  # A test has one p-value.
+        assert_allclose(table.loc[row, quantity], values[0], 1e-6, 1e-9, err_msg="fit")
+
+
+def assert_identities(name, options):
+    entry = with_options(name, options)
+    found = outcome(scenario(entry))
+    try:
+        for what, other in identities(name, entry):
+            assert_same(found, outcome(scenario(other)), what)
+        assert_absorbing_is_as_indicators(name, entry, found)
+        assert_subset_is_as_keep(name, entry, found)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)
+            assert_fit_is_as_run(entry, found)
+    except AssertionError as error:
+        error.add_note(f"with {entry}")
+        raise
+
+
+def marked(name):
+    return pytest.param(name, marks=[pytest.mark.thorough] * (name in SLOW_TO_COMPILE))
+
+
+@pytest.mark.parametrize("name", map(marked, FITS))
+def test_each_wrapper_and_a_few_pairs_and_triples(name):
+    rng = random.Random(name)
+    pairs, triples = ([each for each in x if takes(name, each)] for x in (PAIRS, TRIPLES))
+    chosen = [*rng.sample(pairs, min(len(pairs), 2)), *rng.sample(triples, min(len(triples), 2))]
+    for options in [{}, *(each for each in WRAPPED if takes(name, each)), *chosen]:
+        assert_identities(name, options)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", FITS)
+def test_every_pair_of_options_and_more_triples(name):
+    """Every pair of options, each with one of its values; for ols, with all of them."""
+    rng = random.Random(name)
+    pairs, triples = ([each for each in x if takes(name, each)] for x in (PAIRS, TRIPLES))
+    rng.shuffle(pairs)
+    pairs = pairs if name == "ols" else {frozenset(each): each for each in pairs}.values()
+    for options in [*pairs, *rng.sample(triples, min(len(triples), 10))]:
+        assert_identities(name, options)
+
+
+def test_every_shared_option_is_crossed():
+    shared = {
+        option
+        for name in FITS
+        if name not in OTHER_FITS
+        for option in find_method(name).shared_options
+    }
+    assert {option for options in PAIRS for option in options} == shared
+    assert np.all([len(options) >= 3 for options in TRIPLES])
