@@ -113,7 +113,9 @@ def with_call(
         read = _checked_codes(options.pop("read", {}), function)
     returns = reading.get("returns", {})
     call = FunctionCall(function, arguments, returns, read, gives_p_value=setting.estimands == ())
-    return replace(entry, options=options, terms=reading.get("terms", {}), call=call)
+    # A function that was given as an object travels within its call.
+    name, terms = f"<{function.name}>", reading.get("terms", {})
+    return replace(entry, method=name, options=options, terms=terms, call=call)
 
 
 def _texts(entry: Estimator) -> list[str]:

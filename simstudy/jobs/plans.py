@@ -13,6 +13,7 @@ from simstudy.errors import InputError, suggest
 from simstudy.estimators.estimates import TEST
 from simstudy.estimators.imputation.options import OPTION_TYPES
 from simstudy.estimators.inference.options import RESAMPLING
+from simstudy.estimators.method import Method
 from simstudy.fitting.bound_fit import method_of
 from simstudy.fitting.places import within
 from simstudy.fitting.row_options import option_usage, read_row_option
@@ -49,7 +50,7 @@ def read_plan(
         with problems.at(*path, key):
             if is_step and name in (*RESAMPLING, *OPTION_TYPES):
                 raise InputError(f"{name} wraps all the steps, so give it to the estimator itself")
-            if name == "terms" and name not in method.defaults and estimator.method:
+            if name == "terms" and estimator.method and not _is_own_option(method, name, written):
                 estimator = replace(estimator, terms=_read_terms(written))
                 continue
             if estimator.method is None and name not in method.defaults:
@@ -66,6 +67,14 @@ def read_plan(
     if not estimator.is_own:
         estimator = replace(estimator, method=estimator.method and method.name)
     return replace(estimator, options=options, steps=steps)
+
+
+def _is_own_option(method: Method, name: str, written: Any) -> bool:
+    try:
+        method.read_option(name, written)
+    except InputError:
+        return name in method.defaults and not isinstance(written, Mapping)
+    return True
 
 
 def _read_terms(written: Any) -> dict[str, str]:

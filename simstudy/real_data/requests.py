@@ -68,7 +68,8 @@ def _takes(method: Method | UserFunction, name: str, options: Mapping[str, Any])
     if isinstance(method, UserFunction):
         collects = method.takes_any and name not in ("bootstrap", "impute")
         return collects or name in (*method.options, *READING, *our_keys(method, options))
-    of_results = BY_TERM if method is SHARED_OPTIONS else ["terms"]
+    renames = isinstance(options.get("terms"), Mapping)
+    of_results = BY_TERM if method is SHARED_OPTIONS else ["terms"] * renames
     return name in (*method.defaults, "steps", "diagnostics", *of_results)
 
 
