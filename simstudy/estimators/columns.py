@@ -11,10 +11,13 @@ import numpy as np
 
 from simstudy.estimators.design import Design
 from simstudy.estimators.estimates import any_of
-from simstudy.numerics.algebra.linear_algebra import invert_lower
-from simstudy.numerics.algebra.projection import Orthonormal, orthonormalise
+from simstudy.numerics.algebra.projection import (
+    Orthonormal,
+    inverse_of_lower,
+    orthonormalise,
+    sandwich,
+)
 from simstudy.numerics.arrays import Booleans, Floats, for_kernels
-from simstudy.numerics.jit import batch_kernel
 
 Failures = dict[str, Booleans]
 
@@ -34,7 +37,7 @@ class Regressors(NamedTuple):
         return (self.to_terms @ coefficients[:, :, None])[:, :, 0]
 
     def covariance(self, of_coefficients: Floats) -> Floats:
-        return self.to_terms @ of_coefficients @ self.to_terms.swapaxes(1, 2)
+        return sandwich(self.to_terms, of_coefficients)
 
 
 def standard_errors(covariance: Floats) -> Floats:
@@ -113,12 +116,4 @@ def checked_basis(design: Design, columns: Mapping[str, Floats]) -> tuple[Orthon
 
 def to_terms(lower: Floats) -> Floats:
     """`Regressors.to_terms`, from the triangle that `orthonormalise` gives."""
-    inverse = lower.copy()
-    _invert_each(inverse)
-    return inverse.swapaxes(1, 2)
-
-
-@batch_kernel
-def _invert_each(lower: Floats) -> None:
-    for replicate in range(len(lower)):
-        invert_lower(lower[replicate], lower.shape[1])
+    return inverse_of_lower(lower).swapaxes(1, 2)

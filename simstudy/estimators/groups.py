@@ -11,7 +11,7 @@ from simstudy.numerics.arrays import Floats, Integers
 from simstudy.numerics.ranking import Ranks, dense_ranks
 
 
-class Groups(NamedTuple):
+class Grouping(NamedTuple):
     """``codes`` number the groups present from 0, in order. All replicates may share one row."""
 
     codes: Integers
@@ -49,17 +49,17 @@ def _are_levels_of_one_variable(names: tuple[str, ...]) -> bool:
     return len(stems) == 1 and all(name.endswith("]") and "]:" not in name for name in names)
 
 
-def grouped(design: Design) -> Groups:
+def grouped(design: Design) -> Grouping:
     """Call it through ``design.shared``. Without a grouping variable there is one group."""
     names = group_columns(design.model)
     if not names:
-        return Groups(np.zeros((1, design.n), np.int64), np.ones(design.replicates, np.int64), {})
+        return Grouping(np.zeros((1, design.n), np.int64), np.ones(design.replicates, np.int64), {})
     columns = [column(design, design.model.columns.index(name)) for name in names]
     values = columns[0]
     for level, indicator in enumerate(columns[1:], 2):
         values = values + level * indicator
     codes, counts = ranked(design, values)
-    return Groups(codes, counts, group_failures(design, counts))
+    return Grouping(codes, counts, group_failures(design, counts))
 
 
 def group_failures(design: Design, counts: Integers) -> Failures:

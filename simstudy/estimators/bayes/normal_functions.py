@@ -3,6 +3,9 @@
 A call to the C library's exp or erfc costs ten times as much, and a sweep makes one or more for
 each subject. Each function here is a polynomial with no branch but a selection. The polynomials
 interpolate the standard library's functions at Chebyshev points.
+
+They keep about ten digits, which is ample for a sampler. Those of `numerics.elementary` keep all,
+and take 1.6 to 2 times as long.
 """
 
 import math

@@ -8,7 +8,7 @@ import numpy as np
 from simstudy.estimators.binary_checks import not_binary, not_fitted
 from simstudy.estimators.design import Design
 from simstudy.estimators.estimates import Estimates, Scores, Variance, wald_limits
-from simstudy.numerics.algebra.projection import cross, inverse_or_nan, orthonormalise
+from simstudy.numerics.algebra.projection import cross, inverse_or_nan, orthonormalise, sandwich
 from simstudy.numerics.arrays import Booleans, Floats
 from simstudy.numerics.glm.binary_regression import fit_binary
 
@@ -36,9 +36,6 @@ class Regression(NamedTuple):
     weight: Floats
     covariance: Floats
     failures: dict[str, Booleans]
-
-    def sandwich(self, meat: Floats) -> Floats:
-        return self.covariance @ meat @ self.covariance
 
 
 def regress(
@@ -83,7 +80,7 @@ def report(
         diagnostics=diagnostics,
         failures=fit.failures | {"a variance estimate is negative": (variances < 0).any(axis=1)},
         variance=Variance(
-            lambda: fit.to_terms @ covariance @ fit.to_terms.swapaxes(1, 2),
+            lambda: sandwich(fit.to_terms, covariance),
             lambda: Scores(fit.to_terms @ fit.covariance, scores()),
         ),
     )

@@ -17,7 +17,7 @@ from simstudy.estimators.estimates import Estimates
 from simstudy.estimators.linear.factor import factorise
 from simstudy.estimators.linear.k_class import fixed_kappa
 from simstudy.estimators.method import few_spare_instruments, identified, method
-from simstudy.numerics.algebra.projection import cross, orthonormalise, project
+from simstudy.numerics.algebra.projection import cross, orthonormalise, project, sandwich
 from simstudy.numerics.arrays import Floats
 
 StandardErrors = Literal["sandwich", "murphy_topel", "naive"]
@@ -99,9 +99,9 @@ def _report(
     covariance, scores = fit.covariance, partial(_stacked_scores, first, fit, shift, sign)
     if se == "sandwich":
         rows = scores()
-        covariance = fit.sandwich(cross(rows, rows))
+        covariance = sandwich(fit.covariance, cross(rows, rows))
     elif se == "murphy_topel":
-        covariance = covariance + fit.sandwich(_murphy_topel_meat(first, fit, shift))
+        covariance = covariance + sandwich(fit.covariance, _murphy_topel_meat(first, fit, shift))
     diagnostics = design.shared(fixed_kappa, 1.0).diagnostics
     return report(design, terms, fit, covariance, scores, diagnostics)
 

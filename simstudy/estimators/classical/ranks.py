@@ -175,7 +175,10 @@ def _exact_distribution(first: int, second: int) -> Floats:
 
 
 def _mid_ranks(design: Design, values: Floats) -> tuple[Floats, Floats]:
-    """The ranks, which are NaN if a value is not finite, and Σ(t³ − t) over ties of t values."""
+    """The ranks, which are NaN if a value is not finite, and Σ(t³ − t) over ties of t values.
+
+    `Groups.ranks` always sorts, and takes three to four times as long on scores and counts.
+    """
     codes, counts = dense_ranks(values, design.counts)
     ranks, ties = np.zeros(codes.shape), np.zeros(len(codes))
     _share_ranks(codes, counts, design.counts, np.empty(design.n), ranks, ties)

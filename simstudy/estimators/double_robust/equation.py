@@ -18,7 +18,13 @@ from simstudy.estimators.double_robust.working_models import (
     variables,
 )
 from simstudy.estimators.estimates import Estimates, Scores, Variance, wald
-from simstudy.numerics.algebra.projection import cross, inverse_or_nan, project, weighted_fit
+from simstudy.numerics.algebra.projection import (
+    cross,
+    inverse_or_nan,
+    project,
+    sandwich,
+    weighted_fit,
+)
 from simstudy.numerics.arrays import Floats
 
 StandardErrors = Literal["naive", "sandwich"]
@@ -106,4 +112,4 @@ def _covariance(scores: Scores) -> Floats:
     rows, n = scores.rows, scores.rows.shape[2]
     sums = rows.sum(axis=2, keepdims=True)
     meat = (cross(rows, rows) - cross(sums, sums) / n) * n / (n - 1)
-    return cross(scores.bread @ meat, scores.bread)
+    return sandwich(scores.bread, meat)

@@ -11,7 +11,7 @@ from simstudy.estimators.inference import absorption, leverage
 from simstudy.estimators.inference.groups import Groups, groups_of, units_of
 from simstudy.estimators.inference.options import CLUSTER_ERRORS, ROW_ERRORS, WITH_LEVERAGE, Plan
 from simstudy.estimators.inference.sums import combine, products, transposed
-from simstudy.numerics.algebra.projection import orthonormalise
+from simstudy.numerics.algebra.projection import orthonormalise, sandwich
 from simstudy.numerics.arrays import Booleans, Floats, Integers
 
 _FULL_LEVERAGE = "a row has leverage 1, so the standard errors leave out its error"
@@ -69,7 +69,7 @@ class Sandwich:
         else:
             scores = self.rows * residuals[:, None]
             meat = products(scores, scores, self._design.counts) * self.scale(self._design.counts)
-        return bread @ meat @ transposed(bread)
+        return sandwich(bread, meat)
 
     def scale(self, units: Integers) -> Floats:
         """The factor for small samples, as (replicate, 1, 1)."""

@@ -5,13 +5,13 @@ import numpy as np
 from simstudy.estimators.design import Design
 from simstudy.estimators.estimates import Estimates, Scores, Variance, wald
 from simstudy.estimators.inference import absorption
-from simstudy.estimators.inference.sums import combine, products, transposed
+from simstudy.estimators.inference.sums import combine, products
 from simstudy.estimators.linear import rows
 from simstudy.estimators.linear.k_class import fixed_kappa
 from simstudy.estimators.linear.methods import INSTRUMENTED, no_moments
 from simstudy.estimators.linear.transform import net_of_effects, root_weights, transformed
 from simstudy.estimators.method import identified, method
-from simstudy.numerics.algebra.projection import orthonormalise
+from simstudy.numerics.algebra.projection import orthonormalise, sandwich
 from simstudy.numerics.arrays import Booleans, Floats
 
 _FULL_LEVERAGE = 1 - 1e-8
@@ -37,8 +37,7 @@ def jive(design: Design) -> Estimates:
         estimate = two_stage.estimate + (outer @ products(instruments, residuals, sizes))[:, :, 0]
         residuals = combine(rows.to_residuals(data, estimate), data.columns)
         variance = products(residuals, residuals, sizes) / two_stage.df[:, :1, None]
-        covariance = outer @ (variance * products(instruments, instruments, sizes))
-        covariance = covariance @ transposed(outer)
+        covariance = sandwich(outer, variance * products(instruments, instruments, sizes))
         se = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
     scores = Scores(outer, instruments, residuals[:, 0], root_weights(data))
     return wald(

@@ -12,16 +12,15 @@ from simstudy.estimators.inference.sums import combine, transposed
 from simstudy.estimators.linear.factor import factorise, separate_columns, stack_one
 from simstudy.estimators.linear.k_class import fixed_kappa
 from simstudy.estimators.linear.transform import root_weights
-from simstudy.numerics.algebra.linear_algebra import invert_lower
-from simstudy.numerics.algebra.projection import inverse_or_nan
+from simstudy.numerics.algebra.projection import inverse_of_lower, inverse_or_nan, sandwich
 from simstudy.numerics.arrays import Booleans, Floats, Integers
-from simstudy.numerics.jit import inner_kernel, kernel, summing_kernel
+from simstudy.numerics.jit import inner_kernel, summing_kernel
 
 
 def to_basis(design: Design) -> Floats:
     """The multiples that make the first-stage columns orthonormal. Use ``design.shared``."""
     factor = design.shared(factorise)
-    return _inverted(factor.lower[:, : factor.predictors, : factor.predictors].copy())
+    return inverse_of_lower(factor.lower[:, : factor.predictors, : factor.predictors])
 
 
 def first_stage_basis(design: Design) -> Floats:
@@ -81,9 +80,7 @@ def unit_covariance(design: Design, kappa: Floats | float) -> Floats:
     """(X'(I − κM)X)⁻¹."""
     w, moments = len(design.model.exogenous), k_class_moments(design, kappa)
     outer = bread(design, moments)
-    return outer[:, :, :w] @ transposed(outer[:, :, :w]) + (
-        outer[:, :, w:] @ moments @ transposed(outer[:, :, w:])
-    )
+    return outer[:, :, :w] @ transposed(outer[:, :, :w]) + (sandwich(outer[:, :, w:], moments))
 
 
 def k_class_variance(design: Design, fit: Estimates, kappa: Floats | float) -> Variance:
@@ -149,7 +146,10 @@ def _sum_squares(
     out: Floats,
     has_full_leverage: Booleans,
 ) -> None:
-    """All of least squares' row-wise sandwiches, while a replicate's rows are in the cache."""
+    """All of least squares' row-wise sandwiches, while a replicate's rows are in the cache.
+
+    The general `Sandwich` gives the same numbers, but a fit with HC3 takes four times as long.
+    """
     k = estimate.shape[1]
     residual, leverage, inflation = k, k + 1, k + 2
     for r in range(len(columns)):
@@ -187,11 +187,3 @@ def _sum_squares(
                 once += square * space[inflation, s]
                 twice += square * space[inflation, s] * space[inflation, s]
             out[r, 0, term], out[r, 1, term], out[r, 2, term] = plain, once, twice
-
-
-@kernel
-def _inverted(triangles: Floats) -> Floats:
-    """Without pivoting, so that columns of any scale keep their digits."""
-    for replicate in range(len(triangles)):
-        invert_lower(triangles[replicate], triangles.shape[1])
-    return triangles

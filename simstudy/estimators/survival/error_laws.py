@@ -2,6 +2,7 @@
 
 import math
 
+from simstudy.numerics.elementary import mills_ratio
 from simstudy.numerics.jit import inner_kernel
 
 NORMAL, LOGISTIC, EXTREME_VALUE = range(3)
@@ -9,7 +10,7 @@ LAWS = {"normal": NORMAL, "logistic": LOGISTIC, "extreme_value": EXTREME_VALUE}
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 _ROOT_HALF = math.sqrt(0.5)
-# Beyond these the direct formulas underflow, and the asymptotic ones have all their digits.
+# Beyond these the direct formulas underflow, and the others have all their digits.
 _FAR_NORMAL_TAIL = 37.0
 _FAR_EXTREME_TAIL = -36.0
 
@@ -50,6 +51,4 @@ def _log_tail(law: int, z: float, above: bool) -> float:
         return -max(outward, 0.0) - math.log1p(math.exp(-abs(z)))
     if outward < _FAR_NORMAL_TAIL:
         return math.log(math.erfc(outward * _ROOT_HALF) / 2)
-    small = 1 / (z * z)
-    series = 1 - small * (1 - 3 * small * (1 - 5 * small * (1 - 7 * small * (1 - 9 * small))))
-    return -z * z / 2 - _LOG_ROOT_TWO_PI + math.log(series / outward)
+    return -z * z / 2 - _LOG_ROOT_TWO_PI + math.log(mills_ratio(outward))

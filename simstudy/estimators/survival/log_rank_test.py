@@ -115,7 +115,7 @@ def _test_each(
 
 @helper_kernel
 def _quadratic_form(excess: Floats, variance: Floats, own: Floats) -> tuple[float, float]:
-    """u'V⁻u and the rank of V, by elimination in its lower triangle."""
+    """u'V⁻u and the rank of V, by elimination. `cholesky` would stop at a redundant group."""
     statistic = rank = 0.0
     for group in range(len(excess)):
         own[group] = variance[group, group]

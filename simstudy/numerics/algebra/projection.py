@@ -9,9 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simstudy.numerics.algebra.linear_algebra import SINGULAR, cholesky, solve_factored
+from simstudy.numerics.algebra.linear_algebra import (
+    SINGULAR,
+    cholesky,
+    invert_lower,
+    solve_factored,
+)
 from simstudy.numerics.arrays import Booleans, Floats, Integers
-from simstudy.numerics.jit import kernel, summing_kernel
+from simstudy.numerics.jit import batch_kernel, kernel, summing_kernel
 
 # A column is collinear if less than this share of its sum of squares is its own. What the first
 # column explains is not counted, as that is the intercept and so the column's location.
@@ -66,6 +71,11 @@ def cross(left: Floats, right: Floats) -> Floats:
     return left @ right.swapaxes(1, 2)
 
 
+def sandwich(bread: Floats, meat: Floats) -> Floats:
+    """B M B' for each replicate."""
+    return cross(bread @ meat, bread)
+
+
 def project(basis: Floats, targets: Floats) -> Floats:
     """The least-squares fitted values of each column of ``targets``."""
     return cross(targets, basis) @ basis
@@ -89,6 +99,19 @@ def inverse_or_nan(matrices: Floats) -> Floats:
     inverses = np.full_like(matrices, np.nan)
     inverses[regular] = np.linalg.inv(matrices[regular])
     return inverses
+
+
+def inverse_of_lower(triangles: Floats) -> Floats:
+    """Invert a stack of lower triangles. With no pivoting, columns of any scale keep digits."""
+    inverses = triangles.copy()
+    _invert_each(inverses)
+    return inverses
+
+
+@batch_kernel
+def _invert_each(triangles: Floats) -> None:
+    for replicate in range(len(triangles)):
+        invert_lower(triangles[replicate], triangles.shape[1])
 
 
 @summing_kernel
