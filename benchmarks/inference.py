@@ -41,9 +41,7 @@ def panel_seconds(firms):
     columns = np.random.default_rng(1).normal(size=(1, 3, len(firm)))
     extra = {"cluster": firm[None, None], "absorb": np.array([[firm, year]])}
     model, seeds = Model(("y",), ("x", "z")), np.zeros(1, dtype=np.uint64)
-    return cpu_seconds(lambda: ols(Design(model, columns, seeds, extra=extra), se="cr2")) / len(
-        firm
-    )
+    return cpu_seconds(lambda: ols(Design(model, columns, seeds, **extra), se="cr2")) / len(firm)
 
 
 def absorbed_clusters() -> Row:

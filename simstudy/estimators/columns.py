@@ -49,11 +49,9 @@ def column(design: Design, position: int) -> Floats:
     return for_kernels(data[position] if isinstance(data, tuple) else data[:, position])
 
 
-def row_data(design: Design, name: str, default: float) -> Floats:
-    """``design.extra[name]``, or ``default`` for every subject."""
-    if name not in design.extra:
-        return np.full((1, design.n), default)
-    return for_kernels(design.extra[name][:, 0])
+def values_or(design: Design, values: Floats | None, default: float) -> Floats:
+    """The one column of a field such as ``design.weights``, or ``default`` for every subject."""
+    return np.full((1, design.n), default) if values is None else for_kernels(values[:, 0])
 
 
 def for_each(design: Design, values: Floats) -> Floats:
@@ -73,12 +71,12 @@ def not_finite(name: str) -> str:
     return f"'{name}' has a missing, infinite or overflowing value"
 
 
-def unusable_extras(design: Design) -> Failures:
+def unusable_offset_or_entry(design: Design) -> Failures:
     """Of the formula's parts. `Method` has checked the values of options."""
     return {
-        not_finite(name): in_any_row(design, ~np.isfinite(design.extra[name][:, 0]))
-        for name in ("offset", "entry")
-        if name in design.extra
+        not_finite(name): in_any_row(design, ~np.isfinite(values[:, 0]))
+        for name, values in (("offset", design.offset), ("entry", design.entry))
+        if values is not None
     }
 
 

@@ -25,7 +25,7 @@ def complete_rows(design: Design) -> Booleans:
     if design.gaps is None or not design.gaps.any():
         return design.present.copy()
     empty = np.isnan(design.columns).any(axis=1)
-    for values in design.extra.values():
+    for values in design.row_data.values():
         empty |= np.isnan(values).any(axis=1)
     return design.present & ~(design.gaps & empty)
 
@@ -46,8 +46,9 @@ def only_rows(design: Design, kept: Booleans) -> Design:
         columns := at_front(design.columns),
         design.seeds,
         design.level,
+        gaps=None,
         sizes=None if (sizes == columns.shape[2]).all() else sizes,
-        extra={name: at_front(values) for name, values in design.extra.items()},
+        **{name: at_front(values) for name, values in design.row_data.items()},
     )
 
 
@@ -64,7 +65,7 @@ def packed(values: Floats, kept: Booleans, out: Floats | None = None) -> Floats:
 
 def on_rows_used(design: Design, fit: Fitter, terms: tuple[str, ...]) -> Estimates:
     """``fit`` on the rows that are complete, in the subset, and of a weight other than zero."""
-    if design.extra.keys() & ROW_OPTIONS:
+    if design.row_data.keys() & ROW_OPTIONS:
         fit = partial(_on_usable_rows, fit=fit, terms=terms)
     return fit(design) if design.gaps is None else _on_complete_cases(design, fit, terms)
 
@@ -108,7 +109,7 @@ def _usable_rows(design: Design) -> tuple[dict[str, Booleans], Design | None]:
     present = kept = design.present
     failures: dict[str, Any] = {}
     for name in ROW_OPTIONS:
-        if (values := design.extra.get(name)) is None:
+        if (values := design.row_data.get(name)) is None:
             continue
         unknown = (~np.isfinite(values).all(axis=1) & kept).any(axis=1)
         failures[f"'{name}' has a missing or infinite value"] = unknown

@@ -1,7 +1,7 @@
 """What an estimator is given: a model's names and a batch of data sets."""
 
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
@@ -35,10 +35,9 @@ class Model:
     factors
         The text of each term of the formula, such as ``C(g)``, with the names of its columns.
     offset, entry
-        Whether ``Design.extra`` holds an offset, and times of late entry, under these names.
+        Whether the `Design` has an offset, and times of late entry.
     random
-        Its data are ``extra["groups"]``, one column a term, and ``extra["random"]``, all the
-        terms' columns in order.
+        Their data are ``Design.groups`` and ``Design.random``.
     units
         In a model of raw variables, the columns that label groups of rows.
     """
@@ -93,9 +92,15 @@ class Design:
     sizes
         Replicate r has only its first ``sizes[r]`` rows, and every column is zero beyond them.
         None means that each has all `n`, as it always does for a method that is not ``ragged``.
-    extra
-        Name: (replicate, column, subject). Row data that are no columns of the model, such as
-        weights and clusters. They follow their rows wherever those are dropped or resampled.
+    weights, subset, df, propensity
+        The values of the options of these names. Like all the fields below, each is None or
+        (replicate, column, subject), and follows its rows when they are dropped or resampled.
+    cluster, absorb, strata, blocks
+        The labels of groups, with a column for each entry of the option.
+    offset, entry
+        The formula's offset, and its times of late entry.
+    groups, random
+        Of the random terms: the labels of each one's groups, and all their columns in order.
     """
 
     model: Model
@@ -104,7 +109,19 @@ class Design:
     level: float = 0.95
     gaps: Booleans | None = None
     sizes: Integers | None = None
-    extra: Mapping[str, Floats] = field(default_factory=dict)
+    _: KW_ONLY
+    weights: Floats | None = None
+    subset: Floats | None = None
+    df: Floats | None = None
+    propensity: Floats | None = None
+    cluster: Floats | None = None
+    absorb: Floats | None = None
+    strata: Floats | None = None
+    blocks: Floats | None = None
+    offset: Floats | None = None
+    entry: Floats | None = None
+    groups: Floats | None = None
+    random: Floats | None = None
     _shared: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
@@ -118,6 +135,11 @@ class Design:
         if isinstance(self.data, tuple):
             return stacked(self.data, self.replicates)
         return self.data
+
+    @cached_property
+    def row_data(self) -> Mapping[str, Floats]:
+        """The fields from ``weights`` on that it has, by name, for code that treats all alike."""
+        return {name: values for name in _ROW_DATA if (values := getattr(self, name)) is not None}
 
     @property
     def replicates(self) -> int:
@@ -186,7 +208,7 @@ class Design:
             self.level,
             None if self.gaps is None else cut(self.gaps),
             None if (sizes == n).all() else sizes,
-            {name: cut(values) for name, values in self.extra.items()},
+            **{name: cut(values) for name, values in self.row_data.items()},
         )
 
     def of_equal_size(self) -> Iterator[tuple[Integers, "Design"]]:
@@ -194,6 +216,9 @@ class Design:
         for size in np.unique(self.counts):
             positions = np.flatnonzero(self.counts == size)
             yield positions, self.take(positions)
+
+
+_ROW_DATA = tuple(each.name for each in fields(Design) if each.kw_only and each.init)
 
 
 def without_instruments(design: Design) -> Design:

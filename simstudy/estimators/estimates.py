@@ -15,6 +15,10 @@ TEST = "test"
 QUANTITIES = ("estimate", "se", "lower", "upper", "p_value", "df")
 
 
+class Divergence(str):
+    """A reason for failure that an infinite coefficient may cause; see ``Method.separation``."""
+
+
 class Scores(NamedTuple):
     """Subject i moves the estimate by ``bread @ rows[:, i] * residuals[i]``.
 

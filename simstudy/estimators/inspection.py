@@ -37,8 +37,8 @@ def rank_problem(design: Design, *, instruments: bool) -> str | None:
 
 def first_stages(design: Design) -> dict[str, FirstStage]:
     """By endogenous term, for the first data set; none if the instruments are unusable."""
-    if "weights" in design.extra:
-        design = only_rows(design, design.extra["weights"][:, 0] > 0)
+    if design.weights is not None:
+        design = only_rows(design, design.weights[:, 0] > 0)
     design = transformed(design)
     model = design.model
     exogenous, df1 = len(model.exogenous), len(model.instruments)

@@ -31,6 +31,7 @@ __all__ = ["RESAMPLING", "Method", "Options", "Requirement", "Variable", "method
 
 Requirement = Callable[[Model, Options], str | None]
 InverseLink = Callable[[Options], Callable[[Floats], Floats]]
+Separation = Callable[[Design, Options], Floats] | Literal["risk sets"]
 
 _PLAIN = Plan()
 _GLMM = 'R\'s lme4, as method: "lme4::glmer" with a family,'
@@ -59,6 +60,10 @@ class Method(Traits):
         In place of ``terms``, if what it reports depends on its options.
     inverse_link
         From its options, the function that turns a linear predictor into a fitted value.
+    separation
+        Given if the finite terms are to be kept from a fit that fails with a `Divergence`. It is
+        a function that gives each row's sign, as `estimators.separation` defines it, or
+        ``"risk sets"`` for a likelihood that compares each event with the rows at risk.
     revision
         Raised whenever its numbers change, so that stored results are not mixed with new ones.
     no_variance
@@ -78,14 +83,15 @@ class Method(Traits):
     planned: bool = False
     optional_terms: Callable[[Model, Options], tuple[str, ...]] | None = None
     inverse_link: InverseLink | None = None
+    separation: Separation | None = None
     revision: int | None = None
     no_variance: Requirement | None = None
 
     def __call__(self, design: Design, **options: Any) -> Estimates:
-        if not (options or design.extra) and design.gaps is None:
+        if not (options or design.row_data) and design.gaps is None:
             return self._fit(design, options, _PLAIN)
         own, shared = self._parted(options)
-        plan = self._plan(own, shared, clustered="cluster" in design.extra)
+        plan = self._plan(own, shared, clustered=design.cluster is not None)
         fit = partial(self._fit, options=own, plan=plan)
         if self.linear and plan.is_wild:
             # Imported here, as below, to keep Numba off the paths that only read options.
@@ -93,7 +99,7 @@ class Method(Traits):
 
             wild = partial(self.linear.wild, fit=fit, plan=plan)
             fit = partial(in_parts, fit=wild, copies=plan.bootstrap)
-        terms = self._terms(design.model, own, absorbs="absorb" in design.extra)
+        terms = self._terms(design.model, own, absorbs=design.absorb is not None)
         return concluded(on_rows_used(design, fit, terms), plan)
 
     def plan_for(self, options: Options) -> Plan:
@@ -106,7 +112,7 @@ class Method(Traits):
 
     def _fit(self, design: Design, options: Options, plan: Plan) -> Estimates:
         if design.sizes is not None and not self.ragged:
-            terms = self._terms(design.model, options, absorbs="absorb" in design.extra)
+            terms = self._terms(design.model, options, absorbs=design.absorb is not None)
             return by_size(design, partial(self._fit, options=options, plan=plan), terms)
         if self.planned:
             return self.function(design, plan, **options)
@@ -185,7 +191,7 @@ class Method(Traits):
         return tuple(name for name, hint in self._hints.items() if hint == Variable)
 
     def expressions(self, options: Options) -> dict[str, list[str]]:
-        """The texts whose values the caller must put in ``Design.extra``, by option."""
+        """The texts whose values the caller must put in the `Design`, by option."""
         names = list(self.variable_options)
         if "df" in self.shared_options and isinstance(df := options.get("df"), str):
             names += [] if df in DF_WORDS else ["df"]

@@ -6,15 +6,14 @@ of β takes to infinity together are *separated*. They drop out in the limit, an
 which coefficients are finite.
 """
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from simstudy.estimators.complete_cases import only_rows
 from simstudy.estimators.design import INTERCEPT, Design
-from simstudy.estimators.glm.families import FAMILIES, link_of
+from simstudy.estimators.method import Options, Separation
 from simstudy.estimators.survival.risk_sets import RiskSets, risk_sets
 from simstudy.numerics.algebra.newton import CONVERGED
 from simstudy.numerics.algebra.projection import linear_relations, orthonormalise
@@ -44,31 +43,16 @@ class Limit(NamedTuple):
     sides: Floats
 
 
-def limit(design: Design, used: Booleans, method: str, options: Mapping[str, Any]) -> Limit:
+def limit(design: Design, used: Booleans, separation: Separation, options: Options) -> Limit:
     """Of the ``used`` rows. Where none is separated, no regressor is dependent."""
     names = design.model.regressors
     at = [design.model.columns.index(name) for name in names]
-    if method == "cox":
+    if separation == "risk sets":
         return _cox_limit(only_rows(design, used), at, np.zeros(used.shape))
     columns = np.where(used[:, None], design.columns[:, at], 0.0)
-    signs = np.where(used, _signs(design, method, options), 0.0)
+    signs = np.where(used, separation(design, options), 0.0)
     separated, dependent, ties = _separated(columns, signs)
     return Limit(only_rows(design, used & ~separated), dependent, ties, signs * separated)
-
-
-def _signs(design: Design, method: str, options: Mapping[str, Any]) -> Floats:
-    lower, upper = design.bounds
-    if method == "aft":
-        return 1.0 * (upper == np.inf) - (lower == -np.inf)
-    if design.model.censored:
-        return -1.0 * (upper == np.inf)
-    if options.get("firth"):  # Its estimates are finite.
-        return np.zeros(upper.shape)
-    family = options.get("family", "binomial")
-    link, likelihood = link_of(family, options["link"]), FAMILIES[family].likelihood
-    if likelihood == "binomial" and link not in ("log", "identity"):
-        return 1.0 * (upper == 1) - (upper == 0)
-    return -1.0 * ((upper == 0) & (link == "log"))
 
 
 def _separated(columns: Floats, signs: Floats) -> tuple[Booleans, Booleans, Floats]:
@@ -113,8 +97,8 @@ def _cox_limit(design: Design, at: list[int], sides: Floats) -> Limit:
     ends = (pairs[:2] + n * np.arange(count)[:, None])[:, ~separated]
     links = coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(count * n, count * n))
     strata = connected_components(links, directed=False)[1].reshape(count, 1, n)
-    extra = {**design.extra, "strata": strata * design.present[:, None].astype(float)}
-    return Limit(replace(design, extra=extra), dependent, ties, sides)
+    strata = strata * design.present[:, None].astype(float)
+    return Limit(replace(design, strata=strata), dependent, ties, sides)
 
 
 def _pairs(sets: RiskSets, r: int, size: int) -> Integers:

@@ -8,17 +8,13 @@ import numpy as np
 
 from simstudy.estimators.complete_cases import complete_rows, only_rows
 from simstudy.estimators.design import INTERCEPT, Design
-from simstudy.estimators.estimates import QUANTITIES, Estimates, any_of, gather
+from simstudy.estimators.estimates import QUANTITIES, Divergence, Estimates, any_of, gather
 from simstudy.estimators.inference.hypothesis import read_hypothesis
 from simstudy.estimators.method import Method
 from simstudy.numerics.arrays import Booleans, Floats, Integers, violations
 
 PARTLY_FINITE = "only the finite terms are kept"
 """How the warning ends for a replicate that has infinite terms."""
-
-# The methods whose limit is known, and how their failures say that a coefficient may be infinite.
-_WITH_LIMITS = {"glm", "logistic", "cox", "exponential", "weibull", "aft"}
-_INFINITE = ("separation", "monotone likelihood", "no finite maximum", "did not converge")
 
 
 class Refit(NamedTuple):
@@ -146,7 +142,7 @@ def _replaced(
 
 def _used_rows(design: Design) -> Booleans:
     used = complete_rows(design)
-    return used & (design.extra["weights"][:, 0] != 0) if "weights" in design.extra else used
+    return used & (design.weights[:, 0] != 0) if design.weights is not None else used
 
 
 def _refits(
@@ -176,11 +172,11 @@ def _refits(
 def _infinite(estimates: Estimates, design: Design, method: Method) -> dict[str, Booleans]:
     """The failures that an infinite coefficient may have caused, if another can be finite."""
     found: dict[str, Booleans] = {}
-    if method.name in _WITH_LIMITS and len(design.model.without_intercept().regressors) > 1:
+    if method.separation and len(design.model.without_intercept().regressors) > 1:
         unexplained = np.ones(design.replicates, dtype=bool)
         for reason, mask in estimates.failures.items():
             if mask.any():
-                if any(words in reason for words in _INFINITE) and (mask & unexplained).any():
+                if isinstance(reason, Divergence) and (mask & unexplained).any():
                     found[reason] = mask & unexplained
                 unexplained &= ~mask
     return found
@@ -194,7 +190,8 @@ def _limits(
     from simstudy.fitting.columns.redundancy import design_without
 
     part, regressors = design.take(failed), design.model.regressors
-    found = limit(part, _used_rows(part), method.name, {**method.defaults, **options})
+    assert method.separation is not None
+    found = limit(part, _used_rows(part), method.separation, {**method.defaults, **options})
     is_finite = ~np.asarray(found.ties.any(axis=1))
     wanted = (is_finite & [name != INTERCEPT for name in regressors]).any(axis=1)
     wanted &= found.dependent.any(axis=1) & is_finite[:, _tested(design, options)].all(axis=1)

@@ -82,7 +82,7 @@ class Regression(BoundFit):
     def rows_used(self, sample: Sample) -> Booleans:
         design = self.design(sample)
         rows = complete_rows(design)
-        return rows & (design.extra["weights"][:, 0] != 0) if "weights" in design.extra else rows
+        return rows & (design.weights[:, 0] != 0) if design.weights is not None else rows
 
     def alter_design(self, sample: Sample, **changes: Any) -> None:
         """Have its fit to this sample use a design with these other attributes."""
@@ -152,15 +152,15 @@ class Regression(BoundFit):
 
     def _design(self, sample: Sample) -> Design:
         built = sample.once(self.layout, self.layout.build)
-        parts = built.extra | self.row_options.build(sample)
-        extra = {name: stacked(columns, sample.count) for name, columns in parts.items()}
+        parts = built.row_data | self.row_options.build(sample)
+        row_data = {name: stacked(columns, sample.count) for name, columns in parts.items()}
         gaps = self._gaps(sample)
         if self.row_options.subset:  # The other rows are then dropped as incomplete ones are.
             outside = ~self.row_options.chosen(sample)
-            extra["subset"] = np.where(outside, np.nan, 1.0)[:, None]
+            row_data["subset"] = np.where(outside, np.nan, 1.0)[:, None]
             gaps = outside if gaps is None else gaps | outside
         return Design(
-            self.model, built.columns, sample.seeds, sample.level, gaps, sample.sizes, extra
+            self.model, built.columns, sample.seeds, sample.level, gaps, sample.sizes, **row_data
         )
 
     def _gaps(self, sample: Sample) -> Booleans | None:

@@ -22,7 +22,7 @@ from numba.core.runtime import rtsys
 from simstudy.numerics.compiling import announce_compiling, report_cache_fault
 
 
-def keep_on_disk(kernel: Dispatcher) -> None:
+def keep_on_disk(kernel: Any) -> None:
     kernel._cache = KernelCache(kernel)
 
 

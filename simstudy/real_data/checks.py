@@ -36,7 +36,7 @@ def check_values(frame: pd.DataFrame, formula: Formula, design: Design, kept: Bo
     """Name the first row in which a column is not a number, though no variable is missing."""
     model, outcome = design.model, formula.outcome
     named = dict(zip(model.columns, design.columns[0], strict=True))
-    named |= {name: values[0].sum(axis=0) for name, values in design.extra.items()}
+    named |= {name: values[0].sum(axis=0) for name, values in design.row_data.items()}
     is_surv = isinstance(outcome, Call) and outcome.function == "Surv"
     for name, values in named.items():
         is_bound = model.censored and name in model.outcome[is_surv:]

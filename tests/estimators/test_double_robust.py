@@ -155,7 +155,7 @@ def test_sandwich_is_that_of_the_stacked_equations():
 def test_doubled_rows_in_clusters_have_the_sandwich_error_of_the_single_ones(fit):
     design = sample(modification=0.5)
     pairs = {"cluster": np.tile(np.arange(400.0), (2, 1, 2))}
-    doubled = replace(design, data=np.tile(design.columns, 2), extra=pairs)
+    doubled = replace(design, data=np.tile(design.columns, 2), **pairs)
     np.testing.assert_allclose(fit(doubled, cluster="pair").se, fit(design, se="sandwich").se, 1e-6)
 
 

@@ -29,7 +29,7 @@ def trial(seed, *, replicates=4, n=200, covariates=1, psi=-7.5, chance=0.5, cont
 def fit(name, columns, *, level=0.95, bound=0.25, extra=None, **options):
     names = tuple(f"T{index}" for index in range(columns.shape[1] - 4))
     model = Model(("Y",), (INTERCEPT, *names), ("W",), ("R",))
-    design = Design(model, columns, np.zeros(len(columns), np.uint64), level, extra=extra or {})
+    design = Design(model, columns, np.zeros(len(columns), np.uint64), level, **(extra or {}))
     return find_method(name)(design, **options, **({"bound": bound} if name in BOUNDED else {}))
 
 

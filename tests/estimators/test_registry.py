@@ -31,7 +31,7 @@ def trial(method):
     if method.random:
         extra = {"groups": np.arange(design.n) % 9 * np.ones((7, 1, 1))}
         random = (RandomTerm("g", ("Intercept",)),)
-        return replace(design, model=replace(model, random=random), extra=extra)
+        return replace(design, model=replace(model, random=random), **extra)
     if method.entry:
         outcome = 5 * np.exp(outcome / 10 - 0.3)
     if not method.censoring:

@@ -48,7 +48,7 @@ def design_of(frames, model, level=0.95, **extra):
         np.arange(1, len(frames) + 1, dtype=np.uint64),
         level,
         sizes=None if len(set(sizes)) == 1 else sizes,
-        extra={name: padded(names) for name, names in extra.items() if names},
+        **{name: padded(names) for name, names in extra.items() if names},
     )
 
 

@@ -50,10 +50,10 @@ def column(design, name):
 
 
 def subset(design, replicates):
-    extra = {name: values[replicates] for name, values in design.extra.items()}
+    extra = {name: values[replicates] for name, values in design.row_data.items()}
     columns, seeds = design.columns[replicates], design.seeds[replicates]
     gaps = None if design.gaps is None else design.gaps[replicates]
-    return replace(design, data=columns, seeds=seeds, gaps=gaps, extra=extra)
+    return replace(design, data=columns, seeds=seeds, gaps=gaps, **extra)
 
 
 def reasons(fit, replicates):

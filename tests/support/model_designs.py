@@ -49,16 +49,16 @@ def design_of(outcome, regressors=None, *, event=None, random=(), intercept=True
         model,
         stack([*regressors.values(), *outcomes.values()]),
         np.arange(len(outcome), dtype=np.uint64),
-        extra={name: stack(v if isinstance(v, list) else [v]) for name, v in extra.items()},
+        **{name: stack(v if isinstance(v, list) else [v]) for name, v in extra.items()},
     )
 
 
 def cut_to(design, sizes):
     """A ragged batch of each replicate's first rows."""
     kept = (np.arange(design.n) < np.array(sizes)[:, None])[:, None]
-    extra = {name: np.where(kept, values, 0) for name, values in design.extra.items()}
+    extra = {name: np.where(kept, values, 0) for name, values in design.row_data.items()}
     data = np.where(kept, design.columns, 0)
-    return replace(design, data=data, sizes=np.array(sizes), extra=extra)
+    return replace(design, data=data, sizes=np.array(sizes), **extra)
 
 
 def assert_padding_changes_nothing(method, design, **options):

@@ -20,7 +20,7 @@ from simstudy.estimators.columns import (
     for_each,
     in_any_row,
     not_finite,
-    row_data,
+    values_or,
 )
 from simstudy.estimators.design import Design, Model
 from simstudy.estimators.estimates import Estimates
@@ -72,7 +72,7 @@ def chi_squared(
     shape = np.where(too_large, 0, [groups.counts, categories])
     results = np.zeros((3, design.replicates))
     _pearson(
-        groups.codes, codes, row_data(design, "weights", 1.0), design.counts, shape,
+        groups.codes, codes, values_or(design, design.weights, 1.0), design.counts, shape,
         np.array(p or [], dtype=float), correct, np.empty(shape.prod(axis=0).max()), results,
     )  # fmt: skip
     statistic, df, excess = results

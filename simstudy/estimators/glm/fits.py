@@ -11,11 +11,12 @@ from simstudy.estimators.columns import (
     in_any_row,
     not_finite,
     regressors,
-    row_data,
-    unusable_extras,
+    unusable_offset_or_entry,
     usable,
+    values_or,
 )
 from simstudy.estimators.design import Design
+from simstudy.estimators.estimates import Divergence
 from simstudy.estimators.glm.families import FAMILIES, LINKS
 from simstudy.numerics.algebra.newton import CONVERGED, DIVERGED, UNFINISHED, UNSTARTED
 from simstudy.numerics.algebra.predictors import coordinates, weighted_sums
@@ -39,8 +40,8 @@ def fitted(design: Design, family: str, link: str, firth: bool, observed: bool) 
     sample = Sample(
         columns.basis,
         column(design, -1),
-        row_data(design, "weights", 1.0),
-        row_data(design, "offset", 0.0),
+        values_or(design, design.weights, 1.0),
+        values_or(design, design.offset, 0.0),
         design.counts,
     )
     total = weighted_sums(np.ones((1, design.n)), sample.weights, sample.sizes)
@@ -48,7 +49,7 @@ def fitted(design: Design, family: str, link: str, firth: bool, observed: bool) 
     is_extreme = (mean == 0) & (family != "gaussian") | (mean == 1) & (family == "binomial")
     failures = {
         **columns.failures,
-        **unusable_extras(design),
+        **unusable_offset_or_entry(design),
         not_finite(name): ~np.isfinite(mean),
         f"outcome '{name}' is not {FAMILIES[family].outcomes}": in_any_row(
             design, ~FAMILIES[family].allows(sample.response)
@@ -106,8 +107,8 @@ def _unconverged(family: str, link: str, name: str, fit: Fit) -> Failures:
     is_bounded = link in ("identity", "sqrt") or (family, link) == ("binomial", "log")
     if is_bounded and family != "gaussian":
         edge = f"the model for '{name}' did not converge: a fitted mean is at the edge of its range"
-        return failures | {edge: diverged | unfinished}
+        return failures | {Divergence(edge): diverged | unfinished}
     return failures | {
-        f"separation: the model predicts '{name}' perfectly in some rows": diverged,
-        f"the model for '{name}' did not converge": unfinished,
+        Divergence(f"separation: the model predicts '{name}' perfectly in some rows"): diverged,
+        Divergence(f"the model for '{name}' did not converge"): unfinished,
     }

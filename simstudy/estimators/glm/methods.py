@@ -19,6 +19,17 @@ def _inverse_link(options: Options) -> Callable[[Floats], Floats]:
     return LINKS[link_of(options.get("family", "binomial"), options["link"])].inverse
 
 
+def _signs(design: Design, options: Options) -> Floats:
+    """Towards which infinity each row's linear predictor may go, or 0."""
+    y, family = design.outcome, options.get("family", "binomial")
+    if options.get("firth"):  # Its estimates are finite.
+        return np.zeros(y.shape)
+    link = link_of(family, options["link"])
+    if FAMILIES[family].likelihood == "binomial" and link not in ("log", "identity"):
+        return 1.0 * (y == 1) - (y == 0)
+    return -1.0 * ((y == 0) & (link == "log"))
+
+
 def _suitable_link(model: Model, options: Options) -> str | None:
     family, links = options["family"], FAMILIES[options["family"]].links
     link = link_of(family, options["link"])
@@ -35,6 +46,7 @@ _TRAITS: dict[str, Any] = {
     "robust": "hc0",
     "clustered": "cr0",
     "inverse_link": _inverse_link,
+    "separation": _signs,
 }
 
 

@@ -34,12 +34,13 @@ class Span(NamedTuple):
 
 def weights_of(design: Design) -> Floats:
     """(replicate, subject), zero in the padding."""
-    weights = design.extra["weights"][:, 0] if "weights" in design.extra else 1.0
+    weights = design.weights[:, 0] if design.weights is not None else 1.0
     return np.where(design.present, weights, 0.0)
 
 
 def effects_of(design: Design) -> list[Groups]:
-    return [groups_of(design, "absorb", at) for at in range(design.extra["absorb"].shape[1])]
+    assert design.absorb is not None
+    return [groups_of(design, "absorb", at) for at in range(design.absorb.shape[1])]
 
 
 def remove_effects(columns: Floats, weights: Floats, effects: list[Groups]) -> Booleans:
@@ -52,7 +53,7 @@ def remove_effects(columns: Floats, weights: Floats, effects: list[Groups]) -> B
 
 def absorbed_parameters(design: Design) -> Integers:
     """Call it through ``design.shared``."""
-    return parameters(effects_of(design)) if "absorb" in design.extra else 0 * design.counts
+    return parameters(effects_of(design)) if design.absorb is not None else 0 * design.counts
 
 
 def parameters(effects: list[Groups], counted: list[Booleans] | None = None) -> Integers:
@@ -74,7 +75,8 @@ def parameters(effects: list[Groups], counted: list[Booleans] | None = None) -> 
 
 def nested_in_clusters(design: Design) -> list[Booleans]:
     """For each effect, the replicates in which none of its groups spans two clusters."""
-    ways = design.extra["cluster"].swapaxes(0, 1)
+    assert design.cluster is not None
+    ways = design.cluster.swapaxes(0, 1)
     return [np.any([effect.share(way) for way in ways], axis=0) for effect in effects_of(design)]
 
 

@@ -1,12 +1,14 @@
 """Rows that belong together: clusters, blocks and the levels of absorbed effects."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from simstudy.estimators.design import Design
 from simstudy.numerics.arrays import Booleans, Floats, Integers, Words
 from simstudy.numerics.jit import kernel
+
+Labels = Literal["cluster", "absorb", "blocks"]
 
 
 class Groups(NamedTuple):
@@ -56,21 +58,21 @@ def grouped(labels: Floats | Integers, sizes: Integers) -> Groups:
     return Groups(codes, counts, sizes)
 
 
-def groups_of(design: Design, name: str, *columns: int) -> Groups:
-    """By the combinations of these columns of an entry in ``extra``; by default, of all."""
-    return design.shared(_groups_of, name, columns or tuple(range(design.extra[name].shape[1])))
+def groups_of(design: Design, name: Labels, *columns: int) -> Groups:
+    """By the combinations of these columns of a field of labels; by default, of all."""
+    return design.shared(_groups_of, name, columns or tuple(range(design.row_data[name].shape[1])))
 
 
 def units_of(design: Design, *, clustered: bool = True) -> Groups:
     """What is independent: the clusters, or else the rows."""
-    if clustered and "cluster" in design.extra:
+    if clustered and design.cluster is not None:
         return groups_of(design, "cluster")
     return Groups(np.where(design.present, np.arange(design.n), 0), design.counts, design.counts)
 
 
-def _groups_of(design: Design, name: str, columns: tuple[int, ...]) -> Groups:
+def _groups_of(design: Design, name: Labels, columns: tuple[int, ...]) -> Groups:
     if len(columns) == 1:
-        return grouped(design.extra[name][:, columns[0]], design.counts)
+        return grouped(design.row_data[name][:, columns[0]], design.counts)
     first, rest = groups_of(design, name, columns[0]), groups_of(design, name, *columns[1:])
     return grouped(first.codes * design.n + rest.codes, design.counts)
 

@@ -15,7 +15,7 @@ Options = Mapping[str, Any]
 Fitter = Callable[[Design], Estimates]
 
 Variable = Annotated[str | list[str] | None, "variable"]
-"""An option that is an expression in the data, or several. Its values come in ``Design.extra``."""
+"""An option that is an expression in the data, or several. `Design` has a field for its values."""
 
 ROW_ERRORS = ("hc0", "hc1", "hc2", "hc3")
 CLUSTER_ERRORS = ("cr0", "cr1", "cr1s", "cr2", "cr3")
@@ -81,7 +81,7 @@ class Traits:
         Whether the options of these names suit it. With endogenous regressors, only a test that
         stays valid when the ``"instruments"`` are permuted can take ``permutations``.
     weights, absorb
-        The function honours the entries of these names in ``Design.extra``. Weights that are
+        The function honours the fields of these names in `Design`. Weights that are
         ``"counts"`` stand for so many subjects, each of whom a permutation moves alone.
     wald
         It has standard errors, and its intervals are estimate ± quantile × SE.

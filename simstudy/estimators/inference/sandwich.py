@@ -41,14 +41,15 @@ class Sandwich:
         """Their number; of several clusterings, the least."""
         if self._kind not in CLUSTER_ERRORS:
             return None
-        ways = range(self._design.extra["cluster"].shape[1])
+        assert self._design.cluster is not None
+        ways = range(self._design.cluster.shape[1])
         counts = np.min([groups_of(self._design, "cluster", way).counts for way in ways], axis=0)
         self.failures["cluster-robust errors need at least two clusters"] = counts < 2
         return counts
 
     def variances(self) -> Floats:
         """The diagonal of the covariance."""
-        quicker, absorbs = self._variance.row_variances, "absorb" in self._design.extra
+        quicker, absorbs = self._variance.row_variances, self._design.absorb is not None
         if quicker is None or absorbs or self._kind not in ROW_ERRORS:
             return np.diagonal(self.covariance, axis1=1, axis2=2)
         variances, has_full_leverage = quicker()
@@ -122,7 +123,7 @@ class Sandwich:
     def _span(self, implicit: str) -> tuple[Floats, Floats | float]:
         """The basis, and the leverage of the absorbed effect that it leaves out."""
         design, blocks = self._design, [self.scores.rows]
-        key, own = implicit if "absorb" in design.extra else "", np.zeros(())
+        key, own = implicit if design.absorb is not None else "", np.zeros(())
         if key not in self._spans:
             if key:
                 allowed = absorption.nested_in_clusters(design) if key == "nested" else key == "any"
@@ -147,14 +148,15 @@ class Sandwich:
     def _counted_effects(self) -> Integers | int:
         """Effects within clusters use up no clusters, and count as one constant."""
         design = self._design
-        if "absorb" not in design.extra:
+        if design.absorb is None:
             return 0
         crossing = [~nested for nested in absorption.nested_in_clusters(design)]
         return absorption.parameters(absorption.effects_of(design), crossing)
 
     def _clustered(self, residuals: Floats) -> Floats:
         """Several clusterings add up by inclusion and exclusion (Cameron et al., 2011)."""
-        ways, parts = range(self._design.extra["cluster"].shape[1]), []
+        assert self._design.cluster is not None
+        ways, parts = range(self._design.cluster.shape[1]), []
         for size in range(1, len(ways) + 1):
             for chosen in combinations(ways, size):
                 groups = groups_of(self._design, "cluster", *chosen)
@@ -167,7 +169,7 @@ class Sandwich:
         """Bartlett's weights on the products of rows up to ``lags`` apart, within any clusters."""
         design, codes = self._design, None
         sizes, periods = design.counts, design.counts.astype(float)
-        if "cluster" in design.extra:
+        if design.cluster is not None:
             clusters = groups_of(design, "cluster")
             order, periods = clusters.members()[0], sizes / clusters.counts
             scores = np.take_along_axis(scores, order[:, None], axis=2)

@@ -79,7 +79,8 @@ def stated_df(design: Design, plan: Plan, coefficients: int) -> Floats | None:
     if plan.df in (None, "satterthwaite"):
         return None
     if isinstance(plan.df, str) and plan.df not in DF_WORDS:
-        return np.broadcast_to(design.extra["df"][:, 0, 0], design.replicates)
+        assert design.df is not None
+        return np.broadcast_to(design.df[:, 0, 0], design.replicates)
     if plan.df == "residual":
         return design.counts - float(coefficients) - design.shared(absorbed_parameters)
     return np.full(design.replicates, np.inf if plan.df == "normal" else plan.df, dtype=float)
@@ -94,7 +95,7 @@ class _Errors:
         variance, self._sandwich = fit.variance, None
         if plan.se != "classical" and variance is not None:
             self._sandwich = Sandwich(design, variance, plan)
-        self._is_multiway = "cluster" in design.extra and design.extra["cluster"].shape[1] > 1
+        self._is_multiway = design.cluster is not None and design.cluster.shape[1] > 1
         self._df = np.full((design.replicates, len(fit.terms)), np.inf)
         if (stated := stated_df(design, plan, self._k)) is not None:
             self._df[:] = stated[:, None]

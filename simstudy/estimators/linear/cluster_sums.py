@@ -42,7 +42,7 @@ def term_contrasts(design: Design, plan: Plan) -> Floats:
 def pairs_by_cluster_sums(design: Design, whole: Estimates, plan: Plan) -> Draws | None:
     """The cluster bootstrap's draws, or None if they need the rows."""
     design, studentised = without_instruments(design), plan.interval == "t"
-    if "cluster" not in design.extra or "absorb" in design.extra or is_joint(whole):
+    if design.cluster is None or design.absorb is not None or is_joint(whole):
         return None
     if studentised and plan.se not in ("cr0", "cr1", "cr1s"):
         return None
@@ -75,10 +75,10 @@ def wild_by_cluster_sums(design: Design, plan: Plan) -> Callable[[Floats, Floats
     Those are, for the fit's residuals plus t times the column, the contrast's error a + bt and
     its variance c + 2dt + et². None if they need the rows.
     """
-    if "cluster" in design.extra:
+    if design.cluster is not None:
         suits = plan.se in CLUSTER_ERRORS
     else:
-        suits = plan.se in ROW_ERRORS and "absorb" not in design.extra
+        suits = plan.se in ROW_ERRORS and design.absorb is None
     if not suits:
         return None
     sandwich = Sandwich(design, _variance(design), plan)

@@ -58,13 +58,13 @@ def _instruments(design: Design) -> tuple[Floats, dict[str, Booleans]]:
     failures: dict[str, Booleans] = {}
     basis, w = data.shared(rows.first_stage_basis), len(data.model.exogenous)
     leverage = np.einsum("rcs,rcs->rs", basis, basis)
-    if "absorb" in design.extra:
+    if design.absorb is not None:
         own, indicators, failures = absorption.span(design, True)
         leverage += own + (orthonormalise(indicators, sizes=design.counts).basis ** 2).sum(axis=1)
     alone = (leverage > _FULL_LEVERAGE).any(axis=1)
     excess = combine(rows.to_first_stage_residuals(data), data.columns)
     excess *= (leverage / (1 - leverage))[:, None]
-    if "absorb" in design.extra:
+    if design.absorb is not None:
         excess = net_of_effects(design, excess)
     instruments = data.shared(rows.fitted_rows).copy()
     exogenous = instruments[:, :w].copy()

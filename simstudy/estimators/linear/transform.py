@@ -22,7 +22,7 @@ class Transformed(Design):
 
 
 def transformed(design: Design) -> Design:
-    if "weights" in design.extra or "absorb" in design.extra:
+    if design.weights is not None or design.absorb is not None:
         return design.shared(_transform)
     return design
 
@@ -49,12 +49,12 @@ def net_of_effects(design: Design, columns: Floats) -> Floats:
 def _transform(design: Design) -> Transformed:
     model, columns, failures = design.model, design.columns, {}
     weights = absorption.weights_of(design)
-    if "absorb" in design.extra:
+    if design.absorb is not None:
         model, columns = model.without_intercept(), columns[:, int(model.has_intercept) :].copy()
         converged = absorption.remove_effects(columns, weights, absorption.effects_of(design))
         if not converged.all():
             failures["the absorbed effects are too loosely linked to be solved for"] = ~converged
-    roots = np.sqrt(weights) if "weights" in design.extra else None
+    roots = np.sqrt(weights) if design.weights is not None else None
     return Transformed(
         model,
         columns if roots is None else columns * roots[:, None],

@@ -36,7 +36,7 @@ def with_two_step_errors(given: Design, fit: Estimates, *, naive: bool) -> Estim
         bread = rows.bread(design, rows.k_class_moments(design, 1.0))
         c, r = (bread @ products(scores * each, basis, sizes) for each in (residuals, shift))
         cc, rc = c @ transposed(c), r @ transposed(c)
-        if "absorb" in given.extra:  # The absorbed effects are in the first stage too.
+        if given.absorb is not None:  # The absorbed effects are in the first stage too.
             own, other = (combine(bread, scores * each) for each in (residuals, shift))
             explained = own - net_of_effects(given, own)
             cc, rc = cc + products(own, explained, sizes), rc + products(other, explained, sizes)

@@ -112,8 +112,8 @@ def _draws(
         columns, seeds = design.columns[parents], np.empty(len(parents), dtype=np.uint64)
         _multiply(keys, law, *units, errors, parents, numbers, columns, seeds)
         sizes = None if design.sizes is None else design.counts[parents]
-        extra = {name: values[parents % len(values)] for name, values in design.extra.items()}
-        return Design(design.model, columns, seeds, design.level, sizes=sizes, extra=extra)
+        row_data = {name: values[parents % len(values)] for name, values in design.row_data.items()}
+        return Design(design.model, columns, seeds, design.level, None, sizes, **row_data)
 
     recorded = over_copies(design, bootstrap.recorder(fit, whole, plan), plan.bootstrap, make)
     return bootstrap.as_draws(recorded, whole, plan)

@@ -35,8 +35,8 @@ def moments_of(design: Design, probability: float | None) -> Moments:
     values = np.full((design.replicates, PRODUCTS + 1, PRODUCTS), np.nan)
     faults = np.zeros((design.replicates, 2), dtype=np.int64)
     chances = np.empty((design.replicates, design.n))
-    if "propensity" in design.extra:
-        chances[:] = design.extra["propensity"][:, 0]
+    if design.propensity is not None:
+        chances[:] = design.propensity[:, 0]
     elif probability is None:
         chances[:] = design.instruments[:, 0].sum(axis=1, keepdims=True) / design.n
     else:
@@ -46,7 +46,7 @@ def moments_of(design: Design, probability: float | None) -> Moments:
     failures: dict[str, Booleans] = {}
     for fault in found:
         failures[_reason(design, *fault)] = (faults == fault).all(axis=1)
-    if "propensity" in design.extra:
+    if design.propensity is not None:
         reason = "a propensity is not between 0 and 1"
         failures[reason] = np.logical_not(((chances > 0) & (chances < 1)).all(axis=1))
     return Moments(values, failures)

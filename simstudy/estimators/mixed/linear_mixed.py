@@ -9,12 +9,12 @@ from simstudy.estimators.columns import (
     column,
     not_finite,
     regressor_columns,
-    row_data,
     standard_errors,
     to_terms,
     too_few_rows,
-    unusable_extras,
+    unusable_offset_or_entry,
     usable,
+    values_or,
 )
 from simstudy.estimators.design import INTERCEPT, Design, Model
 from simstudy.estimators.estimates import Estimates, Variance, wald_limits
@@ -130,17 +130,18 @@ def _rows(design: Design) -> tuple[Rows, Floats, Failures]:
     """With the triangle that gives back [X y] from its basis."""
     (name,), outcome = design.model.outcome, column(design, -1)
     if design.model.offset:
-        outcome = outcome - row_data(design, "offset", 0.0)
+        outcome = outcome - values_or(design, design.offset, 0.0)
     columns = regressor_columns(design)
     (basis, lower), faults = checked_basis(design, {**columns, name: outcome})
-    failures = too_few_rows(design, len(columns)) | unusable_extras(design) | faults
-    return Rows(basis, row_data(design, "weights", 1.0), design.counts), lower, failures
+    failures = too_few_rows(design, len(columns)) | unusable_offset_or_entry(design) | faults
+    return Rows(basis, values_or(design, design.weights, 1.0), design.counts), lower, failures
 
 
 def _structure(design: Design, rows: Rows) -> tuple[Structure, Failures]:
     model = design.model
     terms = model.random if _has_intercepts_only(model) else model.random[:1]
-    groupings = [ranked(design, design.extra["groups"][:, at]) for at in range(len(terms))]
+    assert design.groups is not None
+    groupings = [ranked(design, design.groups[:, at]) for at in range(len(terms))]
     failures: Failures = {}
     for term, (_, counts) in zip(terms, groupings, strict=True):
         failures |= {
@@ -159,7 +160,7 @@ def _of_units(design: Design, rows: Rows, lower: Floats, reml: bool) -> Floats:
     """What the log-likelihood gains from the basis back to the data's own units and weights."""
     logs = np.log(np.diagonal(lower, axis1=1, axis2=2))
     gain = -design.counts * logs[:, -1] + reml * (logs[:, -1:] - logs[:, :-1]).sum(axis=1)
-    if "weights" in design.extra:
+    if design.weights is not None:
         gain += weighted_sums(np.log(rows.weights), np.ones((1, design.n)), rows.sizes) / 2
     return gain
 

@@ -70,8 +70,9 @@ def slopes(design: Design, rows: Rows, groups: Ranks) -> tuple[Structure, Failur
     columns, to_names = np.empty((design.replicates, q, design.n)), np.zeros((len(total), q, q))
     scale = np.sqrt(groups.counts * design.counts / total)[:, None, None]
     failures: Failures = {}
+    assert design.random is not None
     for block in blocks(design.model.random):
-        given = {name: design.extra["random"][:, names.index(name)] for name in block}
+        given = {name: design.random[:, names.index(name)] for name in block}
         (basis, lower), faults = checked_basis(design, given)
         at = slice(names.index(block[0]), names.index(block[-1]) + 1)
         columns[:, at], to_names[:, at, at] = scale * basis, scale * to_terms(lower)

@@ -45,18 +45,18 @@ def sampling_units(design: Design) -> Units:
     units = units_of(design)
     rows, starts = units.members()
     blocks = np.zeros((1, units.most), dtype=np.int64)
-    if "blocks" in design.extra:
+    if design.blocks is not None:
         first_rows = np.take_along_axis(rows, np.minimum(starts[:, :-1], design.n - 1), axis=1)
         blocks = np.take_along_axis(groups_of(design, "blocks").codes, first_rows, axis=1)
     return Units(units.counts, rows, starts, *grouped(blocks, units.counts).members())
 
 
 def unit_failures(design: Design) -> dict[str, Booleans]:
-    if "cluster" not in design.extra:
+    if design.cluster is None:
         return {}
     clusters = groups_of(design, "cluster")
     failures = {"there is only one cluster": clusters.counts < 2}
-    if "blocks" in design.extra:
+    if design.blocks is not None:
         blocks = groups_of(design, "blocks")
         failures["a cluster lies in more than one block"] = ~clusters.share(blocks.codes)
     return failures
@@ -150,7 +150,7 @@ def _of_units(
     design: Design, parents: Integers, picks: Integers, counts: Integers, seeds: Words
 ) -> Design:
     rows, sizes, repeats = picks, np.maximum(counts, 0), None
-    if "cluster" in design.extra:
+    if design.cluster is not None:
         units = design.shared(sampling_units)
         lengths = np.take_along_axis(np.diff(units.starts[parents]), picks, axis=1)
         sizes = (lengths * (np.arange(picks.shape[1]) < counts[:, None])).sum(axis=1)
@@ -158,13 +158,15 @@ def _of_units(
         repeats = np.zeros(rows.shape)
         _expand(units.rows, units.starts, parents, picks, counts, rows, repeats)
     columns = copied(design.columns, parents, rows, sizes)
-    extra = {name: copied(values, parents, rows, sizes) for name, values in design.extra.items()}
+    row_data = {
+        name: copied(values, parents, rows, sizes) for name, values in design.row_data.items()
+    }
     if repeats is not None:
         for (name, column), step in design.shared(_label_steps).items():
-            (extra[name] if name else columns)[:, column] += repeats * step[parents, None]
+            (row_data[name] if name else columns)[:, column] += repeats * step[parents, None]
     is_ragged = (sizes != columns.shape[2]).any()
     return Design(
-        design.model, columns, seeds, design.level, None, sizes if is_ragged else None, extra
+        design.model, columns, seeds, design.level, None, sizes if is_ragged else None, **row_data
     )
 
 
@@ -172,8 +174,8 @@ def _label_steps(design: Design) -> dict[tuple[str, int], Floats]:
     """What to add to the labels of groups within a cluster, each time that it is drawn again."""
     model, clusters, steps = design.model, groups_of(design, "cluster"), {}
     labels = {("", at): design.columns[:, at] for at in map(model.columns.index, model.units)}
-    for name in design.extra.keys() & _LABELS:
-        labels |= {(name, at): each for at, each in enumerate(design.extra[name].swapaxes(0, 1))}
+    for name in design.row_data.keys() & _LABELS:
+        labels |= {(name, at): each for at, each in enumerate(design.row_data[name].swapaxes(0, 1))}
     for key, values in labels.items():
         is_nested = grouped(values, design.counts).share(clusters.codes)
         steps[key] = is_nested * (2 * np.fmax.reduce(np.abs(values), axis=1) + 1)

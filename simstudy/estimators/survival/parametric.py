@@ -5,8 +5,8 @@ from typing import Literal
 import numpy as np
 
 from simstudy.estimators.design import Design, without_instruments
-from simstudy.estimators.estimates import Estimates, Scores, Variance, wald_limits
-from simstudy.estimators.method import method
+from simstudy.estimators.estimates import Divergence, Estimates, Scores, Variance, wald_limits
+from simstudy.estimators.method import Options, method
 from simstudy.estimators.survival.censored_data import (
     CensoredData,
     censored_data,
@@ -20,7 +20,13 @@ from simstudy.numerics.arrays import Floats
 _LARGEST_STARTING_RESIDUAL = 6.0
 
 
-@method(censoring=True, sandwich="scores", robust="hc0", clustered="cr0")
+def _signs(design: Design, options: Options) -> Floats:
+    """A censored row's linear predictor may go towards its open end."""
+    lower, upper = design.bounds
+    return 1.0 * (upper == np.inf) - (lower == -np.inf)
+
+
+@method(censoring=True, separation=_signs, sandwich="scores", robust="hc0", clustered="cr0")
 def aft(
     design: Design, *, errors: Literal["normal", "logistic", "extreme_value"] = "normal"
 ) -> Estimates:
@@ -64,7 +70,7 @@ def aft(
         rows = row_scores(LAWS[errors], data.columns, data.lower, data.upper, theta)
         return Scores(uncentred(bread), rows)
 
-    no_maximum = "the likelihood has no finite maximum, as when a group has no events"
+    no_maximum = Divergence("the likelihood has no finite maximum, as when a group has no events")
     return Estimates(
         design.model.regressors,
         estimate,

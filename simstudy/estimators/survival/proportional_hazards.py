@@ -10,17 +10,18 @@ from simstudy.estimators.columns import (
     in_any_row,
     regressor_columns,
     regressors,
-    row_data,
     standard_errors,
     to_terms,
     usable,
+    values_or,
 )
 from simstudy.estimators.design import INTERCEPT, Design, Model
-from simstudy.estimators.estimates import Estimates, Scores, Variance, wald
+from simstudy.estimators.estimates import Divergence, Estimates, Scores, Variance, wald
 from simstudy.estimators.method import Options, Variable, method
 from simstudy.estimators.survival import partial_likelihood, weibull_likelihood
 from simstudy.estimators.survival.risk_sets import follow_up, risk_sets, survival_outcome
 from simstudy.numerics.algebra.newton import CONVERGED, UNSTARTED
+from simstudy.numerics.arrays import Floats
 
 _TRAITS: dict[str, Any] = {
     **dict.fromkeys(("censoring", "entry", "offset", "weights", "ragged"), True),
@@ -29,18 +30,25 @@ _TRAITS: dict[str, Any] = {
     "clustered": "cr0",
     "inverse_link": lambda options: np.exp,
 }
-_MONOTONE = "monotone likelihood: a coefficient is infinite, as when a group has no events"
+_MONOTONE = Divergence(
+    "monotone likelihood: a coefficient is infinite, as when a group has no events"
+)
 
 
 def _slopes(model: Model) -> tuple[str, ...]:
     return tuple(name for name in model.regressors if name != INTERCEPT)
 
 
+def _signs(design: Design, options: Options) -> Floats:
+    """The hazard of a censored row may go to zero."""
+    return -1.0 * (design.bounds[1] == np.inf)
+
+
 def _a_covariate(model: Model, options: Options) -> str | None:
     return None if _slopes(model) else "needs a covariate, as it has no intercept"
 
 
-@method(survival_outcome, _a_covariate, terms=_slopes, **_TRAITS)
+@method(survival_outcome, _a_covariate, terms=_slopes, separation="risk sets", **_TRAITS)
 @np.errstate(all="ignore")
 def cox(
     design: Design, *, ties: Literal["efron", "breslow"] = "efron", strata: Variable = None
@@ -54,7 +62,7 @@ def cox(
     """
     columns, (sets, failures) = design.shared(_after_the_intercept), design.shared(risk_sets)
     failures = failures | columns.failures
-    weights, offset = row_data(design, "weights", 1.0), row_data(design, "offset", 0.0)
+    weights, offset = values_or(design, design.weights, 1.0), values_or(design, design.offset, 0.0)
     data = partial_likelihood.CoxData(
         sets, columns.basis, weights, offset, design.counts, ties == "efron"
     )
@@ -86,7 +94,7 @@ def _after_the_intercept(design: Design) -> Regressors:
     return Regressors(basis, to_terms(lower)[:, 1:, 1:], failures)
 
 
-@method(survival_outcome, **_TRAITS)
+@method(survival_outcome, separation=_signs, **_TRAITS)
 def exponential(design: Design) -> Estimates:
     """Exponential proportional-hazards model: the hazard is exp(x'β) at all times.
 
@@ -98,7 +106,7 @@ def exponential(design: Design) -> Estimates:
     return _parametric(design, has_shape=False)
 
 
-@method(survival_outcome, **_TRAITS)
+@method(survival_outcome, separation=_signs, **_TRAITS)
 def weibull(design: Design) -> Estimates:
     """Weibull proportional-hazards model: the cumulative hazard is exp(x'β) t^shape.
 
@@ -113,7 +121,7 @@ def weibull(design: Design) -> Estimates:
 @np.errstate(all="ignore")
 def _parametric(design: Design, *, has_shape: bool) -> Estimates:
     columns, (time, event, failures) = design.shared(regressors), design.shared(follow_up)
-    entry, size = row_data(design, "entry", 0.0), len(design.model.regressors)
+    entry, size = values_or(design, design.entry, 0.0), len(design.model.regressors)
     failures = failures | columns.failures
     failures["a time is zero or negative"] = in_any_row(design, (time <= 0) | (entry < 0))
     data = weibull_likelihood.WeibullData(
@@ -121,8 +129,8 @@ def _parametric(design: Design, *, has_shape: bool) -> Estimates:
         np.log(time),
         np.log(entry),
         event.astype(float),
-        row_data(design, "weights", 1.0),
-        row_data(design, "offset", 0.0),
+        values_or(design, design.weights, 1.0),
+        values_or(design, design.offset, 0.0),
         design.counts,
     )
     fit = weibull_likelihood.maximise(data, time - entry, usable(design, failures), has_shape)

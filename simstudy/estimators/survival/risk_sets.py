@@ -15,8 +15,8 @@ from simstudy.estimators.columns import (
     for_each,
     in_any_row,
     not_finite,
-    row_data,
-    unusable_extras,
+    unusable_offset_or_entry,
+    values_or,
 )
 from simstudy.estimators.design import Design, Model
 from simstudy.estimators.method import Options
@@ -73,7 +73,7 @@ def follow_up(design: Design) -> FollowUp:
     """Call it through ``design.shared``."""
     time, upper = column(design, -2), column(design, -1)
     event = for_each(design, time) == upper
-    failures = unusable_extras(design)
+    failures = unusable_offset_or_entry(design)
     if in_any_row(design, ~(np.isfinite(time) & (event | (upper == np.inf)))).any():
         name, status = design.model.outcome
         failures |= {
@@ -83,8 +83,8 @@ def follow_up(design: Design) -> FollowUp:
                 design, (time == -np.inf) | ~(event | (upper == np.inf))
             ),
         }
-    if design.model.entry:
-        too_late = design.extra["entry"][:, 0] >= time
+    if design.entry is not None:
+        too_late = design.entry[:, 0] >= time
         failures["a row does not start before it stops"] = in_any_row(design, too_late)
     failures["no events: every outcome is right-censored"] = ~in_any_row(design, event)
     return FollowUp(for_kernels(for_each(design, time)), event, failures)
@@ -99,7 +99,7 @@ def risk_sets(design: Design) -> tuple[RiskSets, Failures]:
     if len(close := np.flatnonzero(has_close | design.model.entry)):
         time = time.copy()
         _join_near_ties(time, event, design.counts, close, order, tolerances)
-    if "strata" in design.extra:
+    if design.strata is not None:
         strata, is_finite = _strata(design)
         failures = failures | {not_finite("strata"): ~is_finite}
         places = np.take_along_axis(strata, order, axis=1) * n + np.arange(n)
@@ -113,7 +113,7 @@ def risk_sets(design: Design) -> tuple[RiskSets, Failures]:
     )
     _arrange(time, event, strata, design.counts, sets)
     if design.model.entry:
-        _find_exits(time, row_data(design, "entry", 0.0), tolerances, sets)
+        _find_exits(time, values_or(design, design.entry, 0.0), tolerances, sets)
     return sets, failures
 
 
@@ -212,7 +212,8 @@ def _strata(design: Design) -> tuple[Integers, Booleans]:
     """A number for each combination of the stratifying variables. The padding's is the last."""
     codes = np.zeros((design.replicates, design.n), np.int64)
     is_finite = np.ones(design.replicates, dtype=bool)
-    for values in design.extra["strata"].swapaxes(0, 1):
+    assert design.strata is not None
+    for values in design.strata.swapaxes(0, 1):
         ranks = dense_ranks(for_each(design, values), design.counts)
         codes = dense_ranks(codes * ranks.counts[:, None] + ranks.codes, design.counts).codes
         is_finite &= ranks.counts > 0

@@ -36,10 +36,10 @@ Columns = dict[str, tuple[_Part, ...]]
 
 @dataclass(frozen=True, eq=False)
 class Built:
-    """The columns in the order of ``Model.columns``, and those of ``Design.extra``."""
+    """The columns in the order of ``Model.columns``, and those of ``Design.row_data``."""
 
     columns: tuple[Floats, ...]
-    extra: dict[str, tuple[Floats, ...]]
+    row_data: dict[str, tuple[Floats, ...]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,11 +124,11 @@ class Layout:
         def of(values: Collection[Value]) -> tuple[Floats, ...]:
             return tuple(sample.column(value.compute(sample)) for value in values)
 
-        extra = {name: of(values) for name, values in self._further.items() if values}
+        row_data = {name: of(values) for name, values in self._further.items() if values}
         if self._random:
-            extra["random"] = self._products(self._random, sample, computed)
+            row_data["random"] = self._products(self._random, sample, computed)
         columns = self._products(self._columns.values(), sample, computed)
-        return Built(columns + of(self._outcome.values()), extra)
+        return Built(columns + of(self._outcome.values()), row_data)
 
     @np.errstate(all="ignore")
     def predictors(self, sample: Sample) -> tuple[tuple[Floats, ...], Floats | None]:

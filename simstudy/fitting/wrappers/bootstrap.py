@@ -71,19 +71,19 @@ class Bootstrap:
         from simstudy.estimators.resampling.bootstrap import bootstrapped
 
         analysis, result, plan = self._analysis, self._result, self._result.plan
-        extra = {
+        row_data = {
             name: stacked(columns, sample.count)
             for name, columns in result.row_options.build(sample).items()
             if name in ("cluster", "blocks")
         }
         subset_goes_first = not analysis.scope.usage(analysis.subset).across_rows
-        rows = self._rows(sample, extra, subset_goes_first)
+        rows = self._rows(sample, row_data, subset_goes_first)
         if isinstance(result, Regression) and plan.df is not None:
-            plan, extra["df"] = (
+            plan, row_data["df"] = (
                 replace(plan, df="given"),
                 sample.whole(_df(result, sample))[:, None],
             )
-        kinds = ["position", "missing", *["groups"] * ("cluster" in extra)]
+        kinds = ["position", "missing", *["groups"] * ("cluster" in row_data)]
         if analysis.subset:  # The steps see only its rows, and the positions among them.
             kinds.remove("position")
         copy = analysis.scope.carrying(sample, analysis.usage, kinds)  # type: ignore[arg-type]
@@ -91,7 +91,9 @@ class Bootstrap:
         labels = (x.key for x in analysis.usage.carried if x.kind == "groups" and x.key in places)
         names = tuple(map(str, range(columns.shape[1])))
         model = Model((), names, units=tuple(str(places[key]) for key in labels))
-        design = only_rows(Design(model, columns, sample.seeds, sample.level, extra=extra), rows)
+        design = only_rows(
+            Design(model, columns, sample.seeds, sample.level, None, None, **row_data), rows
+        )
         work = analysis.on_chosen_rows if subset_goes_first else analysis
 
         def fit(batch: Design) -> Estimates:

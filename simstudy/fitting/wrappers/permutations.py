@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -257,11 +257,14 @@ class _Shuffles:
         spread = scope.variables.spread(self._sample.variables, self._moved)
         columns = tuple(self._sample.column(spread[name]) for name in scheme.variables)
         labels = result.row_options.build(self._sample).items()
+        groupings: dict[str, Any] = {
+            k: stacked(v, sample.count) for k, v in labels if k in ("cluster", "blocks")
+        }
         design = Design(
             Model((), scheme.variables),
             stacked(columns, sample.count),
             sample.seeds,
-            extra={k: stacked(v, sample.count) for k, v in labels if k in ("cluster", "blocks")},
+            **groupings,
         )
         self._design = only_rows(design, self._rows)
         self.failures |= unit_failures(self._design)
@@ -298,7 +301,7 @@ class _Shuffles:
             found[_OFF_CENTRE] = is_off.any(axis=1)
         for nodes in (
             []
-            if "cluster" in self._design.extra
+            if self._design.cluster is not None
             else [x for f in analysis.fits for x in f.clusters]
         ):
             labels = packed(
@@ -375,8 +378,7 @@ class _Shuffles:
                 spread[name][rows] = values[front]
         copies.seeds, copies.altered = seeds, copies.altered | {*self._moved}
         if isinstance(result, Regression) and self._is_table:
-            extra = {k: v for k, v in result.design(copies).extra.items() if k != "weights"}
-            result.alter_design(copies, extra=extra)
+            result.alter_design(copies, weights=None)
         if isinstance(result, Regression) and self._effects:
             *others, outcome = result.design(copies).data
             outcome = outcome + copies.column(self._total_effect(result, copies) - copies[_EFFECTS])

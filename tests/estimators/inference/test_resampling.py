@@ -129,8 +129,8 @@ def test_clusters_are_drawn_whole_within_blocks_and_count_anew_each_time():
         for at, size in enumerate(batch.counts):
             found = pd.DataFrame(batch.columns[at, :, :size].T, columns=model.columns)
             cluster, (firm, year) = (
-                batch.extra["cluster"][at, 0, :size],
-                batch.extra["absorb"][at, :, :size],
+                batch.cluster[at, 0, :size],
+                batch.absorb[at, :, :size],
             )
             assert_array_equal([cluster, firm, year], [found.firm, found.firm, found.year])
             assert_array_equal(found.year, data.year[found.row])
