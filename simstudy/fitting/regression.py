@@ -15,10 +15,11 @@ from simstudy.fitting.fitted import Fitted, refitted
 from simstudy.fitting.sample import Sample
 from simstudy.fitting.scope import Scope
 from simstudy.fitting.usage import Usage
+from simstudy.language.calls.registry import function_of
 from simstudy.language.formula import Formula
 from simstudy.language.formula.terms import term_name
 from simstudy.language.syntax import Call, canonical, walk
-from simstudy.language.values import ROWS, SUBJECTS, Value
+from simstudy.language.values import REPLICATES, ROWS, Value
 from simstudy.numerics.arrays import Booleans, Floats, stacked
 from simstudy.scenario.estimator_model import Estimator
 
@@ -63,7 +64,7 @@ class Regression(BoundFit):
             return [note]
         groups = self.row_options.of("absorb", "cluster") + self.formula.groups
         calls = (x for node in self.usage.positions for x in walk(node) if isinstance(x, Call))
-        lags = [x for x in calls if x.function == "lag" and "by" not in x.keywords]
+        lags = [x for x in calls if function_of(x).looks_back and "by" not in x.keywords]
         if not (groups and lags) or self.scope.units:
             return []
         lag, group = canonical(lags[0]), canonical(groups[0])
@@ -119,7 +120,7 @@ class Regression(BoundFit):
         def predict(sample: Sample) -> Floats:
             return inverse_link(_linear_predictor(layout, self.fit(sample), sample))
 
-        return Value((ROWS, SUBJECTS), lambda sample: sample.once(identity, predict))
+        return Value((REPLICATES, ROWS), lambda sample: sample.once(identity, predict))
 
     def _bound_formula(self) -> tuple[Layout, Usage]:
         try:

@@ -11,11 +11,21 @@ import numpy as np
 
 from simstudy.errors import InputError
 from simstudy.fitting.sample import Sample, Variables
-from simstudy.fitting.usage import CARRIED_CALLS, Kind, Step, Tracer, Usage, is_statistic
+from simstudy.fitting.usage import Kind, Step, Tracer, Usage, carried_kind, is_statistic
+from simstudy.language.calls.registry import function_of
 from simstudy.language.compiler import Compiler
 from simstudy.language.formula.terms import wrapped
 from simstudy.language.rows import data_scope
-from simstudy.language.syntax import Call, Name, Node, Operation, Vector, canonical, names_in
+from simstudy.language.syntax import (
+    Call,
+    Name,
+    Node,
+    Operation,
+    Vector,
+    canonical,
+    listed,
+    names_in,
+)
 from simstudy.language.values import Value, apply
 from simstudy.numerics.arrays import Floats
 
@@ -60,15 +70,14 @@ class Scope(Compiler):
         if self._original and self._sums_up_rows(node):
             return self.original.compile(node)
         value = super().call(node)
-        if kind := CARRIED_CALLS.get(node.function):
+        if kind := carried_kind(node):
             return self._unless_carried(kind, node, value)
         if self._skips_gaps and "among" not in node.keywords and self._sums_up_rows(node):
             return self._skipping_gaps(node, value)
         return value
 
     def keys(self, by: Node) -> list[Value]:
-        nodes = by.operands if isinstance(by, Vector) else (by,)
-        return super().keys(Vector(tuple(map(self._labelling, nodes))))
+        return super().keys(Vector(tuple(map(self._labelling, listed(by)))))
 
     def groups(self, nodes: Sequence[Node]) -> Value:
         """One column, with a number for each combination of these variables' values."""
@@ -209,8 +218,8 @@ class Scope(Compiler):
 
 
 def _statistic_operands(call: Call) -> tuple[Node, ...]:
-    count = 2 if call.function in ("cov", "cor") else 1
-    return call.operands[: min(len(call.operands) - len(call.keywords), count)]
+    given = zip(function_of(call).signature, call.positional, strict=False)
+    return tuple(node for argument, node in given if not argument.is_setting)
 
 
 def _combinations(*columns: Floats) -> Floats:

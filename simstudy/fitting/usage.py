@@ -4,21 +4,14 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal, NamedTuple
 
-from simstudy.language.calls.functions import FUNCTIONS
-from simstudy.language.calls.statistics import ALONG_ROWS, ROW_FUNCTIONS
-from simstudy.language.compiler import CALLS
+from simstudy.language.calls.registry import function_of
 from simstudy.language.fit_calls import is_fit_call, settings
 from simstudy.language.formula.terms import BASES, basis_arguments, wrapped
 from simstudy.language.rows import Units
-from simstudy.language.syntax import Call, Name, Node, Number, Vector, canonical, names_in
+from simstudy.language.syntax import Call, Name, Node, Number, canonical, listed, names_in
 
 Kind = Literal["groups", "position", "missing"]
 Reader = Literal["fit", "step", "statistic", "lag"]
-
-CARRIED_CALLS: Mapping[str, Kind] = {
-    **dict.fromkeys((*ALONG_ROWS, "subject"), "position"),
-    "is_missing": "missing",
-}
 
 
 class Carried(NamedTuple):
@@ -134,8 +127,14 @@ class Step:
 
 def is_statistic(call: Call) -> bool:
     """Whether it sums up rows, unless its argument turns out to be a block or a list."""
-    is_pairwise = call.function in FUNCTIONS and len(call.operands) - len(call.keywords) > 1
-    return call.function in ROW_FUNCTIONS and call.function not in ALONG_ROWS and not is_pairwise
+    function = function_of(call)
+    return function.across_rows and not function.in_order
+
+
+def carried_kind(call: Call) -> Kind | None:
+    """Why its value goes with its row, if it does."""
+    function = function_of(call)
+    return "position" if function.by_position else "missing" if function.sees_missing else None
 
 
 @dataclass(frozen=True)
@@ -168,35 +167,34 @@ class Tracer:
                 return step.usage | Usage(steps=(node.name,))
             return Usage((node.name,), leaves_gaps=node.name == "missing")
         if not isinstance(node, Call):
-            return self.usage(getattr(node, "operands", ()))
+            return self.usage(node.operands)
         if is_fit_call(node):  # A term's name is no variable.
             return self.usage([node.operands[0], *settings(node)])
-        if not node.operands and node.function not in CALLS:
+        if not node.operands and function_of(node).build is None:
             return Usage((node.function,))
         return self._of_call(node)
 
     def _of_call(self, call: Call) -> Usage:
-        name, by_position = call.function, len(call.operands) - len(call.keywords)
-        named = dict(zip(call.keywords, call.operands[by_position:], strict=True))
+        function, named = function_of(call), call.named
         groups, among = ([named.pop(key)] if key in named else [] for key in ("by", "among"))
-        operands = [*call.operands[:by_position], *named.values()]
+        operands = [*call.positional, *named.values()]
         inner = self
-        if name == "per" and operands:  # Its rows are the groups.
+        if function.regroups and operands:  # Its rows are the groups.
             groups = [operands.pop(0)]
             inner = replace(self, sums_up_rows=is_statistic, can_carry=False)
-        groups = [key for node in groups for key in _listed(node)]
+        groups = [key for node in groups for key in listed(node)]
         found = inner.usage(operands) | self.usage(among).as_condition() | self.usage([], groups)
-        if name in ALONG_ROWS:
+        if function.in_order:
             has_start = len(operands) > 2 or "start" in named
             found |= self.usage([], map(Name, self.units)) | found.read_by("lag")
             skips_times = any(self.units.values())
-            found |= Usage(leaves_gaps=name == "lag" and (skips_times or not has_start))
-        if (kind := CARRIED_CALLS.get(name)) and self.can_carry and not found.across_rows:
+            found |= Usage(leaves_gaps=function.leaves_gaps and (skips_times or not has_start))
+        if (kind := carried_kind(call)) and self.can_carry and not found.across_rows:
             return found | Usage(carried=(Carried(kind, self.carried_key(kind, call), call),))
-        if name == "per" or self.sums_up_rows(call):
+        if function.regroups or self.sums_up_rows(call):
             return found.read_by("statistic", among) | Usage(across_rows=True)
-        is_across = name in ALONG_ROWS or (name in BASES and not _is_raw(call))
-        return found | Usage(across_rows=is_across, in_order=name in ALONG_ROWS)
+        is_across = function.in_order or (call.function in BASES and not _is_raw(call))
+        return found | Usage(across_rows=is_across, in_order=function.in_order)
 
     def _of_grouping(self, node: Node) -> Usage:
         found = self._of(node)
@@ -204,10 +202,6 @@ class Tracer:
             return found
         carried = (Carried("groups", self.carried_key("groups", node), node),)
         return found.as_groups() | Usage(carried=carried)
-
-
-def _listed(node: Node) -> tuple[Node, ...]:
-    return node.operands if isinstance(node, Vector) else (node,)
 
 
 def _is_raw(call: Call) -> bool:

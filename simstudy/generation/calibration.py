@@ -14,7 +14,7 @@ from simstudy.generation.tile import DrawCache
 from simstudy.language.calls.functions import CONSTANTS
 from simstudy.language.compiler import Compiler, evaluate
 from simstudy.language.rows import Rows, data_scope
-from simstudy.language.syntax import Call, walk
+from simstudy.language.syntax import calls_in
 from simstudy.language.values import Value
 from simstudy.numerics.arrays import Floats
 from simstudy.scenario.grid import Level
@@ -76,7 +76,7 @@ class Resolver:
         """The recipe with only the lines that the equation needs, if it needs data at all."""
         recipe = self._scenario.recipe
         needed = set(recipe.names_in(calibration.gap))
-        calls = {part.function for part in walk(calibration.gap) if isinstance(part, Call)}
+        calls = {call.function for call in calls_in(calibration.gap)}
         counts_rows = bool(recipe.lines) and "count" in calls - recipe.labels.keys()
         if needed.isdisjoint(recipe.variables) and not counts_rows:
             return None

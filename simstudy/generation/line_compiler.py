@@ -14,20 +14,33 @@ from simstudy.generation.draws.randomisation import Dealer
 from simstudy.generation.draws.samplers import SAMPLERS, Draw, truncated
 from simstudy.generation.draws.streams import FixedStreams
 from simstudy.generation.tile import MOST_VALUES, Tile
-from simstudy.language.calls.distributions import DATA_FUNCTIONS, RANDOM, bind
-from simstudy.language.calls.probabilities import LAWS
-from simstudy.language.calls.signatures import Argument, check_range
+from simstudy.language.calls.distributions import LAWS
+from simstudy.language.calls.registry import (
+    FUNCTIONS,
+    Argument,
+    Bound,
+    Function,
+    bind,
+    check_range,
+    draws,
+    function_of,
+)
 from simstudy.language.compiler import Compiler, NamedLevel
-from simstudy.language.names import draws
 from simstudy.language.rows import Units
-from simstudy.language.syntax import Call, Name, Node, Operation, Vector, canonical, walk
-from simstudy.language.values import ROWS, Shape, Value, common_shape, constant, stack
+from simstudy.language.syntax import Call, Name, Node, Operation, Vector, calls_in, canonical
+from simstudy.language.values import (
+    REPLICATES,
+    ROWS,
+    RowAxis,
+    Shape,
+    Value,
+    common_shape,
+    constant,
+    stack,
+)
 from simstudy.numerics.arrays import Floats
 from simstudy.numerics.draws.random import stream_key
 from simstudy.scenario.model import Line
-
-_LISTS = {"categorical": ("p",), "mixture": ("weights",), "mvnormal": ("cov",), "mvt": ("scale",)}
-"""Arguments whose length says nothing about the width of the draw."""
 
 
 @dataclass(frozen=True)
@@ -35,13 +48,18 @@ class Setting:
     """What the lines of one process are compiled with. ``key`` names its streams."""
 
     key: str
-    subjects: int
+    n: int | None
+    """The rows of a data set, or a typical number of them; None while the units are drawn."""
     units: Units
     is_r: bool
     redraws_fixed: bool
     """Whether ``fixed`` is ignored, so that results average over designs."""
     fixed_key: str
     """What names the streams of ``fixed`` draws."""
+
+    @property
+    def row_axis(self) -> RowAxis:
+        return 1 if self.n == 1 and not self.units else ROWS
 
 
 class LineCompiler(Compiler):
@@ -62,7 +80,7 @@ class LineCompiler(Compiler):
         is_common: Callable[[Node], bool] | None = None,
     ) -> None:
         super().__init__(scope, setting.units)
-        self.setting, self.subjects, self.width = setting, setting.subjects, width
+        self.setting, self.row_axis, self.width = setting, setting.row_axis, width
         self._key, self._is_common = (setting.key, names), is_common
         self._calls: list[str] = []
         """The draws so far, which its copies add to."""
@@ -73,7 +91,7 @@ class LineCompiler(Compiler):
         is_common = self._is_common
         if not is_common or not isinstance(node, Call | Operation) or not is_common(node):
             return super().compile(node)
-        place = len(self._calls), self.subjects, sorted(self._inside), self._is_summed
+        place = len(self._calls), self.setting.n, sorted(self._inside), self._is_summed
         key = repr((self._key, place, node))
         self._is_common = None  # Only the whole is kept, so its parts may be overwritten.
         value = super().compile(node)
@@ -82,25 +100,26 @@ class LineCompiler(Compiler):
         return value if value.is_constant else _cached(value, key)
 
     def call(self, node: Call) -> Value:
-        name = node.function
+        name, function = node.function, function_of(node)
         if isinstance(self.scope.get(name), NamedLevel) and not node.operands:
             return super().call(node)
         if node == Call("subject", ()) and not (self.units or self._per):
-            return constant(np.arange(1.0, self._drawn_subjects + 1)[np.newaxis])
-        if name not in DATA_FUNCTIONS:
+            return constant(np.arange(1.0, self._rows_drawn + 1)[np.newaxis])
+        if not function.is_data_only:
             return super().call(node)
         if self._is_summed and name != "fixed":  # A certain draw, as normal(1, 0) is, has no rows.
             return self.as_written(self.summed(False).call(node), node)
         nodes = bind(node)
-        if name in ("once", "fixed"):
+        if not function.draws:
             return self.inside(name).compile(nodes["x"])
-        if name in ("assign", "shuffle"):
-            return self._randomised(name, nodes)
+        if function.arranges:
+            return self._randomised(function, nodes)
         if name == "truncated":
             return self._truncated(nodes)
         position = self._next_position(name)
         arguments = self._arguments(name, nodes)
-        shaping = (v for key, v in arguments.items() if key not in _LISTS.get(name, ()))
+        lists = [argument.name for argument in function.signature if argument.is_list]
+        shaping = (v for key, v in arguments.items() if key not in lists)
         width = self._natural_width(*(value for value in shaping if isinstance(value, Value)))
         if name == "mixture" and _draws_jointly(nodes["components"]):
             width = None  # All the columns of a subject come from one component.
@@ -130,11 +149,15 @@ class LineCompiler(Compiler):
         """From the method ``kind`` of a tile's streams."""
         is_fixed = "fixed" in self._inside and not self.setting.redraws_fixed
         key = self.setting.fixed_key if is_fixed else self.setting.key
-        site, subjects = stream_key(key, *self._key[1:], place), self._drawn_subjects
-        shape: Shape = (ROWS, subjects) if width is None else (width, ROWS, subjects)
+        site = stream_key(key, *self._key[1:], place)
+        rows = 1 if "once" in self._inside else self.row_axis
+        shape: Shape = (REPLICATES, rows) if width is None else (width, REPLICATES, rows)
         shape = common_shape(shape, *(argument.shape for argument in arguments))
-        columns, has_rows = shape[:-2], shape[-1] > 1
-        if np.prod(columns) * shape[-1] > MOST_VALUES or len(columns) > 1:
+        columns, has_rows = shape[:-2], ROWS in shape
+        if (
+            np.prod(columns) * ((has_rows and self.setting.n) or 1) > MOST_VALUES
+            or len(columns) > 1
+        ):
             raise InputError(f"a draw is one block of at most {MOST_VALUES:,} values")
 
         def compute(tile: Tile) -> Floats:
@@ -158,8 +181,8 @@ class LineCompiler(Compiler):
         return R_SAMPLERS
 
     @property
-    def _drawn_subjects(self) -> int:
-        return 1 if "once" in self._inside else self.subjects
+    def _rows_drawn(self) -> int:
+        return 1 if "once" in self._inside else self.setting.n or 1
 
     def _next_position(self, name: str) -> int:
         self._calls.append(name)
@@ -177,17 +200,18 @@ class LineCompiler(Compiler):
 
         return draw
 
-    def _randomised(self, name: str, nodes: Mapping[str, Node]) -> Value:
+    def _randomised(self, function: Function, nodes: Bound) -> Value:
+        name = function.name
         if "once" in self._inside:
             raise InputError(f"{name} arranges the rows of a data set, so it cannot be inside once")
-        keys = self.grouping(name, nodes)
+        keys = self.grouping(function, nodes)
         self.findings.checks_when_run |= keys is not None
 
         def one_draw() -> Value:
-            dealer = Dealer(keys or (), self.sample, self.subjects, self.setting.is_r)
+            dealer = Dealer(keys or (), self.sample, self.row_axis, self.setting.is_r)
             if name == "shuffle":
                 return dealer.shuffled(self.compile(nodes["x"]))
-            return dealer.assigned(self._argument(name, RANDOM[name][0], nodes["p"]))
+            return dealer.assigned(self._argument(name, function.signature[0], nodes["p"]))
 
         first = one_draw()
         if self.width is None or first.width:
@@ -212,7 +236,7 @@ class LineCompiler(Compiler):
 
     def _arguments(self, name: str, nodes: Mapping[str, Node]) -> dict[str, Any]:
         arguments: dict[str, Any] = {}
-        for argument in RANDOM[name]:
+        for argument in FUNCTIONS[name].signature:
             if argument.name == "components":
                 if not isinstance(node := nodes["components"], Vector):
                     example = "[normal(0, 1), t(3)]"
@@ -258,5 +282,4 @@ def _cached(value: Value, key: Hashable) -> Value:
 
 
 def _draws_jointly(components: Node) -> bool:
-    calls = (node for node in walk(components) if isinstance(node, Call))
-    return any(call.function in ("mvnormal", "mvt") for call in calls)
+    return any(function_of(call).is_multivariate for call in calls_in(components))

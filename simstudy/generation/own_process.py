@@ -14,8 +14,8 @@ from simstudy.generation.blame import ProcessError
 from simstudy.generation.own_batches import batches_from_r
 from simstudy.generation.resampling import coded_columns
 from simstudy.generation.tile import DrawCache
+from simstudy.language.calls.registry import draws
 from simstudy.language.compiler import NamedLevel, evaluate
-from simstudy.language.names import draws
 from simstudy.numerics.arrays import Words
 from simstudy.numerics.draws.random import seeds, stream_key
 from simstudy.scenario.model import Scenario

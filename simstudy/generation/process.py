@@ -25,8 +25,7 @@ from simstudy.language.compiler import Compiler, Findings, NamedLevel
 from simstudy.language.syntax import Node
 from simstudy.language.values import (
     MOST_COLUMNS,
-    ROWS,
-    SUBJECTS,
+    REPLICATES,
     Value,
     apply,
     constant,
@@ -81,12 +80,12 @@ class Process:
         self.fewest_tile_rows = 0
         self._findings: dict[Path, Findings] = {}
         self._setting = Setting(
-            key, SUBJECTS, self.units, recipe.rng == "r", redraws_fixed, recipe.fixed_stream or key
+            key, None, self.units, recipe.rng == "r", redraws_fixed, recipe.fixed_stream or key
         )
         self._constancy = Constancy(recipe, values, varying, redraws_fixed)
         self._columns = UnitColumns(recipe.units, values, self._setting, self._constancy.is_fixed)
         self._design = self._first_rows(values)
-        self._setting = replace(self._setting, subjects=max(self.n, SUBJECTS * bool(self.units)))
+        self._setting = replace(self._setting, n=self.n)
         for name in self.units:
             self._declare(name)
         widths = {line: self._width(line) for line in recipe.lines}
@@ -224,7 +223,7 @@ class Process:
     def _declare(self, name: str) -> None:
         columns = (self.blocks[name],) if name in self.blocks else ()
         labels = tuple(map(show_level, self.categories.get(name, ())))
-        shape = (*columns, ROWS, self._setting.subjects)
+        shape = (*columns, REPLICATES, self._setting.row_axis)
         self._scope[name] = Value(shape, itemgetter(name), labels=labels)
 
     def _compiler(

@@ -2,7 +2,7 @@
 
 import hashlib
 import warnings
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,8 +10,19 @@ from typing import Any
 import numpy as np
 
 from simstudy.errors import InputError
+from simstudy.language.calls.registry import function_of
 from simstudy.language.formula.terms import wrapped
-from simstudy.language.syntax import Call, Name, Node, Operation, Text, walk
+from simstudy.language.syntax import (
+    Call,
+    Name,
+    Node,
+    Operation,
+    Text,
+    Vector,
+    names_in,
+    rewrite,
+    walk,
+)
 from simstudy.numerics.arrays import Floats
 from simstudy.scenario.estimator_model import Estimator
 from simstudy.scenario.model import Scenario
@@ -69,22 +80,22 @@ def used_as_numbers(scenario: Scenario) -> set[str]:
         for formula in (fit.formula for fit in estimator.fits() if fit.formula):
             labels = [*map(Name, formula.categorical), *map(wrapped, formula.groups)]
             nodes += [node for node in formula.expressions() if node not in labels]
-    return {name for node in nodes if node for name in _numbers_in(node)}
+    return {name for node in nodes if node for name in names_in(rewrite(node, _numeric_part))}
 
 
-def _numbers_in(node: Node) -> Iterator[str]:
-    operands = list(getattr(node, "operands", ()))
+def _numeric_part(node: Node) -> Node | None:
+    """Without the operands that are compared with text or that group rows."""
+    operands: list[Node]
     match node:
-        case Name(name):
-            yield name
         case Operation("==" | "!=" | "in") if any(isinstance(part, Text) for part in walk(node)):
-            operands = [each for each in operands if not isinstance(each, Name)]
-        case Call(_, _, keywords) if "by" in keywords:
-            del operands[keywords.index("by") - len(keywords)]
-        case Call("per"):
-            operands = operands[1:]
-    for operand in operands:
-        yield from _numbers_in(operand)
+            operands = [each for each in node.operands if not isinstance(each, Name)]
+        case Call(keywords=keywords) if "by" in keywords:
+            operands = [*node.positional, *(x for key, x in node.named.items() if key != "by")]
+        case Call() if function_of(node).regroups:
+            operands = list(node.operands[1:])
+        case _:
+            return None
+    return rewrite(Vector(tuple(operands)), _numeric_part)
 
 
 def coded_columns(

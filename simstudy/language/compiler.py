@@ -8,12 +8,16 @@ from operator import itemgetter
 from typing import Any, Self
 
 from simstudy.errors import InputError, suggest
-from simstudy.language.calls.distributions import DATA_FUNCTIONS
-from simstudy.language.calls.functions import CONSTANTS, FUNCTIONS, OPERATORS
-from simstudy.language.calls.lookups import given_to_rows, subscripted, taken_from_rows
-from simstudy.language.calls.probabilities import PROBABILITY_FUNCTIONS, law_function
-from simstudy.language.calls.signatures import Argument, Signature, bind_to, check_range
-from simstudy.language.calls.statistics import ALONG_ROWS, ROW_FUNCTIONS, row_function
+from simstudy.language.calls.functions import CONSTANTS, OPERATORS
+from simstudy.language.calls.lookups import subscripted, taken_from_rows
+from simstudy.language.calls.registry import (
+    UNKNOWN,
+    Bound,
+    Function,
+    bind,
+    function_of,
+    ordinary_names,
+)
 from simstudy.language.habits import suggest_dotted, suggest_function
 from simstudy.language.rows import Units
 from simstudy.language.shapes import Extent, repeated, written_extent
@@ -26,28 +30,20 @@ from simstudy.language.syntax import (
     Text,
     Vector,
     canonical,
-    names_in,
-    walk,
+    listed,
+    rewrite,
 )
 from simstudy.language.values import (
+    REPLICATES,
     ROWS,
-    SUBJECTS,
+    RowAxis,
     Value,
-    apply,
     column,
     constant,
     split_column_name,
     stack,
     whole_number,
 )
-
-SIGNATURES: Mapping[str, Signature] = {
-    **ROW_FUNCTIONS,
-    **PROBABILITY_FUNCTIONS,
-    "per": (Argument("g"), Argument("x")),
-}
-CALLS = frozenset([*FUNCTIONS, *SIGNATURES])
-"""Every function that any expression may call."""
 
 
 @dataclass(frozen=True)
@@ -81,7 +77,7 @@ class Compiler:
 
     def __init__(self, scope: Mapping[str, Any], units: Units | None = None) -> None:
         self.scope, self.units = scope, units or {}
-        self.subjects = SUBJECTS
+        self.row_axis: RowAxis = ROWS
         self.findings = Findings()
         self._per: tuple[Self, tuple[Node, ...]] | None = None
         """Inside ``per``: the compiler outside it, and what it groups by."""
@@ -132,17 +128,11 @@ class Compiler:
     def call(self, node: Call) -> Value:
         if isinstance(self.scope.get(node.function), NamedLevel) and not node.operands:
             return self.compile(Name(node.function))
-        if problem := call_problem(node):
-            raise InputError(problem)
-        if _has_signature(node):
-            return self.bound_call(node.function, bind_to(node, SIGNATURES[node.function]))
-        if node.function != "where":
-            return FUNCTIONS[node.function].build(*map(self.compile, node.operands))
-        condition, *branches = node.operands
-        test = self.compile(condition)
-        if test.equals(0) or test.equals(1):  # The other branch may be impossible in this cell.
-            return self.as_written(self.compile(branches[0 if test.constant else 1]), node)
-        return FUNCTIONS["where"].build(test, *map(self.compile, branches))
+        return self.bound_call(_ordinary_function(node), bind(node))
+
+    def bound_call(self, function: Function, bound: Bound) -> Value:
+        assert function.build is not None
+        return function.build(self, function, bound)
 
     def as_written(self, value: Value, node: Node) -> Value:
         """With any rows that it has lost because this cell makes it a constant."""
@@ -150,8 +140,12 @@ class Compiler:
             return value
         extent = written_extent(node, self.scope)
         return repeated(
-            value, extent if extent.has_rows or self._is_summed else Extent(), self.subjects
+            value, extent if extent.has_rows or self._is_summed else Extent(), self.row_axis
         )
+
+    def with_rows_if_summed(self, value: Value) -> Value:
+        """Repeated for each row, if a statistic or a lag is to take it."""
+        return repeated(value, Extent(self._is_summed), self.row_axis)
 
     def summed(self, is_summed: bool) -> Self:
         """A compiler for the argument of a statistic, or for something else inside one."""
@@ -162,7 +156,7 @@ class Compiler:
     def keys(self, by: Node) -> list[Value]:
         """What rows are grouped by: one variable or expression, or a list of them."""
         keys = []
-        for node in _listed(by):
+        for node in listed(by):
             key = self.variable(node.name) if isinstance(node, Name) else self.compile(node)
             if len(key.shape) > 3:
                 raise InputError(f"rows cannot be grouped by the matrix {canonical(node)}")
@@ -171,15 +165,17 @@ class Compiler:
                 self.findings.keys[canonical(node)] = keys[-1]
         return keys
 
-    def grouping(self, name: str, bound: Mapping[str, Node]) -> list[Value] | None:
+    def grouping(self, function: Function, bound: Bound) -> list[Value] | None:
         """A call's ``by``. Lags and running sums otherwise stay in the unit that holds the rows."""
         order = list(self.units)
         if "by" in bound:
             row = order[-1] if order and not self.units[order[-1]] else ""
-            if name in ALONG_ROWS and Name(row) in _listed(bound["by"]):
-                raise InputError(f"each {row} is one row, so {name} has no order within it")
+            if function.in_order and Name(row) in listed(bound["by"]):
+                raise InputError(
+                    f"each {row} is one row, so {function.name} has no order within it"
+                )
             return self.keys(bound["by"])
-        if name not in ALONG_ROWS:
+        if not function.in_order:
             return None
         nesting: Sequence[Node] = self._per[1] if self._per else [*map(Name, order)]
         holders, last = list(nesting[:-1]), nesting[-1] if nesting else None
@@ -190,36 +186,16 @@ class Compiler:
     def inside_per(self, by: Node) -> Self:
         """A compiler for which each level of ``by`` is one row."""
         inner = copy.copy(self)
-        inner._per = self, _listed(by)
+        inner._per = self, listed(by)
         return inner
 
-    def bound_call(self, name: str, bound: Mapping[str, Node]) -> Value:
-        """A call of one of `SIGNATURES`."""
-        if name == "per":
-            keys = self.keys(bound["g"])
-            value = self.inside_per(bound["g"]).compile(bound["x"])
-            value = given_to_rows(value, keys, self.subjects)
-            return repeated(value, Extent(self._is_summed), self.subjects)
-        inner = self.summed(True) if name in ROW_FUNCTIONS else self
-        arguments = {
-            key: (inner if key in ("x", "y") else self).compile(node)
-            for key, node in bound.items()
-            if key != "by"
-        }
-        if name in PROBABILITY_FUNCTIONS:
-            return _probability(name, arguments)
-        if name == "lag" and self.subjects > 1 and not arguments["x"].has_rows:
-            text = canonical(bound["x"])
-            raise InputError(f"{text} is one value for all rows, so a lag of it has no order")
-        if name == "lag" and not self.is_drawing and (time := self._time(bound)):
-            arguments["time"] = self._unit(time)
-        return row_function(name, arguments, self.grouping(name, bound), self.subjects)
-
-    def _time(self, bound: Mapping[str, Node]) -> str | None:
+    def time(self, bound: Bound) -> Value | None:
         """The unit that a lag goes by: the only one that varies in its groups, if it is crossed."""
+        if self.is_drawing:
+            return None
         order = list(self.units)
         varying = [*map(canonical, self._per[1])] if self._per else order
-        held = {*map(canonical, _listed(bound["by"]))} if "by" in bound else {*varying[:-1]}
+        held = {*map(canonical, listed(bound["by"]))} if "by" in bound else {*varying[:-1]}
         if "by" in bound and not held <= {*order}:
             return None
         for at, name in enumerate(order):
@@ -229,22 +205,21 @@ class Compiler:
         if len(free) != 1 or free[0] not in order:
             return None
         is_crossed = self.units[free[0]] or (free[0] == order[0] and any(self.units.values()))
-        return free[0] if is_crossed else None
+        return self._unit(free[0]) if is_crossed else None
 
     def _unit(self, name: str) -> Value:
         """From the rows themselves, since a prediction may give the name another value."""
         if self._per:
             return self._from_outside(self._per[0]._unit(name), Name(name))
-        return Value((ROWS, self.subjects), itemgetter(name))
+        return Value((REPLICATES, self.row_axis), itemgetter(name))
 
     def _belongs_outside(self, call: Call) -> bool:
         """A statistic by the same groups is over their rows, and so is a subclass's call."""
         assert self._per is not None
-        if call.function in ROW_FUNCTIONS and "by" in call.keywords:
-            by = call.operands[call.keywords.index("by") - len(call.keywords)]
-            return set(_listed(by)) == set(self._per[1])
-        is_level = isinstance(self.scope.get(call.function), NamedLevel)
-        return not (is_level or call.function in CALLS or call.function in DATA_FUNCTIONS)
+        function = function_of(call)
+        if function.across_rows and "by" in call.keywords:
+            return set(listed(call.named["by"])) == set(self._per[1])
+        return function is UNKNOWN and not isinstance(self.scope.get(call.function), NamedLevel)
 
     def _from_outside(self, value: Value, node: Node) -> Value:
         assert self._per is not None
@@ -255,7 +230,7 @@ class Compiler:
             f"{text} varies within {groups}, so per({groups}, ...) cannot use it; "
             f"take it out of per, or use mean({text}, by={groups})"
         )
-        return taken_from_rows(value, self.subjects, complaint)
+        return taken_from_rows(value, self.row_axis, complaint)
 
     def _operation(self, node: Operation) -> Value:
         match node:
@@ -310,53 +285,20 @@ def label_text(node: Node, known: Any) -> str | None:
     return None
 
 
-def names_read(node: Node, units: Units) -> list[str]:
-    """The names in it, and the units that its lags and running sums may stay in."""
-    along = any(isinstance(part, Call) and part.function in ALONG_ROWS for part in walk(node))
-    return list(dict.fromkeys([*names_in(node), *(units if along else ())]))
+def with_levels(node: Node, values: Mapping[str, Any]) -> Node:
+    """With a cell's expression, or else its label as text, in place of each named level."""
 
-
-def call_problem(node: Call) -> str | None:
-    """What is wrong with a call of an ordinary function."""
-    if node.function not in CALLS:
-        return f"unknown function '{node.function}'{suggest_function(node.function, sorted(CALLS))}"
-    if _has_signature(node):
-        try:
-            bind_to(node, SIGNATURES[node.function])
-        except InputError as error:
-            return str(error)
+    def level(part: Node) -> Node | None:
+        match part:
+            case Name(name) | Call(name, ()) if isinstance(found := values.get(name), NamedLevel):
+                return rewrite(found.expression or Text(found.label), level)
         return None
-    _, fewest, most = FUNCTIONS[node.function]
-    if node.keywords:
-        return f"{node.function} takes no named arguments"
-    if not fewest <= len(node.operands) <= most:
-        expected = fewest if fewest == most else f"{fewest} to {most}"
-        return f"{node.function} takes {expected} argument(s), not {len(node.operands)}"
-    return None
+
+    return rewrite(node, level)
 
 
-def _has_signature(node: Call) -> bool:
-    is_pairwise = node.function in FUNCTIONS and len(node.operands) - len(node.keywords) > 1
-    return node.function in SIGNATURES and not is_pairwise
-
-
-def _listed(node: Node) -> tuple[Node, ...]:
-    return node.operands if isinstance(node, Vector) else (node,)
-
-
-def _probability(name: str, arguments: dict[str, Value]) -> Value:
-    for argument in PROBABILITY_FUNCTIONS[name]:
-        if argument.name in arguments and arguments[argument.name].is_constant:
-            check_range(name, argument, arguments[argument.name].constant)
-    tail = arguments.pop("lower_tail", constant(1))
-    if not (tail.equals(0) or tail.equals(1)):
-        raise InputError(f"lower_tail of {name} must be true or false")
-    law, _, kind = name.rpartition("_")
-    at = arguments.pop("q" if kind == "quantile" else "x")
-
-    def function(at: Any, *given: Any) -> Any:
-        named = dict(zip(arguments, given, strict=True))
-        return law_function(law, kind, at, tail.equals(1), **named)
-
-    function.__name__ = name
-    return apply(function, at, *arguments.values())
+def _ordinary_function(call: Call) -> Function:
+    if (function := function_of(call)).build is None:
+        hint = suggest_function(call.function, ordinary_names())
+        raise InputError(f"unknown function '{call.function}'{hint}")
+    return function

@@ -10,11 +10,11 @@ from simstudy.language.syntax import (
     Name,
     Node,
     Number,
-    Operation,
     Text,
-    Vector,
+    calls_in,
     canonical,
-    walk,
+    names_in,
+    rewrite,
 )
 
 BY_TERM = ("estimate", "se", "lower", "upper", "p_value", "df")
@@ -33,11 +33,7 @@ def is_fit_call(node: Node) -> bool:
 
 def without_fit_calls(node: Node) -> Node:
     """With a number in place of each, since a term's name is no variable."""
-    if is_fit_call(node):
-        return Number(0)
-    if isinstance(node, Call | Operation | Vector):
-        return replace(node, operands=tuple(map(without_fit_calls, node.operands)))
-    return node
+    return rewrite(node, lambda part: Number(0) if is_fit_call(part) else None)
 
 
 def data_parts(node: Node) -> Iterator[Node]:
@@ -55,19 +51,22 @@ def possible_labels(node: Node) -> Iterator[str]:
 
 def settings(call: Call) -> tuple[Node, ...]:
     """The values that ``fitted(fit, A=1)`` gives to variables."""
-    return call.operands[len(call.operands) - len(call.keywords) :]
+    return call.operands[len(call.positional) :]
 
 
 def with_fits(vocabulary: Vocabulary, fits: Collection[str]) -> Vocabulary:
     """One in which these earlier steps are fits."""
 
     def problems(call: Call, vocabulary: Vocabulary) -> Iterator[str]:
-        count = len(call.operands) - len(call.keywords)
+        count = len(call.positional)
         allowed = (1, 2) if call.function in BY_TERM else (1 + (call.function == "diagnostic"),)
         if count not in allowed or (call.keywords and call.function != "fitted"):
             yield f"write {_FORMS[call.function]}"
         elif len(set(call.keywords)) < len(call.keywords):
             yield f"{canonical(call)} sets a variable twice"
+        elif any(name.startswith("T.") for x in call.positional[1:] for name in names_in(x)):
+            term = canonical(call.operands[1])
+            yield f'put the name of a term in quotes, as in {call.function}(fit, "{term}")'
         elif (name := canonical(call.operands[0])) in fits:
             # A lone word may be a label, which is checked once the variables are known.
             for setting in settings(call):
@@ -87,4 +86,4 @@ def with_fits(vocabulary: Vocabulary, fits: Collection[str]) -> Vocabulary:
 
 
 def _calls(node: Node) -> Iterator[Call]:
-    return (part for part in walk(node) if isinstance(part, Call) and is_fit_call(part))
+    return filter(is_fit_call, calls_in(node))

@@ -4,12 +4,11 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 from simstudy.errors import InputError, suggest
-from simstudy.language.calls.distributions import DATA_FUNCTIONS, RANDOM, UNMATCHED_IN_R, bind
 from simstudy.language.calls.functions import CONSTANTS
-from simstudy.language.calls.signatures import bind_to
-from simstudy.language.compiler import CALLS, SIGNATURES, call_problem, label_text
+from simstudy.language.calls.registry import FUNCTIONS, UNKNOWN, bind, draws, function_of
+from simstudy.language.compiler import label_text
 from simstudy.language.habits import suggest_function, suggest_name
-from simstudy.language.syntax import Call, Name, Node, Operation, Vector, canonical, walk
+from simstudy.language.syntax import Call, Name, Node, Operation, canonical, listed, walk
 from simstudy.language.values import split_column_name
 
 Labels = Mapping[str, Mapping[str, Node | None]]
@@ -55,15 +54,17 @@ class Vocabulary:
             case Call(function) if function in self.calls:
                 yield from self.calls[function](node, self)
                 return
-            case Call("lag") if self.lagged and not call_problem(node):
-                for name, operand in bind_to(node, SIGNATURES["lag"]).items():
+            case Call() if (
+                self.lagged and function_of(node).looks_back and not _argument_problems(node)
+            ):
+                for name, operand in bind(node).items():
                     yield from (self.lagged if name == "x" else self)._problems(operand)
                 return
             case Call("crossed"):
                 yield "crossed(k) is a whole size under rows, as in year: crossed(10)"
             case Call():
                 yield from self._call_problems(node)
-        for operand in getattr(node, "operands", ()):
+        for operand in node.operands:
             yield from self._problems(operand)
 
     def _name_problems(self, name: str) -> Iterator[str]:
@@ -96,39 +97,38 @@ class Vocabulary:
         """Whether ``other`` is compared with a factor's labels, rather than with its numbers."""
         if name not in self.labels:
             return False
-        choices = other.operands if isinstance(other, Vector) else (other,)
+        choices = listed(other)
         only_labels = None in self.labels[name].values()
         return only_labels or all(label_text(choice, self.known) for choice in choices)
 
     def _label_problems(self, factor: str, other: Node) -> Iterator[str]:
-        for choice in other.operands if isinstance(other, Vector) else (other,):
+        for choice in listed(other):
             label = label_text(choice, self.known) or canonical(choice)
             if label not in self.labels[factor]:
                 yield f"{factor} has no level '{label}'{suggest(label, self.labels[factor])}"
 
     def _call_problems(self, call: Call) -> Iterator[str]:
-        name = call.function
-        if name in CALLS:
-            yield from filter(None, [call_problem(call)])
-        elif name not in DATA_FUNCTIONS:
+        name, function = call.function, function_of(call)
+        if function is UNKNOWN:
             if name in self.known:
                 yield f"{name} is not a function; to multiply, write {name}*(...)"
             elif call.operands or (self.complete and name not in self.hidden):
-                choices = [*sorted(CALLS), *DATA_FUNCTIONS, *self.labels, *self.calls]
+                choices = [*sorted(FUNCTIONS), *self.labels, *self.calls]
                 yield f"unknown function '{name}'{suggest_function(name, choices)}"
-        elif not self.may_draw:
+        elif function.is_data_only and not self.may_draw:
             yield f"{name}() can be used only under data"
-        elif self.r_stream and name in UNMATCHED_IN_R:
+        elif self.r_stream and not function.is_in_r:
             yield f"rng: r cannot match {name}, which base R lacks; write it with other draws"
         else:
-            try:
-                bind(call)
-            except InputError as error:
-                yield str(error)
+            yield from _argument_problems(call)
 
 
-def draws(node: Node) -> bool:
-    return any(isinstance(part, Call) and part.function in RANDOM for part in walk(node))
+def _argument_problems(call: Call) -> list[str]:
+    try:
+        bind(call)
+    except InputError as error:
+        return [str(error)]
+    return []
 
 
 def used_names(node: Node, labels: Labels) -> set[str]:

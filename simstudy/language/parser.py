@@ -169,9 +169,7 @@ class Parser:
             return Number(float(text))
         if kind == "text":
             return Text(text[1:-1])
-        if (
-            kind == "name" and "." in text and self.at("(")
-        ):  # R's columns have dots; no function has.
+        if kind == "name" and "." in text and self.at("("):  # Only columns have dotted names.
             raise InputError(f"attribute access is not allowed: '{text}'{suggest_dotted(text)}")
         if kind == "name" and self.accept("("):
             return Call(text, *self._arguments(")"))

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 
-from simstudy.language.values import ROWS, SUBJECTS, Value, show_level, split_column_name
+from simstudy.language.values import REPLICATES, ROWS, Value, show_level, split_column_name
 from simstudy.numerics.arrays import Booleans, Floats, Integers
 
 if TYPE_CHECKING:
@@ -110,9 +110,9 @@ def data_scope(
     for name in variables:
         if split_column_name(name)[0] not in blocks:
             labels = tuple(map(show_level, (categories or {}).get(name, ())))
-            scope[name] = Value((ROWS, SUBJECTS), itemgetter(name), labels=labels)
+            scope[name] = Value((REPLICATES, ROWS), itemgetter(name), labels=labels)
     for name, width in blocks.items():
-        scope[name] = Value((width, ROWS, SUBJECTS), itemgetter(name))
+        scope[name] = Value((width, REPLICATES, ROWS), itemgetter(name))
     return scope
 
 

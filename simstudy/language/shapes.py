@@ -9,14 +9,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simstudy.language.calls.distributions import RANDOM
-from simstudy.language.calls.functions import FUNCTIONS
-from simstudy.language.calls.statistics import ROW_FUNCTIONS, STATISTICS
+from simstudy.language.calls.registry import function_of
 from simstudy.language.rows import as_rows
 from simstudy.language.syntax import Call, Name, Node, Number, Operation, Vector
-from simstudy.language.values import MOST_COLUMNS, ROWS, Shape, Value, constant, split_column_name
+from simstudy.language.values import (
+    MOST_COLUMNS,
+    REPLICATES,
+    RowAxis,
+    Shape,
+    Value,
+    constant,
+    split_column_name,
+)
 
-_BY_ROW = ("per", "fitted", "residual", *RANDOM, *ROW_FUNCTIONS)
+_OF_A_FIT_BY_ROW = ("fitted", "residual")
 
 
 class Extent(NamedTuple):
@@ -32,37 +38,38 @@ def written_extent(node: Node, scope: Mapping[str, Any]) -> Extent:
             return written_extent(level, scope)
         case Name(name) if name in scope:
             shape: Shape = getattr(scope[name], "shape", ())
-            return Extent(shape[-1:] > (1,), shape[0] if len(shape) > 2 else 0)
-        case Name(name) if (block := split_column_name(name)[0]) in scope:
-            return Extent(written_extent(Name(block), scope).has_rows)
+            return Extent(shape[-1:] not in ((), (1,)), shape[0] if len(shape) > 2 else 0)
+        case Name(name) if split_column_name(name)[0] in scope:
+            return Extent(written_extent(Name(split_column_name(name)[0]), scope).has_rows)
         case Call("index", (length,)):
             count: Any = scope.get(length.name) if isinstance(length, Name) else length
             count = count.value if isinstance(count, Number) else count
             is_known = isinstance(count, int | float) and 1 <= count <= MOST_COLUMNS
             return Extent(width=round(count) if is_known else 0)
-    parts = [written_extent(operand, scope) for operand in getattr(node, "operands", ())]
+    parts = [written_extent(operand, scope) for operand in node.operands]
     has_rows, width = any(p.has_rows for p in parts), max((p.width for p in parts), default=0)
+    function = function_of(node)
     match node:
         case Vector(items):
             return Extent(has_rows, len(items))
         case Operation("[]" | "in"):
             return Extent(has_rows)
-        case Call(name, operands, keywords) if name in STATISTICS:
-            if name in FUNCTIONS and len(operands) - len(keywords) > 1:
-                return Extent(has_rows, width)
+        case Call(name, _, keywords) if function.sums_up_rows:
             if {"by", "among"} & {*keywords}:
                 return Extent("by" in keywords, parts[0].width if len(parts) > len(keywords) else 0)
             return Extent(has_rows and width > 0 and name != "count")
         case Call("once"):
             return Extent(False, width)
-        case Call("rank" | "cumsum") if width:
+        case Call() if function.along_lists and width:
             return Extent(has_rows, width)
-        case Call(name) if name in _BY_ROW:
-            return Extent(True, 0 if name in ("categorical", "mixture", "assign") else width)
+        case Call(name) if (
+            function.across_rows or function.draws or function.regroups or name in _OF_A_FIT_BY_ROW
+        ):
+            return Extent(True, 0 if function.picks else width)
     return Extent(has_rows, width)
 
 
-def repeated(value: Value, extent: Extent, subjects: int) -> Value:
+def repeated(value: Value, extent: Extent, row_axis: RowAxis) -> Value:
     """A value that has no rows, for each row and column of ``extent``."""
     columns = value.shape[:-2] or ((extent.width,) if extent.width else ())
     if value.has_rows or not (extent.has_rows or columns != value.shape[:-2]):
@@ -75,4 +82,4 @@ def repeated(value: Value, extent: Extent, subjects: int) -> Value:
         shape = *columns, rows.count, rows.length if extent.has_rows else 1
         return np.broadcast_to(value.compute(context), shape)
 
-    return Value((*columns, ROWS, subjects if extent.has_rows else 1), compute)
+    return Value((*columns, REPLICATES, row_axis if extent.has_rows else 1), compute)

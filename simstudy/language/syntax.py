@@ -1,21 +1,26 @@
 """The expression language as trees. Only these nodes can be written, so nothing else runs."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+
+class _Leaf:
+    operands: ClassVar[tuple["Node", ...]] = ()
 
 
 @dataclass(frozen=True)
-class Number:
+class Number(_Leaf):
     value: float
 
 
 @dataclass(frozen=True)
-class Text:
+class Text(_Leaf):
     value: str
 
 
 @dataclass(frozen=True)
-class Name:
+class Name(_Leaf):
     name: str
 
 
@@ -40,14 +45,49 @@ class Call:
     operands: tuple["Node", ...]
     keywords: tuple[str, ...] = ()
 
+    @property
+    def positional(self) -> tuple["Node", ...]:
+        return self.operands[: len(self.operands) - len(self.keywords)]
+
+    @property
+    def named(self) -> dict[str, "Node"]:
+        return dict(zip(self.keywords, self.operands[len(self.positional) :], strict=True))
+
 
 Node = Number | Text | Name | Vector | Operation | Call
 
 
 def walk(node: Node) -> Iterator[Node]:
+    """The node and all its parts, each before its operands."""
     yield node
-    for operand in getattr(node, "operands", ()):
+    for operand in node.operands:
         yield from walk(operand)
+
+
+def rewrite(node: Node, rule: Callable[[Node], Node | None]) -> Node:
+    """The tree with each outermost part for which ``rule`` gives a node replaced by that node.
+
+    A replacement is final. A rule that wants it rewritten too calls `rewrite` on it.
+    """
+    if (replacement := rule(node)) is not None:
+        return replacement
+    if isinstance(node, Vector | Operation | Call):
+        return replace(node, operands=tuple(rewrite(operand, rule) for operand in node.operands))
+    return node
+
+
+def substitute(node: Node, values: Mapping[str, Node]) -> Node:
+    """The tree with these expressions in place of their names."""
+    return rewrite(node, lambda part: values.get(part.name) if isinstance(part, Name) else None)
+
+
+def calls_in(*nodes: Node) -> list[Call]:
+    return [part for node in nodes for part in walk(node) if isinstance(part, Call)]
+
+
+def listed(node: Node) -> tuple[Node, ...]:
+    """The entries of a list, or else the node alone."""
+    return node.operands if isinstance(node, Vector) else (node,)
 
 
 def names_in(node: Node) -> list[str]:

@@ -1,25 +1,35 @@
 """Compiled expressions: constants, or recipes for an array.
 
-Shapes broadcast as (column, replicate, subject). A list is (k, 1, 1), a variable is
-(replicate, subject), a block of k columns is (k, replicate, subject) and the mean of a variable
-is (replicate, 1). The number of replicates is not known when compiling; `ROWS` stands for it,
-and `SUBJECTS` for the number of subjects where that is not known either.
+Shapes broadcast as (columns, replicates, rows). Only the number of columns is known when
+compiling, so the last two axes go by name, or are 1 where the value does not vary along them.
+A list is (k, 1, 1), a variable is (REPLICATES, ROWS), a block of k columns is
+(k, REPLICATES, ROWS) and the mean of a variable is (REPLICATES, 1).
 """
 
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from enum import StrEnum
+from itertools import zip_longest
+from typing import Any, Literal
 
 import numpy as np
 
 from simstudy.errors import InputError
 
-ROWS = 2
-SUBJECTS = 3
 MOST_COLUMNS = 10_000
 
-Shape = tuple[int, ...]
+
+class Axis(StrEnum):
+    REPLICATES = "replicates"
+    ROWS = "rows"
+
+
+REPLICATES, ROWS = Axis.REPLICATES, Axis.ROWS
+RowAxis = Axis | Literal[1]
+"""`ROWS`, or 1 where a data set has one row."""
+Shape = tuple[Any, ...]
+"""Any numbers of columns, and then an `Axis` or 1 for the replicates and for the rows."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +57,8 @@ class Value:
 
     @property
     def has_rows(self) -> bool:
-        """Whether it may differ from one subject to the next."""
-        return self.shape[-1:] > (1,)
+        """Whether it may differ from one row to the next."""
+        return ROWS in self.shape
 
     def equals(self, number: float) -> bool:
         return self.is_constant and self.shape == () and self.constant == number
@@ -57,17 +67,19 @@ class Value:
 def constant(value: Any, labels: tuple[str, ...] = ()) -> Value:
     shape = getattr(value, "shape", ())
     value = np.asarray(value, dtype=float) if shape else np.float64(value)
+    if shape and shape[-1] > 1:
+        shape = (*shape[:-1], ROWS)
     return Value(shape, lambda context: value, value, labels=labels)
 
 
 def common_shape(*shapes: Shape) -> Shape:
     if len(set(shapes) - {()}) < 2:
         return max(shapes, key=len)
-    try:
-        return np.broadcast_shapes(*shapes)
-    except ValueError:
+    axes = [set(sizes) - {1} for sizes in zip_longest(*map(reversed, shapes), fillvalue=1)]
+    if any(len(sizes) > 1 for sizes in axes):
         widths = " and ".join(dict.fromkeys(str(shape[0]) for shape in shapes if len(shape) > 2))
-        raise InputError(f"lists or blocks of {widths} columns cannot be combined") from None
+        raise InputError(f"lists or blocks of {widths} columns cannot be combined")
+    return tuple(sizes.pop() if sizes else 1 for sizes in reversed(axes))
 
 
 def apply(

@@ -9,9 +9,10 @@ from typing import Any
 
 from simstudy.bundled_files import bundled_path
 from simstudy.errors import InputError
+from simstudy.language.calls.registry import function_of
 from simstudy.language.compiler import NamedLevel, evaluate, split_column_name
 from simstudy.language.names import Labels, Vocabulary, used_names
-from simstudy.language.syntax import Call, Name, Node, walk
+from simstudy.language.syntax import Call, Name, Node, calls_in
 from simstudy.scenario.estimator_model import Estimator
 from simstudy.scenario.grid import Level
 from simstudy.scenario.problems import Path, Places
@@ -21,7 +22,6 @@ from simstudy.scenario.stages import in_stages
 NO_TRUTH = Name("")
 """The true value of the term under which a test is recorded."""
 TEST_TERM = {"test": NO_TRUTH}
-_STRUCTURING = ("per", "lag", "cumsum", "fixed", "assign", "shuffle")
 
 
 @dataclass(frozen=True)
@@ -81,22 +81,19 @@ class Recipe:
     @cached_property
     def is_structured(self) -> bool:
         """Whether it has units, selection, a fixed design, or calls that group or lag rows."""
-        return bool(self.units or self.keep) or any(
-            call.function in _STRUCTURING or {"by", "among"} & {*call.keywords}
-            for call in self._calls
-        )
+        return bool(self.units or self.keep) or any(map(_is_structuring, self._calls))
 
     @cached_property
     def has_fixed_draws(self) -> bool:
         nodes = [unit.size for unit in self.units] + ([self.keep] if self.keep else [])
-        parts = [*self._calls, *(part for node in nodes for part in walk(node))]
-        return any(isinstance(part, Call) and part.function == "fixed" for part in parts)
+        return any(call.function == "fixed" for call in [*self._calls, *calls_in(*nodes)])
 
     @cached_property
     def leaves_gaps(self) -> bool:
         """Whether values may be missing by design, though it never says ``missing``."""
         return any(
-            "among" in call.keywords or (call.function == "lag" and "start" not in call.keywords)
+            "among" in call.keywords
+            or (function_of(call).leaves_gaps and "start" not in call.keywords)
             for call in self._calls
         )
 
@@ -104,7 +101,7 @@ class Recipe:
     def _calls(self) -> list[Call]:
         levels = (node for labels in self.labels.values() for node in labels.values() if node)
         nodes = [*(line.expression for line in self.lines), *levels]
-        return [part for node in nodes for part in walk(node) if isinstance(part, Call)]
+        return calls_in(*nodes)
 
     @cached_property
     def stages(self) -> list[tuple[tuple[Line, ...], bool]]:
@@ -255,3 +252,9 @@ class Scenario:
                     raise InputError(f"it depends on {name}, which is not calibrated until later")
                 scope[name] = evaluate(definition, scope)
         return scope
+
+
+def _is_structuring(call: Call) -> bool:
+    function = function_of(call)
+    is_grouped = function.regroups or not {"by", "among"}.isdisjoint(call.keywords)
+    return is_grouped or function.in_order or function.arranges or call.function == "fixed"

@@ -12,8 +12,7 @@ from support.samples import odd_sets, rich_sample
 
 from simstudy.analysis.measures.sample import Sample
 from simstudy.analysis.measures.standard import measure
-from simstudy.analysis.summary.catalogue import MEASURES
-from simstudy.scenario.measure_names import COUNT_NAMES, MEASURE_NAMES
+from simstudy.scenario.measure_names import COUNT_NAMES, MEASURE_NAMES, MEASURES
 
 INF = math.inf
 

@@ -123,6 +123,16 @@ def test_a_trimmed_bias_has_the_error_of_tukey_and_mclaughlin():
     assert Influences(sample).measures["bias_mcse"] == pytest.approx(expected, rel=0.002)
 
 
+def test_any_and_all_are_missing_only_where_a_missing_value_could_decide():
+    # R's any gives TRUE, NA, NA, TRUE, FALSE, and its all gives NA, FALSE, NA, TRUE, FALSE.
+    p_values = {"a": [0.01, 0.9, np.nan, 0.01, 0.9], "b": [np.nan, np.nan, np.nan, 0.01, 0.9]}
+    samples = {t: Sample(np.zeros(5), p_value=np.array(p)) for t, p in p_values.items()}
+    definitions = {f"{word}_of": f"mean({word}(terms(p_value < 0.05)))" for word in ("any", "all")}
+    sample = replace(samples["a"], other_terms=samples)
+    found = measured(sample, definitions, terms=list(samples), term="a")
+    assert (found["any_of"], found["all_of"]) == pytest.approx((2 / 3, 1 / 3))
+
+
 def test_family_wise_error_and_false_discoveries():
     p_values = np.random.default_rng(6).uniform(size=(4, 300)) ** [[1], [1], [1], [6]]
     truths = dict(zip("abcd", [0.0, 0.0, 0.0, 1.0], strict=True))

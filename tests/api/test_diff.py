@@ -11,9 +11,9 @@ from simstudy.analysis.changes.stores import USUAL_MEASURES
 from simstudy.analysis.measures.paired import Influences
 from simstudy.analysis.measures.sample import Sample
 from simstudy.analysis.significance import holm_cutoff
-from simstudy.analysis.summary.catalogue import MEASURES
 from simstudy.errors import InputError
 from simstudy.present.findings.changes import changes_report
+from simstudy.scenario.measure_names import MEASURES
 
 
 @pytest.fixture(scope="module")

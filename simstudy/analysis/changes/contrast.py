@@ -15,8 +15,8 @@ from simstudy.analysis.significance import (
     standardised,
     t_test,
 )
-from simstudy.analysis.summary.catalogue import MEASURES, Measure
 from simstudy.numerics.arrays import Floats
+from simstudy.scenario.measure_names import MEASURES, Measure
 
 # Another BLAS or compiler moves results by far less than this share of their size.
 _ROUNDING = 1e-9

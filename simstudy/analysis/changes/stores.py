@@ -10,17 +10,13 @@ from simstudy.analysis.changes.contrast import Contrast, move_together
 from simstudy.analysis.changes.result import CHANGED, IDENTICAL, WITHIN_ERROR, Changes
 from simstudy.analysis.measures.paired import replicates_run
 from simstudy.analysis.significance import holm_cutoff
-from simstudy.analysis.summary.catalogue import (
-    Measure,
-    describe_measure,
-    diagnostic_measures,
-    find_measure,
-)
+from simstudy.analysis.summary.catalogue import describe_measure, diagnostic_measures, find_measure
 from simstudy.analysis.summary.defining import diagnostics_of
 from simstudy.analysis.summary.frames import counted, with_factors
 from simstudy.analysis.summary.reading import CellReader, Known, Reading, fits_in_memory
 from simstudy.analysis.summary.reference import reference_estimator
 from simstudy.errors import InputError
+from simstudy.scenario.measure_names import Measure
 from simstudy.store.reader import Store
 
 USUAL_MEASURES = (

@@ -11,11 +11,10 @@ from simstudy.analysis.measures.paired import Influences
 from simstudy.analysis.measures.sample import Chunks, Sample
 from simstudy.analysis.measures.trimming import without_largest
 from simstudy.analysis.significance import degrees_of_freedom
-from simstudy.analysis.summary.catalogue import MEASURES
 from simstudy.analysis.summary.reading import CellReader
 from simstudy.errors import InputError, suggest
 from simstudy.numerics import confidence_sets
-from simstudy.scenario.measure_names import MCSE
+from simstudy.scenario.measure_names import MCSE, MEASURES
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ from pathlib import Path
 from simstudy.analysis.choices import check_name
 from simstudy.analysis.comparison.layout import printed_rows
 from simstudy.analysis.comparison.printed import Printed, is_absent, level_printed_as
-from simstudy.analysis.summary.catalogue import Measure, find_measure
+from simstudy.analysis.summary.catalogue import find_measure
 from simstudy.errors import InputError
 from simstudy.language.conditions import describe
-from simstudy.scenario.measure_names import TEST
+from simstudy.scenario.measure_names import TEST, Measure
 from simstudy.scenario.model import Scenario
 from simstudy.scenario.specs.published import (
     KnownDifference,

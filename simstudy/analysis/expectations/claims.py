@@ -8,14 +8,14 @@ from itertools import chain, product
 from typing import NamedTuple
 
 from simstudy.analysis.expectations.evidence import Limits, Measured, gap_limits, own_limits
-from simstudy.analysis.summary.catalogue import Measure, diagnostic_measures, find_measure
+from simstudy.analysis.summary.catalogue import diagnostic_measures, find_measure
 from simstudy.analysis.summary.defining import diagnostics_of
 from simstudy.analysis.summary.reading import CellReader, Reading
 from simstudy.errors import InputError
 from simstudy.language.compiler import evaluate
 from simstudy.language.conditions import describe, show_level
 from simstudy.language.parser import parse_expression
-from simstudy.scenario.measure_names import MCSE, TEST
+from simstudy.scenario.measure_names import MCSE, TEST, Measure
 from simstudy.scenario.model import Scenario
 from simstudy.scenario.sections.expect import Levels, cells_of, steps
 from simstudy.scenario.specs.expect import ABSOLUTE, TRENDS, Expectation

@@ -17,7 +17,8 @@ from simstudy.analysis.measures.sample import Sample, resized
 from simstudy.analysis.significance import degrees_of_freedom
 from simstudy.analysis.statistics.moments import Series
 from simstudy.analysis.statistics.order_statistics import order_statistics
-from simstudy.analysis.summary.catalogue import Measure, describe_measure
+from simstudy.analysis.summary.catalogue import describe_measure
+from simstudy.scenario.measure_names import Measure
 
 Limits = Callable[[float], tuple[float, float]]
 """From the chance that either limit may be wrong, to the lower and the upper limit."""

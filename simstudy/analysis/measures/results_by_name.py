@@ -6,6 +6,7 @@ import numpy as np
 
 from simstudy.analysis.measures.sample import Edge, Sample, resized
 from simstudy.analysis.measures.series import rejections
+from simstudy.language.calls.registry import FUNCTIONS
 from simstudy.numerics import confidence_sets
 from simstudy.numerics.arrays import Booleans, Floats
 from simstudy.scenario.measures.compiler import Source, Statistic, covering
@@ -62,7 +63,7 @@ class ResultsByName:
         if statistic.among is not None:
             among = np.reshape(statistic.among.compute(self), -1)
             used &= ~np.isnan(among)
-            if statistic.function in ("sum", "count"):  # With none among them it is 0, not absent.
+            if FUNCTIONS[statistic.function].is_total:
                 values = [np.where(among != 0, values[0], 0.0)]
             else:
                 used &= among != 0

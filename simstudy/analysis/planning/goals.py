@@ -9,8 +9,9 @@ from typing import Any, Self
 import pandas as pd
 
 from simstudy.analysis.planning.search import Crossing
-from simstudy.analysis.summary.catalogue import Measure, find_measure
+from simstudy.analysis.summary.catalogue import find_measure
 from simstudy.errors import InputError
+from simstudy.scenario.measure_names import Measure
 
 _GOAL = re.compile(
     r"(?P<name>abs\s*\(\s*(?P<signless>\w+)\s*\)|\w+)\s*(?P<relation>[<>=]=?|[≤≥])\s*"

@@ -13,6 +13,8 @@ import numpy as np
 from simstudy.analysis.statistics.moments import Moments, Series, accumulate, share_mcse
 from simstudy.analysis.statistics.order_statistics import order_statistics
 from simstudy.analysis.statistics.quantiles import quantiles, spacings
+from simstudy.language.calls.registry import FUNCTIONS
+from simstudy.language.calls.statistics import of_one_sample
 from simstudy.numerics.arrays import Floats
 from simstudy.scenario.measures.compiler import Statistic
 
@@ -55,14 +57,18 @@ def fit(statistic: Statistic, operands: Operands) -> Fitted:
         total = round(total) if function == "count" else total
         return Fitted(total, own.size, math.sqrt(own.squares + own.mean * total), np.nan_to_num)
     if function in ("median", "quantile"):
-        return _quantile(operands, own.size, statistic.share)
+        return _quantile(operands, own.size, *statistic.settings)
     if function in ("min", "max"):
         # The error of an extreme is no sum of small terms, so it has no standard error.
         extreme = np.fmin if function == "min" else np.fmax
         ends = [extreme.reduce(x, initial=np.nan) for (x,) in operands()]
         return Fitted(float(extreme.reduce(ends)), own.size)
     if function == "trimmed_mean":
-        return _trimmed_mean(operands, own.size, statistic.share)
+        return _trimmed_mean(operands, own.size, *statistic.settings)
+    if function not in ("var", "sd", "cov", "cor"):  # Its influence function is not known.
+        series = [np.concatenate(pieces) for pieces in zip(*operands(), strict=True)]
+        used = [x[~np.isnan(x)] for x in series]
+        return Fitted(of_one_sample(FUNCTIONS[function], used, statistic.settings), own.size)
     if own.size < 2:
         return Fitted(math.nan, own.size)
     if function == "cor":
@@ -91,7 +97,7 @@ def _share(own: Moments) -> Fitted:
     return Fitted(own.mean, own.size, mcse, lambda x: (x - own.mean) / own.size, floor)
 
 
-def _quantile(operands: Operands, count: int, p: float) -> Fitted:
+def _quantile(operands: Operands, count: int, p: float = 0.5) -> Fitted:
     value, mcse = quantiles(partial(_named, operands), {"x": count}, {"x": (p,)})["x", p]
     if min(p, 1 - p) * count < 1:  # No replicate shows what lies beyond it.
         return Fitted(value, count)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from simstudy.analysis.summary.catalogue import Measure, describe_measure
+from simstudy.analysis.summary.catalogue import describe_measure
 from simstudy.errors import InputError
 from simstudy.scenario.measure_names import (
     COUNT_NAMES,
@@ -19,6 +19,7 @@ from simstudy.scenario.measure_names import (
     OCCASIONAL_FLAGS,
     UNPAIRED,
     USED,
+    Measure,
 )
 from simstudy.scenario.measures.words import Definitions
 from simstudy.store.manifest import Level, Manifest

@@ -16,11 +16,21 @@ from simstudy.errors import InputError
 from simstudy.generation.process import Process
 from simstudy.jobs.plans import names_written
 from simstudy.jobs.study import Study
-from simstudy.language.calls.signatures import bind_to
-from simstudy.language.compiler import SIGNATURES, Compiler, NamedLevel, evaluate
+from simstudy.language.calls.registry import bind, function_of
+from simstudy.language.compiler import Compiler, NamedLevel, evaluate
 from simstudy.language.parser import parse_expression
 from simstudy.language.rows import data_scope
-from simstudy.language.syntax import Call, Name, Node, Number, Operation, canonical, names_in, walk
+from simstudy.language.syntax import (
+    Call,
+    Name,
+    Node,
+    Number,
+    Operation,
+    calls_in,
+    canonical,
+    names_in,
+    walk,
+)
 from simstudy.language.values import split_column_name
 from simstudy.scenario.estimator_model import Estimator
 from simstudy.store.reader import Store
@@ -112,8 +122,7 @@ class Corrections:
 
     def _lags_across_gaps(self, nodes: Iterable[Node], pairs: list[Pair]) -> bool:
         """Whether going by time finds another row than going by rows, in some stored data set."""
-        parts = (part for node in nodes for part in walk(node))
-        lags = {_of_positions(x) for x in parts if isinstance(x, Call) and x.function == "lag"}
+        lags = {_of_positions(call) for call in calls_in(*nodes) if function_of(call).looks_back}
         if not (lags and self._recipe.keep and any(unit.is_crossed for unit in self._recipe.units)):
             return False
         for _, was, _, job in pairs:
@@ -166,7 +175,7 @@ class _Logic:
                 return self.differs(test, False, known) or any(
                     self.differs(branch, is_filter, guarded) for branch in branches
                 )
-        operands, keywords = getattr(node, "operands", ()), getattr(node, "keywords", ())
+        operands, keywords = node.operands, getattr(node, "keywords", ())
         names = [""] * (len(operands) - len(keywords)) + [*keywords]
         return any(
             self.differs(x, name == "among", known) for name, x in zip(names, operands, strict=True)
@@ -177,32 +186,30 @@ class _Logic:
         match node:
             case Name(name) | Call(name, ()):
                 return frozenset({name, split_column_name(name)[0]} & self._incomplete)
-            case Call("is_missing"):
+            case Call() if function_of(node).sees_missing:
                 return frozenset()
             case Call(_, _, keywords) if "among" in keywords:
                 return frozenset()
-            case Call("lag", (_,) | (_, _) | (_, _, _)) if "start" not in _bound(node):
+            case Call(_, (_,) | (_, _) | (_, _, _)) if function_of(
+                node
+            ).leaves_gaps and "start" not in bind(node):
                 return frozenset([canonical(node)])
             case Call("where", (test, *branches)):
                 inside = frozenset[str]().union(*map(self._gaps, branches))
                 return self._gaps(test) | inside - self._guarded(test)
-        return frozenset[str]().union(*map(self._gaps, getattr(node, "operands", ())))
+        return frozenset[str]().union(*map(self._gaps, node.operands))
 
     def _guarded(self, test: Node) -> frozenset[str]:
-        asked = (x for x in walk(test) if isinstance(x, Call) and x.function == "is_missing")
+        asked = (call for call in calls_in(test) if function_of(call).sees_missing)
         return frozenset[str]().union(*(self._gaps(x) for call in asked for x in call.operands))
-
-
-def _bound(lag: Call) -> dict[str, Node]:
-    return bind_to(lag, SIGNATURES["lag"])
 
 
 def _of_positions(lag: Call) -> Call:
     """The same lag of each row's position."""
-    bound = _bound(lag) | {"x": Call("subject", ())}
+    bound = bind(lag) | {"x": Call("subject", ())}
     if "start" in bound:
         bound["start"] = Number(0)
-    return Call("lag", tuple(bound.values()), tuple(bound))
+    return Call(lag.function, tuple(bound.values()), tuple(bound))
 
 
 def _has_corrected_words(node: Node) -> bool:
@@ -212,8 +219,7 @@ def _has_corrected_words(node: Node) -> bool:
 
 def _one_cell_for_each_branch(nodes: list[Node], pairs: list[Pair]) -> list[int]:
     """A sum of ``where(test, x, 1)`` was wrong only in the cells that take the constant branch."""
-    calls = (part for node in nodes for part in walk(node) if isinstance(part, Call))
-    tests = {call.operands[0] for call in calls if call.function == "where"}
+    tests = {call.operands[0] for call in calls_in(*nodes) if call.function == "where"}
 
     def branches(values: Mapping[str, object]) -> Iterator[object]:
         for test in (test for test in tests if values.keys() & names_in(test)):

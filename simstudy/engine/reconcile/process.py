@@ -7,7 +7,7 @@ from simstudy.engine.own_code import code_changes
 from simstudy.engine.reconcile.comparing import Pair, differences
 from simstudy.generation.generator import Generator
 from simstudy.generation.process import Process
-from simstudy.language.calls.functions import FUNCTIONS
+from simstudy.language.calls.registry import UNKNOWN, function_of
 from simstudy.language.conditions import describe
 from simstudy.language.parser import parse_expression
 from simstudy.language.syntax import Call, Name, walk
@@ -125,7 +125,8 @@ def _keeps_the_stream(old: Manifest, new: Manifest, odd: set[str], generator: Ge
 
 def _may_draw(text: str, generator: Generator) -> bool:
     return text.startswith("rows ") or any(
-        (isinstance(node, Call) and node.function not in FUNCTIONS)
+        function_of(node).draws
+        or (isinstance(node, Call) and (function_of(node) is UNKNOWN or not node.operands))
         or (isinstance(node, Name) and node.name in generator.recipe.labels)
         for node in walk(parse_expression(text))
     )

@@ -10,7 +10,7 @@ from simstudy.errors import InputError
 from simstudy.language.compiler import Compiler
 from simstudy.language.formula.terms import basis_arguments
 from simstudy.language.syntax import Call, canonical
-from simstudy.language.values import ROWS, SUBJECTS, Value, whole_number
+from simstudy.language.values import REPLICATES, ROWS, Value, whole_number
 from simstudy.numerics.arrays import Floats
 
 MOST_COLUMNS = 100
@@ -32,7 +32,7 @@ def basis(call: Call, compiler: Compiler, original: Compiler) -> Value:
         shape = rows.count, rows.length
         return columns(*(np.broadcast_to(v, shape) for v in (values, rows.masked(fitted_to))), rows)
 
-    return Value((width, ROWS, SUBJECTS), compute, fresh=True)
+    return Value((width, REPLICATES, ROWS), compute, fresh=True)
 
 
 def _polynomial(function: str, given: dict[str, Value]) -> tuple[int, Callable[..., Floats]]:

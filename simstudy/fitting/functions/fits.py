@@ -30,7 +30,7 @@ from simstudy.generation.own_process import texts_in
 from simstudy.language.formula import parse_formula
 from simstudy.language.parser import parse_expression
 from simstudy.language.syntax import Name, Node
-from simstudy.language.values import ROWS, SUBJECTS, Value
+from simstudy.language.values import REPLICATES, ROWS, Value
 from simstudy.numerics.arrays import Floats
 from simstudy.numerics.draws.random import stream_key
 from simstudy.scenario.estimator_model import Estimator
@@ -152,7 +152,7 @@ class FunctionFit(BoundFit):
                 return self._results(sample)[1][identity]
             return self._with_predictions(sample, {identity: changes})[1][identity]
 
-        return Value((ROWS, SUBJECTS), lambda sample: sample.once(identity, predict))
+        return Value((REPLICATES, ROWS), lambda sample: sample.once(identity, predict))
 
     def _fit(self, sample: Sample) -> Fitted:
         return self.fit(sample)
@@ -315,7 +315,7 @@ class FunctionColumn(FunctionFit):
         super().__init__(entry, scope, monitor)
         self.usage |= Usage(leaves_gaps=True)
         self.key = repr((self.key, self.name))  # Two steps that draw must not draw alike.
-        self.value = Value((ROWS, SUBJECTS), lambda sample: self._column(sample)[0])
+        self.value = Value((REPLICATES, ROWS), lambda sample: self._column(sample)[0])
 
     def fit(self, sample: Sample) -> Fitted:
         return Fitted(self._column(sample)[1], ())

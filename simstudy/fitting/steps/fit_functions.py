@@ -13,7 +13,7 @@ from simstudy.fitting.bound_fit import BoundFit
 from simstudy.fitting.scope import Scope
 from simstudy.language.compiler import label_text
 from simstudy.language.syntax import Call, Name, Node, Text, canonical
-from simstudy.language.values import ROWS, SUBJECTS, Value, constant
+from simstudy.language.values import REPLICATES, ROWS, Value, constant
 from simstudy.numerics.arrays import Floats
 
 
@@ -47,7 +47,7 @@ def _quantity(quantity: str, fit: BoundFit, call: Call) -> Value:
             return values[:, None]
         return _absent(estimates, rows.count, f"the fit {fit.name} has no {quantity} for {term}")
 
-    return Value((ROWS, 1), compute)
+    return Value((REPLICATES, 1), compute)
 
 
 def _diagnostic(fit: BoundFit, call: Call) -> Value:
@@ -63,7 +63,7 @@ def _diagnostic(fit: BoundFit, call: Call) -> Value:
             estimates, rows.count, f"the fit {fit.name} has no diagnostic '{name}'{hint}"
         )
 
-    return Value((ROWS, 1), compute)
+    return Value((REPLICATES, 1), compute)
 
 
 def _absent(estimates: Estimates, count: int, complaint: str) -> Floats:
@@ -110,7 +110,7 @@ def _new_value(name: str, node: Node, fit: BoundFit, scope: Scope) -> Value:
             return new
         columns = old.shape[:-2]
         return Value(
-            (*columns, ROWS, SUBJECTS),
+            (*columns, REPLICATES, ROWS),
             lambda rows: np.broadcast_to(new.compute(rows), (*columns, rows.count, rows.length)),
         )
     if isinstance(node, Name) and getattr(scope.scope.get(node.name), "labels", ()) == old.labels:

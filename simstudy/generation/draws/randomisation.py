@@ -11,7 +11,7 @@ from simstudy.generation.draws.samplers import check_total
 from simstudy.generation.tile import Tile
 from simstudy.language.calls.lookups import one_a_group
 from simstudy.language.rows import by_column
-from simstudy.language.values import ROWS, Value, constant
+from simstudy.language.values import REPLICATES, RowAxis, Value, constant
 from simstudy.numerics.arrays import Floats, Integers
 from simstudy.numerics.groups import Groups, plain, take
 from simstudy.numerics.jit import kernel
@@ -27,10 +27,10 @@ class Dealer:
     """
 
     def __init__(
-        self, keys: Sequence[Value], sample: Callable[..., Value], subjects: int, is_r: bool
+        self, keys: Sequence[Value], sample: Callable[..., Value], row_axis: RowAxis, is_r: bool
     ) -> None:
         self._keys, self._sample, self._is_r = keys, sample, is_r
-        self._shape = ROWS, subjects
+        self._shape = REPLICATES, row_axis
         if is_r:
             self._choices = sample("integers", low=constant(0), high=self._given("last"))
         else:

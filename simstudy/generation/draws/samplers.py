@@ -7,8 +7,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from simstudy.errors import InputError
+from simstudy.language.calls.distributions import DISCRETE, gompertz_time, law_function
 from simstudy.language.calls.functions import add, logit, multiply
-from simstudy.language.calls.probabilities import DISCRETE, gompertz_time, law_function
 from simstudy.language.values import Value, apply, constant
 
 _TOLERANCE = 1e-8

@@ -9,10 +9,9 @@ from simstudy.errors import InputError
 from simstudy.generation.line_compiler import LineCompiler
 from simstudy.generation.tile import Tile
 from simstudy.language.calls.functions import OPERATORS
-from simstudy.language.calls.signatures import bind_to
-from simstudy.language.calls.statistics import ROW_FUNCTIONS, setting
+from simstudy.language.calls.registry import bind, function_of
 from simstudy.language.syntax import Call, Name, Node, Operation
-from simstudy.language.values import ROWS, Value, constant
+from simstudy.language.values import REPLICATES, Value, constant
 from simstudy.numerics.arrays import Floats, Integers
 from simstudy.numerics.groups import plain
 from simstudy.numerics.jit import kernel
@@ -49,8 +48,8 @@ def is_linear(node: Node, name: str, depends: Depends, compiler: LineCompiler) -
                 return check(right)
             case Operation("*" | "/", (left, right)):
                 return not depends(right) and check(left)
-            case Call("lag"):
-                bound = bind_to(node, ROW_FUNCTIONS["lag"])
+            case Call() if function_of(node).looks_back:
+                bound = bind(node)
                 if bound.pop("x") != Name(name) or any(map(depends, bound.values())):
                     return False
                 return not compiler.compile(bound["k"]).equals(0)
@@ -75,17 +74,17 @@ def autoregression(node: Node, depends: Depends, compiler: LineCompiler) -> Valu
         _add_lags(values, *(np.ascontiguousarray(each) for each in stacked))
         return values
 
-    return Value((ROWS, compiler.subjects), compute)
+    return Value((REPLICATES, compiler.row_axis), compute)
 
 
 def _split(node: Node, depends: Depends, compiler: LineCompiler) -> tuple[Value, list[_Term]]:
     if not depends(node):
         return compiler.compile(node), []
     if isinstance(node, Call):
-        bound = bind_to(node, ROW_FUNCTIONS["lag"])
-        (steps,) = setting("lag", {"k": compiler.compile(bound["k"])})
+        bound = bind(node)
+        (steps,) = function_of(node).settings({"k": compiler.compile(bound["k"])})
         start = compiler.compile(bound.get("start", Name("missing")))
-        lag = Lag(compiler.grouping("lag", bound) or [], int(steps))
+        lag = Lag(compiler.grouping(function_of(node), bound) or [], int(steps))
         return constant(0), [_Term(constant(1), lag, start)]
     assert isinstance(node, Operation)
     operator = OPERATORS[node.symbol]

@@ -1,13 +1,13 @@
 """Which expressions are the same in every replicate, and which in every cell that shares draws."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 from simstudy.errors import InputError
 from simstudy.generation.blame import blamed_on
-from simstudy.language.calls.distributions import RANDOM
-from simstudy.language.compiler import NamedLevel
-from simstudy.language.syntax import Call, Name, Node
+from simstudy.language.calls.registry import draws
+from simstudy.language.compiler import with_levels
+from simstudy.language.syntax import Call, Name, Node, Number, calls_in, names_in, rewrite
 from simstudy.language.values import split_column_name
 from simstudy.scenario.model import Line, Recipe
 
@@ -32,22 +32,22 @@ class Constancy:
 
     def names_in(self, node: Node) -> set[str]:
         """The names that it reads in this cell. A column counts as its block."""
-        names = {part.name for part, _ in self._parts(node) if isinstance(part, Name)}
+        names = set(names_in(with_levels(node, self._values)))
         return names | {split_column_name(name)[0] for name in names - self._recipe.variables}
 
     def is_fixed(self, node: Node) -> bool:
         """Whether it is the same in all replicates that have the same rows."""
-        return self._random.isdisjoint(self.names_in(node)) and not any(
-            isinstance(part, Call) and part.function in RANDOM
-            for part, is_inside_fixed in self._parts(node)
-            if self._redraws_fixed or not is_inside_fixed
-        )
+        redrawn = with_levels(node, self._values)
+        if not self._redraws_fixed:
+            redrawn = rewrite(redrawn, lambda part: Number(0) if _is_fixed_call(part) else None)
+        return self._random.isdisjoint(self.names_in(node)) and not draws(redrawn)
 
     def check(self, node: Node) -> None:
-        for part, is_inside_fixed in self._parts(node) if not self._redraws_fixed else ():
-            if is_inside_fixed and isinstance(part, Name) and not self.is_fixed(part):
-                cause = f"{part.name} differs between replicates, so fixed cannot use it"
-                raise InputError(f"{cause}; put the draws of {part.name} inside fixed too")
+        calls = () if self._redraws_fixed else calls_in(with_levels(node, self._values))
+        for name in (name for call in filter(_is_fixed_call, calls) for name in names_in(call)):
+            if not self.is_fixed(Name(name)):
+                cause = f"{name} differs between replicates, so fixed cannot use it"
+                raise InputError(f"{cause}; put the draws of {name} inside fixed too")
 
     def note(self, lines: Sequence[Line], is_recursive: bool) -> bool:
         """Whether these lines, which are drawn together, are fixed."""
@@ -77,14 +77,6 @@ class Constancy:
             varying.update(line.names)
         return is_common
 
-    def _parts(self, node: Node, is_inside_fixed: bool = False) -> Iterator[tuple[Node, bool]]:
-        """Every node, with this cell's expression in place of a named level."""
-        match node:
-            case Name(name) | Call(name, ()) if isinstance(self._values.get(name), NamedLevel):
-                if expression := self._values[name].expression:
-                    yield from self._parts(expression, is_inside_fixed)
-                return
-        yield node, is_inside_fixed
-        is_inside_fixed |= isinstance(node, Call) and node.function == "fixed"
-        for operand in getattr(node, "operands", ()):
-            yield from self._parts(operand, is_inside_fixed)
+
+def _is_fixed_call(node: Node) -> bool:
+    return isinstance(node, Call) and node.function == "fixed"

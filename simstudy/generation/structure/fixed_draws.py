@@ -14,16 +14,13 @@ import numpy as np
 
 from simstudy.generation.blame import ProcessError
 from simstudy.generation.tile import Tile
-from simstudy.language.calls.distributions import RANDOM
-from simstudy.language.calls.signatures import bind_to
-from simstudy.language.compiler import SIGNATURES, NamedLevel
+from simstudy.language.calls.registry import bind, function_of
+from simstudy.language.compiler import with_levels
 from simstudy.language.syntax import Call, Name, Node, canonical, names_in
 from simstudy.language.values import Value
 from simstudy.numerics.arrays import Floats
 from simstudy.scenario.model import Recipe
 from simstudy.scenario.problems import Path
-
-_ARRANGEMENTS = ("assign", "shuffle")
 
 
 class _Draw(NamedTuple):
@@ -98,24 +95,24 @@ class FixedDraws:
 def _draws(
     node: Node, values: Mapping[str, Any], by: Node | None = None, is_fixed: bool = False
 ) -> Iterator[_Draw]:
-    """Those of an expression in a cell with these ``values``, unless drawn once for all rows."""
+    """The fixed draws of an expression, unless they are drawn once for all rows."""
+    function = function_of(node)
     match node:
-        case Name(name) | Call(name, ()) if isinstance(values.get(name), NamedLevel):
-            if expression := values[name].expression:
-                yield from _draws(expression, values, by, is_fixed)
+        case Name() | Call(_, ()) if (level := with_levels(node, values)) != node:
+            yield from _draws(level, values, by, is_fixed)
             return
         case Call("once"):
             return
-        case Call("per"):
-            bound = bind_to(node, SIGNATURES["per"])
+        case Call() if function.regroups:
+            bound = bind(node)
             yield from _draws(bound["g"], values, by, is_fixed)
             yield from _draws(bound["x"], values, bound["g"], is_fixed)
             return
         case Call("fixed"):
             is_fixed = True
-        case Call(function) if is_fixed and function in RANDOM:
-            yield _Draw(by, function in _ARRANGEMENTS)
-    for operand in getattr(node, "operands", ()):
+    if is_fixed and function.draws:
+        yield _Draw(by, function.arranges)
+    for operand in node.operands:
         yield from _draws(operand, values, by, is_fixed)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from simstudy.language.calls.distributions import DATA_FUNCTIONS, bind
+from simstudy.language.calls.registry import bind, function_of
 from simstudy.language.compiler import Compiler, NamedLevel
 from simstudy.language.parser import COMPARISONS, KEYWORDS
 from simstudy.language.syntax import Call, Name, Node, Number, Operation
@@ -42,11 +42,13 @@ def _possible(node: Node, compiler: Compiler, known: Levels) -> Collection[float
             return range(2)
         case Call("where", (_, chosen, otherwise)):
             return either(chosen, otherwise)
-        case Call("per", (_, value), ()) | Call("lag", (value,) | (value, _), ()):
+        case Call(_, (_, value), ()) if function_of(node).regroups:
             return either(value)
-        case Call("lag", (value, start), ("start",)):
+        case Call(_, (value,) | (value, _), ()) if function_of(node).looks_back:
+            return either(value)
+        case Call(_, (value, start), ("start",)) if function_of(node).looks_back:
             return either(value, start)
-        case Call(function) if function in DATA_FUNCTIONS:
+        case Call() if function_of(node).is_data_only:
             arguments = bind(node)
             return either(arguments["x"]) if "x" in arguments else _drawn(node, compiler)
     return None

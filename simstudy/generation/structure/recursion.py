@@ -1,6 +1,6 @@
 """Lines that use a lag of themselves, or of one another."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -11,10 +11,9 @@ from simstudy.generation.structure.autoregression import Depends, autoregression
 from simstudy.generation.structure.step_compiler import StepCompiler
 from simstudy.generation.structure.stepping import Plan
 from simstudy.generation.tile import Tile
-from simstudy.language.calls.signatures import bind_to
-from simstudy.language.compiler import SIGNATURES
+from simstudy.language.calls.registry import bind, function_of
 from simstudy.language.rows import by_column
-from simstudy.language.syntax import Call, Node, walk
+from simstudy.language.syntax import Call, Node, calls_in
 from simstudy.language.values import Value
 from simstudy.scenario.model import Line
 
@@ -34,10 +33,8 @@ class Recursion:
             for name in line.names
         }
         by, nodes = _inside_one_per(lines, depends)
-        calls = [part for node in nodes for part in walk(node) if isinstance(part, Call)]
         self._lacks_start = any(
-            call.function == "lag" and "start" not in bind_to(call, SIGNATURES["lag"])
-            for call in calls
+            function_of(call).leaves_gaps and "start" not in bind(call) for call in calls_in(*nodes)
         )
         for line, node, compiler in zip(lines, nodes, compilers, strict=True):
             with blamed_on("data", line.key):
@@ -79,11 +76,7 @@ class Recursion:
 def _inside_one_per(lines: Sequence[Line], depends: Depends) -> tuple[Node | None, list[Node]]:
     """If every line is ``per(g, x)`` with one g, the recursion runs over g's levels."""
     nodes = [line.expression for line in lines]
-    bound: list[Mapping[str, Node]] = [
-        bind_to(node, SIGNATURES["per"])
-        for node in nodes
-        if isinstance(node, Call) and node.function == "per"
-    ]
+    bound = [bind(node) for node in nodes if isinstance(node, Call) and function_of(node).regroups]
     if len(bound) < len(nodes) or len({each["g"] for each in bound}) > 1 or depends(bound[0]["g"]):
         return None, nodes
     return bound[0]["g"], [each["x"] for each in bound]

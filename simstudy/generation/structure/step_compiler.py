@@ -1,7 +1,5 @@
 """Compiling a line that uses its own past into a `Plan`."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from simstudy.errors import InputError
@@ -10,9 +8,9 @@ from simstudy.generation.draws.streams import successes
 from simstudy.generation.line_compiler import LineCompiler
 from simstudy.generation.structure.autoregression import Depends, Lag
 from simstudy.generation.structure.stepping import AT_ONE_TIME, Plan, Step
-from simstudy.language.calls.statistics import ALONG_ROWS, ROW_FUNCTIONS, setting
+from simstudy.language.calls.registry import Bound, Function, function_of
 from simstudy.language.syntax import Call, Name, Node
-from simstudy.language.values import ROWS, Value, apply, common_shape, constant
+from simstudy.language.values import REPLICATES, Value, apply, common_shape, constant
 from simstudy.numerics.arrays import Floats
 
 
@@ -29,13 +27,13 @@ class StepCompiler(LineCompiler):
         return self._beforehand(self._whole.compile(node))
 
     def call(self, node: Call) -> Value:
-        name = node.function
-        if name == "per":
+        name, function = node.function, function_of(node)
+        if function.regroups:
             raise InputError(
                 "per can hold a lag of its own line only if it is the whole line, "
                 "as in u: per(year, 0.5*lag(u, start=0) + normal(0, 1))"
             )
-        if name in ("assign", "shuffle", "once", "fixed"):
+        if function.arranges or (function.is_data_only and not function.draws):
             raise InputError(f"{name} takes all rows at once, so it cannot use this line's past")
         return super().call(node)
 
@@ -61,32 +59,32 @@ class StepCompiler(LineCompiler):
 
         return apply(seeded, u, *arguments)
 
-    def grouping(self, name: str, bound: Mapping[str, Node]) -> list[Value] | None:
+    def grouping(self, function: Function, bound: Bound) -> list[Value] | None:
         if "by" in bound and self._depends(bound["by"]):
-            raise InputError(f"the by of {name} cannot depend on this line's own past")
-        keys = self._whole.grouping(name, bound)
-        if keys is None or name in ALONG_ROWS:
+            raise InputError(f"the by of {function.name} cannot depend on this line's own past")
+        keys = self._whole.grouping(function, bound)
+        if keys is None or function.in_order:
             return keys
         self._plan.periods.append(keys)
         self.findings.checks_when_run = True
-        replicates = Value((ROWS, 1), lambda tile: np.arange(tile.count)[:, np.newaxis] * 1.0)
+        replicates = Value((REPLICATES, 1), lambda tile: np.arange(tile.count)[:, np.newaxis] * 1.0)
         return [self._beforehand(key) for key in (replicates, *keys)]
 
-    def bound_call(self, name: str, bound: Mapping[str, Node]) -> Value:
-        if name in ALONG_ROWS:
-            return self._lag(bound) if name == "lag" else self._running_sum(bound)
-        if name in ROW_FUNCTIONS and "by" not in bound:
+    def bound_call(self, function: Function, bound: Bound) -> Value:
+        if function.in_order:
+            return (self._lag if function.looks_back else self._running)(function, bound)
+        if function.across_rows and "by" not in bound:
             columns = [self.compile(bound[key]).width for key in ("x", "y") if key in bound]
             if "among" in bound or not all(columns):
                 raise InputError(AT_ONE_TIME)
-        return super().bound_call(name, bound)
+        return super().bound_call(function, bound)
 
     def _beforehand(self, value: Value) -> Value:
         if value.is_constant and not value.has_rows:
             return value
         at = len(self._plan.inputs)
         self._plan.inputs.append(value)
-        shape = (*value.shape[:-2], ROWS, self.subjects)
+        shape = (*value.shape[:-2], REPLICATES, self.row_axis)
         return Value(shape, lambda step: step.inputs[at][..., step.at])
 
     def _past(self, lag: Lag, of: Value, start: Value) -> tuple[int, Value]:
@@ -101,14 +99,14 @@ class StepCompiler(LineCompiler):
                 return found
             return np.where(source < 0, start.compute(step), found)
 
-        return at, Value((*columns, ROWS, self.subjects), compute, fresh=True)
+        return at, Value((*columns, REPLICATES, self.row_axis), compute, fresh=True)
 
-    def _lag(self, bound: Mapping[str, Node]) -> Value:
-        (steps,) = setting("lag", {"k": self.compile(bound["k"])})
+    def _lag(self, function: Function, bound: Bound) -> Value:
+        (steps,) = function.settings({"k": self.compile(bound["k"])})
         if not steps:
             raise InputError("k of lag must be at least 1 where a line uses its own past")
         value, start = self.compile(bound["x"]), self.compile(bound.get("start", Name("missing")))
-        at, lagged = self._past(Lag(self.grouping("lag", bound) or [], int(steps)), value, start)
+        at, lagged = self._past(Lag(self.grouping(function, bound) or [], int(steps)), value, start)
 
         def record(step: Step) -> None:
             step.pasts[at][..., step.at] = value.compute(step)
@@ -116,12 +114,15 @@ class StepCompiler(LineCompiler):
         self._plan.records.append((self._line, record))
         return lagged
 
-    def _running_sum(self, bound: Mapping[str, Node]) -> Value:
+    def _running(self, function: Function, bound: Bound) -> Value:
+        if (join := function.accumulates) is None:
+            raise InputError(f"{function.name} cannot use this line's own past")
         value = self.compile(bound["x"])
-        at, before = self._past(Lag(self.grouping("cumsum", bound) or [], 1), value, constant(0))
+        lag = Lag(self.grouping(function, bound) or [], 1)
+        at, before = self._past(lag, value, constant(join.identity))
 
         def compute(step: Step) -> Floats:
-            total = step.pasts[at][..., step.at] = before.compute(step) + value.compute(step)
+            total = step.pasts[at][..., step.at] = join(before.compute(step), value.compute(step))
             return total
 
         # Inside a start, it would not be reached in every step.

@@ -1,1 +1,5 @@
-"""What each function of the language takes and gives."""
+"""The functions that an expression may call. Importing the package registers them all."""
+
+from simstudy.language.calls import distributions, functions, lookups, statistics
+
+__all__ = ["distributions", "functions", "lookups", "statistics"]

@@ -1,24 +1,20 @@
-"""The operators, functions and constants that an expression may use."""
+"""The constants, the operators, and the functions that work on each row alone."""
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from simstudy.errors import InputError
+from simstudy.language.calls.registry import Argument, Bound, Compiling, Function, register
+from simstudy.language.syntax import Call
 from simstudy.language.values import Value, apply, constant, whole_number
 
 CONSTANTS = {"pi": math.pi, "inf": math.inf, "missing": math.nan, "true": 1.0, "false": 0.0}
 _DIGITS_COMPARED = 12
-
-
-class Function(NamedTuple):
-    build: Callable[..., Value]
-    fewest: int = 1
-    most: int = 1
 
 
 def add(left: Value, right: Value) -> Value:
@@ -111,25 +107,42 @@ def logit(p: Any) -> Any:
     return np.log(p / (1 - p))
 
 
-def _special(name: str, arguments: int = 1) -> Function:
-    def build(*values: Value) -> Value:
-        import scipy.special
+def of_values(usage: str, help: str, build: Callable[..., Value], **traits: Any) -> Function:
+    """An entry whose arguments go by position, as in ``round(x, digits?)``, to ``build``."""
+    name, _, names = usage.removesuffix(")").partition("(")
+    signature = (Argument(x.rstrip("?"), optional=x.endswith("?")) for x in names.split(", "))
 
-        return apply(getattr(scipy.special, name), *values)
+    def compiled(compiler: Compiling, function: Function, bound: Bound) -> Value:
+        return build(*map(compiler.compile, bound.values()))
 
-    return Function(build, arguments, arguments)
-
-
-def _elementwise(function: Callable[..., Any], arguments: int = 1) -> Function:
-    return Function(partial(apply, function), arguments, arguments)
+    return Function(name, tuple(signature), help, compiled, positional_only=True, **traits)
 
 
-def _pairwise(extreme: np.ufunc) -> Function:
-    """Of one argument, ``min`` and ``max`` are statistics."""
-    return Function(lambda *values: reduce(partial(apply, extreme), values), 1, 100)
+def elementwise(usage: str, help: str, function: Callable[..., Any], **traits: Any) -> Function:
+    """An entry for a function of arrays, which returns a new array."""
+    return of_values(usage, help, partial(apply, function), **traits)
 
 
-def _correlations(power: Callable[[Any], Any]) -> Function:
+def pairwise(name: str, help: str, extreme: np.ufunc) -> Function:
+    usage = f"{name}(a, b, {', '.join(f'x{at}?' for at in range(3, 101))})"
+    return of_values(usage, help, lambda *values: reduce(partial(apply, extreme), values))
+
+
+def _special(name: str, *values: Value) -> Value:
+    import scipy.special
+
+    return apply(getattr(scipy.special, name), *values)
+
+
+def _choice(compiler: Compiling, function: Function, bound: Bound) -> Value:
+    test = compiler.compile(bound["condition"])
+    if test.equals(0) or test.equals(1):  # The other branch may be impossible in this cell.
+        chosen = compiler.compile(bound["a" if test.constant else "b"])
+        return compiler.as_written(chosen, Call(function.name, tuple(bound.values())))
+    return apply(_where, test, compiler.compile(bound["a"]), compiler.compile(bound["b"]))
+
+
+def _correlations(power: Callable[[Any], Any]) -> Callable[..., Value]:
     """A matrix whose entries are rho to a power of their distance from the diagonal."""
 
     def build(size: Value, rho: Value) -> Value:
@@ -139,7 +152,7 @@ def _correlations(power: Callable[[Any], Any]) -> Function:
         distance = np.abs(at[:, np.newaxis] - at)[..., np.newaxis, np.newaxis]
         return apply(np.power, rho, constant(power(distance)))
 
-    return Function(build, 2, 2)
+    return build
 
 
 def _index(length: Value) -> Value:
@@ -173,29 +186,42 @@ OPERATORS: dict[str, Callable[..., Value]] = {
     "not": partial(predicate, np.logical_not),
 }
 
-_SAME_IN_NUMPY = (
-    *("abs", "sign", "floor", "ceil", "trunc", "sqrt"),
-    *("exp", "expm1", "log", "log2", "log10", "log1p"),
-)
-_TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+_ANGLES = {"sin": "sine", "cos": "cosine", "tan": "tangent"}
+_ANGLES |= {f"{name}h": f"hyperbolic {word}" for name, word in _ANGLES.items()}
 
-FUNCTIONS = {
-    **{name: _elementwise(getattr(np, name)) for name in (*_SAME_IN_NUMPY, *_TRIGONOMETRIC)},
-    **{f"a{name}": _elementwise(getattr(np, f"arc{name}")) for name in _TRIGONOMETRIC},
-    "atan2": _elementwise(np.arctan2, 2),
-    "where": _elementwise(_where, 3),
-    "clip": _elementwise(np.clip, 3),
-    "min": _pairwise(np.minimum),
-    "max": _pairwise(np.maximum),
-    "round": Function(_round, 1, 2),
-    "expit": _elementwise(_expit),
-    "logit": _elementwise(logit),
-    "log_gamma": _special("gammaln"),
-    "digamma": _special("psi"),
-    "choose": _special("binom", 2),
-    "is_missing": _elementwise(lambda x: np.isnan(x).astype(float)),
-    "index": Function(_index),
-    "exchangeable": _correlations(np.sign),
-    "autoregressive": _correlations(np.abs),
-}
-"""Those that work on each row alone, and take their arguments by position."""
+# fmt: off
+register(
+    elementwise("abs(x)", "The absolute value.", np.abs),
+    elementwise("sign(x)", "-1, 0 or 1.", np.sign),
+    elementwise("floor(x)", "Rounded down.", np.floor),
+    elementwise("ceil(x)", "Rounded up.", np.ceil),
+    elementwise("trunc(x)", "Rounded towards zero.", np.trunc),
+    of_values("round(x, digits?)", "Rounded to so many decimals, or to none.", _round),
+    elementwise("clip(x, low, high)", "Moved to the nearer limit if it lies outside.", np.clip),
+    elementwise("sqrt(x)", "The square root.", np.sqrt),
+    elementwise("exp(x)", "The exponential.", np.exp),
+    elementwise("expm1(x)", "exp(x) - 1, accurate near zero.", np.expm1),
+    elementwise("log(x)", "The natural logarithm.", np.log),
+    elementwise("log2(x)", "The logarithm to base 2.", np.log2),
+    elementwise("log10(x)", "The logarithm to base 10.", np.log10),
+    elementwise("log1p(x)", "log(1 + x), accurate near zero.", np.log1p),
+    elementwise("expit(x)", "The probability whose log odds are x.", _expit),
+    elementwise("logit(p)", "The log odds.", logit),
+    *(elementwise(f"{name}(x)", f"The {word}.", getattr(np, name))
+      for name, word in _ANGLES.items()),
+    *(elementwise(f"a{name}(x)", f"The inverse {word}.", getattr(np, f"arc{name}"))
+      for name, word in _ANGLES.items()),
+    elementwise("atan2(y, x)", "The angle of the point (x, y).", np.arctan2),
+    of_values("log_gamma(x)", "The logarithm of the gamma function.", partial(_special, "gammaln")),
+    of_values("digamma(x)", "The derivative of log_gamma.", partial(_special, "psi")),
+    of_values("choose(n, k)", "The binomial coefficient.", partial(_special, "binom")),
+    elementwise("is_missing(x)", "Whether x is missing.", lambda x: np.isnan(x).astype(float),
+                is_condition=True, sees_missing=True),
+    Function("where", (Argument("condition"), Argument("a"), Argument("b")),
+             "a where the condition holds, and b elsewhere.", _choice, positional_only=True),
+    of_values("index(k)", "The list 1, 2, ..., k.", _index),
+    of_values("exchangeable(k, rho)", "A matrix of equal correlations.", _correlations(np.sign)),
+    of_values("autoregressive(k, rho)", "A matrix of correlations rho^distance.",
+              _correlations(np.abs)),
+)
+# fmt: on

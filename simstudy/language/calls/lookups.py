@@ -6,15 +6,26 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from simstudy.errors import InputError
+from simstudy.language.calls.registry import Argument, Bound, Compiling, Function, register
 from simstudy.language.rows import Rows, as_rows, by_column
-from simstudy.language.values import ROWS, Value, common_shape, constant
+from simstudy.language.values import REPLICATES, RowAxis, Value, common_shape, constant
 from simstudy.numerics.arrays import Floats
 
 if TYPE_CHECKING:
     from simstudy.numerics.groups import Groups
 
 
-def given_to_rows(value: Value, keys: Sequence[Value], subjects: int) -> Value:
+def _per(compiler: Compiling, function: Function, bound: Bound) -> Value:
+    keys = compiler.keys(bound["g"])
+    value = compiler.inside_per(bound["g"]).compile(bound["x"])
+    return compiler.with_rows_if_summed(_given_to_rows(value, keys, compiler.row_axis))
+
+
+_HELP = "x worked out once for each level of g."
+register(Function("per", (Argument("g"), Argument("x")), _HELP, _per, regroups=True))
+
+
+def _given_to_rows(value: Value, keys: Sequence[Value], row_axis: RowAxis) -> Value:
     """``value`` is computed with one row for each group, and each row takes its group's."""
     if value.is_constant:
         return value
@@ -29,10 +40,12 @@ def given_to_rows(value: Value, keys: Sequence[Value], subjects: int) -> Value:
             return result
         return _for_all(by_column(groups.spread, result), rows)
 
-    return Value((*value.shape[:-2], ROWS, subjects) if value.has_rows else value.shape, compute)
+    return Value(
+        (*value.shape[:-2], REPLICATES, row_axis) if value.has_rows else value.shape, compute
+    )
 
 
-def taken_from_rows(value: Value, subjects: int, complaint: str) -> Value:
+def taken_from_rows(value: Value, row_axis: RowAxis, complaint: str) -> Value:
     """A value of the rows outside a ``per``, as it is seen inside."""
     if value.is_constant and not value.has_rows:
         return value
@@ -45,7 +58,7 @@ def taken_from_rows(value: Value, subjects: int, complaint: str) -> Value:
             return values
         return _for_all(by_column(lambda x: one_a_group(groups, x, complaint), values), inner)
 
-    shape = (*value.shape[:-2], ROWS, subjects) if value.has_rows else value.shape
+    shape = (*value.shape[:-2], REPLICATES, row_axis) if value.has_rows else value.shape
     return Value(shape, compute, labels=value.labels)
 
 

@@ -9,7 +9,7 @@ from simstudy.language.formula.terms import (
     basis_arguments,
     wrapped,
 )
-from simstudy.language.syntax import Call, Name, Node, canonical, walk
+from simstudy.language.syntax import Call, Name, Node, calls_in, canonical
 
 _SPELT_HERE = {
     "strata": "give the option strata: {}",
@@ -45,8 +45,8 @@ def check(formula: Formula) -> None:
     for group in formula.groups:
         if not isinstance(wrapped(group), Name):
             raise InputError(f"a variable must name the groups, not {canonical(group)}")
-    for node in (part for expression in formula.expressions() for part in walk(expression)):
-        if isinstance(node, Call) and node.function in (*BASES, *CATEGORICAL, *CENSORED, "offset"):
+    for node in calls_in(*formula.expressions()):
+        if node.function in (*BASES, *CATEGORICAL, *CENSORED, "offset"):
             raise InputError(f"{node.function}() cannot stand inside an expression: {formula.text}")
 
 

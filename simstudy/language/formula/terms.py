@@ -2,12 +2,22 @@
 
 import re
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import permutations
 from typing import NamedTuple
 
 from simstudy.errors import InputError
-from simstudy.language.syntax import Call, Name, Node, Operation, Text, Vector, canonical, names_in
+from simstudy.language.syntax import (
+    Call,
+    Name,
+    Node,
+    Text,
+    Vector,
+    canonical,
+    names_in,
+    rewrite,
+    substitute,
+)
 
 CENSORED = ("Surv", "Interval")
 CATEGORICAL = ("C", "factor")
@@ -109,7 +119,7 @@ class Formula:
         if not stray:
             return []
         further = [
-            tuple(_replaced(factor, name, instrument[0]) for factor in term)
+            tuple(substitute(factor, {name: instrument[0]}) for factor in term)
             for term in stray
             for name in endogenous.keys() & _names(term)
             for instrument in self.instruments
@@ -197,12 +207,14 @@ def listed_levels(factor: Node) -> tuple[Node, ...]:
 
 def without_i(node: Node) -> Node:
     """``I()`` only shields arithmetic from the formula's own operators."""
-    match node:
-        case Call("I", (inner,), ()):
-            return without_i(inner)
-        case Call() | Operation() | Vector():
-            return replace(node, operands=tuple(map(without_i, node.operands)))
-    return node
+
+    def unwrapped(part: Node) -> Node | None:
+        match part:
+            case Call("I", (inner,), ()):
+                return without_i(inner)
+        return None
+
+    return rewrite(node, unwrapped)
 
 
 def is_basis(factor: Node) -> bool:
@@ -223,12 +235,6 @@ def basis_arguments(call: Call) -> dict[str, Node]:
 
 def _names(term: Term) -> list[str]:
     return list(dict.fromkeys(name for factor in term for name in names_in(factor)))
-
-
-def _replaced(node: Node, name: str, other: Node) -> Node:
-    if isinstance(node, Call | Operation | Vector):
-        return replace(node, operands=tuple(_replaced(part, name, other) for part in node.operands))
-    return other if node == Name(name) else node
 
 
 def _with_intercept(terms: tuple[Term, ...]) -> str:

@@ -15,12 +15,11 @@ import numpy as np
 
 from simstudy.errors import InputError
 from simstudy.language.calls.functions import CONSTANTS
-from simstudy.language.calls.signatures import bind_to
-from simstudy.language.calls.statistics import ROW_FUNCTIONS, STATISTICS
-from simstudy.language.compiler import CALLS, Compiler
+from simstudy.language.calls.registry import FUNCTIONS, Function, bind, function_of
+from simstudy.language.compiler import Compiler
 from simstudy.language.habits import suggest_function
 from simstudy.language.syntax import Call, Name, Node, Number, Operation, Text
-from simstudy.language.values import ROWS, SUBJECTS, Value, apply, column, constant, stack
+from simstudy.language.values import REPLICATES, ROWS, Value, apply, column, constant, stack
 from simstudy.numerics import confidence_sets
 from simstudy.numerics.arrays import Floats
 from simstudy.scenario.measures.words import (
@@ -38,9 +37,8 @@ MOST_PARTS = 20_000
 """Of one measure, once the measures that it names and its terms are written out."""
 DEEPEST = 3
 """Statistics within statistics."""
-_A_NUMBER, _EACH_REPLICATE = (ROWS, 1), (ROWS, SUBJECTS)
+_A_NUMBER, _EACH_REPLICATE = (REPLICATES, 1), (REPLICATES, ROWS)
 _OF_ONE_ARGUMENT = ("reference", "terms", "diagnostic", "covers", "any", "all", *ADJUSTMENTS)
-_CALLS = sorted({*CALLS, *_OF_ONE_ARGUMENT} - {"per", *(ROW_FUNCTIONS.keys() - STATISTICS.keys())})
 
 
 class Source(NamedTuple):
@@ -66,7 +64,7 @@ class Statistic:
 
     Attributes
     ----------
-    share
+    settings
         The probability of a quantile, or the share that a trimmed mean cuts from each tail.
     inner
         The statistics that its operands use.
@@ -80,7 +78,7 @@ class Statistic:
     source: Source
     operands: list[Value] = field(default_factory=list)
     among: Value | None = None
-    share: float = 0.5
+    settings: list[float] = field(default_factory=list)
     inner: list["Statistic"] = field(default_factory=list)
     sources: set[Source] = field(default_factory=set)
     counts_failures: bool = False
@@ -161,11 +159,12 @@ class _MeasureCompiler(Compiler):
 
     def call(self, node: Call) -> Value:
         function = node.function
-        if function in STATISTICS:
+        if function_of(node).sums_up_rows:
             return self._statistic(node)
         if function not in _OF_ONE_ARGUMENT:
-            if function not in _CALLS and function not in self.scope:
-                hint = suggest_function(function, _CALLS)
+            if not _is_for_measures(function_of(node)) and function not in self.scope:
+                names = [name for name, each in FUNCTIONS.items() if _is_for_measures(each)]
+                hint = suggest_function(function, sorted([*names, *_OF_ONE_ARGUMENT]))
                 raise InputError(f"a measure has no function '{function}'{hint}")
             return super().call(node)
         if len(node.operands) != 1 or node.keywords:
@@ -210,8 +209,8 @@ class _MeasureCompiler(Compiler):
         conditions = self.compile(Operation("!=", (operand, Number(0))))
         if conditions.width is None:
             raise InputError(f"{function} goes over terms, as in {function}(terms(p_value < 0.05))")
-        extreme = partial(np.max if function == "any" else np.min, axis=0)
-        return apply(extreme, conditions, shape=conditions.shape[1:])
+        decided = partial(_any_or_all, 1.0 if function == "any" else 0.0)
+        return apply(decided, conditions, shape=conditions.shape[1:])
 
     def _adjusted(self, method: str, operand: Node) -> Value:
         adjusted = apply(partial(_adjust, method), self._terms(operand))
@@ -221,9 +220,7 @@ class _MeasureCompiler(Compiler):
 
     def _statistic(self, node: Call) -> Value:
         function = node.function
-        if function in ("min", "max") and len(node.operands) > 1 and not node.keywords:
-            return super().call(node)
-        arguments = bind_to(node, STATISTICS[function])
+        arguments = bind(node)
         if "by" in arguments:
             raise InputError("a measure is one number for the cell, so it takes among= and not by=")
         statistic = Statistic(function, self.source, sources={self.source})
@@ -238,9 +235,12 @@ class _MeasureCompiler(Compiler):
             raise InputError("count() counts replicates; for some, write count(among=condition)")
         statistic.is_share = function == "mean" and is_condition(arguments["x"])
         statistic.among = values.pop("among", None)
-        if (share := values.pop("p", None) or values.pop("share", None)) is not None:
-            statistic.share = _share(function, share)
-        statistic.operands = list(values.values())
+        entry = function_of(node)
+        if function in ("quantile", "trimmed_mean"):
+            _check_share(function, values[entry.signature[1].name])
+        statistic.settings = entry.settings(values)
+        names = [each.name for each in entry.signature if not each.is_setting]
+        statistic.operands = [values[name] for name in names if name in values]
         if _depth(statistic) > DEEPEST:
             raise InputError(f"statistics may stand within statistics at most {DEEPEST} deep")
         self.parent.inner.append(statistic)
@@ -253,17 +253,28 @@ def covering(lower: Floats, upper: Floats, value: Floats | float) -> Floats:
     return np.where(absent, np.nan, confidence_sets.covers(lower, upper, value))
 
 
+def _is_for_measures(function: Function) -> bool:
+    """Replicates have no order and no groups."""
+    is_by_row = not (function.across_rows or function.regroups)
+    return function.build is not None and (is_by_row or function.sums_up_rows)
+
+
+def _any_or_all(decisive: float, conditions: Floats) -> Floats:
+    """As in R, it is missing only if no entry decides it and a missing one could."""
+    undecided = np.where(np.isnan(conditions).any(axis=0), np.nan, 1 - decisive)
+    return np.where((conditions == decisive).any(axis=0), decisive, undecided)
+
+
 def _depth(statistic: Statistic) -> int:
     return 1 + max(map(_depth, statistic.inner), default=0)
 
 
-def _share(function: str, value: Value) -> float:
+def _check_share(function: str, value: Value) -> None:
     is_quantile = function == "quantile"
     share = float(value.constant) if value.is_constant else math.nan
     if not (0 < share < 1 if is_quantile else 0 <= share < 0.5):
         limits = "between 0 and 1" if is_quantile else "from 0 to below 0.5"
         raise InputError(f"the second argument of {function} is one number {limits}")
-    return share
 
 
 def _adjust(method: str, p_values: Floats) -> Floats:

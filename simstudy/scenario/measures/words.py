@@ -3,9 +3,10 @@
 from collections.abc import Iterator, Mapping
 from functools import lru_cache
 
-from simstudy.language.calls.statistics import STATISTICS
+from simstudy.language.calls.registry import function_of
 from simstudy.language.parser import parse_expression
 from simstudy.language.syntax import Call, Name, Node, Operation, walk
+from simstudy.scenario.measure_names import MEASURES
 
 RESULTS = ("estimate", "truth", "error", "se", "df", "lower", "upper", "p_value", "covers")
 """Of one replicate. Inside a statistic they hide any factor or parameter of the same name."""
@@ -16,34 +17,8 @@ DEVIATION = "deviation"
 
 ADJUSTMENTS = ("holm", "benjamini_hochberg")
 
-STANDARD = {
-    "mean": "mean(estimate)",
-    "bias": "mean(error)",
-    "relative_bias": "mean(error/truth)",
-    "sd": "sd(deviation)",
-    "mse": "mean(error^2)",
-    "rmse": "sqrt(mean(error^2))",
-    "relative_precision": (
-        "100*(var(reference(deviation), among=not is_missing(deviation))"
-        " / var(deviation, among=not is_missing(reference(deviation))) - 1)"
-    ),
-    "median_bias": "median(error)",
-    "median_abs_error": "median(abs(error))",
-    "interdecile_range": "quantile(deviation, 0.9) - quantile(deviation, 0.1)",
-    "mean_se": "mean(se)",
-    "model_se": "sqrt(mean(se^2))",
-    "se_relative_error": "100*(sqrt(mean(se^2))/sd(deviation) - 1)",
-    "coverage": "mean(covers)",
-    "bias_eliminated_coverage": "mean(covers(estimate - deviation + mean(deviation)))",
-    "ci_length": "mean(length)",
-    "median_ci_length": "median(length)",
-    "unbounded_rate": "mean(length == inf)",
-    "empty_rate": "mean(lower == inf and upper == -inf)",
-    "rejection_rate": "mean(rejects)",
-    "power": "mean(rejects)",
-    "failure_rate": "mean(failed)",
-    "warning_rate": "mean(warned)",
-}
+STANDARD = {each.name: each.expression for each in MEASURES.values() if each.expression}
+STANDARD["power"] = STANDARD["rejection_rate"]
 """What the name of a standard measure stands for in an expression."""
 
 Definitions = Mapping[str, str]
@@ -51,7 +26,6 @@ Definitions = Mapping[str, str]
 
 _CONDITIONS = ("==", "!=", "<", "<=", ">", ">=", "and", "or", "not", "in")
 _EVENTS = ("covers", "rejects", "failed", "warned")
-_MOMENTS = ("mean", "sum", "var", "sd", "cov")
 
 parsed = lru_cache(maxsize=1024)(parse_expression)
 
@@ -92,7 +66,7 @@ def moments_taken(name: str, definitions: Definitions) -> set[str]:
     return {
         result
         for part in parts(name, definitions)
-        if isinstance(part, Call) and part.function in _MOMENTS
+        if function_of(part).is_moment
         for operand in part.operands
         for result in _unbounded(operand)
     }
@@ -100,11 +74,8 @@ def moments_taken(name: str, definitions: Definitions) -> set[str]:
 
 def _is_statistic(node: Node) -> bool:
     """Over replicates, and not over terms or the larger of two values."""
-    if not isinstance(node, Call) or node.function not in STATISTICS:
-        return False
-    is_pairwise = node.function in ("min", "max") and len(node.operands) > 1
-    first = node.operands[0] if node.operands else None
-    return not (is_pairwise or (isinstance(first, Call) and first.function == "terms"))
+    is_over_terms = any(isinstance(x, Call) and x.function == "terms" for x in node.operands[:1])
+    return function_of(node).sums_up_rows and not is_over_terms
 
 
 def is_condition(node: Node) -> bool:
@@ -116,7 +87,9 @@ def is_condition(node: Node) -> bool:
             return symbol in _CONDITIONS
         case Call("reference", (inner,)):
             return is_condition(inner)
-    return isinstance(node, Call) and node.function in ("any", "all", "covers", "is_missing")
+        case Call("any" | "all" | "covers"):
+            return True
+    return function_of(node).is_condition
 
 
 def _unbounded(node: Node) -> Iterator[str]:

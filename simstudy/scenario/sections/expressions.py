@@ -6,11 +6,12 @@ from dataclasses import replace
 from typing import Any
 
 from simstudy.errors import InputError
+from simstudy.language.calls.registry import function_of
 from simstudy.language.compiler import split_column_name
 from simstudy.language.entries import read_expression, read_name
 from simstudy.language.formula import parse_formula, term_name
 from simstudy.language.names import Vocabulary
-from simstudy.language.syntax import Call, Name, Node, Operation, Text, walk
+from simstudy.language.syntax import Call, Name, Node, Operation, Text, calls_in
 from simstudy.scenario.model import Calibration, Line
 from simstudy.scenario.problems import Path, Problems
 from simstudy.scenario.schema import known_keys
@@ -106,9 +107,7 @@ def read_lines(
         known.update(dict.fromkeys(names))
         blocks.update(names if width is not None else ())
     if len(lines) > MOST_LINES_WITH_LAGS and any(
-        isinstance(part, Call) and part.function == "lag"
-        for line in lines
-        for part in walk(line.expression)
+        function_of(call).looks_back for line in lines for call in calls_in(line.expression)
     ):
         problems.add(("data",), f"with lags, it may have {MOST_LINES_WITH_LAGS} lines at most")
     return tuple(lines)
@@ -126,8 +125,7 @@ def is_fixed_resample(expression: Node) -> bool:
 
 
 def _check_resampling(expression: Node, width: str | None) -> None:
-    calls = [node for node in walk(expression) if isinstance(node, Call)]
-    if any(call.function == "resample" for call in calls) and (
+    if any(call.function == "resample" for call in calls_in(expression)) and (
         resampled_file(expression) is None or width is not None
     ):
         raise InputError(
