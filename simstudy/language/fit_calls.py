@@ -9,12 +9,10 @@ from simstudy.language.syntax import (
     Call,
     Name,
     Node,
-    Number,
     Text,
     calls_in,
     canonical,
     names_in,
-    rewrite,
 )
 
 BY_TERM = ("estimate", "se", "lower", "upper", "p_value", "df")
@@ -29,19 +27,6 @@ _FORMS = {
 def is_fit_call(node: Node) -> bool:
     """A factor's draw, as in ``df()``, is none."""
     return isinstance(node, Call) and node.function in _FORMS and bool(node.operands)
-
-
-def without_fit_calls(node: Node) -> Node:
-    """With a number in place of each, since a term's name is no variable."""
-    return rewrite(node, lambda part: Number(0) if is_fit_call(part) else None)
-
-
-def data_parts(node: Node) -> Iterator[Node]:
-    """The expression and each fit that it names, without the terms, which are no variables."""
-    yield without_fit_calls(node)
-    for call in _calls(node):
-        yield call.operands[0]
-        yield from map(without_fit_calls, settings(call))
 
 
 def possible_labels(node: Node) -> Iterator[str]:

@@ -9,12 +9,12 @@ from simstudy.analysis.measures.series import rejections
 from simstudy.language.calls.registry import FUNCTIONS
 from simstudy.numerics import confidence_sets
 from simstudy.numerics.arrays import Booleans, Floats
-from simstudy.scenario.measures.compiler import Source, Statistic, covering
+from simstudy.scenario.measures.compiler import Replicated, Source, Statistic, covering
 from simstudy.scenario.measures.words import DEVIATION
 from simstudy.store.replicates import FAILED, WARNED
 
 
-class ResultsByName:
+class ResultsByName(Replicated):
     """The `Replicated` context for one piece of the sample of ``term``."""
 
     def __init__(
