@@ -9,14 +9,14 @@ import math
 import numpy as np
 
 from simstudy.estimators.imputation.linear import list_rows
-from simstudy.numerics.algebra.linear_algebra import cholesky, solve_factored, solve_transposed
+from simstudy.numerics.algebra.linear_algebra import solve_transposed
+from simstudy.numerics.algebra.newton import Search, advance, begin, finish, search_in_kernel
 from simstudy.numerics.algebra.predictors import weighted_dot
-from simstudy.numerics.algebra.projection import add_multiple, dot
+from simstudy.numerics.algebra.projection import add_multiple
 from simstudy.numerics.arrays import Floats, Integers, Words
 from simstudy.numerics.draws.random import normal, uniform
 from simstudy.numerics.jit import kernel
 
-_MOST_STEPS = 50
 # The squared length of a step, in standard errors, at which the search ends.
 _TOLERANCE = 1e-4
 _PSEUDO_SDS = 0.5
@@ -40,8 +40,8 @@ def draw_categories(
         k = _label(target[b], rows, count, labels, values)
         x, y, weights = _augmented(bases[b], rank, rows, count, labels, k)
         size = (k - 1) * rank
-        fitted, drawn, factor = np.zeros(size), np.empty(size), np.empty((size, size))
-        _maximise(x, y, weights, fitted, factor)
+        fitted, drawn, search = np.zeros(size), np.empty(size), search_in_kernel(size, _TOLERANCE)
+        _maximise(x, y, weights, fitted, search)
         chances = np.empty(k)
         for copy in range(out.shape[1]):
             stream = streams[b, copy]
@@ -52,11 +52,11 @@ def draw_categories(
                     weights[int(uniform(stream) * count)] += 1
                 for j in range(size):
                     drawn[j] = fitted[j]
-                _maximise(x, y, weights, drawn, factor)
+                _maximise(x, y, weights, drawn, search)
             else:
                 for j in range(size):
                     drawn[j] = normal(stream)
-                solve_transposed(factor, size, drawn)
+                solve_transposed(search.information, size, drawn)
                 add_multiple(drawn, 1.0, fitted)
             for at in range(count, n):
                 choice = _choose(stream, bases[b], rows[at], rank, drawn, chances)
@@ -95,36 +95,30 @@ def _augmented(
 
 
 @kernel
-def _maximise(x: Floats, y: Floats, weights: Floats, beta: Floats, factor: Floats) -> None:
-    """Newton's method from ``beta``. It leaves the information's Cholesky factor."""
-    (rank, total), size = x.shape, len(beta)
+def _maximise(x: Floats, y: Floats, weights: Floats, beta: Floats, search: Search) -> None:
+    """Move ``beta`` to the maximum. The search keeps the information's Cholesky factor."""
+    rank, total = x.shape
     p, work = np.empty(y.shape), np.empty(total)
-    score, step, best = np.empty(size), np.zeros(size), -math.inf
-    for _ in range(_MOST_STEPS):
-        likelihood = _probabilities(x, y, weights, beta, p)
-        if likelihood < best:
-            add_multiple(beta, -0.5, step)
-            add_multiple(step, -0.5, step)
-            continue
-        best = likelihood
+    score, information = search.score, search.information
+    begin(search, beta, 1.0)
+    while True:
+        likelihood = _probabilities(x, y, weights, search.theta, p)
         for c in range(len(y) - 1):
             for i in range(total):
                 work[i] = y[c + 1, i] - p[c + 1, i]
             for j in range(rank):
-                score[c * rank + j] = step[c * rank + j] = weighted_dot(weights, work, x[j])
+                score[c * rank + j] = weighted_dot(weights, work, x[j])
             for d in range(c + 1):
                 for i in range(total):
                     work[i] = weights[i] * p[c + 1, i] * ((c == d) - p[d + 1, i])
                 for j in range(rank):
                     for other in range(j + 1):
                         value = weighted_dot(work, x[j], x[other])
-                        factor[c * rank + j, d * rank + other] = value
-                        factor[c * rank + other, d * rank + j] = value
-        cholesky(factor, size, 0.0)
-        solve_factored(factor, size, step)
-        add_multiple(beta, 1.0, step)
-        if not dot(score, step) > _TOLERANCE:
-            return
+                        information[c * rank + j, d * rank + other] = value
+                        information[c * rank + other, d * rank + j] = value
+        if not advance(search, likelihood):
+            break
+    finish(search, beta)
 
 
 @kernel

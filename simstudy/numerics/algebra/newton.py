@@ -22,7 +22,7 @@ from simstudy.numerics.algebra.linear_algebra import (
     solve_factored,
 )
 from simstudy.numerics.arrays import Floats
-from simstudy.numerics.jit import helper_kernel
+from simstudy.numerics.jit import helper_kernel, kernel
 
 # A search is unstarted if its first point has no likelihood, or no information.
 UNFINISHED, CONVERGED, DIVERGED, UNSTARTED = range(4)
@@ -76,6 +76,14 @@ def new_search(
 ) -> Search:
     (theta, score, step), (information, spare) = np.zeros((3, size)), np.zeros((2, size, size))
     return Search(theta, score, information, step, spare, np.zeros(5), concave, tolerance, longest)
+
+
+@kernel
+def search_in_kernel(size: int, tolerance: float) -> Search:
+    """`new_search` for a concave likelihood whose size only a kernel knows."""
+    theta, score, step = np.empty(size), np.empty(size), np.empty(size)
+    information, spare = np.empty((size, size)), np.empty((size, size))
+    return Search(theta, score, information, step, spare, np.empty(5), True, tolerance, math.inf)
 
 
 @helper_kernel
