@@ -66,6 +66,7 @@ class Method(Traits):
         ``"risk sets"`` for a likelihood that compares each event with the rows at risk.
     revision
         Raised whenever its numbers change, so that stored results are not mixed with new ones.
+        It is a function of the model if only the numbers of some models have changed.
     no_variance
         Says why the estimate has no finite variance in a model, if it has none.
     """
@@ -84,7 +85,7 @@ class Method(Traits):
     optional_terms: Callable[[Model, Options], tuple[str, ...]] | None = None
     inverse_link: InverseLink | None = None
     separation: Separation | None = None
-    revision: int | None = None
+    revision: int | Callable[[Model], int | None] | None = None
     no_variance: Requirement | None = None
 
     def __call__(self, design: Design, **options: Any) -> Estimates:
@@ -209,9 +210,12 @@ class Method(Traits):
         terms = self._terms(model, options, absorbs=bool(options.get("absorb")))
         return (*terms, TEST) if options.get("test") and TEST not in terms else terms
 
-    def revision_for(self, options: Options) -> str | None:
+    def revision_for(self, model: Model | None, options: Options) -> str | None:
         """What tells its numbers from those of an earlier version; None if they never changed."""
-        parts = [f"{self.name} {self.revision}"] if self.revision else []
+        revision = self.revision
+        if callable(revision):
+            revision = revision(model) if model else None
+        parts = [f"{self.name} {revision}"] if revision else []
         if self.impute and options.get("impute"):
             parts.append(f"impute {IMPUTATION_REVISION}")
         return ", ".join(parts) or None

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from simstudy.errors import InputError
-from simstudy.estimators.design import Design
+from simstudy.estimators.design import Design, Model
 from simstudy.estimators.estimates import Estimates, failed_fit, gather, wald_limits
 from simstudy.estimators.method import Method, Options
 from simstudy.user_code.origin import describe_exception
@@ -71,12 +71,12 @@ class Result:
 class _OfferedMethod(Method):
     package: str = ""
 
-    def revision_for(self, options: Options) -> str | None:
+    def revision_for(self, model: Model | None, options: Options) -> str | None:
         """Another version of the package may give other numbers."""
         from simstudy.user_code.python.survey import library_versions
 
         version = f"{self.package} {library_versions([self.package]).get(self.package, '')}"
-        return ", ".join(filter(None, [version, super().revision_for(options)]))
+        return ", ".join(filter(None, [version, super().revision_for(model, options)]))
 
 
 def offered_names() -> list[str]:

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from simstudy.errors import InputError
+from simstudy.estimators.design import Model
 from simstudy.estimators.estimates import Estimates
 from simstudy.fitting.analysis import Analysis
 from simstudy.fitting.bound_fit import method_of
@@ -19,6 +20,7 @@ from simstudy.fitting.steps.stated import Numbers, Place
 from simstudy.fitting.wrappers.bootstrap import Bootstrap, wild_problems
 from simstudy.fitting.wrappers.imputation import Imputation
 from simstudy.fitting.wrappers.permutations import Permutations
+from simstudy.language.formula import Formula
 from simstudy.language.syntax import Node
 from simstudy.numerics.arrays import Floats
 from simstudy.scenario.estimator_model import Estimator
@@ -86,8 +88,13 @@ class Procedure:
     def revision(self) -> str | None:
         """What tells its numbers from those of an earlier version, if they ever changed."""
         last, *steps = self._estimator.fits()
+        models: dict[Formula | None, Model] = {fit.formula: fit.model for fit in self.regressions}
         parts = filter(
-            None, (method_of(each).revision_for(each.options) for each in (*steps, last))
+            None,
+            (
+                method_of(each).revision_for(models.get(each.formula), each.options)
+                for each in (*steps, last)
+            ),
         )
         return ", ".join(dict.fromkeys(x for part in parts for x in part.split(", "))) or None
 

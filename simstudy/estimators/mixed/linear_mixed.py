@@ -74,6 +74,7 @@ def variance_terms(model: Model) -> tuple[str, ...]:
     weights=True,
     ragged=True,
     covariance=True,
+    revision=lambda model: None if _has_intercepts_only(model) else 2,
     inverse_link=lambda options: np.positive,
 )
 @np.errstate(all="ignore")

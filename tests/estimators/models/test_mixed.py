@@ -13,6 +13,7 @@ from support.model_designs import (
     refitted,
 )
 
+from simstudy.api.scenarios import load_study
 from simstudy.estimators.mixed import mixed
 
 DATA = from_r("mixed")[0]["usual"]
@@ -109,3 +110,14 @@ def test_variances_of_zero_give_way_to_the_higher_maximum_that_lme4_finds():
     fit = mixed(design_of(y / 10, columns, **random_part(["1 + t | g"], data)))
     from_lmer = {"estimate": [2.368413, -0.820081, -0.881170], "log_likelihood": -36.731158}
     assert_agrees(fit, from_lmer, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("random", "revision"), [("(1 | g)", None), ("(1 + X | g)", "mixed 2")])
+def test_only_random_slopes_have_other_numbers_than_in_0_2(random, revision):
+    scenario = {
+        "grid": {"n": [60]},
+        "data": {"X": "normal(0, 1)", "g": "poisson(3)", "Y": "normal(0, 1)"},
+        "estimands": {"X": 0},
+        "estimators": {"it": {"method": "mixed", "formula": f"Y ~ X + {random}"}},
+    }
+    assert load_study(scenario).jobs[0].fits[0].revision == revision
