@@ -12,14 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.numerics.arrays import Floats, Integers
+from simstudy.numerics.arrays import Booleans, Floats, Integers, Words
 from simstudy.numerics.jit import kernel
 from simstudy.numerics.ranking import dense_ranks
 
 
 @dataclass(frozen=True, eq=False)
 class Groups:
-    """``codes`` number the groups from 0 in the order of their keys; -1 is in none."""
+    """``codes`` number the groups from 0; -1 is in none."""
 
     codes: Integers
     counts: Integers
@@ -70,6 +70,21 @@ class Groups:
         table = self._table(values, 0.0)
         (_add_up_runs if self.in_runs else _add_up)(values, self.codes, table)
         return table[:, :-1]
+
+    def product_sums(self, columns: Floats, factor: Floats) -> Floats:
+        """(replicate, column, group): the sums of each column times ``factor``."""
+        out = np.zeros((len(columns), columns.shape[1], self.width))
+        _add_up_products(
+            np.ascontiguousarray(columns), np.ascontiguousarray(factor), self.codes, out
+        )
+        return out
+
+    def is_constant(self, values: Floats | Integers) -> Booleans:
+        """Whether all the rows of each group have one value, in each replicate."""
+        values = self._plain(values)
+        out = np.ones(max(len(values), len(self.codes)), dtype=bool)
+        _find_varying(values, self.codes, np.empty(self.width, np.int64), out)
+        return out
 
     def greatest(self, values: Floats) -> Floats:
         values = self._plain(values)
@@ -127,7 +142,7 @@ class Groups:
         _average_ranks(values, order, self.starts, out)
         return out
 
-    def _plain(self, values: Floats) -> Floats:
+    def _plain(self, values: Floats | Integers) -> Floats:
         return plain(values, self.codes.shape[1])
 
     def _table(self, values: Floats, fill: float) -> Floats:
@@ -141,7 +156,7 @@ class Groups:
 
 
 def find_groups(keys: Sequence[Floats], length: int, sizes: Integers | None = None) -> Groups:
-    """Rows with equal keys. Padding, and a row with a missing key, are in no group."""
+    """Rows with equal keys, in the keys' order. Padding and missing keys are in no group."""
     keys = [plain(key, length) for key in keys]
     shape = max([1 if sizes is None else len(sizes), *map(len, keys)]), length
     if len(keys) == 1:
@@ -171,6 +186,17 @@ def find_groups(keys: Sequence[Floats], length: int, sizes: Integers | None = No
     if sizes is None and is_complete:
         return Groups(codes, counts)
     return Groups((codes + 1) * inside - 1, counts * inside.any(axis=1))
+
+
+def groups_by_appearance(labels: Floats | Integers, sizes: Integers) -> Groups:
+    """Numbered as they first appear, so that a resample does not depend on their labels."""
+    shape = len(sizes), labels.shape[-1]
+    # Adding zero makes a copy in which −0 has the bits of 0.
+    bits = np.add(np.broadcast_to(labels, shape), 0.0, out=np.empty(shape)).view(np.uint64)
+    codes, counts = np.full(shape, -1), np.empty_like(sizes)
+    table = np.empty(2 << shape[1].bit_length(), dtype=np.int64)
+    _number_by_appearance(bits, sizes, table, codes, counts)
+    return Groups(codes, counts)
 
 
 def plain(values: Any, length: int) -> Floats:
@@ -231,6 +257,31 @@ def _number_runs(keys: Floats, sizes: Integers, codes: Integers, counts: Integer
 
 
 @kernel
+def _number_by_appearance(
+    labels: Words, sizes: Integers, table: Integers, codes: Integers, counts: Integers
+) -> None:
+    """``table`` is a hash table of each group's first row."""
+    mask = len(table) - 1
+    for replicate in range(len(codes)):
+        own, count, code = labels[replicate], 0, 0
+        for slot in range(len(table)):
+            table[slot] = -1
+        for row in range(sizes[replicate]):
+            if row == 0 or own[row] != own[row - 1]:
+                mixed = (own[row] ^ (own[row] >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
+                slot = int(np.int64(mixed >> np.uint64(32)) & mask)
+                while table[slot] >= 0 and own[table[slot]] != own[row]:
+                    slot = (slot + 1) & mask
+                if table[slot] < 0:
+                    table[slot], code = row, count
+                    count += 1
+                else:
+                    code = codes[replicate, table[slot]]
+            codes[replicate, row] = code
+        counts[replicate] = count
+
+
+@kernel
 def _add_up_runs(values: Floats, codes: Integers, table: Floats) -> None:
     """The sums of `_add_up` to the last bit, without a trip to memory for each row."""
     for replicate in range(len(table)):
@@ -249,6 +300,39 @@ def _add_up(values: Floats, codes: Integers, table: Floats) -> None:
         x, code = values[replicate % len(values)], codes[replicate % len(codes)]
         for row in range(len(x)):
             table[replicate, code[row]] += x[row]
+
+
+@kernel
+def _add_up_products(columns: Floats, factor: Floats, codes: Integers, out: Floats) -> None:
+    for replicate in range(len(out)):
+        code = codes[replicate % len(codes)]
+        for column in range(out.shape[1]):
+            # A run of one group's rows is summed in a register.
+            group, total = -1, 0.0
+            for row in range(len(code)):
+                if code[row] != group:
+                    if group >= 0:
+                        out[replicate, column, group] += total
+                    group, total = code[row], 0.0
+                total += columns[replicate, column, row] * factor[replicate, row]
+            if group >= 0:
+                out[replicate, column, group] += total
+
+
+@kernel
+def _find_varying(values: Floats, codes: Integers, first: Integers, is_constant: Booleans) -> None:
+    for replicate in range(len(is_constant)):
+        x, code = values[replicate % len(values)], codes[replicate % len(codes)]
+        for group in range(len(first)):
+            first[group] = -1
+        for row in range(len(x)):
+            if code[row] < 0:
+                continue
+            if first[code[row]] < 0:
+                first[code[row]] = row
+            elif x[row] != x[first[code[row]]]:
+                is_constant[replicate] = False
+                break
 
 
 @kernel

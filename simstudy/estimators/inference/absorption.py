@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from simstudy.estimators.design import Design
-from simstudy.estimators.inference.groups import Groups, groups_of
+from simstudy.estimators.inference.groups import groups_of
 from simstudy.numerics.algebra.projection import COLLINEAR, ROUNDING
 from simstudy.numerics.arrays import Booleans, Floats, Integers
+from simstudy.numerics.groups import Groups
 from simstudy.numerics.jit import helper_kernel, kernel
 
 MOST_INDICATORS = 300
@@ -43,20 +44,28 @@ def effects_of(design: Design) -> list[Groups]:
     return [groups_of(design, "absorb", at) for at in range(design.absorb.shape[1])]
 
 
-def remove_effects(columns: Floats, weights: Floats, effects: list[Groups]) -> Booleans:
+def remove_effects(
+    columns: Floats, weights: Floats, effects: list[Groups], sizes: Integers
+) -> Booleans:
     """Replace ``columns`` with their residuals on all the effects; say where that converged."""
     counts = np.stack([effect.counts for effect in effects], axis=1)
     codes = np.stack([effect.codes for effect in effects], axis=1)
     codes += (counts.cumsum(axis=1) - counts)[:, :, None]
-    return _remove(columns, weights, codes, counts.sum(axis=1), effects[0].sizes)
+    return _remove(columns, weights, codes, counts.sum(axis=1), sizes)
 
 
 def absorbed_parameters(design: Design) -> Integers:
     """Call it through ``design.shared``."""
-    return parameters(effects_of(design)) if design.absorb is not None else 0 * design.counts
+    return (
+        parameters(effects_of(design), design.counts)
+        if design.absorb is not None
+        else 0 * design.counts
+    )
 
 
-def parameters(effects: list[Groups], counted: list[Booleans] | None = None) -> Integers:
+def parameters(
+    effects: list[Groups], sizes: Integers, counted: list[Booleans] | None = None
+) -> Integers:
     """The rank of the ``counted`` effects' indicators, with a constant.
 
     It is exact for one or two effects. For more it allows for each one's largest overlap with an
@@ -67,7 +76,7 @@ def parameters(effects: list[Groups], counted: list[Booleans] | None = None) -> 
     for at, effect in enumerate(effects):
         overlap = np.ones_like(rank)
         for earlier, is_counted in zip(effects[:at], counted, strict=False):
-            parts = _components(effect.codes, earlier.codes, effect.counts, effect.sizes)
+            parts = _components(effect.codes, earlier.codes, effect.counts, sizes)
             overlap = np.maximum(overlap, parts * is_counted)
         rank += (effect.counts - overlap) * counted[at]
     return rank
@@ -77,7 +86,9 @@ def nested_in_clusters(design: Design) -> list[Booleans]:
     """For each effect, the replicates in which none of its groups spans two clusters."""
     assert design.cluster is not None
     ways = design.cluster.swapaxes(0, 1)
-    return [np.any([effect.share(way) for way in ways], axis=0) for effect in effects_of(design)]
+    return [
+        np.any([effect.is_constant(way) for way in ways], axis=0) for effect in effects_of(design)
+    ]
 
 
 @np.errstate(all="ignore")
@@ -100,10 +111,10 @@ def span(design: Design, implicit: list[Booleans] | bool) -> Span:
     )
     everyone, has_one = np.arange(design.replicates), is_implicit.any(axis=0)
     codes = np.array([effect.codes for effect in effects])[chosen, everyone]
-    largest = Groups(codes, counts[chosen, everyone], design.counts * has_one)
-    remove_effects(indicators, weights, [largest])
+    largest = Groups(np.where(has_one[:, None], codes, -1), counts[chosen, everyone])
+    remove_effects(indicators, weights, [largest], design.counts * has_one)
     totals = np.take_along_axis(
-        largest.sums(weights[:, None], np.ones(codes.shape))[:, 0], codes, 1
+        largest.product_sums(weights[:, None], np.ones(codes.shape))[:, 0], np.maximum(codes, 0), 1
     )
     reason = f"these leverages need indicators for more than {MOST_INDICATORS} absorbed groups"
     return Span(

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simstudy.estimators.inference.groups import Groups
 from simstudy.estimators.inference.sums import combine, products, transposed
 from simstudy.numerics.algebra.projection import add_multiple, dot
 from simstudy.numerics.arrays import Floats, Integers
+from simstudy.numerics.groups import Groups
 from simstudy.numerics.jit import helper_kernel, inner_kernel, kernel
 
 # A direction with this leverage is fitted exactly. It has no residual, and is left out.
@@ -45,12 +45,12 @@ def hat(basis: Floats, sizes: Integers, root_weights: Floats | None = None) -> H
 def corrected(rows: Floats, hat: Hat, clusters: Groups, power: float) -> Floats:
     """Each cluster's rows, times its block of I − PCP' to this negative power."""
     out = np.array(rows, order="C")
-    _correct(out, hat.columns, hat.middle, *clusters.members(), power)
+    _correct(out, hat.columns, hat.middle, clusters.members, clusters.starts, power)
     return out
 
 
 @np.errstate(all="ignore")
-def satterthwaite(rows: Floats, hat: Hat, units: Groups) -> Floats:
+def satterthwaite(rows: Floats, hat: Hat, units: Groups, sizes: Integers) -> Floats:
     """The degrees of freedom of the Wishart law that best matches a sandwich's.
 
     The sandwich sums, over the units, the products of each unit's ``rows @ residuals``. For one
@@ -58,15 +58,15 @@ def satterthwaite(rows: Floats, hat: Hat, units: Groups) -> Floats:
     """
     q, counts = rows.shape[1], units.counts
     if q > 1:
-        expected = products(rows, rows, units.sizes)
-        parts = [units.sums(hat.columns, rows[:, s]) for s in range(q)]
+        expected = products(rows, rows, sizes)
+        parts = [units.product_sums(hat.columns, rows[:, s]) for s in range(q)]
         for s, t in product(range(q), repeat=2):
             expected[:, s, t] -= _trace(hat.middle, products(parts[s], parts[t], counts))
         rows = combine(_inverse_root(expected), rows)
-    parts = [units.sums(hat.columns, rows[:, s]) for s in range(q)]
+    parts = [units.product_sums(hat.columns, rows[:, s]) for s in range(q)]
     turned = [combine(hat.middle, part) for part in parts]
     # The covariance of units g and h's sums for rows s and t is δ(g, h) own[s][t] − parts C parts.
-    own = [units.sums(rows, rows[:, s]) for s in range(q)]
+    own = [units.product_sums(rows, rows[:, s]) for s in range(q)]
     shared = [np.stack([(parts[s] * other).sum(axis=1) for other in turned], 1) for s in range(q)]
     cross = [[products(turned[s], parts[t], counts) for t in range(q)] for s in range(q)]
     ones = np.ones_like(own[0][:, :1])

@@ -8,11 +8,12 @@ import numpy as np
 from simstudy.estimators.design import Design
 from simstudy.estimators.estimates import Scores, Variance
 from simstudy.estimators.inference import absorption, leverage
-from simstudy.estimators.inference.groups import Groups, groups_of, units_of
+from simstudy.estimators.inference.groups import groups_of, units_of
 from simstudy.estimators.inference.options import CLUSTER_ERRORS, ROW_ERRORS, WITH_LEVERAGE, Plan
 from simstudy.estimators.inference.sums import combine, products, transposed
 from simstudy.numerics.algebra.projection import orthonormalise, sandwich
 from simstudy.numerics.arrays import Booleans, Floats, Integers
+from simstudy.numerics.groups import Groups
 
 _FULL_LEVERAGE = "a row has leverage 1, so the standard errors leave out its error"
 
@@ -108,7 +109,7 @@ class Sandwich:
         bread, _, _, root_weights = self.scores
         rows = combine(contrasts @ bread, self.rows)
         rows = rows if root_weights is None else rows * root_weights[:, None]
-        return leverage.satterthwaite(rows, self._hat, self.units)
+        return leverage.satterthwaite(rows, self._hat, self.units, self._design.counts)
 
     def basis(self) -> Floats:
         """An orthonormal basis of as much of the fit as reaches across its units."""
@@ -151,7 +152,7 @@ class Sandwich:
         if design.absorb is None:
             return 0
         crossing = [~nested for nested in absorption.nested_in_clusters(design)]
-        return absorption.parameters(absorption.effects_of(design), crossing)
+        return absorption.parameters(absorption.effects_of(design), design.counts, crossing)
 
     def _clustered(self, residuals: Floats) -> Floats:
         """Several clusterings add up by inclusion and exclusion (Cameron et al., 2011)."""
@@ -160,7 +161,7 @@ class Sandwich:
         for size in range(1, len(ways) + 1):
             for chosen in combinations(ways, size):
                 groups = groups_of(self._design, "cluster", *chosen)
-                sums = groups.sums(self.rows, residuals)
+                sums = groups.product_sums(self.rows, residuals)
                 sign = 1 if size % 2 else -1
                 parts.append(sign * self.scale(groups.counts) * products(sums, sums, groups.counts))
         return np.sum(parts, axis=0)
@@ -171,7 +172,7 @@ class Sandwich:
         sizes, periods = design.counts, design.counts.astype(float)
         if design.cluster is not None:
             clusters = groups_of(design, "cluster")
-            order, periods = clusters.members()[0], sizes / clusters.counts
+            order, periods = clusters.members, sizes / clusters.counts
             scores = np.take_along_axis(scores, order[:, None], axis=2)
             codes = np.take_along_axis(clusters.codes, order, axis=1)[:, None]
         usual = np.floor(4 * (periods / 100) ** (2 / 9))

@@ -51,7 +51,7 @@ def pairs_by_cluster_sums(design: Design, whole: Estimates, plan: Plan) -> Draws
     assert residuals is not None
     clusters, units, k = units_of(design), design.shared(sampling_units), basis.shape[1]
     factors = [*basis.swapaxes(0, 1), residuals]
-    sums = np.stack([clusters.sums(basis, factor) for factor in factors], axis=1)
+    sums = np.stack([clusters.product_sums(basis, factor) for factor in factors], axis=1)
     contrasts, places = np.unique(term_contrasts(design, plan), axis=0, return_inverse=True)
     along, places = np.ascontiguousarray(contrasts @ bread), places.ravel()
     errors = np.zeros((design.replicates, along.shape[1], plan.bootstrap))
@@ -90,9 +90,9 @@ def wild_by_cluster_sums(design: Design, plan: Plan) -> Callable[[Floats, Floats
     def curves(along: Floats, column: Floats) -> Floats:
         corrected = combine(along, sandwich.rows)
         stacked = np.concatenate([combine(along, rows), corrected, basis], axis=1)
-        sums = np.stack([units.sums(stacked, each) for each in (residuals, column)], axis=1)
+        sums = np.stack([units.product_sums(stacked, each) for each in (residuals, column)], axis=1)
         out = np.zeros((design.replicates, 5, plan.bootstrap))
-        law, reach = MULTIPLIERS.index(plan.multipliers), units.sums(basis, corrected[:, 0])
+        law, reach = MULTIPLIERS.index(plan.multipliers), units.product_sums(basis, corrected[:, 0])
         _wild(streams(design, "wild"), law, units.counts, sums, reach, out)
         out[:, 2:] *= sandwich.scale(units.counts)
         return out

@@ -41,7 +41,7 @@ def net_of_effects(design: Design, columns: Floats) -> Floats:
     weights = absorption.weights_of(design)
     roots = np.sqrt(weights)[:, None]
     columns = columns / np.where(roots > 0, roots, 1)
-    absorption.remove_effects(columns, weights, absorption.effects_of(design))
+    absorption.remove_effects(columns, weights, absorption.effects_of(design), design.counts)
     return columns * roots
 
 
@@ -51,7 +51,9 @@ def _transform(design: Design) -> Transformed:
     weights = absorption.weights_of(design)
     if design.absorb is not None:
         model, columns = model.without_intercept(), columns[:, int(model.has_intercept) :].copy()
-        converged = absorption.remove_effects(columns, weights, absorption.effects_of(design))
+        converged = absorption.remove_effects(
+            columns, weights, absorption.effects_of(design), design.counts
+        )
         if not converged.all():
             failures["the absorbed effects are too loosely linked to be solved for"] = ~converged
     roots = np.sqrt(weights) if design.weights is not None else None

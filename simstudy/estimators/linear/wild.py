@@ -110,7 +110,18 @@ def _draws(
 
     def make(parents: Integers, numbers: Integers) -> Design:
         columns, seeds = design.columns[parents], np.empty(len(parents), dtype=np.uint64)
-        _multiply(keys, law, *units, errors, parents, numbers, columns, seeds)
+        _multiply(
+            keys,
+            law,
+            units.codes,
+            units.counts,
+            design.counts,
+            errors,
+            parents,
+            numbers,
+            columns,
+            seeds,
+        )
         sizes = None if design.sizes is None else design.counts[parents]
         row_data = {name: values[parents % len(values)] for name, values in design.row_data.items()}
         return Design(design.model, columns, seeds, design.level, None, sizes, **row_data)

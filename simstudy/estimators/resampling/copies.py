@@ -6,9 +6,10 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from simstudy.estimators.design import Design
-from simstudy.estimators.inference.groups import grouped, groups_of, units_of
+from simstudy.estimators.inference.groups import groups_of, units_of
 from simstudy.numerics.arrays import Booleans, Floats, Integers, Words
 from simstudy.numerics.draws.random import next_word, start_stream, stream_key, uniforms
+from simstudy.numerics.groups import groups_by_appearance
 from simstudy.numerics.jit import inner_kernel, kernel
 from simstudy.numerics.memory import keep_freed_memory
 
@@ -43,12 +44,11 @@ class Units(NamedTuple):
 def sampling_units(design: Design) -> Units:
     """Call it through ``design.shared``."""
     units = units_of(design)
-    rows, starts = units.members()
-    blocks = np.zeros((1, units.most), dtype=np.int64)
+    blocks = np.zeros((1, units.width), dtype=np.int64)
     if design.blocks is not None:
-        first_rows = np.take_along_axis(rows, np.minimum(starts[:, :-1], design.n - 1), axis=1)
-        blocks = np.take_along_axis(groups_of(design, "blocks").codes, first_rows, axis=1)
-    return Units(units.counts, rows, starts, *grouped(blocks, units.counts).members())
+        blocks = np.take_along_axis(groups_of(design, "blocks").codes, units.first_rows, axis=1)
+    of_units = groups_by_appearance(blocks, units.counts)
+    return Units(units.counts, units.members, units.starts, of_units.members, of_units.starts)
 
 
 def unit_failures(design: Design) -> dict[str, Booleans]:
@@ -58,7 +58,7 @@ def unit_failures(design: Design) -> dict[str, Booleans]:
     failures = {"there is only one cluster": clusters.counts < 2}
     if design.blocks is not None:
         blocks = groups_of(design, "blocks")
-        failures["a cluster lies in more than one block"] = ~clusters.share(blocks.codes)
+        failures["a cluster lies in more than one block"] = ~clusters.is_constant(blocks.codes)
     return failures
 
 
@@ -177,7 +177,7 @@ def _label_steps(design: Design) -> dict[tuple[str, int], Floats]:
     for name in design.row_data.keys() & _LABELS:
         labels |= {(name, at): each for at, each in enumerate(design.row_data[name].swapaxes(0, 1))}
     for key, values in labels.items():
-        is_nested = grouped(values, design.counts).share(clusters.codes)
+        is_nested = groups_by_appearance(values, design.counts).is_constant(clusters.codes)
         steps[key] = is_nested * (2 * np.fmax.reduce(np.abs(values), axis=1) + 1)
     return steps
 

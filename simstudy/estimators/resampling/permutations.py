@@ -35,10 +35,10 @@ def can_move(design: Design) -> Booleans:
     if design.cluster is None:
         return np.ones(design.replicates, dtype=bool)
     clusters = groups_of(design, "cluster")
-    is_constant = np.all([clusters.share(x) for x in design.columns.swapaxes(0, 1)], axis=0)
+    is_constant = np.all([clusters.is_constant(x) for x in design.columns.swapaxes(0, 1)], axis=0)
     lengths = np.take_along_axis(np.diff(design.shared(sampling_units).starts), clusters.codes, 1)
     if design.blocks is not None:
-        return is_constant | groups_of(design, "blocks").share(lengths)
+        return is_constant | groups_of(design, "blocks").is_constant(lengths)
     return is_constant | ((lengths == lengths[:, :1]) | ~design.present).all(axis=1)
 
 

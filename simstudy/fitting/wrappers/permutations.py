@@ -291,7 +291,7 @@ class _Shuffles:
 
     def warnings(self, estimates: Floats) -> Masks:
         """Of the ways in which the test may not be the one that was meant."""
-        from simstudy.estimators.inference.groups import grouped
+        from simstudy.numerics.groups import groups_by_appearance
 
         analysis, found, sizes = self._analysis, {}, self._design.counts
         if not isinstance(analysis.result, Regression):
@@ -307,8 +307,10 @@ class _Shuffles:
             labels = packed(
                 self._sample.whole(analysis.scope.groups(nodes).compute(self._sample)), self._rows
             )
-            groups, name = grouped(labels, sizes), term_name(tuple(nodes))
-            is_constant = np.all([groups.share(x) for x in self._design.columns.swapaxes(0, 1)], 0)
+            groups, name = groups_by_appearance(labels, sizes), term_name(tuple(nodes))
+            is_constant = np.all(
+                [groups.is_constant(x) for x in self._design.columns.swapaxes(0, 1)], 0
+            )
             moved = self._scheme.variables[0]
             text = f"{moved} is constant within {name}, but rows are permuted; add cluster: {name}"
             found[text] = is_constant & (groups.counts < sizes)
