@@ -1,4 +1,4 @@
-"""R's functions as estimators, against the same studies in SimDesign with the same R.
+"""R's functions as estimators, against the same studies in SimDesign and boot with the same R.
 
 Set SIMSTUDY_RSCRIPT to an Rscript that has SimDesign and survival.
 """
@@ -52,6 +52,21 @@ STUDIES = {
     ),
     "An R function that does nothing": ("mine.R:fit", "c(estimate = 1, se = 1)", 8_000),
 }
+RESAMPLES = 499
+BOOT = """
+source("mine.R")
+n <- {n}
+for (replicate in seq_len(as.integer(commandArgs(TRUE)))) {{
+  X <- rnorm(n)
+  data <- data.frame(X, Z = rnorm(n), Y = X + rnorm(n), time = rexp(n), event = rbinom(n, 1, 0.7))
+  boot::boot(data, function(data, rows) fit(data[rows, ]), {resamples})
+}}
+"""
+BOOTSTRAPS = {
+    # The function's body, and the replicates.
+    "a ratio of means in R": ("mean(data$Y) / mean(data$time)", 150),
+    "R's `lm`": ('coef(lm(Y ~ X + Z, data))[["X"]]', 30),
+}
 
 
 def tree_seconds(folder: Path, *command: object) -> float:
@@ -91,5 +106,27 @@ def measure(what: str, estimator: object, analyse: str, many: int) -> Row:
     )
 
 
+def measure_bootstrap(what: str, statistic: str, many: int) -> Row:
+    """Against R's boot, which is given the same function of a data frame."""
+    estimator = {"method": "mine.R:fit", "bootstrap": RESAMPLES}
+    study = {"parameters": {"n": N}, "data": DATA, "estimands": {"X": 1}}
+    with scratch(study=study | {"estimators": {"it": estimator}}) as folder:
+        (folder / "mine.R").write_text(f"fit <- function(data) {statistic}\n")
+        (folder / "peer.R").write_text(BOOT.format(n=N, resamples=RESAMPLES))
+        run = [sys.executable, "-m", "simstudy", "run", "study.yaml", "--workers", 1]
+        tree_seconds(folder, *run, "--replicates", 1)  # It may have to compile.
+        few, lots = (tree_seconds(folder, *run, "--replicates", k, "--out", k) for k in (2, many))
+        ours = (lots - few) / (many - 2) / RESAMPLES
+        few, lots = (tree_seconds(folder, RSCRIPT, "peer.R", k) for k in (2, many))
+        theirs = (lots - few) / (many - 2) / RESAMPLES
+    return Row(
+        f"A bootstrap resample of {what}, n = {N}",
+        f"{ours * 1e6:,.0f} µs",
+        f"boot: {theirs * 1e6:,.0f} µs",
+        f"{theirs / ours:.1f} times as fast",
+    )
+
+
 if __name__ == "__main__":
-    show(measure(what, *study) for what, study in STUDIES.items())
+    rows = (measure(what, *study) for what, study in STUDIES.items())
+    show(itertools.chain(rows, (measure_bootstrap(what, *x) for what, x in BOOTSTRAPS.items())))

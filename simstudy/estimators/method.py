@@ -107,8 +107,8 @@ class Method(Traits):
         return self._plan(*self._parted(options), clustered=bool(options.get("cluster")))
 
     def hypothesis(self, options: Options) -> dict[str, Any]:
-        """Those of the options that say what is tested."""
-        names = ("test", "mu", "alternative") if self.takes_mu else ("test",)
+        """Those of the options that say what is tested, and how."""
+        names = ("test", "permutations", *(("mu", "alternative") if self.takes_mu else ()))
         return {name: options[name] for name in names if options.get(name)}
 
     def _fit(self, design: Design, options: Options, plan: Plan) -> Estimates:

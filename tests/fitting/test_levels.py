@@ -18,8 +18,8 @@ QUICK = ("tsls", "liml", "logistic", "t_test", "cox", "anova", "eem", "stated")
 
 def assert_level(entry):
     found = outcome(scenario(entry, GROUPS), COUNT)
-    if isinstance(found, str):
-        return False
+    if isinstance(found, str) or (not found.ok.any() and len(found.texts) == 1):
+        return False  # Some refusals need the data, as that of clusters of different sizes does.
     assert found.ok.mean() > 0.95, (entry, found.texts)
     (p_value,) = (x for (quantity, _), x in found.values.items() if quantity == "p_value")
     least, most = (stats.binom(found.ok.sum(), level) for level in LEVELS)

@@ -50,7 +50,7 @@ def pool(
         lower, upper = wald_limits(estimate, se, level, df)
         diagnostics["missing_information"] = np.fmax.reduce(share, axis=1)
     joint = options.get("test") and TEST not in fits.terms
-    if fits.p_value is not None and (se is None or joint):
+    if fits.p_value is not None and (se is None or joint or options.get("permutations")):
         tested = diagnostics.get("test_df", np.ones(1))[:, None]
         p_value = _combined_p_value(by_copy(fits.p_value), tested)
     elif estimate is not None and se is not None and df is not None:

@@ -115,7 +115,7 @@ def _of_permutations(traits: Traits, plan: Plan, model: Model, options: Options)
         yield "takes 'permute' only with their number, as in permutations: 999"
     if not plan.permutations:
         return
-    if plan.bootstrap or options.get("impute"):
-        yield "cannot combine 'permutations' with 'bootstrap' or 'impute'"
+    if plan.bootstrap:
+        yield "cannot combine 'permutations' with 'bootstrap'"
     if model.endogenous and traits.permutations != "instruments":
         yield "has no valid permutation test with instruments; anderson_rubin has one"

@@ -159,7 +159,7 @@ def _inverted(design: Design, fit: Fitter, whole: Estimates, plan: Plan) -> Esti
         whole,
         lower=estimate - found[0] * se,
         upper=estimate + found[1] * se,
-        p_value=found[2],
+        p_value=np.maximum(found[2], 1 / (found[3] + 1)),  # As in `share_beyond`.
         df=np.full(estimate.shape, np.inf),
     )
     failed = plan.bootstrap - found[3].min(axis=1).astype(np.int64)

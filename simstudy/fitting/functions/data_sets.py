@@ -62,8 +62,12 @@ def data_sets(
         picked, sizes = {name: packed(x, rows) for name, x in picked.items()}, rows.sum(axis=1)
     parents, positions = picked.pop(PARENT)[:, 0].astype(int), picked.pop(ROW).astype(int)
     own = Batch(0, sample.count, picked, _of(categories, picked), sample.incomplete, sizes=sizes)
+
+    def is_held(name: str) -> bool:
+        return rows is None and name in sample.variables and not source.originals
+
     unchanged = {
-        name: values[..., parents[:, None], positions]
+        name: sample[name] if is_held(name) else values[..., parents[:, None], positions]
         for name, values in source.variables.items()
         if name not in picked
     }

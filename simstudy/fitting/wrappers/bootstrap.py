@@ -83,6 +83,8 @@ class Bootstrap:
                 replace(plan, df="given"),
                 sample.whole(_df(result, sample))[:, None],
             )
+        if sample.altered and analysis.options.get("impute", 0) > 1:
+            plan = replace(plan, interval="normal")  # Rubin's rules need only the standard error.
         kinds = ["position", "missing", *["groups"] * ("cluster" in row_data)]
         if analysis.subset:  # The steps see only its rows, and the positions among them.
             kinds.remove("position")

@@ -38,6 +38,9 @@ _OFF_CENTRE = (
     "the permuted estimates do not centre on 0, so only large ones count as extreme; "
     "for a ratio, state its logarithm"
 )
+_NEEDS_PERMUTE = "needs the variable to permute, as in permute: A"
+# What goes along with the variables of a copy.
+_EFFECTS, _WEIGHTS = "(effects)", "(weights)"
 _OWN_TEST = "permutations would test for no effect, in place of the function's own hypothesis"
 
 
@@ -229,9 +232,6 @@ class Permutations:
         return with_notes(found, {}, dict(whole.warnings))
 
 
-_NEEDS_PERMUTE = "needs the variable to permute, as in permute: A"
-
-
 class _Shuffles:
     """The permuted copies of a sample, in one scheme."""
 
@@ -349,10 +349,12 @@ class _Shuffles:
             has_gaps = any(np.isnan(values).any() for values in own.variables.values())
             return own.copies(own.variables, own.sizes, own.seeds, incomplete=has_gaps)
         weights = np.where(self._rows, result.row_options.build(sample)["weights"][0], 0)
-        is_unfit = (weights % 1 > 0).any(axis=1) | (weights.sum(axis=1) > MOST_SUBJECTS)
-        reason = f"permutations need whole counts, of {MOST_SUBJECTS:,} subjects at most"
-        self.failures[reason] = is_unfit
-        counts = np.where(is_unfit[:, None], self._rows, weights).astype(np.int64)
+        are_counts = ~(weights % 1 > 0).any(axis=1, keepdims=True)
+        too_many = weights.sum(axis=1, keepdims=True) > MOST_SUBJECTS
+        reason = f"a table of more than {MOST_SUBJECTS:,} subjects cannot be permuted"
+        self.failures[reason] = (are_counts & too_many)[:, 0]
+        counts = np.where(are_counts & ~too_many, weights, self._rows).astype(np.int64)
+        own.variables[_WEIGHTS] = np.where(are_counts, 1.0, weights)
         sizes = counts.sum(axis=1)
         rows = np.zeros((sample.count, sizes.max()), dtype=np.int64)
         rows[np.arange(sizes.max()) < sizes[:, None]] = np.repeat(
@@ -380,7 +382,7 @@ class _Shuffles:
                 spread[name][rows] = values[front]
         copies.seeds, copies.altered = seeds, copies.altered | {*self._moved}
         if isinstance(result, Regression) and self._is_table:
-            result.alter_design(copies, weights=None)
+            result.alter_design(copies, weights=copies.column(copies[_WEIGHTS])[:, None])
         if isinstance(result, Regression) and self._effects:
             *others, outcome = result.design(copies).data
             outcome = outcome + copies.column(self._total_effect(result, copies) - copies[_EFFECTS])
@@ -393,6 +395,3 @@ class _Shuffles:
         return np.sum(
             [sample.whole(size * columns[term]) for term, size in self._effects.items()], axis=0
         )
-
-
-_EFFECTS = "(effects)"

@@ -17,6 +17,8 @@ _IS_OBJECT, _HAS_ATTRIBUTES, _HAS_TAG, _IS_UTF8 = 1 << 8, 1 << 9, 1 << 10, 1 << 
 _ONE, _TWO = struct.Struct("=i"), struct.Struct("=ii")
 _HEADER = b"B\n" + struct.pack("=iii", 2, 0x040000, 0x020300)
 
+VECTOR_HEAD = _TWO.size
+"""The bytes before the entries of a vector or a list."""
 NA_INTEGER = -(2**31)
 _NA_DOUBLE = np.uint64(0x7FF00000000007A2)
 
@@ -78,7 +80,9 @@ def _array(values: np.ndarray) -> Encoded:
 def with_na(values: np.ndarray) -> np.ndarray:
     """As doubles, with R's NA for each NaN."""
     values = np.ascontiguousarray(values, dtype=float)
-    return np.where(np.isnan(values), _NA_DOUBLE, values.view(np.uint64)).view(float)
+    if not (absent := np.isnan(values)).any():
+        return values
+    return np.where(absent, _NA_DOUBLE, values.view(np.uint64)).view(float)
 
 
 def doubles(values: np.ndarray) -> Encoded:
@@ -92,6 +96,12 @@ def integers(values: np.ndarray, *, logical: bool = False) -> Encoded:
 
 def strings(values: Sequence[str | None]) -> Encoded:
     return Encoded(_TWO.pack(_STRINGS, len(values)) + b"".join(map(_characters, values)))
+
+
+def list_of_lists(rows: Sequence[Sequence[bytes]]) -> Encoded:
+    """A list of lists, joined in one pass."""
+    parts = (part for row in rows for part in (_TWO.pack(_LIST, len(row)), *row))
+    return Encoded(b"".join([_TWO.pack(_LIST, len(rows)), *parts]))
 
 
 def list_of(items: Sequence[bytes]) -> Encoded:

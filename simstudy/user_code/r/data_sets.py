@@ -22,20 +22,38 @@ def from_columns(
 ) -> list[Encoded]:
     """``columns`` are (replicate, subject). Those with ``categories`` become factors."""
     n = max(values.shape[1] for values in columns.values())
-    lengths = [n] * count if sizes is None else sizes.tolist()
-    vectors = []
+    lengths = np.full(count, n) if sizes is None else sizes
+    frames: dict[int, Encoded] = {}
+    for size in np.unique(lengths).tolist():
+        at = np.flatnonzero(lengths == size)
+        chosen = slice(None) if len(at) == count else at
+        own = {name: np.broadcast_to(x, (count, n))[chosen, :size] for name, x in columns.items()}
+        frames.update(zip(at.tolist(), _of_one_size(own, categories, size), strict=True))
+    return [frames[at] for at in range(count)]
+
+
+def _of_one_size(
+    columns: Mapping[str, Floats], categories: Mapping[str, Sequence[Any]], size: int
+) -> list[Encoded]:
+    """They differ only in their numbers, which are written over those of one encoded frame."""
+    vectors, numbers = [], []
     for name, values in columns.items():
-        values = np.broadcast_to(values, (count, n))
         if name in categories:
-            codes = np.where(np.isnan(values), NA_INTEGER, values + 1).astype(np.int32)
-            levels = _factor(categories[name])
-            rows = (codec.integers(row[:size]) for row, size in zip(codes, lengths, strict=True))
-            vectors.append([codec.with_attributes(row, levels) for row in rows])
+            numbers.append(
+                np.where(np.isnan(values), NA_INTEGER, values + 1).astype(np.int32, order="C")
+            )
+            first = codec.integers(numbers[-1][0])
+            vectors.append(codec.with_attributes(first, _factor(categories[name])))
         else:
-            pairs = zip(codec.with_na(values), lengths, strict=True)
-            vectors.append([codec.doubles(row[:size]) for row, size in pairs])
-    names = tuple(columns)
-    return [_frame(parts, names, size) for size, *parts in zip(lengths, *vectors, strict=True)]
+            numbers.append(codec.with_na(values))
+            vectors.append(codec.doubles(numbers[-1][0]))
+    template = np.frombuffer(_frame(vectors, tuple(columns), size), np.uint8)
+    frames, start = np.tile(template, (len(numbers[0]), 1)), codec.VECTOR_HEAD
+    for vector, values in zip(vectors, numbers, strict=True):
+        content = values.view(np.uint8) if size else values
+        frames[:, start + codec.VECTOR_HEAD :][:, : content.shape[1]] = content
+        start += len(vector)
+    return [Encoded(frame) for frame in frames]
 
 
 def from_frame(frame: "pandas.DataFrame") -> Encoded:

@@ -11,7 +11,7 @@ from simstudy.errors import InputError, RunError
 from simstudy.numerics.arrays import Words
 from simstudy.user_code.bundle import Bundle
 from simstudy.user_code.function import Reply, UserFunction, digest_of
-from simstudy.user_code.r.codec import Encoded, encode, integers, list_of
+from simstudy.user_code.r.codec import Encoded, encode, integers, list_of_lists
 from simstudy.user_code.r.session import Session, keeping_r, session
 from simstudy.user_code.reach import WORD
 
@@ -51,12 +51,11 @@ class RFunction(UserFunction):
         Each of ``new_data`` has a data set for each replicate, whose rows its fit is to predict.
         """
         data = data_sets or [encode(None)] * len(seeds)
-        parts = zip(map(integers, _states(seeds)), data, *new_data, strict=True)
-        pending = [list_of(each) for each in parts]
+        pending = list(zip(map(integers, _states(seeds)), data, *new_data, strict=True))
         found: list[Reply] = []
         is_second_try = False
         while pending:
-            request = {**self._request(command), **settings, "replicates": list_of(pending)}
+            request = {**self._request(command), **settings, "replicates": list_of_lists(pending)}
             replies, ending = self._prepared().stream(request, timeout)
             if not replies or replies[0] is not None or isinstance(replies[-1], dict):
                 cause = ending.reason if ending else replies[-1]["refusal"][0]
