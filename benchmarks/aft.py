@@ -6,8 +6,8 @@ from lifelines import LogNormalAFTFitter
 
 import simstudy
 from benchmarks.harness import Row, cpu_seconds, show
-from simstudy.estimators.design import Design, Model
 from simstudy.estimators.survival import aft
+from simstudy.inference.design import Design, Model
 
 _MODEL = Model(("lower", "upper"), ("Intercept",), ("X",), ("G",))
 

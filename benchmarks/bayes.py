@@ -14,7 +14,7 @@ from benchmarks.aft import as_design, half_censored
 from benchmarks.harness import Row, cpu_seconds, show
 from benchmarks.peers.random_walk import random_walk
 from simstudy.estimators.bayes import bayes_iv, bayes_iv_dpm
-from simstudy.estimators.bayes.convergence import effective_size
+from simstudy.estimators.bayes.chains import effective_size
 from simstudy.estimators.method import Method
 
 _THESIS_ITERATIONS = 110_000

@@ -17,11 +17,11 @@ from distributed import Client, LocalCluster
 import simstudy
 from benchmarks.harness import Row, show
 from benchmarks.scaling import regression
-from simstudy.cli.garbage import collect_rarely
+from simstudy.cli.startup import collect_rarely
 from simstudy.engine import remote
-from simstudy.engine.tasks.pacing import Pacing
-from simstudy.engine.workers.clients import LOOPBACK, NO_WEB_PAGES, label_as_loopback
-from simstudy.jobs.jobs import Outcome
+from simstudy.engine.planner import Pacing
+from simstudy.engine.workers.settings import LOOPBACK, NO_WEB_PAGES, label_as_loopback
+from simstudy.jobs.jobs import PieceOutcome
 from simstudy.store.replicates import Replicates
 
 WORKERS, CELLS, SECONDS_A_FIT = 1000, 10, 0.01
@@ -45,11 +45,11 @@ async def sleep_through(run, driver, pickled_order, isolate):
         ok, estimates = np.zeros(piece.count), np.arange(piece.count, dtype=float)
         replicates = Replicates(piece.first, ok, {("estimate", "X"): estimates})
         results = {(cell, "OLS"): replicates for cell in piece.jobs}
-        outcomes.append(Outcome(results, SECONDS_A_FIT * piece.count * len(results), {}))
+        outcomes.append(PieceOutcome(results, SECONDS_A_FIT * piece.count * len(results), {}))
     start, seconds = time.monotonic(), sum(outcome.seconds for outcome in outcomes)
     SPANS.append((start, start + seconds))  # To oversleep is not to be busy.
     await asyncio.sleep(seconds)
-    return remote.Reply(outcomes, remote.library_versions())
+    return remote.WorkerReply(outcomes, remote.library_versions())
 
 
 def busy_spans(client, seconds_a_worker) -> np.ndarray:

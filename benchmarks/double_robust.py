@@ -10,9 +10,9 @@ from functools import cached_property, partial
 import numpy as np
 
 from benchmarks.harness import Row, cpu_seconds, show
-from simstudy.estimators.design import INTERCEPT, Design, Model
 from simstudy.estimators.registry import find_method
-from simstudy.numerics.memory import keep_freed_memory
+from simstudy.inference.design import INTERCEPT, Design, Model
+from simstudy.numerics.arrays import keep_freed_memory
 
 N = 500
 TILE = 50

@@ -7,7 +7,7 @@ from typing import Any
 
 import simstudy
 from benchmarks.harness import Row, show
-from simstudy.analysis.expectations.verdicts import judge
+from simstudy.analysis.expectations import judge
 from simstudy.api.scenarios import load
 from simstudy.store.reader import Store
 from simstudy.store.replicates import Replicates

@@ -7,8 +7,8 @@ import numpy as np
 import simstudy
 from benchmarks.harness import Row, cpu_seconds, scratch, show
 from benchmarks.peers.cluster_loops import replicate
-from simstudy.estimators.design import Design, Model
 from simstudy.estimators.linear import ols
+from simstudy.inference.design import Design, Model
 
 GROUPS, REPLICATES, YEARS = (5, 10, 15, 20, 25, 30), 1000, 5
 

@@ -6,8 +6,8 @@ from linearmodels.iv import IV2SLS
 
 import simstudy
 from benchmarks.harness import Row, cpu_seconds, show
-from simstudy.estimators.design import Design, Model
 from simstudy.estimators.linear import ols, spsl, tsls
+from simstudy.inference.design import Design, Model
 
 TILE, TILES, N = 64, 500, 300
 RESAMPLES, PEER_FITS = 1000, 20

@@ -8,7 +8,7 @@ import seaborn as sns
 
 import simstudy
 from benchmarks.harness import Row, cpu_seconds, show
-from simstudy.present.plots.kinds.drawing import KINDS
+from simstudy.present.plots.drawing import KINDS
 from simstudy.present.plots.style import encode, new_figure
 
 SIZES, ESTIMATORS, REPLICATES = (100, 300, 500), ("A", "B", "C"), 100_000

@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 from benchmarks.harness import Row, cpu_seconds, show
 from simstudy.api.scenarios import load_study
 from simstudy.jobs.jobs import Task
-from simstudy.numerics.memory import keep_freed_memory
+from simstudy.numerics.arrays import keep_freed_memory
 from simstudy.worker.worker import CellRun
 
 CLUSTERS = {

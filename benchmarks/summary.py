@@ -4,7 +4,7 @@ import numpy as np
 
 from benchmarks.harness import Row, cpu_seconds, show
 from simstudy.analysis.measures import standard
-from simstudy.analysis.measures.sample import Sample
+from simstudy.analysis.measures.sample import ReplicateSample
 from simstudy.numerics.arrays import Floats
 
 
@@ -23,7 +23,9 @@ def compare(size: int, calls: int) -> Row:
     estimate, reference = rng.standard_normal((2, size))
     se = np.sqrt(rng.chisquare(20, size) / 20)
     columns = estimate, se, estimate - 2 * se, estimate + 2 * se
-    sample = Sample(*columns, truth=0.0, status=np.zeros(size), reference=Sample(reference))
+    sample = ReplicateSample(
+        *columns, truth=0.0, status=np.zeros(size), reference=ReplicateSample(reference)
+    )
     ours = cpu_seconds(lambda: [standard.measure(sample) for _ in range(calls)]) / calls
     theirs = cpu_seconds(lambda: [plain(*columns) for _ in range(calls)]) / calls
     return Row(

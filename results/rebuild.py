@@ -9,14 +9,12 @@ from pathlib import Path
 import figures
 
 import simstudy
-from simstudy.analysis.comparison.result import Comparison
+from simstudy.analysis.comparison.verdicts import Comparison
 from simstudy.api.results import Results
 from simstudy.api.scenarios import load
-from simstudy.api.showing.table import render
+from simstudy.api.table import render
 from simstudy.errors import SimstudyError
-from simstudy.present.findings.comparison import comparison_report
-from simstudy.present.findings.parts import document
-from simstudy.present.findings.verdicts import verdict_grid
+from simstudy.present.findings import comparison_report, document, verdict_grid
 from simstudy.present.writing.formats import WIDTH
 from simstudy.scenario.sources import bundled_scenarios, from_file
 

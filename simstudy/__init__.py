@@ -12,25 +12,25 @@ _HOMES = {
     "Results": "api.results",
     "generate": "api.generate",
     "validate": "api.validate",
-    "status": "api.stores.status",
-    "export": "api.stores.export",
-    "merge": "api.stores.merge",
-    "prune": "api.stores.upkeep",
-    "verify": "api.stores.upkeep",
-    "replay": "api.stores.replay",
+    "status": "api.upkeep",
+    "export": "api.export",
+    "merge": "api.merge",
+    "prune": "api.upkeep",
+    "verify": "api.upkeep",
+    "replay": "api.replay",
     "batched": "user_code.function",
-    "fit": "api.real_data.fit",
-    "sensitivity": "api.real_data.sensitivity",
-    "table": "api.showing.table",
-    "render": "api.showing.table",
-    "paper": "api.showing.paper",
-    "plot": "api.showing.plot",
-    "report": "api.showing.report",
-    "summarize": "api.stores.summarize",
-    "reproduce": "api.checking.reproduce",
-    "check": "api.checking.check",
-    "diff": "api.checking.diff",
-    "solve": "api.solve",
+    "fit": "api.real_data",
+    "sensitivity": "api.real_data",
+    "table": "api.table",
+    "render": "api.table",
+    "paper": "api.paper",
+    "plot": "api.plot",
+    "report": "api.report",
+    "summarize": "api.summarize",
+    "reproduce": "api.checking",
+    "check": "api.checking",
+    "diff": "api.diff",
+    "solve": "api.planning",
     "SimstudyError": "errors",
     "InputError": "errors",
     "StoreError": "errors",
@@ -38,28 +38,28 @@ _HOMES = {
 }
 
 if TYPE_CHECKING:  # Editors and type checkers read these, and a test keeps the two lists alike.
-    from simstudy.api.checking.check import check as check
-    from simstudy.api.checking.diff import diff as diff
-    from simstudy.api.checking.reproduce import reproduce as reproduce
+    from simstudy.api.checking import check as check
+    from simstudy.api.checking import reproduce as reproduce
+    from simstudy.api.diff import diff as diff
+    from simstudy.api.export import export as export
     from simstudy.api.generate import generate as generate
-    from simstudy.api.real_data.fit import fit as fit
-    from simstudy.api.real_data.sensitivity import sensitivity as sensitivity
+    from simstudy.api.merge import merge as merge
+    from simstudy.api.paper import paper as paper
+    from simstudy.api.planning import solve as solve
+    from simstudy.api.plot import plot as plot
+    from simstudy.api.real_data import fit as fit
+    from simstudy.api.real_data import sensitivity as sensitivity
+    from simstudy.api.replay import replay as replay
+    from simstudy.api.report import report as report
     from simstudy.api.results import Results as Results
     from simstudy.api.results import open as open
     from simstudy.api.run import run as run
-    from simstudy.api.showing.paper import paper as paper
-    from simstudy.api.showing.plot import plot as plot
-    from simstudy.api.showing.report import report as report
-    from simstudy.api.showing.table import render as render
-    from simstudy.api.showing.table import table as table
-    from simstudy.api.solve import solve as solve
-    from simstudy.api.stores.export import export as export
-    from simstudy.api.stores.merge import merge as merge
-    from simstudy.api.stores.replay import replay as replay
-    from simstudy.api.stores.status import status as status
-    from simstudy.api.stores.summarize import summarize as summarize
-    from simstudy.api.stores.upkeep import prune as prune
-    from simstudy.api.stores.upkeep import verify as verify
+    from simstudy.api.summarize import summarize as summarize
+    from simstudy.api.table import render as render
+    from simstudy.api.table import table as table
+    from simstudy.api.upkeep import prune as prune
+    from simstudy.api.upkeep import status as status
+    from simstudy.api.upkeep import verify as verify
     from simstudy.api.validate import validate as validate
     from simstudy.errors import InputError as InputError
     from simstudy.errors import RunError as RunError

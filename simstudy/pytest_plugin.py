@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import pytest
 
 if TYPE_CHECKING:
-    from simstudy.analysis.expectations.verdicts import CheckResult
+    from simstudy.analysis.expectations import CheckResult
 
 _KEYS = (b"expect", b"estimators")
 _KEY = rb"""(?im)(?:^|\r|[{,]|\xef\xbb\xbf|\xff\xfe|\xfe\xff)[ \t]*["']?%s["']?[ \t]*:"""
@@ -73,7 +73,7 @@ class ScenarioFile(pytest.File):
     @cached_property
     def result(self) -> "CheckResult | str":
         """The verdicts, or why there are none."""
-        from simstudy.api.checking.check import check
+        from simstudy.api.checking import check
         from simstudy.errors import SimstudyError
 
         replicates = self.config.getoption("simstudy_replicates")
@@ -91,7 +91,7 @@ class ExpectationItem(pytest.Item):
         self.add_marker("simstudy")
 
     def runtest(self) -> None:
-        from simstudy.present.findings.verdicts import outcome_lines
+        from simstudy.present.findings import outcome_lines
 
         result = self.file.result
         if isinstance(result, str):

@@ -3,10 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from simstudy.analysis.expectations.verdicts import CheckResult
-from simstudy.api.checking.check import amended, check
+from simstudy.analysis.expectations import CheckResult
+from simstudy.api.checking import amended, check
 from simstudy.api.scenarios import load
-from simstudy.present.findings.verdicts import check_text
+from simstudy.present.findings import check_text
 from simstudy.scenario.sources import ScenarioSource
 
 __all__ = ["assert_expectations"]

@@ -15,16 +15,15 @@ import pytest
 from scipy import stats
 
 from simstudy.engine.remote import _still_wanted
-from simstudy.engine.workers.clients import embedded, label_as_loopback
-from simstudy.engine.workers.settings import Configuration
+from simstudy.engine.workers.settings import Configuration, embedded, label_as_loopback
 from simstudy.files.columns import VALUE_LABELS
 from simstudy.files.tables import read_table
-from simstudy.fitting.results.python_objects import as_mapping
+from simstudy.fitting.functions.library_results import python_mapping
 
 
 def test_scipys_t_test_keeps_its_estimate_and_standard_error():
     values = np.array([1.0, 2.0, 4.0, 9.0])
-    found = as_mapping(stats.ttest_1samp(values, 0), 0.95)
+    found = python_mapping(stats.ttest_1samp(values, 0), 0.95)
     assert (found["estimate"], found["se"]) == pytest.approx((4, stats.sem(values)))
 
 
@@ -72,7 +71,7 @@ def test_a_running_task_sees_that_dask_has_cancelled_it(tmp_path):
 def test_xarray_does_not_ask_again_for_dasks_arrays():
     program = """
 import sys
-from simstudy.cli.xarray_import import import_xarray_alone
+from simstudy.cli.startup import import_xarray_alone
 import_xarray_alone()
 import xarray
 xarray.Dataset({"x": ("a", [1.0])}, {"a": [1]}).sel(a=1).x.values

@@ -14,8 +14,8 @@ import numpy as np
 import simstudy
 from benchmarks.peers import random_walk as lu
 from simstudy.numerics.arrays import Floats, Integers, Words
-from simstudy.numerics.draws.random import new_state
 from simstudy.numerics.jit import kernel
+from simstudy.numerics.random import new_state
 
 _BURN_IN, _KEPT, _BLOCK = 10_000, 100_000, 100
 _WIDTHS = np.array([0.04, 0.21, 0.06, 0.20, 0.03, 0.27, 0.25])

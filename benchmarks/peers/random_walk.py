@@ -10,8 +10,8 @@ import math
 import numpy as np
 
 from simstudy.numerics.arrays import Floats, Integers, Words
-from simstudy.numerics.draws.random import exponential, gamma, new_state, normal, uniform
 from simstudy.numerics.jit import inner_kernel, kernel
+from simstudy.numerics.random import exponential, gamma, new_state, normal, uniform
 
 # The columns of ``theta``, a row for each cluster. Every row holds the same two slopes.
 ALPHA, BETA, MEAN_X, MEAN_Y, VARIANCE_X, VARIANCE_Y, RHO = range(7)

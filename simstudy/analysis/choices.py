@@ -1,8 +1,61 @@
-"""A user's choice among a study's estimators, terms, factors or measures."""
+"""A user's choice among a store's cells, estimators, terms, factors or measures."""
 
-from collections.abc import Collection, Iterable, Sequence
+import math
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
 
 from simstudy.errors import InputError, suggest
+from simstudy.language.compiler import NamedLevel
+from simstudy.language.conditions import Condition
+from simstudy.scenario.measures import parsed
+from simstudy.store.manifest import Manifest
+
+_TRUTH_VALUES = {"true": "1", "false": "0"}
+
+
+def chosen_cells(manifest: Manifest, where: str | None) -> list[int]:
+    """Positions among a store's cells."""
+    if where is None:
+        return list(range(len(manifest.cells)))
+    with explaining(where) as chosen:
+        names = {name: None for cell in manifest.cells for name in cell.parameters}
+        condition = Condition(where, names | manifest.factors)
+        for position, cell in enumerate(manifest.cells):
+            given = names | cell.parameters
+            parameters = {name: math.nan if v is None else v for name, v in given.items()}
+            if condition.holds(parameters | cell.levels):
+                chosen.append(position)
+    return chosen
+
+
+def cell_scope(manifest: Manifest, cell: int) -> dict[str, Any]:
+    """A stored cell's factors and parameters, and the level, as an expression sees them."""
+    record = manifest.cells[cell]
+    scope: dict[str, Any] = {"level": manifest.level}
+    scope |= {name: math.nan if v is None else v for name, v in record.parameters.items()}
+    for name, level in record.levels.items():
+        meaning = (_TRUTH_VALUES | manifest.meanings.get(name, {})).get(str(level))
+        is_label = isinstance(level, str)
+        scope[name] = (
+            NamedLevel(str(level), parsed(meaning) if meaning else None) if is_label else level
+        )
+    return scope
+
+
+@contextmanager
+def explaining(where: str) -> Iterator[list[Any]]:
+    """A list to put the chosen cells in. Errors inside, and no cell at all, blame ``where``."""
+    chosen: list[Any] = []
+    if not isinstance(where, str):
+        raise InputError(f'where is a condition in text, such as "n == 100", not {where!r:.60}')
+    try:
+        yield chosen
+    except InputError as error:
+        raise InputError(f"where: {error}") from None
+    if not chosen:
+        raise InputError(f"where: no cell meets '{where}'")
+
 
 Names = str | Sequence[str] | None
 """Names as a sequence, or with commas between them."""

@@ -1,8 +1,7 @@
 """A store against the tables that its scenario's paper printed."""
 
-from simstudy.analysis.comparison.compare import compare_with_paper
-from simstudy.analysis.comparison.figures import read_paper
-from simstudy.analysis.comparison.result import Comparison
+from simstudy.analysis.comparison.compare import compare_with_paper, read_paper
+from simstudy.analysis.comparison.verdicts import Comparison
 from simstudy.analysis.summary.summary import stored_measures
 from simstudy.api.results import Results, as_results
 from simstudy.api.scenarios import stored_scenario

@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 from simstudy.api.scenarios import read
 from simstudy.api.selection import chosen_jobs, read_count
 from simstudy.errors import InputError, suggest
-from simstudy.generation.blame import ProcessError
-from simstudy.generation.draws.kernels import MOST_REPLICATE_NUMBER
+from simstudy.generation.batch import ProcessError
+from simstudy.generation.streams import MOST_REPLICATE_NUMBER
 from simstudy.jobs.jobs import Job, estimator_seeds
 from simstudy.jobs.study import Study, prepare
-from simstudy.language.conditions import as_condition, show_level
+from simstudy.language.conditions import as_condition
+from simstudy.language.values import show_level
 from simstudy.scenario.grid import Level
 from simstudy.scenario.model import Scenario
 from simstudy.scenario.sources import ScenarioSource

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING
 
+from simstudy.store.checks import look_over, missing_parts, state_of
 from simstudy.store.cube import read_cube
 from simstudy.store.location import Location
 from simstudy.store.reader import Store
-from simstudy.store.upkeep.glance import look_over, missing_parts, state_of
 
 if TYPE_CHECKING:
     import xarray

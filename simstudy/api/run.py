@@ -9,7 +9,7 @@ from simstudy.api.scenarios import load_study
 from simstudy.api.selection import chosen_jobs, read_count
 from simstudy.api.session import (
     open_session,
-    read_consent,
+    read_overwrite_policy,
     read_part,
     read_resources,
     refuse_precision_in_a_part,
@@ -86,21 +86,21 @@ def run(
         If an estimator fails on all of its first replicates, or the workers cannot be used.
     """
     resources = read_resources(workers, client, scheduler, cluster)
-    consent = read_consent(recompute, keep_results, overwrite, where)
+    policy = read_overwrite_policy(recompute, keep_results, overwrite, where)
     if (share := read_part(part)) and out is None:
         raise InputError(f"a part is of use only in a store that is kept: give {named('out')}")
     if mcse is not None:
         refuse_precision_in_a_part(share)
-        options = {"out": out, "where": where, "progress": progress, **vars(consent)}
+        options = {"out": out, "where": where, "progress": progress, **vars(policy)}
         return _run_to_precision(scenario, mcse, cap=replicates, **options, **vars(resources))
     study = load_study(scenario)
     wanted = _wanted(study, replicates, where)
     with open_session(study.scenario, resources, progress) as session:
-        return session.run(study, out, wanted, consent=consent, part=share)
+        return session.run(study, out, wanted, policy=policy, part=share)
 
 
 def _run_to_precision(scenario: ScenarioSource, mcse: object, **options: Any) -> Results:
-    from simstudy.api.precision import run_to_precision  # A plain run needs none of its imports.
+    from simstudy.api.planning import run_to_precision  # A plain run needs none of its imports.
 
     if not isinstance(mcse, Mapping):
         raise InputError(f"mcse maps measures to errors, as in {{'coverage': 0.002}}, not {mcse!r}")

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from simstudy.analysis.cells import chosen_cells, explaining
+from simstudy.analysis.choices import chosen_cells, explaining
 from simstudy.errors import InputError
 from simstudy.language.conditions import is_true
 from simstudy.language.parser import parse_expression

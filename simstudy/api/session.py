@@ -13,11 +13,10 @@ from typing import TYPE_CHECKING, Any
 from simstudy.api.results import Results
 from simstudy.api.selection import read_count
 from simstudy.arguments import named
-from simstudy.engine.reconcile import NO_CONSENT, Consent
+from simstudy.engine.reconcile import NO_OVERWRITE, OverwritePolicy
 from simstudy.engine.runner import Progress, fill_store
 from simstudy.engine.workers.settings import Configuration
-from simstudy.engine.workers.spreading import Spread
-from simstudy.engine.workers.workforce import Resources, Workforce
+from simstudy.engine.workers.workforce import Resources, Spread, Workforce
 from simstudy.errors import InputError
 from simstudy.jobs.jobs import Job
 from simstudy.jobs.study import Study
@@ -49,16 +48,16 @@ def read_resources(
     return Resources(count, client, scheduler, cluster and str(cluster).lower())
 
 
-def read_consent(
+def read_overwrite_policy(
     recompute: str | Collection[str],
     keep_results: str | Collection[str],
     overwrite: bool,
     where: str | None,
-) -> Consent:
+) -> OverwritePolicy:
     if recompute and where is not None:
         raise InputError("recompute replaces an estimator in every cell, so it takes no where")
     again, kept = ([x] if isinstance(x, str) else list(x or ()) for x in (recompute, keep_results))
-    return Consent(again, kept, bool(overwrite))
+    return OverwritePolicy(again, kept, bool(overwrite))
 
 
 def read_part(part: object) -> Part | None:
@@ -94,7 +93,7 @@ class Session:
         wanted: Callable[[Job], int],
         *,
         again: Callable[[Store], bool] | None = None,
-        consent: Consent = NO_CONSENT,
+        policy: OverwritePolicy = NO_OVERWRITE,
         part: Part | None = None,
     ) -> Results:
         """Give each cell the replicates ``wanted``, and go on for as long as ``again`` says."""
@@ -102,10 +101,10 @@ class Session:
         location = temporary / "study.zarr" if temporary else out
         assert location is not None
         try:
-            with StoreWriter(location, overwrite=consent.overwrite) as writer:
-                fill_store(study, writer, wanted, consent, part=part, **vars(self))
+            with StoreWriter(location, overwrite=policy.overwrite) as writer:
+                fill_store(study, writer, wanted, policy, part=part, **vars(self))
                 while again and again(Store(location)):
-                    fill_store(study, writer, wanted, NO_CONSENT, **vars(self))
+                    fill_store(study, writer, wanted, NO_OVERWRITE, **vars(self))
                 summary = None if part else self._summarise(writer, is_kept=not temporary)
                 results = Results(location, _summary=summary)
         except BaseException:

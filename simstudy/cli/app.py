@@ -14,19 +14,19 @@ import typer
 
 from simstudy import __version__
 from simstudy.arguments import as_flags
-from simstudy.cli.garbage import collect_rarely
-from simstudy.cli.repeats import EachFlagOnce
+from simstudy.cli.options import EachFlagOnce
+from simstudy.cli.startup import collect_rarely
 from simstudy.errors import SimstudyError
 from simstudy.numerics.compiling import noticing_compiles
 
-_BY_FOLDER = {
+_BY_MODULE = {
     "studies": ("new", "list", "validate", "generate", "run", "solve"),
     "stores": ("status", "replay", "merge", "prune", "verify", "export", "summarize"),
     "showing": ("table", "plot", "report", "paper"),
     "checking": ("reproduce", "check", "diff"),
     "real_data": ("fit", "sensitivity"),
 }
-COMMANDS = {name: f"{folder}.{name}" for folder, names in _BY_FOLDER.items() for name in names}
+COMMANDS = {name: module for module, names in _BY_MODULE.items() for name in names}
 BAD_INPUT = 2
 
 app = typer.Typer(
@@ -37,7 +37,8 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 for name, module in COMMANDS.items():
-    app.command(name, cls=EachFlagOnce)(import_module(f"simstudy.cli.{module}").command)
+    command = getattr(import_module(f"simstudy.cli.{module}"), f"{name}_command")
+    app.command(name, cls=EachFlagOnce)(command)
 
 
 def _show_version(is_asked: bool) -> None:

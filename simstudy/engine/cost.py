@@ -3,7 +3,7 @@
 import contextlib
 from dataclasses import dataclass, replace
 
-from simstudy.jobs.jobs import Job, Outcome, Piece, Task
+from simstudy.jobs.jobs import Job, Piece, PieceOutcome, Task
 from simstudy.jobs.study import Study
 from simstudy.worker.isolation import SubprocessPool
 from simstudy.worker.worker import run_task
@@ -78,10 +78,10 @@ def _by_replicate_limit(study: Study, job: Job) -> list[Job]:
     ]
 
 
-def _trial(study: Study, job: Job, pool: SubprocessPool) -> tuple[int, Outcome]:
+def _trial(study: Study, job: Job, pool: SubprocessPool) -> tuple[int, PieceOutcome]:
     """Run ever more replicates until they take long enough to time; the first may compile."""
 
-    def run(count: int) -> Outcome:
+    def run(count: int) -> PieceOutcome:
         task = Task(study.generator, study.scenario.level, (Piece(0, count, {0: job}),))
         return (pool.run(task) if task.runs_user_code else run_task(task))[0]
 

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import simstudy
 from simstudy.errors import RunError, SimstudyError
-from simstudy.generation.draws.streams import stream_fingerprint
+from simstudy.generation.streams import stream_fingerprint
 from simstudy.jobs.jobs import Task
 from simstudy.worker.isolation import SubprocessPool
 from simstudy.worker.worker import run_task
@@ -36,7 +36,7 @@ class Order(NamedTuple):
     memory_growth: int
 
 
-class Reply(NamedTuple):
+class WorkerReply(NamedTuple):
     answer: Any
     versions: dict[str, str]
 
@@ -65,7 +65,7 @@ def library_versions() -> dict[str, str]:
 
 def work(
     run: str, driver: dict[str, str], pickled_order: bytes, isolate: bool
-) -> Reply | SimstudyError:
+) -> WorkerReply | SimstudyError:
     """An error that a user should see is returned; Dask would log one that was raised.
 
     The order stays pickled until the worker is known to be able to read it.
@@ -88,7 +88,7 @@ def work(
             answer = request() if callable(request) else run_task(request)
     except SimstudyError as error:
         answer = error
-    return Reply(answer, library_versions())
+    return WorkerReply(answer, library_versions())
 
 
 def pool_of(run: str, **options: Any) -> SubprocessPool:

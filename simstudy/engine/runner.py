@@ -6,14 +6,12 @@ from functools import partial
 from typing import Protocol
 
 from simstudy.arguments import named
-from simstudy.engine.reconcile import Consent, has_a_success, reconcile
-from simstudy.engine.tasks.collector import Collector
-from simstudy.engine.tasks.dispatch import Dispatcher
-from simstudy.engine.tasks.planner import Need, Planner
-from simstudy.engine.tasks.shares import share_of
+from simstudy.engine.dispatch import Collector, Dispatcher
+from simstudy.engine.planner import Need, Planner, share_of
+from simstudy.engine.reconcile import OverwritePolicy, has_a_success, reconcile
 from simstudy.engine.workers.workforce import Workforce
 from simstudy.errors import StoreError
-from simstudy.jobs.jobs import Fit, Job, Task
+from simstudy.jobs.jobs import CellEstimator, Job, Task
 from simstudy.jobs.study import Study
 from simstudy.store.manifest import Manifest, Part, cell_key
 from simstudy.store.reader import Store
@@ -34,7 +32,7 @@ def fill_store(
     study: Study,
     writer: StoreWriter,
     wanted: Callable[[Job], int],
-    consent: Consent,
+    policy: OverwritePolicy,
     *,
     workforce: Workforce,
     progress: Progress,
@@ -42,9 +40,9 @@ def fill_store(
 ) -> None:
     """Bring each cell up to ``wanted`` replicates. A refusal leaves the store untouched."""
     before = writer.existing
-    if part and before and before.part != part and not consent.overwrite:
+    if part and before and before.part != part and not policy.overwrite:
         raise _not_this_part(writer.files.location, before.part, part)
-    manifest = reconcile(writer, study, consent, progress.say)
+    manifest = reconcile(writer, study, policy, progress.say)
     targets = list(_request(study, manifest, wanted))
     if part:
         manifest.part, targets = part, share_of(targets, part.index, part.count)
@@ -93,7 +91,7 @@ def _not_this_part(location: str, held: Part | None, part: Part) -> StoreError:
     )
 
 
-def _with_stored_terms(fit: Fit, manifest: Manifest) -> Fit:
+def _with_stored_terms(fit: CellEstimator, manifest: Manifest) -> CellEstimator:
     """An estimand that the scenario has dropped is still in the store, and must not get gaps."""
     terms = tuple(manifest.estimator(fit.label).terms)
     return fit if set(terms) == set(fit.terms) else replace(fit, terms=terms)

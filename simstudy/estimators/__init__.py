@@ -1,1 +1,1 @@
-"""Arrays to estimates, one module a family of methods."""
+"""The built-in methods, which turn a batch of data sets into estimates."""

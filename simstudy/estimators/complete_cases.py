@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.estimators.design import Design
-from simstudy.estimators.estimates import Estimates, any_of, failed_fit, gather
+from simstudy.inference.design import Design
+from simstudy.inference.estimates import Estimates, any_of, failed_fit, gather
 from simstudy.numerics.arrays import Booleans, Floats, Integers
 
 Fitter = Callable[[Design], Estimates]

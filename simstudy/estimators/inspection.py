@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from simstudy.estimators.complete_cases import only_rows
-from simstudy.estimators.design import INTERCEPT, Design
-from simstudy.estimators.linear.transform import free_rows, transformed
-from simstudy.numerics.algebra.projection import linear_relations, orthonormalise
+from simstudy.estimators.linear.factor import free_rows, transformed
+from simstudy.inference.design import INTERCEPT, Design
 from simstudy.numerics.arrays import Floats
+from simstudy.numerics.linear_algebra import linear_relations, orthonormalise
 
 
-class FirstStage(NamedTuple):
+class InstrumentStrength(NamedTuple):
     """The excluded instruments' F test and partial R² in one endogenous term's regression."""
 
     f: float
@@ -35,7 +35,7 @@ def rank_problem(design: Design, *, instruments: bool) -> str | None:
     return None
 
 
-def first_stages(design: Design) -> dict[str, FirstStage]:
+def first_stages(design: Design) -> dict[str, InstrumentStrength]:
     """By endogenous term, for the first data set; none if the instruments are unusable."""
     if design.weights is not None:
         design = only_rows(design, design.weights[:, 0] > 0)
@@ -52,7 +52,7 @@ def first_stages(design: Design) -> dict[str, FirstStage]:
     with np.errstate(all="ignore"):
         f, share = explained / df1 / (unexplained / df2), explained / (explained + unexplained)
     return {
-        name: FirstStage(float(f[index]), df1, df2, float(share[index]))
+        name: InstrumentStrength(float(f[index]), df1, df2, float(share[index]))
         for index, name in enumerate(model.endogenous)
     }
 

@@ -1,4 +1,4 @@
-"""A method: a fitting function, with what can be known about it before any data exist."""
+"""A method: a fitting function with its options, requirements and traits."""
 
 import inspect
 from collections.abc import Callable
@@ -7,25 +7,39 @@ from functools import cached_property, partial
 from typing import Any, Literal, get_args, get_type_hints
 
 import numpy as np
-from pydantic import TypeAdapter, ValidationError
+from pydantic import TypeAdapter, ValidationError, ValidatorFunctionWrapHandler, WrapValidator
+from pydantic_core import PydanticCustomError
 
 from simstudy.errors import InputError, suggest
 from simstudy.estimators.complete_cases import by_size, on_rows_used
-from simstudy.estimators.design import Design, Model
-from simstudy.estimators.estimates import TEST, Estimates
-from simstudy.estimators.imputation.options import REVISION as IMPUTATION_REVISION
-from simstudy.estimators.inference import checks
-from simstudy.estimators.inference.options import (
+from simstudy.inference import checks
+from simstudy.inference.design import Design, Model
+from simstudy.inference.estimates import TEST, Estimates
+from simstudy.inference.options import (
     DF_WORDS,
     RESAMPLING,
     TYPES,
+    InferencePlan,
     Options,
-    Plan,
     Traits,
     Variable,
     listed,
 )
+from simstudy.inference.options import REVISION as IMPUTATION_REVISION
 from simstudy.numerics.arrays import Floats
+
+
+def should_be(description: str) -> WrapValidator:
+    """One message for a union, in place of a complaint about its first form alone."""
+
+    def validate(value: object, handler: ValidatorFunctionWrapHandler) -> object:
+        try:
+            return handler(value)
+        except ValidationError:
+            raise PydanticCustomError("form", "should be {form}", {"form": description}) from None
+
+    return WrapValidator(validate)
+
 
 __all__ = ["RESAMPLING", "Method", "Options", "Requirement", "Variable", "method"]
 
@@ -33,7 +47,7 @@ Requirement = Callable[[Model, Options], str | None]
 InverseLink = Callable[[Options], Callable[[Floats], Floats]]
 Separation = Callable[[Design, Options], Floats] | Literal["risk sets"]
 
-_PLAIN = Plan()
+_PLAIN = InferencePlan()
 _GLMM = 'R\'s lme4, as method: "lme4::glmer" with a family,'
 
 
@@ -55,7 +69,8 @@ class Method(Traits):
     takes_mu
         Its options ``mu`` and ``alternative`` state the hypothesis that it tests.
     planned
-        The function takes the `Plan` after the design, and applies ``se``, ``df`` and ``test``.
+        The function takes the `InferencePlan` after the design, and applies ``se``, ``df`` and
+        ``test``.
     optional_terms
         In place of ``terms``, if what it reports depends on its options.
     inverse_link
@@ -96,14 +111,14 @@ class Method(Traits):
         fit = partial(self._fit, options=own, plan=plan)
         if self.linear and plan.is_wild:
             # Imported here, as below, to keep Numba off the paths that only read options.
-            from simstudy.estimators.resampling.bootstrap import in_parts
+            from simstudy.inference.bootstrap import in_parts
 
             wild = partial(self.linear.wild, fit=fit, plan=plan)
             fit = partial(in_parts, fit=wild, copies=plan.bootstrap)
         terms = self._terms(design.model, own, absorbs=design.absorb is not None)
         return concluded(on_rows_used(design, fit, terms), plan)
 
-    def plan_for(self, options: Options) -> Plan:
+    def plan_for(self, options: Options) -> InferencePlan:
         return self._plan(*self._parted(options), clustered=bool(options.get("cluster")))
 
     def hypothesis(self, options: Options) -> dict[str, Any]:
@@ -111,7 +126,7 @@ class Method(Traits):
         names = ("test", "permutations", *(("mu", "alternative") if self.takes_mu else ()))
         return {name: options[name] for name in names if options.get(name)}
 
-    def _fit(self, design: Design, options: Options, plan: Plan) -> Estimates:
+    def _fit(self, design: Design, options: Options, plan: InferencePlan) -> Estimates:
         if design.sizes is not None and not self.ragged:
             terms = self._terms(design.model, options, absorbs=design.absorb is not None)
             return by_size(design, partial(self._fit, options=options, plan=plan), terms)
@@ -126,7 +141,7 @@ class Method(Traits):
             del shared["se"]
         return {name: value for name, value in options.items() if name not in shared}, shared
 
-    def _plan(self, own: Options, shared: Options, *, clustered: bool) -> Plan:
+    def _plan(self, own: Options, shared: Options, *, clustered: bool) -> InferencePlan:
         return self.plan({**shared, "se": "classical"} if "se" in own else shared, clustered)
 
     def _terms(self, model: Model, options: Options, *, absorbs: bool) -> tuple[str, ...]:
@@ -270,20 +285,20 @@ class Method(Traits):
         return [f"{self.name} {reason}" for reason in reasons if reason]
 
 
-def with_inference(design: Design, fit: Estimates, plan: Plan) -> Estimates:
+def with_inference(design: Design, fit: Estimates, plan: InferencePlan) -> Estimates:
     """``fit`` with the ``se``, ``df`` and ``test`` of the plan, and without its `Variance`."""
     if plan.test or (plan.needs_errors and (plan.se != "classical" or plan.df is not None)):
-        from simstudy.estimators.inference.wald import as_planned
+        from simstudy.inference.wald import as_planned
 
         fit = as_planned(design, _with_df(fit), plan)
     return _with_df(fit if fit.variance is None else replace(fit, variance=None))
 
 
-def concluded(fit: Estimates, plan: Plan) -> Estimates:
+def concluded(fit: Estimates, plan: InferencePlan) -> Estimates:
     """With the hypothesis's p-value for every term, unless resampling is yet to give it."""
     if not plan.test or plan.resamples_rows or plan.permutations:
         return fit
-    from simstudy.estimators.inference.wald import with_one_p_value
+    from simstudy.inference.wald import with_one_p_value
 
     return with_one_p_value(fit)
 

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from simstudy.errors import InputError
-from simstudy.estimators.design import Design, Model
-from simstudy.estimators.estimates import Estimates, failed_fit, gather, wald_limits
 from simstudy.estimators.method import Method, Options
-from simstudy.user_code.origin import describe_exception
+from simstudy.inference.design import Design, Model
+from simstudy.inference.estimates import Estimates, failed_fit, gather, wald_limits
+from simstudy.user_code.function import describe_exception
 
 GROUP = "simstudy.methods"
 

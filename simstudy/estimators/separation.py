@@ -12,13 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from simstudy.estimators.complete_cases import only_rows
-from simstudy.estimators.design import INTERCEPT, Design
 from simstudy.estimators.method import Options, Separation
 from simstudy.estimators.survival.risk_sets import RiskSets, risk_sets
-from simstudy.numerics.algebra.newton import CONVERGED
-from simstudy.numerics.algebra.projection import linear_relations, orthonormalise
+from simstudy.inference.design import INTERCEPT, Design
 from simstudy.numerics.arrays import Booleans, Floats, Integers, violations
-from simstudy.numerics.glm.fitting import Sample, fit_glm
+from simstudy.numerics.glm import GlmData, fit_glm
+from simstudy.numerics.linear_algebra import linear_relations, orthonormalise
+from simstudy.numerics.newton import CONVERGED
 
 # A row with a smaller residual may be separated. Whether it is, is then decided exactly.
 _PREDICTED = 1e-7
@@ -66,7 +66,7 @@ def _separated(columns: Floats, signs: Floats) -> tuple[Booleans, Booleans, Floa
     while len(open_):
         weights, ones = kept[open_].astype(float), np.ones(len(open_))
         basis = orthonormalise(columns[open_] * weights[:, None]).basis
-        sample = Sample(basis, response[open_], weights, np.zeros((1, n)), np.full(len(open_), n))
+        sample = GlmData(basis, response[open_], weights, np.zeros((1, n)), np.full(len(open_), n))
         start = np.zeros((len(open_), size))
         fit = fit_glm("binomial", "logit", sample, start, units=ones, wanted=ones > 0)
         predicted = kept[open_] & (signs[open_] != 0) & (np.abs(fit.score) < _PREDICTED)

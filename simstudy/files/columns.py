@@ -1,7 +1,4 @@
-"""One column of a table as numbers or labels, with messages that name the row at fault.
-
-These work on any DataFrame. For one from `read_table`, a row is named by its place in the file.
-"""
+"""One column of a table as numbers, days or labels, with messages that name the row at fault."""
 
 import re
 import unicodedata
@@ -11,8 +8,74 @@ import numpy as np
 import pandas as pd
 
 from simstudy.errors import InputError, suggest
-from simstudy.files.spelling import AMBIGUOUS, NUMBER, TEXT, lacks_label, lacks_number
+from simstudy.files.dates import YEAR_FIRST, are_dates
 from simstudy.numerics.arrays import Floats, Integers
+
+TEXT = pd.StringDtype("pyarrow")
+
+_EXPONENT = r"(?:[eE][+-]?[0-9]+)?"
+NUMBER = rf"[+-]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+){_EXPONENT}|(?i:inf|infinity))"
+_GROUPS = r"[+-]?[1-9][0-9]{{0,2}}(?:{mark}[0-9]{{3}})+"
+# Either a fraction or thousands: only the rest of the column, or of the file, can tell.
+AMBIGUOUS = r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}"
+_SPACERS = "[ '’\u00a0\u202f\u2009]"
+
+_NO_LABEL = ("", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan")
+# "null" and ".a" are fair labels, so they are missing only among numbers.
+NO_NUMBER = r"(?i:|\.[a-z]?|na|#?n/a|n\.a\.|<na>|-?nan|null|none|\\n)"
+
+
+def lacks_label(cells: pd.Series) -> pd.Series:
+    return cells.isin(_NO_LABEL)
+
+
+def lacks_number(cells: pd.Series) -> pd.Series:
+    return cells.str.fullmatch(NO_NUMBER)
+
+
+def with_points(columns: list[pd.Series]) -> list[pd.Series]:
+    """Columns of text with their numbers respelled as Python writes them.
+
+    A column's decimal mark is the one that its own cells prove, or else the one that the other
+    columns prove. Cells that stay in doubt are left as they are, for `numeric_column` to report.
+    """
+    proven = [_proven_marks(cells) for cells in columns]
+    in_file = set().union(*proven)
+    return [_respell(cells, marks or in_file) for cells, marks in zip(columns, proven, strict=True)]
+
+
+def _written_with(mark: str) -> str:
+    """The pattern of a number with this decimal mark, its thousands grouped or not."""
+    point, other = (r"\.", ",") if mark == "." else (",", r"\.")
+    grouped = "|".join(_GROUPS.format(mark=spacer) for spacer in (other, _SPACERS))
+    return rf"(?:(?:{grouped}|[+-]?[0-9]+)(?:{point}[0-9]*)?|[+-]?{point}[0-9]+){_EXPONENT}"
+
+
+def _plain_minus(cells: pd.Series) -> pd.Series:
+    return cells.str.replace("[−–]", "-", regex=True)
+
+
+def _proven_marks(cells: pd.Series) -> set[str]:
+    marked = _plain_minus(cells[cells.str.contains("[.,]")])
+    telling = marked[~marked.str.fullmatch(AMBIGUOUS)]
+    return {mark for mark in ".," if telling.str.fullmatch(_written_with(mark)).any()}
+
+
+def _respell(cells: pd.Series, marks: set[str]) -> pd.Series:
+    if marks != {","} and not cells.str.contains(f"[,−–]|{_SPACERS}").any():
+        return cells
+    mark = "," if marks == {","} else "."
+    plain = _plain_minus(cells)
+    readable = plain.str.fullmatch(_written_with(mark))
+    if len(marks) != 1:
+        readable &= ~plain.str.contains(",")
+    grouping = f"{_SPACERS}|" + ("," if mark == "." else r"\.")
+    return cells.mask(readable, plain.str.replace(grouping, "", regex=True).str.replace(",", "."))
+
+
+# One column of a table as numbers or labels, with messages that name the row at fault.
+#
+# These work on any DataFrame. For one from `read_table`, a row is named by its place in the file.
 
 SOURCE, VALUE_LABELS = "source", "value_labels"
 
@@ -172,3 +235,27 @@ def _fault(cell: str) -> str:
         return f"holds '{cell}', with a decimal comma where a point is expected"
     shown = cell if len(cell) <= 40 else cell[:40] + "…"
     return f"holds {shown!r}, which is not a number; correct it, or write NA if it is missing"
+
+
+def days(frame: pd.DataFrame, name: str) -> Floats | None:
+    """Dates as days since 1970, as in R, and durations as days. None for any other column."""
+    column = find_column(frame, name)
+    values = frame[column]
+    if pd.api.types.is_timedelta64_dtype(values):
+        return (values / pd.Timedelta(days=1)).to_numpy(float, na_value=np.nan)
+    if not pd.api.types.is_datetime64_any_dtype(values):
+        if pd.api.types.is_numeric_dtype(values) or values.dtype == "category":
+            return None
+        cells = values.astype(object).map(lambda cell: str(cell).strip(), na_action="ignore")
+        cells = cells.mask(lacks_label(cells))
+        if not are_dates(cells.dropna().unique()[:100]):
+            return None
+        readable = cells.where(cells.fillna("").str.fullmatch(YEAR_FIRST))
+        values = pd.to_datetime(readable, format="ISO8601", errors="coerce", utc=True)
+        for row in np.flatnonzero(values.isna() & cells.notna())[:1]:
+            raise InputError(
+                f"{place(frame, row)}: column '{column}' holds dates, and '{cells.iloc[row]}' is "
+                f"not year-month-day; write them as 2024-03-31, or use C({name}) for categories"
+            )
+    since = pd.to_datetime(values, utc=True) - pd.Timestamp(0, tz="UTC")
+    return (since / pd.Timedelta(days=1)).to_numpy(float, na_value=np.nan)

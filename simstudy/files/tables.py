@@ -14,11 +14,8 @@ from pathlib import Path
 import pandas as pd
 
 from simstudy.errors import InputError, suggest
-from simstudy.files.columns import SOURCE, VALUE_LABELS
-from simstudy.files.delimited import delimited_rows
-from simstudy.files.layout import text_table
-from simstudy.files.limits import MOST_BYTES, check_bytes, check_shape
-from simstudy.files.spelling import NUMBER, TEXT, lacks_label, lacks_number
+from simstudy.files.columns import NUMBER, SOURCE, TEXT, VALUE_LABELS, lacks_label, lacks_number
+from simstudy.files.layout import MOST_BYTES, check_bytes, check_shape, delimited_rows, text_table
 from simstudy.files.text import decode
 
 _UNREAD = {

@@ -1,7 +1,9 @@
-"""Bytes to text, whichever editor or spreadsheet saved them."""
+"""Reading text in whichever encoding it was saved, and writing a file that a user named."""
 
 import codecs
+import os
 import re
+from pathlib import Path
 
 from simstudy.errors import InputError
 
@@ -74,3 +76,14 @@ def _as_western(error: UnicodeError) -> tuple[str, int]:
 
 
 codecs.register_error("simstudy.western", _as_western)
+
+
+def write_file(path: str | os.PathLike[str], content: str | bytes) -> None:
+    """Text is written as UTF-8, and missing folders are made."""
+    file = Path(path).expanduser()
+    try:
+        if not file.parent.exists():
+            file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_bytes(content.encode(errors="replace") if isinstance(content, str) else content)
+    except OSError as error:
+        raise InputError(f"cannot write {os.fspath(path)}: {error.strerror}") from None

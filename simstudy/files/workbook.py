@@ -9,13 +9,12 @@ from typing import Any
 import openpyxl
 
 from simstudy.errors import InputError, suggest
-from simstudy.files.layout import Row
-from simstudy.files.limits import check_bytes, check_shape
+from simstudy.files.layout import FileRow, check_bytes, check_shape
 
 _FIXED_DECIMALS = re.compile(r"(?:#,##)?0\.(0+)")
 
 
-def workbook_rows(data: bytes, name: str, *, sheet: str | None, as_shown: bool) -> list[Row]:
+def workbook_rows(data: bytes, name: str, *, sheet: str | None, as_shown: bool) -> list[FileRow]:
     """The rows of the named sheet, or of the only one that holds a table.
 
     With ``as_shown``, a number formatted to fixed decimals keeps those decimals.
@@ -60,7 +59,7 @@ def _holds_table(sheet: Any) -> bool:
     return sum(any(re.match(r"[+-]?\d", str(value)) for value in values) for values in wide) > 1
 
 
-def _read_sheet(sheet: Any, name: str, as_shown: bool) -> tuple[list[Row], set[str]]:
+def _read_sheet(sheet: Any, name: str, as_shown: bool) -> tuple[list[FileRow], set[str]]:
     """The rows, and the places of cells that the file lists without a value."""
     sheet.reset_dimensions()
     rows, blanks = [], set()
@@ -74,10 +73,10 @@ def _read_sheet(sheet: Any, name: str, as_shown: bool) -> tuple[list[Row], set[s
         while texts and not texts[-1]:
             texts.pop()
         if texts:
-            rows.append(Row(number, texts))
+            rows.append(FileRow(number, texts))
             check_shape(len(rows), len(texts), name)
     width = max((len(row.cells) for row in rows), default=0)
-    return [Row(number, texts + [""] * (width - len(texts))) for number, texts in rows], blanks
+    return [FileRow(number, texts + [""] * (width - len(texts))) for number, texts in rows], blanks
 
 
 def _text(cell: Any, as_shown: bool) -> str:

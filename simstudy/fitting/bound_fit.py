@@ -1,32 +1,107 @@
-"""What every kind of fit offers, once it is bound to the variables of a cell."""
+"""What every kind of fit offers once it is bound to a cell, with options such as ``weights``."""
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from simstudy.errors import InputError, suggest
-from simstudy.estimators.design import INTERCEPT, Design, Model
-from simstudy.estimators.estimates import TEST, Estimates
-from simstudy.estimators.inference.hypothesis import read_hypothesis
 from simstudy.estimators.method import Method, concluded, with_inference
 from simstudy.estimators.registry import find_method
-from simstudy.fitting.columns.layout import Layout
-from simstudy.fitting.fitted import Fitted
-from simstudy.fitting.places import within
-from simstudy.fitting.row_options import RowOptions
+from simstudy.fitting.design_matrix import DesignMatrix
+from simstudy.fitting.refitting import FittedModel
 from simstudy.fitting.sample import Sample
 from simstudy.fitting.scope import Scope
-from simstudy.fitting.usage import Usage
-from simstudy.language.formula import Formula, read_term
-from simstudy.language.formula.terms import find_term, is_categorical, wrapped
-from simstudy.language.syntax import Node, canonical
+from simstudy.fitting.usage import Tracer, Usage
+from simstudy.generation.batch import ProcessError
+from simstudy.inference.design import INTERCEPT, Design, Model
+from simstudy.inference.estimates import TEST, Estimates
+from simstudy.inference.hypothesis import read_hypothesis
+from simstudy.language.formula import Formula, find_term, is_categorical, wrapped
+from simstudy.language.formula_parser import read_term
+from simstudy.language.parser import parse_expression
+from simstudy.language.syntax import Node, canonical, names_in
 from simstudy.language.values import Value
-from simstudy.numerics.arrays import Booleans
-from simstudy.scenario.estimator_model import Estimator
+from simstudy.numerics.arrays import Booleans, Floats
+from simstudy.scenario.model import Estimator
+
+
+@contextmanager
+def within(*path: str) -> Iterator[None]:
+    """Put these keys before those of a fault that is raised inside."""
+    try:
+        yield
+    except ProcessError as error:
+        raise ProcessError((*path, *error.path), error.cause) from None
+    except InputError as error:
+        raise ProcessError(path, str(error)) from None
+
+
+GROUPINGS = ("cluster", "absorb", "strata", "blocks")
+_UP_TO_A_COLON = re.compile(r"""(?:`[^`]*`|"[^"]*"|'[^']*'|[^:])+""")
+
+
+def read_row_option(name: str, text: str) -> list[Node]:
+    """One expression; or for groups the several of ``firm:year``, whose combinations they are."""
+    parts = _UP_TO_A_COLON.findall(text) if name in GROUPINGS else []
+    return [parse_expression(part) for part in (parts if ":".join(parts) == text else [text])]
+
+
+def option_usage(name: str, nodes: list[Node], tracer: Tracer | Scope) -> Usage:
+    return tracer.usage([], nodes) if name in GROUPINGS else tracer.usage(nodes).as_condition()
+
+
+class RowOptions:
+    """``texts`` are by option, as `Method.expressions` gives them.
+
+    ``nodes`` holds, by option, the expressions of each of its entries.
+    """
+
+    def __init__(self, texts: Mapping[str, Sequence[str]], scope: Scope) -> None:
+        self._values: dict[str, list[Value]] = {}
+        self.nodes: dict[str, list[list[Node]]] = {}
+        self.usage = Usage()
+        for name, entries in texts.items():
+            with within(name):
+                self.nodes[name] = [read_row_option(name, entry) for entry in entries]
+                self._values[name] = [_column(name, each, scope) for each in self.nodes[name]]
+            self.usage |= option_usage(name, self.of(name), scope)
+        self.subset = self._values.pop("subset", [])
+        written = tuple((name, repr(nodes)) for name, nodes in sorted(self.nodes.items()))
+        names = (name for node in self.of(*self.nodes) for name in names_in(node))
+        self.key = written, scope.step_keys(names)
+
+    def of(self, *options: str) -> list[Node]:
+        """All the expressions of these options."""
+        return [node for name in options for entry in self.nodes.get(name, ()) for node in entry]
+
+    @np.errstate(all="ignore")
+    def build(self, sample: Sample) -> dict[str, tuple[Floats, ...]]:
+        return {
+            name: tuple(sample.column(value.compute(sample)) for value in values)
+            for name, values in self._values.items()
+        }
+
+    @np.errstate(all="ignore")
+    def chosen(self, sample: Sample) -> Booleans:
+        """(replicate, subject): the rows that meet ``subset``."""
+        rows = sample.rows
+        for condition in self.subset:
+            rows = rows & (np.abs(condition.compute(sample)) > 0)
+        return rows
+
+
+def _column(name: str, nodes: list[Node], scope: Scope) -> Value:
+    if name in GROUPINGS:
+        return scope.groups(nodes)
+    if (value := scope.compile(nodes[0])).width is not None:
+        raise InputError(f"it must be one column, and {canonical(nodes[0])} is a block")
+    return value
+
 
 Masks = dict[str, Booleans]
 
@@ -73,7 +148,7 @@ class BoundFit(ABC):
     key: str
     model: Model
     formula: Formula | None = None
-    layout: Layout | None = None
+    layout: DesignMatrix | None = None
     is_function = False
     states_a_test = False
 
@@ -186,7 +261,7 @@ class BoundFit(ABC):
         """(replicate, subject)."""
         return self.row_options.chosen(sample)
 
-    def fit(self, sample: Sample) -> Fitted:
+    def fit(self, sample: Sample) -> FittedModel:
         return sample.once(self.key, self._fit)
 
     def estimates(self, sample: Sample) -> Estimates:
@@ -201,18 +276,18 @@ class BoundFit(ABC):
         raise InputError(f"{self.method.name} gives no fitted values")
 
     @abstractmethod
-    def _fit(self, sample: Sample) -> Fitted: ...
+    def _fit(self, sample: Sample) -> FittedModel: ...
 
-    def _with_test(self, estimates: Estimates, sample: Sample) -> Fitted:
+    def _with_test(self, estimates: Estimates, sample: Sample) -> FittedModel:
         """With the hypothesis of the option ``test``, for results that no `Method` has given."""
         if self.plan.test:
             nothing = np.empty((sample.count, 0, sample.length))
             design = Design(self.model, nothing, sample.seeds, sample.level, sizes=sample.sizes)
             estimates = concluded(with_inference(design, estimates, self.plan), self.plan)
-        return Fitted(estimates, ())
+        return FittedModel(estimates, ())
 
 
-def checked_for(terms: Collection[str], fitted: Fitted, count: int) -> Estimates:
+def checked_for(terms: Collection[str], fitted: FittedModel, count: int) -> Estimates:
     return with_notes(fitted.estimates, fitted.unidentified(terms, count), {})
 
 

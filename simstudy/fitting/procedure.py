@@ -7,28 +7,27 @@ from functools import partial
 import numpy as np
 
 from simstudy.errors import InputError
-from simstudy.estimators.design import Model
-from simstudy.estimators.estimates import Estimates
-from simstudy.fitting.analysis import Analysis
 from simstudy.fitting.bound_fit import method_of
-from simstudy.fitting.columns.layout import NOTHING_OMITTED, Omitted
-from simstudy.fitting.regression import Regression
+from simstudy.fitting.design_matrix import NOTHING_OMITTED, Omitted
+from simstudy.fitting.pipeline import Pipeline
+from simstudy.fitting.regression import MethodOnFormula
 from simstudy.fitting.sample import Sample
 from simstudy.fitting.scope import Scope
-from simstudy.fitting.steps.sequence import bound_after
-from simstudy.fitting.steps.stated import Numbers, Place
+from simstudy.fitting.steps import Numbers, Place, bound_after
 from simstudy.fitting.wrappers.bootstrap import Bootstrap, wild_problems
 from simstudy.fitting.wrappers.imputation import Imputation
 from simstudy.fitting.wrappers.permutations import Permutations
+from simstudy.inference.design import Model
+from simstudy.inference.estimates import Estimates
 from simstudy.language.formula import Formula
 from simstudy.language.syntax import Node
 from simstudy.numerics.arrays import Floats
-from simstudy.scenario.estimator_model import Estimator
+from simstudy.scenario.model import Estimator
 from simstudy.user_code.calls import Monitor
 
 
 class Procedure:
-    """Every estimator takes this path: imputation, around resampling, around its `Analysis`.
+    """Every estimator takes this path: imputation, around resampling, around its `Pipeline`.
 
     Parameters
     ----------
@@ -51,7 +50,7 @@ class Procedure:
         omitted: Omitted = NOTHING_OMITTED,
     ) -> None:
         self._estimator, monitor = estimator, monitor or Monitor()
-        self.analysis = analysis = Analysis(estimator, scope, estimands, monitor, omitted)
+        self.analysis = analysis = Pipeline(estimator, scope, estimands, monitor, omitted)
         self.result, self.sources = analysis.result, analysis.sources
         self._diagnostics = _Diagnostics(estimator, scope, monitor)
         self._resampling: Bootstrap | Permutations | None = None
@@ -65,9 +64,9 @@ class Procedure:
         )
 
     @property
-    def regressions(self) -> list[Regression]:
+    def regressions(self) -> list[MethodOnFormula]:
         """The built-in fits on which the result rests."""
-        return [fit for fit in self.analysis.fits if isinstance(fit, Regression)]
+        return [fit for fit in self.analysis.fits if isinstance(fit, MethodOnFormula)]
 
     @property
     def has_fitted_steps(self) -> bool:
@@ -102,7 +101,7 @@ class Procedure:
         """Work out the steps and expressions once, without the last fit or any resampling."""
         self.analysis.steps.run(sample)
         self._diagnostics(sample)
-        if isinstance(self.result, Regression):
+        if isinstance(self.result, MethodOnFormula):
             self.result.design(sample)
         else:
             self.analysis(sample)

@@ -8,25 +8,24 @@ import numpy as np
 
 from simstudy.errors import InputError
 from simstudy.estimators.complete_cases import complete_rows
-from simstudy.estimators.design import Design
 from simstudy.fitting.bound_fit import BoundFit, Masks, with_notes
-from simstudy.fitting.columns.layout import NOTHING_OMITTED, Layout, Omitted
-from simstudy.fitting.fitted import Fitted, refitted
+from simstudy.fitting.design_matrix import NOTHING_OMITTED, DesignMatrix, Omitted
+from simstudy.fitting.refitting import FittedModel, refitted
 from simstudy.fitting.sample import Sample
 from simstudy.fitting.scope import Scope
 from simstudy.fitting.usage import Usage
+from simstudy.inference.design import Design
 from simstudy.language.calls.registry import function_of
-from simstudy.language.formula import Formula
-from simstudy.language.formula.terms import term_name
+from simstudy.language.formula import Formula, term_name
 from simstudy.language.syntax import Call, canonical, walk
 from simstudy.language.values import REPLICATES, ROWS, Value
 from simstudy.numerics.arrays import Booleans, Floats, stacked
-from simstudy.scenario.estimator_model import Estimator
+from simstudy.scenario.model import Estimator
 
 
-class Regression(BoundFit):
+class MethodOnFormula(BoundFit):
     formula: Formula
-    layout: Layout
+    layout: DesignMatrix
 
     def __init__(self, entry: Estimator, scope: Scope, omitted: Omitted = NOTHING_OMITTED) -> None:
         assert entry.formula is not None
@@ -76,7 +75,7 @@ class Regression(BoundFit):
     def design(self, sample: Sample) -> Design:
         return sample.once(self._design_key, self._design)
 
-    def fit_to(self, design: Design) -> Fitted:
+    def fit_to(self, design: Design) -> FittedModel:
         estimates = self.method(design, **self.options)
         return refitted(estimates, design, self.layout.generated, self.method, self.options)
 
@@ -122,15 +121,15 @@ class Regression(BoundFit):
 
         return Value((REPLICATES, ROWS), lambda sample: sample.once(identity, predict))
 
-    def _bound_formula(self) -> tuple[Layout, Usage]:
+    def _bound_formula(self) -> tuple[DesignMatrix, Usage]:
         try:
             return self._layout_in(self.scope), formula_usage(self.formula, self.scope)
         except InputError as error:
             raise InputError(f"in {self.formula.text}: {error}") from None
 
-    def _layout_in(self, scope: Scope) -> Layout:
+    def _layout_in(self, scope: Scope) -> DesignMatrix:
         labelled = self.method.labelled_outcome
-        return Layout(self.formula, scope, labelled_outcome=labelled, omitted=self._omitted)
+        return DesignMatrix(self.formula, scope, labelled_outcome=labelled, omitted=self._omitted)
 
     def _crossing(self) -> list[str]:
         """What ``rows`` already shows, and would otherwise fail every replicate."""
@@ -145,7 +144,7 @@ class Regression(BoundFit):
             if units[name]
         ]
 
-    def _fit(self, sample: Sample) -> Fitted:
+    def _fit(self, sample: Sample) -> FittedModel:
         fitted = self.fit_to(self.design(sample))
         if failures := self.level_failures(sample):
             return replace(fitted, estimates=with_notes(fitted.estimates, failures, {}))
@@ -177,7 +176,7 @@ def formula_usage(formula: Formula, scope: Scope) -> Usage:
     return scope.usage([formula.outcome, *formula.sorted_factors, *formula.offsets], formula.groups)
 
 
-def _linear_predictor(layout: Layout, fit: Fitted, sample: Sample) -> Floats:
+def _linear_predictor(layout: DesignMatrix, fit: FittedModel, sample: Sample) -> Floats:
     """NaN in a row for which the fit has no answer, such as one of a level that it never saw."""
     columns, offset = layout.predictors(sample)
     total = np.zeros((sample.count, sample.length)) + (0 if offset is None else offset)

@@ -14,7 +14,7 @@ from simstudy.fitting.sample import Sample, Variables
 from simstudy.fitting.usage import Kind, Step, Tracer, Usage, carried_kind, is_statistic
 from simstudy.language.calls.registry import function_of
 from simstudy.language.compiler import Compiler
-from simstudy.language.formula.terms import wrapped
+from simstudy.language.formula import wrapped
 from simstudy.language.rows import data_scope
 from simstudy.language.syntax import (
     Call,

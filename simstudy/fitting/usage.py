@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal, NamedTuple
 
 from simstudy.language.calls.registry import function_of
-from simstudy.language.fit_calls import is_fit_call, settings
-from simstudy.language.formula.terms import BASES, basis_arguments, wrapped
+from simstudy.language.formula import BASES, basis_arguments, wrapped
+from simstudy.language.names import is_fit_call, settings
 from simstudy.language.rows import Units
 from simstudy.language.syntax import Call, Name, Node, Number, canonical, listed, names_in
 
@@ -26,7 +26,7 @@ class Carried(NamedTuple):
     node: Node
 
 
-class Reading(NamedTuple):
+class VariableUse(NamedTuple):
     """Something that reads these variables, in the rows that meet the conditions."""
 
     reader: Reader
@@ -60,7 +60,7 @@ class Usage:
     groups: tuple[str, ...] = ()
     steps: tuple[str, ...] = ()
     carried: tuple[Carried, ...] = ()
-    readings: tuple[Reading, ...] = ()
+    readings: tuple[VariableUse, ...] = ()
     across_rows: bool = False
     in_order: bool = False
     leaves_gaps: bool = False
@@ -89,7 +89,7 @@ class Usage:
 
     def read_by(self, reader: Reader, conditions: Iterable[Node] = ()) -> "Usage":
         """That of a fit or a statistic of these values, over the rows that meet the conditions."""
-        return self | Usage(readings=(Reading(reader, self.names, tuple(conditions)),))
+        return self | Usage(readings=(VariableUse(reader, self.names, tuple(conditions)),))
 
     def as_step(self) -> "Usage":
         """That of the same fit where it is a step."""

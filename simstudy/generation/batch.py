@@ -1,17 +1,39 @@
-"""Consecutive data sets of one cell."""
+"""Data sets that are drawn or being drawn, and the error that names the entry which failed."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from simstudy.errors import InputError
 from simstudy.language.rows import Rows, Units
 from simstudy.numerics.arrays import Floats, Integers
+from simstudy.numerics.groups import Groups
+from simstudy.scenario.problems import KeyPath
 
 if TYPE_CHECKING:
     import pandas
+
+
+class ProcessError(InputError):
+    """A line or a parameter that cannot be worked out in some cell."""
+
+    def __init__(self, path: KeyPath, cause: str) -> None:
+        super().__init__(path, cause)
+        self.path, self.cause = path, cause
+
+
+@contextmanager
+def blamed_on(*path: str | int) -> Iterator[None]:
+    try:
+        yield
+    except ProcessError:
+        raise
+    except InputError as error:
+        raise ProcessError(path, str(error)) from None
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,3 +102,36 @@ class Batch:
                 codes = frame[name].fillna(-1).astype(int)
                 frame[name] = pandas.Categorical.from_codes(codes, list(labels))
         return frames
+
+
+MOST_SUBJECTS = 50_000_000
+MOST_VALUES = 200_000_000
+"""In one data set: 1.6 GB."""
+
+DrawCache = dict[Hashable, Floats]
+"""What cells with common random numbers share, for one run of replicates."""
+
+
+@dataclass(eq=False, kw_only=True)
+class Tile(Rows):
+    variables: dict[str, Floats] = field(default_factory=dict)
+    streams: Any
+    """`KeyedStreams`, or `RDraws` under ``rng: r``."""
+    cache: DrawCache = field(default_factory=dict)
+    design: "Tile | None" = None
+    """One data set with the variables that every replicate shares, and the groups found in it."""
+
+    def groups(self, keys: Sequence[Floats]) -> Groups:
+        if self.design is None or self.outer is not None:
+            return super().groups(keys)
+        shared = {id(self.variables[name]): own for name, own in self.design.variables.items()}
+        if all(id(key) in shared for key in keys):
+            return self.design.groups([shared[id(key)] for key in keys])
+        return super().groups(keys)
+
+    def define(self, names: tuple[str, ...], columns: tuple[int, ...], values: Floats) -> None:
+        """One variable, a block with these ``columns``, or a column for each of several names."""
+        shape = (*columns, self.count, self.length)
+        if values.shape != shape:
+            values = np.broadcast_to(values, shape)
+        self.variables.update(zip(names, values if names[1:] else [values], strict=True))

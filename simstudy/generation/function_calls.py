@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from simstudy.generation.batch import Batch
-from simstudy.generation.own_batches import data_sets_for_r
+from simstudy.generation.own_process import data_sets_for_r
 from simstudy.numerics.arrays import Floats, Words
 from simstudy.user_code.calls import Monitor, call_python
 from simstudy.user_code.function import MalformedError, Reply, UserFunction

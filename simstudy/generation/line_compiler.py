@@ -10,10 +10,9 @@ from typing import Any, Self
 import numpy as np
 
 from simstudy.errors import InputError
-from simstudy.generation.draws.randomisation import Dealer
-from simstudy.generation.draws.samplers import SAMPLERS, Draw, truncated
-from simstudy.generation.draws.streams import FixedStreams
-from simstudy.generation.tile import MOST_VALUES, Tile
+from simstudy.generation.batch import MOST_VALUES, Tile
+from simstudy.generation.samplers import SAMPLERS, Draw, GroupPermutation, truncated
+from simstudy.generation.streams import FixedStreams
 from simstudy.language.calls.distributions import LAWS
 from simstudy.language.calls.registry import (
     FUNCTIONS,
@@ -39,12 +38,12 @@ from simstudy.language.values import (
     stack,
 )
 from simstudy.numerics.arrays import Floats
-from simstudy.numerics.draws.random import stream_key
+from simstudy.numerics.random import stream_key
 from simstudy.scenario.model import Line
 
 
 @dataclass(frozen=True)
-class Setting:
+class LineContext:
     """What the lines of one process are compiled with. ``key`` names its streams."""
 
     key: str
@@ -74,7 +73,7 @@ class LineCompiler(Compiler):
     def __init__(
         self,
         scope: Mapping[str, Any],
-        setting: Setting,
+        setting: LineContext,
         names: tuple[str, ...],
         width: int | None = None,
         is_common: Callable[[Node], bool] | None = None,
@@ -208,10 +207,12 @@ class LineCompiler(Compiler):
         self.findings.checks_when_run |= keys is not None
 
         def one_draw() -> Value:
-            dealer = Dealer(keys or (), self.sample, self.row_axis, self.setting.is_r)
+            permutation = GroupPermutation(
+                keys or (), self.sample, self.row_axis, self.setting.is_r
+            )
             if name == "shuffle":
-                return dealer.shuffled(self.compile(nodes["x"]))
-            return dealer.assigned(self._argument(name, function.signature[0], nodes["p"]))
+                return permutation.shuffled(self.compile(nodes["x"]))
+            return permutation.assigned(self._argument(name, function.signature[0], nodes["p"]))
 
         first = one_draw()
         if self.width is None or first.width:

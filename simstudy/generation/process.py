@@ -9,20 +9,25 @@ from typing import Any
 import numpy as np
 
 from simstudy.errors import InputError
-from simstudy.generation.batch import Batch
-from simstudy.generation.blame import ProcessError, blamed_on
-from simstudy.generation.draws.streams import KeyedStreams
-from simstudy.generation.line_compiler import LineCompiler, Setting, definition
-from simstudy.generation.resampling import Population
-from simstudy.generation.structure.constancy import Constancy
-from simstudy.generation.structure.fixed_draws import FixedDraws
-from simstudy.generation.structure.levels import MOST_LEVELS, levels_in, possible_levels
-from simstudy.generation.structure.recursion import Recursion
-from simstudy.generation.structure.selection import Selection, select
-from simstudy.generation.structure.units import TooUnequalError, UnitColumns
-from simstudy.generation.tile import MOST_SUBJECTS, MOST_VALUES, DrawCache, Tile
+from simstudy.generation.batch import (
+    MOST_SUBJECTS,
+    MOST_VALUES,
+    Batch,
+    DrawCache,
+    ProcessError,
+    Tile,
+    blamed_on,
+)
+from simstudy.generation.fixed_draws import Constancy, FixedDraws
+from simstudy.generation.line_compiler import LineCompiler, LineContext, definition
+from simstudy.generation.plasmode import Population
+from simstudy.generation.recursion import Recursion
+from simstudy.generation.streams import KeyedStreams
+from simstudy.generation.units import KeptRows, TooUnequalError, UnitColumns, select
+from simstudy.language.calls.registry import bind, function_of
 from simstudy.language.compiler import Compiler, Findings, NamedLevel
-from simstudy.language.syntax import Node
+from simstudy.language.parser import COMPARISONS, KEYWORDS
+from simstudy.language.syntax import Call, Name, Node, Number, Operation
 from simstudy.language.values import (
     MOST_COLUMNS,
     REPLICATES,
@@ -32,10 +37,71 @@ from simstudy.language.values import (
     show_level,
     whole_number,
 )
+from simstudy.numerics.arrays import Floats
 from simstudy.numerics.groups import zero_padded
 from simstudy.scenario.model import Line, Recipe
-from simstudy.scenario.problems import Path
+from simstudy.scenario.problems import KeyPath
 from simstudy.scenario.sections.expressions import is_fixed_resample
+
+MOST_LEVELS = 100
+Levels = Mapping[str, list[float]]
+
+
+def levels_in(values: Floats, most: int = MOST_LEVELS) -> list[float] | None:
+    distinct = np.unique(values[~np.isnan(values)])
+    return distinct.tolist() if len(distinct) <= most else None
+
+
+def possible_levels(node: Node, compiler: Compiler, known: Levels) -> list[float] | None:
+    """None unless it is a discrete draw or a condition, or only moves or hides such values."""
+    levels = _possible(node, compiler, known)
+    return sorted(map(float, levels)) if levels and len(levels) <= MOST_LEVELS else None
+
+
+def _possible(node: Node, compiler: Compiler, known: Levels) -> Collection[float] | None:
+    def either(*nodes: Node) -> set[float] | None:
+        each = [possible_levels(n, compiler, known) for n in nodes if n != Name("missing")]
+        return None if None in each else {level for levels in each for level in levels or ()}
+
+    match node:
+        case Number(value):
+            return [value]
+        case Name(name) | Call(name, ()) if isinstance(compiler.scope.get(name), NamedLevel):
+            expression = compiler.scope[name].expression
+            return either(expression) if expression else None
+        case Name(name):
+            return known.get(name)
+        case Operation(symbol) if symbol in (*COMPARISONS, *KEYWORDS):
+            return range(2)
+        case Call("where", (_, chosen, otherwise)):
+            return either(chosen, otherwise)
+        case Call(_, (_, value), ()) if function_of(node).regroups:
+            return either(value)
+        case Call(_, (value,) | (value, _), ()) if function_of(node).looks_back:
+            return either(value)
+        case Call(_, (value, start), ("start",)) if function_of(node).looks_back:
+            return either(value, start)
+        case Call() if function_of(node).is_data_only:
+            arguments = bind(node)
+            return either(arguments["x"]) if "x" in arguments else _drawn(node, compiler)
+    return None
+
+
+def _drawn(call: Call, compiler: Compiler) -> range | None:
+    arguments = bind(call)
+    if call.function == "bernoulli":
+        return range(2)
+    if call.function in ("categorical", "assign"):
+        width = compiler.compile(arguments["p"]).width
+        return range(1, width + 1) if width else range(2)
+    if call.function not in ("binomial", "integers"):
+        return None
+    limits = arguments.get("low", Number(0)), arguments.get("high") or arguments["size"]
+    low, high = (compiler.compile(limit).constant for limit in limits)
+    if low is None or high is None:
+        return None
+    return range(int(np.nan_to_num(low).min()), int(np.nan_to_num(high).max()) + 1)
+
 
 _ROWS_A_STEP = 1000
 _ROWS_FOR_A_TYPICAL_SIZE = 10_000
@@ -53,7 +119,7 @@ class Process:
     n
         The rows that are drawn for a data set, or a typical number of them if it is random.
     variables, blocks, categories, levels, units
-        What a `Layout` needs to know about the variables.
+        What a `DesignMatrix` needs to know about the variables.
     is_ragged
         Whether data sets may differ in length. Its batches then always have ``sizes``.
     fewest_tile_rows
@@ -78,8 +144,8 @@ class Process:
         self.levels: dict[str, list[float]] = {}
         self.incomplete = "missing" in recipe.uses
         self.fewest_tile_rows = 0
-        self._findings: dict[Path, Findings] = {}
-        self._setting = Setting(
+        self._findings: dict[KeyPath, Findings] = {}
+        self._setting = LineContext(
             key, None, self.units, recipe.rng == "r", redraws_fixed, recipe.fixed_stream or key
         )
         self._constancy = Constancy(recipe, values, varying, redraws_fixed)
@@ -96,7 +162,7 @@ class Process:
         for lines, is_recursive in recipe.stages:
             self._add_stage(lines, widths, is_recursive)
         self._keep = None if recipe.keep is None else self._compile_keep(recipe.keep)
-        self._selection: Selection | None = None
+        self._selection: KeptRows | None = None
         keeps_the_same = recipe.keep is None or self._constancy.is_fixed(recipe.keep)
         self.is_ragged = not (self._columns.is_fixed and keeps_the_same)
         self._note_levels_of_the_design()
@@ -228,7 +294,7 @@ class Process:
 
     def _compiler(
         self,
-        path: Path,
+        path: KeyPath,
         names: tuple[str, ...],
         width: int | None = None,
         is_common: Callable[[Node], bool] | None = None,

@@ -9,9 +9,9 @@ from simstudy.generation.generator import Generator
 from simstudy.language.formula import Formula
 from simstudy.language.syntax import Node
 from simstudy.numerics.arrays import Words
-from simstudy.numerics.draws.random import seeds, stream_key
-from simstudy.scenario.estimator_model import Estimator
+from simstudy.numerics.random import seeds, stream_key
 from simstudy.scenario.grid import Level
+from simstudy.scenario.model import Estimator
 from simstudy.store.replicates import Replicates
 
 
@@ -21,7 +21,7 @@ def estimator_seeds(generator: Generator, values: Mapping[str, Any]) -> Callable
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class CellEstimator:
     """An estimator in one cell, with the values that its options take there."""
 
     label: str
@@ -64,7 +64,7 @@ class Job:
     values: Mapping[str, Any]
     truths: Mapping[str, float | Node]
     """An expression of the data, if it varies by replicate."""
-    fits: tuple[Fit, ...]
+    fits: tuple[CellEstimator, ...]
     subjects: int
     categories: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
     """The labels that a user's process is known to make; each first one is a reference level."""
@@ -93,7 +93,7 @@ class Task:
     """Fits that crashed or timed out, with the reason. They are recorded and not tried again."""
 
     @property
-    def fits(self) -> list[tuple[int, Fit]]:
+    def fits(self) -> list[tuple[int, CellEstimator]]:
         jobs = (item for piece in self.pieces for item in piece.jobs.items())
         return [(cell, fit) for cell, job in jobs for fit in job.fits]
 
@@ -105,7 +105,7 @@ class Task:
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class PieceOutcome:
     """Of one piece."""
 
     replicates: Mapping[tuple[int, str], Replicates]

@@ -1,20 +1,31 @@
-"""An estimator's options, which may be expressions in a cell's factors and parameters."""
+"""An estimator's options, which may depend on the cell, and the arguments of users' functions."""
 
+import difflib
 import re
+import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from simstudy.errors import InputError
+from simstudy.errors import InputError, suggest
 from simstudy.estimators.method import Method
-from simstudy.generation.own_process import as_argument
+from simstudy.fitting.functions.answers import can_name_diagnostic
+from simstudy.generation.own_process import as_argument, texts_in
+from simstudy.inference.estimates import QUANTITIES
+from simstudy.inference.options import OPTION_TYPES, RESAMPLING, TYPES
 from simstudy.language.compiler import evaluate
 from simstudy.language.names import Vocabulary
 from simstudy.language.parser import parse_expression
 from simstudy.language.syntax import Name, Node, Text
+from simstudy.scenario.model import Estimator, FunctionCall
+from simstudy.scenario.problems import KeyPath as Place
+from simstudy.scenario.problems import Problems
 from simstudy.user_code.function import UserFunction
+from simstudy.user_code.loading import find_function
+from simstudy.user_code.python.function import PythonFunction
 
 _LITERAL = re.compile(r"[\d.]+(-[\d.]+)*|\d+/\d+/\d+")
 """A quoted number, a span such as 18-24, or a date."""
@@ -91,3 +102,167 @@ def _with_expressions(value: Any, vocabulary: Vocabulary) -> Any:
         return value
     is_text = isinstance(node, Text | Name) and value != "inf"
     return value if is_text or vocabulary.problems(node) else Expression(node)
+
+
+READING = {
+    "terms": "{X: name}, with the function's name for each estimand",
+    "returns": "{estimate: name, se: name}, with the function's name for each result",
+}
+"""Keys that say how to read the result, unless the function has an argument of that name."""
+_WRAPPERS = ("bootstrap", "permutations", "impute")
+_FOR_ANY_FIT = ("steps", "diagnostics", "read", "subset", *_WRAPPERS)
+_BESIDE_A_WRAPPER = (*RESAMPLING, *OPTION_TYPES, "cluster", "test")
+
+
+class EstimatorContext(NamedTuple):
+    """What the entries of estimators are read against.
+
+    Attributes
+    ----------
+    cell, data
+        What an expression of a cell's values may use, and one of the data.
+    levels
+        Of each factor, since a label that a function is given may name a file.
+    estimands
+        None on real data.
+    """
+
+    cell: Vocabulary
+    data: Vocabulary
+    folder: Path
+    levels: Mapping[str, Any]
+    estimands: tuple[str, ...] | None
+
+
+def load_function(entry: Estimator, setting: EstimatorContext) -> UserFunction:
+    assert entry.method is not None
+    if entry.call:
+        return entry.call.function
+    texts = _texts(entry)
+    labels = texts_in([levels for name, levels in setting.levels.items() if name in texts])
+    function = find_function(entry.method, setting.folder, [*texts, *labels])
+    if function.holds_a_generator:
+        warnings.warn(
+            f"{entry.label} uses a random generator of its own, which every worker starts "
+            "afresh, so its draws repeat across replicates; take an argument named rng",
+            stacklevel=2,
+        )
+    return function
+
+
+def our_keys(function: UserFunction, options: Mapping[str, Any]) -> list[str]:
+    """Those of the options that simstudy applies around the function.
+
+    A key that the function names goes to it. So does every key, if it is a user's own function
+    that collects them. A library's function that collects them keeps all but those of any fit.
+    """
+    if function.takes_any and not function.is_library:
+        return []
+    free = [name for name in options if name not in function.options]
+    is_wrapped = any(name in _WRAPPERS for name in free)
+    ours = {*_FOR_ANY_FIT, *(_BESIDE_A_WRAPPER if is_wrapped or not function.takes_any else ())}
+    ours |= {"weights"} if function.is_learner else set()
+    ours -= (
+        {"subset"} if function.takes_any and not _is_expression(options.get("subset")) else set()
+    )
+    # A library's own clusters are also those that are resampled.
+    shares_clusters = is_wrapped and function.is_library and "cluster" in {*options} - {*free}
+    return [name for name in free if name in ours] + ["cluster"] * shares_clusters
+
+
+def with_call(
+    entry: Estimator,
+    function: UserFunction,
+    setting: EstimatorContext,
+    path: Place,
+    problems: Problems,
+) -> Estimator:
+    """With its `FunctionCall`, and only simstudy's own keys left as its options."""
+    ours = [] if entry.is_column else our_keys(function, entry.options)
+    reading = {k: v for k, v in entry.options.items() if _is_reading(k, v, function)}
+    arguments, options = {}, {name: entry.options[name] for name in ours}
+    for name, written in entry.options.items():
+        if name not in reading and (name not in ours or name in function.options):
+            with problems.at(*path, name):
+                arguments[name] = _argument(name, written, function, setting)
+    if entry.own_formula and ("formula" in function.options or function.takes_any):
+        arguments["formula"] = entry.own_formula
+    for name in function.options:
+        if function.arguments[name] and name not in (*arguments, *entry.options):
+            raise InputError(f"{function.name} needs the option '{name}'")
+    if wanted := function.condition(setting.cell.known, _texts(entry)):
+        arguments.setdefault("condition", {name: Expression(Name(name)) for name in wanted})
+    read = {}
+    with problems.at(*path, "read"):
+        read = _checked_codes(options.pop("read", {}), function)
+    returns = reading.get("returns", {})
+    call = FunctionCall(function, arguments, returns, read, gives_p_value=setting.estimands == ())
+    # A function that was given as an object travels within its call.
+    name, terms = f"<{function.name}>", reading.get("terms", {})
+    return replace(entry, method=name, options=options, terms=terms, call=call)
+
+
+def _texts(entry: Estimator) -> list[str]:
+    """Those that may name files, packages or other functions."""
+    given = {key: each for key, each in entry.options.items() if key not in READING}
+    return texts_in([entry.own_formula, given])
+
+
+def _is_expression(text: Any) -> bool:
+    try:
+        return bool(parse_expression(text))
+    except (InputError, TypeError):
+        return False
+
+
+def _is_reading(name: str, value: Any, function: UserFunction) -> bool:
+    if name not in READING or name in function.options or not isinstance(value, Mapping):
+        return False
+    inner = [each.values() if isinstance(each, Mapping) else [each] for each in value.values()]
+    is_flat = name == "returns" or not any(isinstance(each, Mapping) for each in value.values())
+    return is_flat and all(isinstance(text, str) for texts in inner for text in texts)
+
+
+def _checked_codes(read: Any, function: UserFunction) -> dict[str, Any]:
+    form = "write it as {name: code}, with code that gives a number from fit"
+    if not isinstance(read, Mapping):
+        raise InputError(form)
+    if read and function.is_batched:
+        raise InputError("a batched function returns its own numbers")
+    for name, given in read.items():
+        codes = given.values() if isinstance(given, Mapping) and name in QUANTITIES else [given]
+        if not can_name_diagnostic(name) or not all(isinstance(code, str) for code in codes):
+            raise InputError(form)
+        for code in codes if isinstance(function, PythonFunction) else ():
+            try:
+                compile(code, "<read>", "eval")
+            except (SyntaxError, ValueError) as error:
+                raise InputError(f"{name} is no Python expression: {error.args[0]}") from None
+    if ("lower" in read) != ("upper" in read):
+        raise InputError("it has only one of lower and upper")
+    return dict(read)
+
+
+def _argument(name: str, written: Any, function: UserFunction, setting: EstimatorContext) -> Any:
+    if name == "rng" or (name not in function.options and not function.takes_any):
+        if name in READING:
+            raise InputError(f"write it as {READING[name]}")
+        known = [*function.options, *_FOR_ANY_FIT]
+        raise InputError(f"{function.name} has no option '{name}'{suggest(name, known)}")
+    if "::" in function.name and (doubt := _doubt(name, function.options)):
+        warnings.warn(f"{function.name} may ignore the option '{name}'; {doubt}", stacklevel=2)
+    return (
+        written if setting.estimands is None else read_option(name, written, function, setting.cell)
+    )
+
+
+def _doubt(name: str, arguments: list[str]) -> str | None:
+    """R's functions take any further arguments, and many then ignore them."""
+    if name in arguments:
+        return None
+    if name in _BESIDE_A_WRAPPER:
+        return "simstudy applies it only beside bootstrap, permutations or impute"
+    if name in (*TYPES, "se"):
+        return "simstudy applies it only to its built-in methods"
+    meant = difflib.get_close_matches(name, [*arguments, *_FOR_ANY_FIT], n=1, cutoff=0.8)
+    return f"did you mean '{meant[0]}'?" if meant and not meant[0].startswith(name) else None

@@ -10,23 +10,27 @@ from operator import or_
 from typing import Any
 
 from simstudy.errors import InputError, suggest
-from simstudy.estimators.estimates import TEST
-from simstudy.estimators.imputation.options import OPTION_TYPES
-from simstudy.estimators.inference.options import RESAMPLING
 from simstudy.estimators.method import Method
-from simstudy.fitting.bound_fit import method_of
-from simstudy.fitting.places import within
-from simstudy.fitting.row_options import option_usage, read_row_option
+from simstudy.fitting.bound_fit import method_of, option_usage, read_row_option, within
 from simstudy.fitting.usage import Tracer, Usage
 from simstudy.generation.generator import describe_values
-from simstudy.jobs.options import option_value, read_option, varies
-from simstudy.jobs.own_fits import Setting, load_function, our_keys, with_call
+from simstudy.inference.estimates import TEST
+from simstudy.inference.options import OPTION_TYPES, RESAMPLING
+from simstudy.jobs.options import (
+    EstimatorContext,
+    load_function,
+    option_value,
+    our_keys,
+    read_option,
+    varies,
+    with_call,
+)
 from simstudy.language.compiler import evaluate
-from simstudy.language.fit_calls import BY_TERM
-from simstudy.language.formula import read_term
+from simstudy.language.formula_parser import read_term
+from simstudy.language.names import BY_TERM
 from simstudy.language.syntax import Name, Node, canonical
-from simstudy.scenario.estimator_model import Estimator
-from simstudy.scenario.problems import Path, Problems
+from simstudy.scenario.model import Estimator
+from simstudy.scenario.problems import KeyPath, Problems
 from simstudy.scenario.sections.estimators import with_steps
 from simstudy.user_code.fingerprint import fingerprint
 from simstudy.user_code.function import NAME
@@ -35,7 +39,11 @@ _WORD = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|\[[^\]]*\]|(?<![\w.])[^\W\d]\w*\b
 
 
 def read_plan(
-    estimator: Estimator, setting: Setting, path: Path, problems: Problems, is_step: bool = False
+    estimator: Estimator,
+    setting: EstimatorContext,
+    path: KeyPath,
+    problems: Problems,
+    is_step: bool = False,
 ) -> Estimator:
     """With its functions loaded, and an `Expression` for each option that varies by cell."""
     if estimator.is_own:

@@ -1,29 +1,81 @@
-"""From a scenario to jobs, finding every cell and estimator that cannot work before any starts."""
+"""A scenario's jobs and true values, with every cell and estimator checked before any starts."""
 
 import contextlib
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
-from simstudy.errors import suggest
+import numpy as np
+
+from simstudy.errors import InputError, suggest
 from simstudy.estimators.registry import METHOD_NAMES
-from simstudy.generation.batch import Batch
-from simstudy.generation.blame import ProcessError, blamed_on
-from simstudy.generation.calibration import Resolver
-from simstudy.generation.generator import Generator, load_generator
+from simstudy.generation.batch import Batch, ProcessError, blamed_on
+from simstudy.generation.generator import Generator, Resolver, load_generator
 from simstudy.generation.own_process import OwnProcess
 from simstudy.generation.process import Process
-from simstudy.jobs.fits import EstimatorSetup, set_up_estimators, warn_of_doubts
-from simstudy.jobs.jobs import Fit, Job
-from simstudy.jobs.truths import cell_truth, replicate_truths
+from simstudy.jobs.estimators import EstimatorSetup, set_up_estimators, warn_of_doubts
+from simstudy.jobs.jobs import CellEstimator, Job
+from simstudy.language.calls.functions import CONSTANTS
+from simstudy.language.compiler import Compiler, evaluate
 from simstudy.language.conditions import describe, is_true
+from simstudy.language.rows import data_scope
+from simstudy.language.syntax import Node, names_in
+from simstudy.language.values import Value
+from simstudy.numerics.arrays import Floats
 from simstudy.scenario.grid import Level
-from simstudy.scenario.measures.checks import unknown_diagnostics
-from simstudy.scenario.model import TEST_TERM, Scenario
-from simstudy.scenario.problems import MOST_SHOWN, Path, Problems
+from simstudy.scenario.model import NO_TRUTH, TEST_TERM, Scenario
+from simstudy.scenario.problems import MOST_SHOWN, KeyPath, Problems
 from simstudy.scenario.sections.expressions import BROKEN
+from simstudy.scenario.sections.measures import unknown_diagnostics
 from simstudy.user_code.r.session import keeping_r
+
+
+def cell_truth(node: Node, values: Mapping[str, Any]) -> float | Node:
+    """The number, or the expression itself if it needs the data."""
+    if node == NO_TRUTH:
+        return math.nan
+    if any(name not in values and name not in CONSTANTS for name in names_in(node)):
+        return node
+    if not Compiler(values).compile(node).is_constant:
+        return node
+    truth = evaluate(node, values)
+    if not isinstance(truth, float) or not math.isfinite(truth):
+        raise InputError("a true value must be one finite number")
+    return truth
+
+
+def replicate_truths(node: Node, values: Mapping[str, Any], batch: Batch) -> Floats:
+    return truth_function(node, values, batch)(batch)
+
+
+def truth_function(
+    node: Node, values: Mapping[str, Any], batch: Batch
+) -> Callable[[Batch], Floats]:
+    """What gives each data set's true value, in any batch with the variables of this one."""
+    blocks = {name: len(array) for name, array in batch.variables.items() if array.ndim > 2}
+    scope = data_scope(
+        batch.variables, categories=batch.categories, blocks=blocks, constants=values
+    )
+    return partial(_truths, Compiler(scope, batch.units).compile(node))
+
+
+def _truths(value: Value, batch: Batch) -> Floats:
+    with np.errstate(all="ignore"):
+        truths = np.atleast_2d(value.compute(batch.rows))
+    if batch.sizes is not None and not batch.sizes.all():
+        raise InputError("a data set has no rows, so it gives no true value")
+    if batch.sizes is not None and truths.shape[-1] > 1:
+        truths = np.where(
+            np.arange(truths.shape[-1]) < batch.sizes[:, None], truths, truths[..., :1]
+        )
+    if not np.isfinite(truths).all():
+        raise InputError("the true value is not finite")
+    if truths.ndim > 2 or (truths != truths[:, :1]).any():
+        raise InputError("a true value must be one number a data set, as in mean(Y1 - Y0)")
+    return np.broadcast_to(truths[:, 0], batch.count).copy()
+
 
 MOST_CUBE_ENTRIES = 2_000_000
 _SUBJECTS_TRIED = 20_000
@@ -78,7 +130,7 @@ class _JobMaker:
     ) -> None:
         self._scenario, self._generator, self._estimators = scenario, generator, estimators
         self._resolver = Resolver(scenario, generator)
-        self._faults: dict[Path, list[tuple[str, Mapping[str, Level]]]] = {}
+        self._faults: dict[KeyPath, list[tuple[str, Mapping[str, Level]]]] = {}
         self._own_sample: Batch | None = None
 
     def job(self, levels: Mapping[str, Level]) -> Job | None:
@@ -153,7 +205,7 @@ class _JobMaker:
         values: Mapping[str, Any],
         process: Process | OwnProcess,
         sample: Batch | None,
-    ) -> Iterator[Fit]:
+    ) -> Iterator[CellEstimator]:
         for label, setup in self._estimators.items():
             with self._noting(levels), blamed_on("estimators", label):
                 if setup.estimator.where is None or is_true(setup.estimator.where, values):

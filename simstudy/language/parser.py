@@ -1,4 +1,4 @@
-"""Text to expression trees, by precedence climbing.
+"""Text to expression trees, by precedence climbing, and the reading of a section's entries.
 
 Python's own parser would refuse ``lambda`` as a name and give ``^`` the wrong precedence.
 """
@@ -8,10 +8,10 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from simstudy.errors import InputError
-from simstudy.language.habits import suggest_dotted
+from simstudy.language.aliases import suggest_dotted
 from simstudy.language.syntax import Call, Name, Node, Number, Operation, Text, Vector
 
 MOST_CHARACTERS = 10_000
@@ -198,3 +198,27 @@ def _tokenize(text: str) -> Iterator[Token]:
             yield Token("symbol", _SPELLINGS.get(word, word), match.start(kind))
         else:
             yield Token(kind, word, match.start(kind))
+
+
+_RESERVED = (*KEYWORDS, "inf", "missing", "true", "false", "Intercept")
+
+
+def read_name(name: str) -> str:
+    if name in _RESERVED:
+        raise InputError(f"'{name}' is a word of the language and cannot be a name")
+    if not name.isidentifier():
+        raise InputError("a name has letters, digits and _ only, and does not start with a digit")
+    return name
+
+
+def read_expression(value: Any) -> Node:
+    """A number, an expression's text or a list of them."""
+    if isinstance(value, str):
+        return parse_expression(value)
+    if isinstance(value, list) and value:
+        return Vector(tuple(map(read_expression, value)))
+    if isinstance(value, int | float):
+        size = Name("inf") if abs(value) == math.inf else Number(abs(float(value)))
+        return Operation("negate", (size,)) if value < 0 else size
+    found = "nothing" if value is None else f"{value!r:.60}"
+    raise InputError(f"expected a number or an expression, but found {found}")

@@ -7,13 +7,13 @@ from typing import Any, Self, TypeVar
 
 from pydantic import ValidationError
 
-from simstudy.analysis.summary.catalogue import Measure
 from simstudy.errors import InputError
-from simstudy.language.conditions import show_level
-from simstudy.present.writing import digits
-from simstudy.present.writing.mathematics import joined, marked
-from simstudy.scenario.sections.display import Nameable, is_level, listed
-from simstudy.scenario.specs.display import DisplaySpec, Style
+from simstudy.language.values import show_level
+from simstudy.present.writing import grid
+from simstudy.present.writing.markup import joined, marked
+from simstudy.scenario.measure_names import Measure
+from simstudy.scenario.sections.reporting import Nameable, is_level, listed
+from simstudy.scenario.specs import DisplaySpec, Style
 from simstudy.store.manifest import Level, Manifest
 
 Model = TypeVar("Model", bound=Style)
@@ -112,12 +112,12 @@ class Display:
         value, mcse = value * self.scale(measure), mcse * self.scale(measure)
         if self.is_fixed(measure):
             kind, count = self.rounding.get(measure.name) or self.rounding["all"]
-            places = count if kind == "decimals" else digits.places_for(value, count)
-            text, bracket = digits.fixed(value, places), digits.fixed_bracket(mcse, places)
+            places = count if kind == "decimals" else grid.places_for(value, count)
+            text, bracket = grid.fixed(value, places), grid.fixed_bracket(mcse, places)
         elif measure.kind == "count":
             text, bracket = f"{value:,.0f}", ""
         else:
-            text, bracket = digits.rounded(value, mcse), digits.bracketed(mcse)
+            text, bracket = grid.rounded(value, mcse), grid.bracketed(mcse)
         is_signed = (
             measure.name in self.signed
             and math.isfinite(value)

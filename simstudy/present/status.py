@@ -5,16 +5,16 @@ from collections.abc import Sequence
 from itertools import groupby
 
 from simstudy.arguments import call, named
-from simstudy.language.conditions import as_condition, describe, show_level
-from simstudy.present.writing.escaping import terminal
+from simstudy.language.conditions import as_condition, describe
+from simstudy.language.values import show_level
 from simstudy.present.writing.formats import write
-from simstudy.present.writing.grid import Grid
+from simstudy.present.writing.grid import TextGrid
+from simstudy.present.writing.markup import terminal
+from simstudy.store.checks import Damage
 from simstudy.store.manifest import Manifest
-from simstudy.store.messages import kind_of, widened
-from simstudy.store.reader import Store
-from simstudy.store.tally import COUNTS, Message, Tally
-from simstudy.store.upkeep.damage import Damage
-from simstudy.store.upkeep.pruning import Pruned
+from simstudy.store.reader import COUNTS, Message, Store, Tally
+from simstudy.store.replicates import kind_of, widened
+from simstudy.store.upkeep import Pruned
 
 _MOST_CELLS_LISTED = 20
 _MOST_ROWS = 300
@@ -43,7 +43,7 @@ def status_text(store: Store, rows: Sequence[Tally], *, width: int) -> str:
     if not all(row.in_scenario for row in rows):
         notes.append("Former rows are not in the latest scenario; simstudy prune drops them.")
     part = f", part {manifest.part.index} of {manifest.part.count}," if manifest.part else ""
-    grid = Grid(
+    grid = TextGrid(
         header=[[*manifest.factors, "estimator", *COUNTS]],
         body=body,
         labels=len(manifest.factors) + 1,

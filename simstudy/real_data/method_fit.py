@@ -1,26 +1,160 @@
-"""One estimator on one table: checked, fitted, and with the notes that a reader needs."""
+"""One estimator on one table: bound, checked, fitted, and with the notes that a reader needs."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from simstudy.errors import InputError
-from simstudy.estimators.design import INTERCEPT
-from simstudy.estimators.estimates import QUANTITIES, Estimates, with_tests
-from simstudy.estimators.inference.options import listed
-from simstudy.estimators.inspection import FirstStage, first_stages, rank_problem
+from simstudy.estimators.complete_cases import complete_rows, only_rows
+from simstudy.estimators.inspection import InstrumentStrength, first_stages, rank_problem
+from simstudy.files import columns as table
 from simstudy.files.columns import source_of
 from simstudy.fitting.bound_fit import method_of
-from simstudy.fitting.fitted import PARTLY_FINITE
-from simstudy.generation.blame import ProcessError
-from simstudy.language.formula import parse_formula
-from simstudy.numerics.arrays import Words
-from simstudy.real_data.observed import Observed, observe, rows_used
-from simstudy.real_data.requests import Request
-from simstudy.real_data.variables import read_columns
-from simstudy.scenario.estimator_model import Estimator
+from simstudy.fitting.design_matrix import NOTHING_OMITTED, Omitted
+from simstudy.fitting.procedure import Procedure
+from simstudy.fitting.refitting import PARTLY_FINITE
+from simstudy.fitting.regression import MethodOnFormula
+from simstudy.fitting.sample import Sample
+from simstudy.fitting.scope import Scope
+from simstudy.generation.batch import ProcessError
+from simstudy.inference.design import INTERCEPT, Design
+from simstudy.inference.estimates import QUANTITIES, Estimates, with_tests
+from simstudy.inference.options import listed
+from simstudy.language.formula import wrapped
+from simstudy.language.formula_parser import parse_formula
+from simstudy.language.syntax import canonical
+from simstudy.numerics.arrays import Booleans, Words
+from simstudy.real_data.requests import FitRequest
+from simstudy.real_data.variables import (
+    TableColumns,
+    check_levels,
+    check_values,
+    dropped_columns,
+    open_end_notes,
+    read_columns,
+)
+from simstudy.scenario.model import Estimator
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """The rows of a table, read for one estimator.
+
+    Attributes
+    ----------
+    procedure, sample
+        The one gives the estimates from the other.
+    complete
+        The last fit's design in the rows that ``kept`` marks; None if there is no such fit.
+    missing
+        Variable: the number of rows that are dropped, or imputed, in which it is missing.
+    """
+
+    procedure: Procedure
+    sample: Sample
+    columns: TableColumns
+    complete: Design | None
+    kept: Booleans
+    missing: dict[str, int]
+    notes: list[str]
+
+    @property
+    def is_imputed(self) -> bool:
+        return bool(self.procedure.imputation) and self.sample.incomplete
+
+    @property
+    def regression(self) -> MethodOnFormula | None:
+        """The last fit, if it is built in."""
+        return last if isinstance(last := self.procedure.result, MethodOnFormula) else None
+
+
+def observe(
+    frame: pd.DataFrame,
+    plan: Estimator,
+    level: float,
+    seeds: Words,
+    terms: Sequence[str] | None = None,
+) -> Observed:
+    """``terms`` are those to ask a function for."""
+    columns = read_columns(frame, plan)
+    sample = columns.sample(frame, seeds, level, plan.runs_user_code)
+
+    def bound(omitted: Omitted) -> Observed:
+        procedure = Procedure(plan, Scope(columns.variables()), terms, omitted=omitted)
+        own = sample.with_variables(sample.variables)
+        found = Observed(procedure, own, columns, None, own.rows[0], {}, columns.notes)
+        _check_steps(found, frame)
+        if found.regression is None:
+            return found
+        kept = complete_rows(design := found.regression.design(own))[0]
+        return replace(found, complete=only_rows(design, kept[None]), kept=kept)
+
+    found = bound(NOTHING_OMITTED)
+    last, kept, missing = found.regression, found.kept, _missing(found)
+    if last is None:
+        return replace(found, missing=missing)
+    check_levels(frame, last, found.sample)
+    if not kept.any():
+        raise InputError(f"{table.source_of(frame)}: {_why_none(missing, len(frame))}")
+    omitted = Omitted(levels=_absent_levels(last, found.sample, rows_used(found)))
+    found = bound(omitted) if omitted.levels else found
+    assert found.complete is not None
+    assert found.regression is not None
+    check_values(frame, last.formula, found.complete, kept)
+    notes = [*columns.notes, *open_end_notes(last.formula, columns.values, kept)]
+    if not found.is_imputed and (dropped := dropped_columns(found.regression, found.complete)):
+        found = bound(replace(omitted, columns=list(dropped)))
+        notes += dropped.values()
+    return replace(found, missing=missing, notes=notes)
+
+
+def rows_used(found: Observed) -> Booleans:
+    if found.is_imputed or found.regression is None:
+        return found.procedure.result.row_options.chosen(found.sample)[0]
+    return found.kept
+
+
+def _missing(found: Observed) -> dict[str, int]:
+    rows = found.procedure.result.row_options.chosen(found.sample)[0]
+    if found.regression and not found.is_imputed:
+        rows = rows & ~found.kept
+    names = found.procedure.analysis.usage.names
+    if imputation := found.procedure.imputation:
+        names = (*names, *imputation.names)
+    values = ((name, x) for name, x in found.columns.values.items() if name in names)
+    return {name: count for name, x in values if (count := int(np.isnan(x[0, rows]).sum()))}
+
+
+def _absent_levels(fit: MethodOnFormula, sample: Sample, rows: Booleans) -> dict[str, list[float]]:
+    """A category that only the other rows have is no level at all, as in R."""
+    absent = {}
+    for factor, levels in fit.layout.levels.items():
+        present = sample.whole(levels.variable.compute(sample))[0, rows]
+        if not levels.are_listed and len(codes := np.setdiff1d(levels.codes, present)):
+            absent[fit.scope.variable_behind(canonical(wrapped(factor)))] = codes.tolist()
+    return absent
+
+
+def _check_steps(found: Observed, frame: pd.DataFrame) -> None:
+    """Under imputation the steps have more rows than these, so they may yet succeed."""
+    analysis = found.procedure.analysis
+    for fit in analysis.steps.fits.values():
+        if isinstance(fit, MethodOnFormula):
+            check_levels(frame, fit, found.sample)
+    if not (found.is_imputed or analysis.subset):
+        for reason, failed in analysis.steps.run(found.sample)[0].items():
+            if failed[0]:
+                raise InputError(f"{table.source_of(frame)}: {reason}")
+
+
+def _why_none(missing: dict[str, int], rows: int) -> str:
+    if not missing:
+        return "no row is left to fit"
+    worst = max(missing, key=missing.__getitem__)
+    return f"no row is complete; '{worst}' is missing in {missing[worst]:,} of {rows:,}"
+
 
 # Staiger and Stock's rule of thumb.
 _WEAK_F = 10
@@ -32,7 +166,7 @@ class MethodFit:
     estimates: Estimates
     rows_used: int
     rows_dropped: int
-    first_stages: Mapping[str, FirstStage]
+    first_stages: Mapping[str, InstrumentStrength]
     notes: list[str]
 
     def table(self) -> pd.DataFrame:
@@ -42,7 +176,9 @@ class MethodFit:
 
     def first_stage(self) -> pd.DataFrame:
         index = pd.Index(list(self.first_stages), name="term")
-        return pd.DataFrame(list(self.first_stages.values()), index, list(FirstStage._fields))
+        return pd.DataFrame(
+            list(self.first_stages.values()), index, list(InstrumentStrength._fields)
+        )
 
     def diagnostics(self) -> dict[str, float]:
         own = {name: values[0] for name, values in self.estimates.diagnostics.items()}
@@ -50,7 +186,7 @@ class MethodFit:
 
 
 def checked_fit(
-    label: str, request: Request, frame: pd.DataFrame, level: float, seeds: Words
+    label: str, request: FitRequest, frame: pd.DataFrame, level: float, seeds: Words
 ) -> Callable[[], MethodFit]:
     """What makes the fit, so that every method can be checked before any is fitted."""
     if request.plan.call:
@@ -79,7 +215,7 @@ class _FunctionFit:
     """
 
     def __init__(
-        self, label: str, request: Request, frame: pd.DataFrame, level: float, seeds: Words
+        self, label: str, request: FitRequest, frame: pd.DataFrame, level: float, seeds: Words
     ) -> None:
         self._label, self._request, self._frame, self._given = label, request, frame, (level, seeds)
         plan, self._unread = request.plan, ""
@@ -166,7 +302,7 @@ class _FunctionFit:
 
 def _described(
     label: str,
-    request: Request,
+    request: FitRequest,
     estimates: Estimates,
     observed: Observed,
     frame: pd.DataFrame,
@@ -214,7 +350,7 @@ def _lacking(estimates: Estimates) -> list[str]:
     return [estimates.terms[at] for at in np.flatnonzero(~np.isfinite(estimates.estimate[0]))]
 
 
-def _rows_note(request: Request, observed: Observed) -> str:
+def _rows_note(request: FitRequest, observed: Observed) -> str:
     rows, used = len(observed.kept), int(rows_used(observed).sum())
     gaps = ", ".join(f"{name} in {count:,}" for name, count in observed.missing.items())
     gaps = f" (missing: {gaps})" if gaps else ""
@@ -228,7 +364,7 @@ def _rows_note(request: Request, observed: Observed) -> str:
     return f"{'Complete cases: ' if gaps else ''}{share} and {rows - used:,} dropped{gaps}."
 
 
-def _method_notes(label: str, request: Request, estimates: Estimates) -> list[str]:
+def _method_notes(label: str, request: FitRequest, estimates: Estimates) -> list[str]:
     options, notes = request.plan.options, list(request.notes)
     if resamples := options.get("bootstrap"):
         what = f"SEs and {options.get('interval') or 'percentile'} intervals"

@@ -9,12 +9,12 @@ from simstudy.estimators.method import Method
 from simstudy.estimators.registry import find_method
 from simstudy.fitting.bound_fit import SHARED_OPTIONS
 from simstudy.generation.own_process import texts_in
-from simstudy.jobs.own_fits import READING, Setting, our_keys
+from simstudy.jobs.options import READING, EstimatorContext, our_keys
 from simstudy.jobs.plans import plan_in_cell, read_plan
-from simstudy.language.fit_calls import BY_TERM
-from simstudy.language.formula import Formula, parse_formula
-from simstudy.language.names import Vocabulary
-from simstudy.scenario.estimator_model import Estimator, FunctionCall
+from simstudy.language.formula import Formula
+from simstudy.language.formula_parser import parse_formula
+from simstudy.language.names import BY_TERM, Vocabulary
+from simstudy.scenario.model import Estimator, FunctionCall
 from simstudy.scenario.problems import Places, Problems
 from simstudy.scenario.sections.estimators import read_estimator
 from simstudy.user_code.function import UserFunction
@@ -27,14 +27,14 @@ _RESULTS = {"estimate", "lower", "upper", "p_value"}
 """``se`` and ``df`` are results too, but only beside ``estimate``."""
 
 
-class Request(NamedTuple):
+class FitRequest(NamedTuple):
     plan: Estimator
     notes: list[str]
 
 
 def read_requests(
     named: Methods, formula: str | None, shared: dict[str, Any]
-) -> dict[str, Request]:
+) -> dict[str, FitRequest]:
     """By label. A ``shared`` option goes to every method that takes it."""
     entries = _entries(named, formula, shared)
     methods = {
@@ -60,7 +60,7 @@ def read_requests(
             for name in shared
             if name not in given
         ]
-        requests[label] = Request(plan, skipped)
+        requests[label] = FitRequest(plan, skipped)
     return requests
 
 
@@ -90,7 +90,7 @@ def _plan(
     """Its faults are reported without their place, unless they lie in steps or expressions."""
     problems, path = Problems(Places("")), ("estimators", label)
     # Any name may be a column of the table.
-    setting = Setting(Vocabulary([]), Vocabulary([], complete=False), Path(), {}, None)
+    setting = EstimatorContext(Vocabulary([]), Vocabulary([], complete=False), Path(), {}, None)
     if isinstance(method, UserFunction):
         for name in (name for name in given if not _takes(method, name, given)):
             _refuse(method, name)

@@ -9,21 +9,21 @@ from simstudy.errors import InputError, suggest
 from simstudy.language.conditions import is_true
 from simstudy.language.names import Vocabulary
 from simstudy.scenario.grid import read_grid
-from simstudy.scenario.measures import checks as measures
 from simstudy.scenario.model import TEST_TERM, Cell, Recipe, Scenario
 from simstudy.scenario.problems import Problems
 from simstudy.scenario.schema import ScenarioSpec, read_spec
-from simstudy.scenario.sections import display, expect
+from simstudy.scenario.sections import measures, reporting
 from simstudy.scenario.sections.estimators import read_estimators
 from simstudy.scenario.sections.expressions import (
     BROKEN,
     checked,
     declared_names,
     read_estimands,
+    read_keep,
     read_lines,
     read_parameters,
+    read_units,
 )
-from simstudy.scenario.sections.structure import read_keep, read_units
 
 
 def build_scenario(
@@ -97,8 +97,8 @@ def build_scenario(
     if scenario.cells and is_sound:
         for key, faults in (
             ("measures", measures.problems(scenario)),
-            ("expect", expect.problems(spec.expect, scenario) if spec.expect else ()),
-            ("display", display.problems(spec.display, scenario) if spec.display else ()),
+            ("expect", reporting.expect_problems(spec.expect, scenario) if spec.expect else ()),
+            ("display", reporting.display_problems(spec.display, scenario) if spec.display else ()),
         ):
             for path, message in faults:
                 problems.add((key, *path), message)

@@ -10,12 +10,12 @@ from typing import Any
 
 from simstudy.errors import InputError
 from simstudy.language.compiler import evaluate
-from simstudy.language.conditions import show_level
-from simstudy.language.entries import read_expression, read_name
 from simstudy.language.names import Vocabulary
+from simstudy.language.parser import read_expression, read_name
 from simstudy.language.syntax import Node, Number
+from simstudy.language.values import show_level
 from simstudy.scenario.measure_names import SUMMARY_NAMES
-from simstudy.scenario.problems import Path, Problems
+from simstudy.scenario.problems import KeyPath, Problems
 
 MOST_CELLS = 100_000
 MOST_CROSSED = 1_000_000
@@ -61,7 +61,9 @@ def read_grid(given: Any, problems: Problems) -> Grid:
     return grid
 
 
-def _read_block(given: Any, path: Path, grid: Grid, problems: Problems) -> dict[str, list[Level]]:
+def _read_block(
+    given: Any, path: KeyPath, grid: Grid, problems: Problems
+) -> dict[str, list[Level]]:
     if not isinstance(given, Mapping):
         problems.add(path, f"expected factors, as in 'n: [100, 500]', but found {given!r:.60}")
         return {}

@@ -8,7 +8,7 @@ from simstudy.errors import InputError
 
 MOST_SHOWN = 30
 
-Path = tuple[str | int, ...]
+KeyPath = tuple[str | int, ...]
 """The keys and positions that lead to a value."""
 
 
@@ -17,28 +17,28 @@ class Places:
     """Where each value of a file stands. A scenario given as a mapping has no lines."""
 
     file: str
-    lines: dict[Path, int] = field(default_factory=dict)
+    lines: dict[KeyPath, int] = field(default_factory=dict)
 
-    def alias(self, written: Path, meant: Path) -> None:
+    def alias(self, written: KeyPath, meant: KeyPath) -> None:
         """Let a key that is written in another letter case be found by its usual one."""
         if written != meant:
             depth = len(written)
             inside = {path: line for path, line in self.lines.items() if path[:depth] == written}
             self.lines.update({meant + path[depth:]: line for path, line in inside.items()})
 
-    def line(self, path: Path) -> int:
+    def line(self, path: KeyPath) -> int:
         """The line of the value, or of the nearest one above it that the file has."""
-        found: Path = ()
+        found: KeyPath = ()
         for part in path:
             if (*found, part) in self.lines:
                 found = (*found, part)
         return self.lines.get(found, 0)
 
-    def locate(self, path: Path) -> str:
+    def locate(self, path: KeyPath) -> str:
         line = self.line(path)
         return f"{self.file}:{line}" if line else self.file
 
-    def describe(self, path: Path, message: str) -> str:
+    def describe(self, path: KeyPath, message: str) -> str:
         keys = ".".join(part for part in path if isinstance(part, str))
         return ": ".join(filter(None, [self.locate(path), keys, message]))
 
@@ -54,7 +54,7 @@ class Problems:
     def __len__(self) -> int:
         return len(self._lines)
 
-    def add(self, path: Path, *messages: str, line: int | None = None) -> None:
+    def add(self, path: KeyPath, *messages: str, line: int | None = None) -> None:
         places = self.places if line is None else Places(self.places.file, {path[:1]: line})
         for message in messages:
             self._lines[places.describe(path, message)] = places.line(path)

@@ -6,11 +6,9 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from simstudy.errors import suggest
-from simstudy.language.habits import suggest_key
-from simstudy.scenario.problems import Path, Problems
-from simstudy.scenario.specs.display import DisplaySpec
-from simstudy.scenario.specs.expect import ExpectSpec
-from simstudy.scenario.specs.published import PublishedSpec
+from simstudy.language.aliases import suggest_key
+from simstudy.scenario.problems import KeyPath, Problems
+from simstudy.scenario.specs import DisplaySpec, ExpectSpec, PublishedSpec
 
 MOST_REPLICATES = 10**10
 
@@ -101,7 +99,7 @@ def read_spec(content: Mapping[str, Any], problems: Problems) -> ScenarioSpec:
 
 
 def known_keys(
-    given: Mapping[str, Any], valid: list[str], path: Path, problems: Problems
+    given: Mapping[str, Any], valid: list[str], path: KeyPath, problems: Problems
 ) -> dict[str, Any]:
     """The entries whose keys are valid in any letter case; the others are reported."""
     found: dict[str, Any] = {}

@@ -16,8 +16,8 @@ from numcodecs import VLenUTF8, Zstd
 
 from simstudy import __version__
 from simstudy.errors import StoreError
-from simstudy.store import documents, layout
-from simstudy.store.documents import Metadata
+from simstudy.store import layout
+from simstudy.store.layout import Metadata
 from simstudy.store.location import Files
 from simstudy.store.manifest import CORRECTIONS
 
@@ -74,12 +74,12 @@ def write_cube(files: Files, summary: "xarray.Dataset") -> None:
         "files": {layout.METADATA: zlib.crc32(root), **checksums},
         "shard_bytes": sum(shard.size for shard in layout.shard_files(files)),
     }
-    files.write(layout.CHECKSUMS, documents.encode({"attributes": seal}))
+    files.write(layout.CHECKSUMS, layout.encode({"attributes": seal}))
     files.write(layout.METADATA, root)
 
 
 def read_root(files: Files) -> Metadata | None:
-    return documents.parse(files.read(layout.METADATA))
+    return layout.parse(files.read(layout.METADATA))
 
 
 def is_stale(root: Metadata | None) -> bool:
@@ -108,7 +108,7 @@ def faults(files: Files, contents: dict[str, bytes] | None = None) -> dict[str, 
     found = {layout.CHECKSUMS: fault} if fault else {}
     for key, checksum in seal.get("files", {}).items():
         if not (content := files.read(key)):
-            found[key] = documents.examine(content)[1]
+            found[key] = layout.examine(content)[1]
         elif zlib.crc32(content) != checksum:
             found[key] = "it does not match its checksum"
         elif contents is not None:
@@ -127,7 +127,7 @@ def read_cube(files: Files) -> "xarray.Dataset | None":
         if read_root(files) == root and layout.CHECKSUMS in files.names():  # No run is at it.
             warnings.warn(
                 f"{files.location}/{min(found)} is damaged ({found[min(found)]}), so the summary "
-                f"is made from the replicates; {documents.repair_command(files)} stores it again",
+                f"is made from the replicates; {layout.repair_command(files)} stores it again",
                 stacklevel=2,
             )
         return None
@@ -148,7 +148,7 @@ def _is_ours(root: Metadata | None) -> bool:
 
 
 def _read_seal(files: Files) -> tuple[dict[str, Any], str]:
-    seal, fault = documents.examine(files.read(layout.CHECKSUMS))
+    seal, fault = layout.examine(files.read(layout.CHECKSUMS))
     if seal and "checksum" not in seal["attributes"]:
         return {}, "it has no checksum"
     return seal["attributes"] if seal else {}, fault

@@ -1,20 +1,18 @@
-"""Where things are in a store, and the Zarr metadata that describes them (docs/store.md)."""
+"""Where things are in a store, its metadata and the bytes of its shards (docs/store.md)."""
 
+import json
 import re
-from collections.abc import Iterator
+import warnings
+import zlib
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
-from simstudy.arguments import named
+import numpy as np
+from numcodecs import Zstd
+
+from simstudy.arguments import call, named
 from simstudy.errors import StoreError
-from simstudy.store.documents import (
-    MISSING,
-    Document,
-    Metadata,
-    damaged,
-    examine,
-    parse,
-    repair_command,
-)
+from simstudy.numerics.arrays import Floats
 from simstudy.store.location import Files
 from simstudy.store.manifest import (
     ARRAY_NAME,
@@ -24,6 +22,93 @@ from simstudy.store.manifest import (
     Manifest,
 )
 from simstudy.store.replicates import QUANTITIES, message_id
+
+Metadata = dict[str, Any]
+MISSING = "it is missing"
+_CHECKSUM = "checksum"
+
+
+class Document(NamedTuple):
+    key: str
+    copy: str
+
+    def write(self, files: Files, metadata: Metadata) -> None:
+        content = encode(metadata)
+        for key in self:
+            if files.read(key) != content:
+                files.write(key, content, durable=True)
+
+    def read(self, files: Files) -> Metadata | None:
+        """The original, or else the copy; None if there is neither."""
+        metadata, _ = examine(files.read(self.key))
+        if metadata and _CHECKSUM in metadata["attributes"]:
+            return metadata
+        metadata, faults = self.inspect(files)
+        if metadata and self.key in faults:
+            warnings.warn(
+                f"{files.location}/{self.key} is damaged ({faults[self.key]}), so its copy is "
+                f"used; {repair_command(files)} restores it",
+                stacklevel=2,
+            )
+        if not metadata and set(faults.values()) != {MISSING}:
+            raise damaged(files, {self.key: faults[self.key]})
+        return metadata
+
+    def inspect(self, files: Files) -> tuple[Metadata | None, dict[str, str]]:
+        """The best version that there is, and what is wrong with each file."""
+        (original, fault), (copy, copy_fault) = (examine(files.read(key)) for key in self)
+        if copy and _CHECKSUM not in copy["attributes"]:
+            copy, copy_fault = None, "it has no checksum"
+        if original and _CHECKSUM not in original["attributes"]:
+            if not copy:
+                return original, {}  # Format 1 had neither checksums nor copies.
+            original, fault = None, "it has no checksum"
+        faults = {self.key: fault, self.copy: copy_fault}
+        return original or copy, {key: fault for key, fault in faults.items() if fault}
+
+
+def encode(metadata: Metadata) -> bytes:
+    attributes = {**metadata["attributes"], _CHECKSUM: _checksum(metadata)}
+    return json.dumps({**metadata, "attributes": attributes}).encode()
+
+
+def examine(content: bytes | None) -> tuple[Metadata | None, str]:
+    """A file's metadata, or else what is wrong with it."""
+    if not content:
+        return None, MISSING if content is None else "it is empty"
+    if (metadata := parse(content)) is None:
+        return None, "it is cut short or garbled"
+    attributes = metadata["attributes"]
+    if _CHECKSUM in attributes and attributes[_CHECKSUM] != _checksum(metadata):
+        return None, "it does not match its checksum"
+    return metadata, ""
+
+
+def parse(content: bytes | None) -> Metadata | None:
+    """Without any check of what it says."""
+    try:
+        metadata = json.loads(content or b"")
+        return metadata if isinstance(metadata["attributes"], dict) else None
+    except (ValueError, TypeError, KeyError, RecursionError):
+        return None
+
+
+def damaged(files: Files, faults: dict[str, str]) -> StoreError:
+    """``faults`` says what is wrong with each of some files."""
+    lines = [f"{files.location}/{key} is damaged: {fault}" for key, fault in faults.items()]
+    advice = f"{repair_command(files)} lists all the damage, and mends it or sets it aside."
+    return StoreError("\n".join([*lines, advice]))
+
+
+def repair_command(files: Files) -> str:
+    return f"`{call('verify', files.location, repair=True)}`"
+
+
+def _checksum(metadata: Metadata) -> str:
+    attributes = {key: value for key, value in metadata["attributes"].items() if key != _CHECKSUM}
+    text = json.dumps({**metadata, "attributes": attributes}, sort_keys=True)
+    return f"{zlib.crc32(text.encode()):08x}"
+
 
 BLOCK = 8192
 """Replicates in a shard."""
@@ -226,3 +311,100 @@ def _refuse_later_format(files: Files, metadata: Metadata | None) -> None:
             f"version {FORMAT_VERSION}: upgrade simstudy, or if there is no later one, try "
             f"{repair_command(files)}"
         )
+
+
+# Zarr shards as bytes: one cell's fields for a block of replicates, in one file.
+#
+# Going through Zarr's array interface costs milliseconds a write and does not promise that the file
+# is replaced whole. The bytes are those of its ``sharding_indexed`` codec, so Zarr reads them.
+
+_CODEC = Zstd(**COMPRESSION)
+_ABSENT = 2**64 - 1
+_INDEX_ENTRY_BYTES = 16
+
+Fields = dict[int, Floats]
+
+
+def encode_shard(fields: Mapping[int, Floats], field_count: int) -> bytes:
+    """Fields shorter than a block are padded with NaN; those that are all NaN are left out."""
+    index = np.full((field_count, 2), _ABSENT, dtype="<u8")
+    chunks = []
+    offset = index.nbytes
+    for position, values in sorted(fields.items()):
+        missing = np.isnan(values)
+        if missing.all():
+            continue
+        padded = np.full(BLOCK, np.nan, dtype="<f8")
+        # Copying around the NaNs gives them one bit pattern, so equal results are equal files.
+        np.copyto(padded[: len(values)], values, where=~missing if missing.any() else True)
+        chunks.append(_CODEC.encode(padded))
+        index[position] = offset, len(chunks[-1])
+        offset += len(chunks[-1])
+    return b"".join([index.tobytes(), *chunks])
+
+
+def read_shard(
+    files: Files, key: str, field_count: int, wanted: Collection[int] | None = None
+) -> Fields | None:
+    """The wanted fields that are present, up to the last replicate run; None if it is absent."""
+    is_whole = wanted is None or max(wanted) > MESSAGE_FIELD
+    try:
+        content = files.read(key) if is_whole else _read_bookkeeping(files, key, field_count)
+        return None if content is None else decode_shard(content, field_count, wanted)
+    except ValueError as fault:
+        raise damaged(files, {key: str(fault)}) from None
+
+
+def decode_shard(content: bytes, field_count: int, wanted: Collection[int] | None = None) -> Fields:
+    """Raise a `ValueError` that says what is wrong, if anything that is read does not check."""
+    extents = _extents(content, field_count)
+    if len(content) > max(extents.values())[1]:
+        raise ValueError("it is longer than its index says")
+    fields = {
+        position: _decode_chunk(content, *extent)
+        for position, extent in extents.items()
+        if wanted is None or position in wanted
+    }
+    count = BLOCK - int(np.isnan(fields[STATUS_FIELD][::-1]).argmin())
+    return {position: values[:count] for position, values in fields.items()}
+
+
+def _decode_chunk(content: bytes, start: int, end: int) -> Floats:
+    if end > len(content):
+        raise ValueError("it is cut short")
+    values = np.empty(BLOCK, dtype="<f8")
+    try:
+        _CODEC.decode(memoryview(content)[start:end], values)
+    except (ValueError, RuntimeError):
+        raise ValueError("it does not match its checksum") from None
+    return values
+
+
+def _extents(content: bytes, field_count: int) -> dict[int, tuple[int, int]]:
+    """The index has no checksum, but chunks follow each other, so no entry can change unseen."""
+    end = field_count * _INDEX_ENTRY_BYTES
+    if len(content) < end:
+        raise ValueError("it is cut short" if content else "it is empty")
+    index = np.frombuffer(content, dtype="<u8", count=2 * field_count).reshape(-1, 2)
+    present = np.flatnonzero((index[:, 0] & index[:, 1]) != _ABSENT)
+    extents = {}
+    for position, (start, length) in zip(present.tolist(), index[present].tolist(), strict=True):
+        if start != end or not 0 < length < 2 * 8 * BLOCK:
+            raise ValueError("its index is garbled")
+        extents[position] = start, (end := start + length)
+    if STATUS_FIELD not in extents:
+        raise ValueError("its index is garbled")
+    return extents
+
+
+def _read_bookkeeping(files: Files, key: str, field_count: int) -> bytes | None:
+    """The start of a shard, which holds statuses and messages and no estimates."""
+    length = field_count * _INDEX_ENTRY_BYTES
+    # A run may replace the shard between two reads, so each read starts again at the index.
+    while (content := files.read(key, length)) is not None:
+        extents = _extents(content, field_count)
+        needed = extents.get(MESSAGE_FIELD, extents[STATUS_FIELD])[1]
+        if needed <= length:
+            break
+        length = needed
+    return content

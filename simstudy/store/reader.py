@@ -1,18 +1,19 @@
-"""Reading a store. It needs no lock, and is safe while a run is writing."""
+"""Finding, reading and counting a store. It needs no lock, and is safe while a run is writing."""
 
-from collections.abc import Collection, Iterator
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 
 from simstudy.errors import StoreError
 from simstudy.store import layout
-from simstudy.store.layout import BLOCK, MESSAGE_FIELD, STATUS_FIELD, Legend
-from simstudy.store.location import Files, Location, open_files
-from simstudy.store.manifest import EstimatorRecord, Manifest
-from simstudy.store.replicates import Replicates, concatenate
-from simstudy.store.shards import Fields, read_shard
+from simstudy.store.layout import BLOCK, MESSAGE_FIELD, STATUS_FIELD, Fields, Legend, read_shard
+from simstudy.store.location import Files, LocalFiles, Location, open_files
+from simstudy.store.manifest import EstimatorRecord, Level, Manifest
+from simstudy.store.replicates import FAILED, WARNED, Replicates, concatenate, kind_of, widened
 
 __all__ = ["BLOCK", "Store", "gaps"]
 
@@ -190,3 +191,101 @@ def _wanted_fields(estimator: EstimatorRecord, only: Collection[str]) -> set[int
     if "diagnostics" in only:
         wanted.update(layout.diagnostic_fields(estimator))
     return wanted | {STATUS_FIELD}
+
+
+COUNTS = ("done", "failed", "warned", "pending")
+
+
+class Message(NamedTuple):
+    """``kind`` is "failed" or "warned", and ``first`` the first replicate that it befell."""
+
+    kind: str
+    text: str
+    times: int
+    first: int
+
+
+class Tally(NamedTuple):
+    """Of one estimator in one cell."""
+
+    levels: dict[str, Level]
+    label: str
+    counts: tuple[int, int, int, int]
+    messages: list[Message]
+    in_scenario: bool
+
+
+def tallies(store: Store, cells: Iterable[int]) -> Iterator[Tally]:
+    manifest = store.manifest
+    labels = manifest.labels
+    for cell in cells:
+        record = manifest.cells[cell]
+        levels = {name: record.levels[name] for name in manifest.factors}
+        for label in labels:
+            if label in (record.share if manifest.part else record.requested):
+                yield Tally(
+                    levels, label, *_count(store, cell, label), manifest.in_scenario(cell, label)
+                )
+
+
+def gathered(messages: Iterable[Message]) -> list[Message]:
+    """Those that differ only in their numbers as one, the commonest first."""
+    kinds: dict[tuple[str, str], Message] = {}
+    for new in messages:
+        if old := kinds.get(key := (new.kind, kind_of(new.text))):
+            text = widened(old.text, new.text)
+            new = Message(new.kind, text, old.times + new.times, min(old.first, new.first))
+        kinds[key] = new
+    return sorted(kinds.values(), key=lambda message: -message.times)
+
+
+def _count(store: Store, cell: int, label: str) -> tuple[tuple[int, int, int, int], list[Message]]:
+    due = store.manifest.due(cell, label)
+    totals = Counter(pending=len(due))
+    messages: list[Message] = []
+    for block in store.held(cell, label, only={"message"}):
+        start, stop = (max(end - block.first, 0) for end in (due.start, due.stop))
+        totals["done"] += int(block.run.sum())
+        totals["pending"] -= int(block.run[start:stop].sum())
+        for kind, state in ("failed", FAILED), ("warned", WARNED):
+            rows = np.flatnonzero(block.status == state)
+            totals[kind] += len(rows)
+            if block.message is not None:
+                found = np.unique(block.message[rows], return_index=True, return_counts=True)
+                messages += [
+                    Message(
+                        kind, store.message(key, label), int(times), block.first + int(rows[at])
+                    )
+                    for key, at, times in zip(*found, strict=True)
+                ]
+        messages = gathered(messages)
+    return (totals["done"], totals["failed"], totals["warned"], totals["pending"]), messages
+
+
+def find_parts(given: Iterable[Location], out: Location) -> list[str]:
+    """A folder stands for the stores in it. ``out`` and parts that never began are passed over."""
+    found = {}
+    for files in map(open_files, given):
+        inner = [] if _is_store(files) else [f"{files.location}/{x}" for x in sorted(files.names())]
+        for each in [x for x in map(open_files, inner) if _is_store(x)] or [files]:
+            if not _never_began(each):
+                found[_identity(each)] = each.location
+    if len(found) > 1:
+        found.pop(_identity(open_files(out)), None)
+    return list(found.values())
+
+
+def _is_store(files: Files) -> bool:
+    return bool({layout.GROUP, layout.LOCK} & set(files.names()))
+
+
+def _never_began(files: Files) -> bool:
+    """Its job was killed before it had written a manifest."""
+    names = set(files.names())
+    if not names or names - {layout.GROUP, layout.LOCK}:
+        return False
+    return layout.read_manifest(files) is None
+
+
+def _identity(files: Files) -> str:
+    return str(files.root.resolve()) if isinstance(files, LocalFiles) else files.location

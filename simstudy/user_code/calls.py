@@ -8,8 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.user_code.function import MalformedError, Reply, seed_global_generators
-from simstudy.user_code.origin import describe_exception
+from simstudy.user_code.function import (
+    MalformedError,
+    Reply,
+    describe_exception,
+    seed_global_generators,
+)
 from simstudy.user_code.python.function import PythonFunction
 
 Work = Callable[[Callable[..., Any], Sequence[int], dict[str, Any]], Sequence[Any]]

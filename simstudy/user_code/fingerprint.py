@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.user_code.origin import is_users_file, is_users_module
+from simstudy.user_code.function import is_users_file, is_users_module
 
 GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 PLAIN = (bool, int, float, complex, str, bytes, type(None), np.generic)

@@ -18,8 +18,8 @@ def find_function(
 
     ``texts`` are those that the function will be given, which may name files or other functions.
     """
-    from simstudy.user_code.python import loading as python
-    from simstudy.user_code.r import loading as r
+    from simstudy.user_code.python import function as python
+    from simstudy.user_code.r import function as r
 
     folder, texts = _absolute(folder), tuple(texts)
     if callable(reference):

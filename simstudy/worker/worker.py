@@ -1,28 +1,102 @@
-"""Running a task: data and fits a tile at a time, so that the arrays stay in the cache."""
+"""Running a task: drawing, fitting and recording one tile of replicates at a time."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 
 import numpy as np
 
 from simstudy.errors import InputError
-from simstudy.estimators.estimates import Estimates
-from simstudy.fitting.places import within
+from simstudy.fitting.bound_fit import within
 from simstudy.fitting.procedure import Procedure
 from simstudy.fitting.sample import Sample, Variables
 from simstudy.fitting.scope import Scope
-from simstudy.generation.batch import Batch
-from simstudy.generation.blame import ProcessError, blamed_on
-from simstudy.generation.tile import DrawCache
-from simstudy.jobs.jobs import Fit, Job, Outcome, Piece, Task, estimator_seeds
-from simstudy.jobs.truths import truth_function
+from simstudy.generation.batch import Batch, DrawCache, ProcessError, blamed_on
+from simstudy.inference.estimates import QUANTITIES, TEST, Estimates, by_term
+from simstudy.jobs.jobs import CellEstimator, Job, Piece, PieceOutcome, Task, estimator_seeds
+from simstudy.jobs.study import truth_function
 from simstudy.language.conditions import describe
-from simstudy.numerics.arrays import Floats
-from simstudy.numerics.memory import keep_freed_memory
-from simstudy.store.replicates import Replicates
+from simstudy.numerics.arrays import Booleans, Floats, keep_freed_memory
+from simstudy.store.replicates import FAILED, WARNED, Replicates, join_columns, message_id
 from simstudy.user_code.calls import Monitor
-from simstudy.worker.recording import record
+
+_LONGEST_MESSAGE = 500
+
+
+def record(
+    first: int,
+    tiles: list[Estimates],
+    lengths: list[int],
+    terms: Mapping[str, str],
+    truths: Mapping[str, Floats],
+    *,
+    checked: bool = False,
+) -> Replicates:
+    """Only ``terms`` are kept, and of a failed replicate only the first reason.
+
+    Each of them maps to the estimator's own name for it.
+
+    Unless the tiles are already ``checked``, a result that is not a number fails its replicate.
+    """
+    notes = _Notes(sum(lengths))
+    start = 0
+    for tile, length in zip(tiles, lengths, strict=True):
+        notes.mark(tile.failures, FAILED, start)
+        notes.mark(tile.warnings, WARNED, start)
+        start += length
+    values = join_columns([_by_term(tile, terms) for tile in tiles], lengths)
+    diagnostics = join_columns([tile.diagnostics for tile in tiles], lengths)
+    if not checked:
+        for (quantity, _), column in values.items():
+            notes.mark(non_finite(quantity, column), FAILED)
+        if not values:
+            notes.mark({"the model lacks every estimand": np.ones(start, dtype=bool)}, FAILED)
+    values |= {("truth", term): truths[term] for term in terms if term in truths}
+    if (failed := notes.status == FAILED).any():
+        values = {key: np.where(failed, np.nan, column) for key, column in values.items()}
+        diagnostics = {key: np.where(failed, np.nan, column) for key, column in diagnostics.items()}
+    used = set(np.unique(notes.message).tolist()) if notes.texts else set()
+    return Replicates(
+        first,
+        notes.status,
+        values,
+        {name: column for name, column in diagnostics.items() if not np.isnan(column).all()},
+        notes.message if notes.texts else None,
+        {message: text for message, text in notes.texts.items() if message in used},
+    )
+
+
+def non_finite(quantity: str, values: Floats) -> dict[str, Booleans]:
+    """A reason and the rows that fail for it. Limits and degrees of freedom may be infinite."""
+    if quantity in ("lower", "upper", "df"):
+        return {f"{quantity} is not a number": np.isnan(values)}
+    return {f"{quantity} is not finite": ~np.isfinite(values)}
+
+
+class _Notes:
+    def __init__(self, count: int) -> None:
+        self.status, self.message = np.zeros(count), np.zeros(count)
+        self.texts: dict[int, str] = {}
+
+    def mark(self, masks: Mapping[str, Booleans], state: float, start: int = 0) -> None:
+        for text, mask in masks.items():
+            if np.count_nonzero(mask):
+                rows = start + np.flatnonzero(mask)
+                rows = rows[self.status[rows] < state]
+                message = message_id(text := text[:_LONGEST_MESSAGE])
+                self.status[rows], self.message[rows], self.texts[message] = state, message, text
+
+
+def _by_term(tile: Estimates, terms: Mapping[str, str]) -> dict[tuple[str, str], Floats]:
+    """A test that stands under an estimand estimates something else, so it gives its p-value."""
+    found = by_term(tile, list(terms.values()))
+    return {
+        (quantity, term): found[quantity, source]
+        for quantity in QUANTITIES
+        for term, source in terms.items()
+        if (quantity, source) in found and (quantity == "p_value" or TEST not in {source} - {term})
+    }
+
 
 TILE_SUBJECTS = 128_000
 """Fewer would fit a faster cache, but Python's own time for each tile would cost more."""
@@ -33,12 +107,12 @@ Announce = Callable[[int, str, int, int], None]
 """Told the cell, label, first replicate and count around each call of a user's estimator."""
 
 
-def run_task(task: Task, announce: Announce = lambda *attempt: None) -> list[Outcome]:
+def run_task(task: Task, announce: Announce = lambda *attempt: None) -> list[PieceOutcome]:
     keep_freed_memory()
     return [_run_piece(task, piece, announce) for piece in task.pieces]
 
 
-def _run_piece(task: Task, piece: Piece, announce: Announce) -> Outcome:
+def _run_piece(task: Task, piece: Piece, announce: Announce) -> PieceOutcome:
     start = time.perf_counter()
     varying = _varying(list(piece.jobs.values()))
     cells = [CellRun(task, cell, job, announce, varying) for cell, job in piece.jobs.items()]
@@ -51,7 +125,7 @@ def _run_piece(task: Task, piece: Piece, announce: Announce) -> Outcome:
     tracebacks = {
         label: x.traceback for cell in cells for label, x in cell.monitors.items() if x.traceback
     }
-    return Outcome(replicates, time.perf_counter() - start, tracebacks)
+    return PieceOutcome(replicates, time.perf_counter() - start, tracebacks)
 
 
 def _varying(jobs: list[Job]) -> set[str] | None:
@@ -139,7 +213,7 @@ class CellRun:
             self._scope = Scope(Variables.of(self.process, self._job.values, shown))
             self._procedures, self._truth_functions, self._bound_to = {}, {}, kind
 
-    def _other_reference(self, fit: Fit, batch: Batch) -> str | None:
+    def _other_reference(self, fit: CellEstimator, batch: Batch) -> str | None:
         """Against another first level, a term of the same name would mean something else."""
         used = {name for x in fit.plan.fits() if x.formula for name in x.formula.unlisted}
         for name in batch.categories.keys() & self._job.categories.keys() & used:
@@ -148,7 +222,7 @@ class CellRun:
                 return f"the first level of {name} is '{present[0]}' here, and not '{usual[0]}'"
         return None
 
-    def _estimates(self, fit: Fit, batch: Batch, sample: Sample) -> Estimates:
+    def _estimates(self, fit: CellEstimator, batch: Batch, sample: Sample) -> Estimates:
         if self._job.categories and (reason := self._other_reference(fit, batch)):
             return Estimates((), None, failures={reason: np.ones(batch.count, dtype=bool)})
         with within("estimators", fit.label):

@@ -6,12 +6,12 @@ from scipy import stats
 from support.stores import fits, make_store
 
 from benchmarks import expectations as demonstration
-from simstudy.analysis.expectations.evidence import Measured, exact_limits, gap_limits, own_limits
-from simstudy.analysis.expectations.verdicts import judge
+from simstudy.analysis.claims import Measured, exact_limits, gap_limits, own_limits
+from simstudy.analysis.expectations import judge
 from simstudy.analysis.measures.paired import Influences
-from simstudy.analysis.measures.sample import Sample
+from simstudy.analysis.measures.sample import ReplicateSample
 from simstudy.errors import InputError
-from simstudy.present.findings.verdicts import check_text
+from simstudy.present.findings import check_text
 from simstudy.scenario.sources import from_mapping
 
 NOISE = np.random.default_rng(1).standard_normal((4, 2000))
@@ -155,8 +155,8 @@ def test_an_infinite_median_length_is_established_by_the_unbounded_share(
 
 
 def test_a_wild_estimate_does_not_hide_that_an_rmse_is_large():
-    wild = Measured(Influences(Sample(np.append(3 * NOISE[0][1:], 1e6), truth=0.0)))
-    tame = Measured(Influences(Sample(NOISE[1], truth=0.0)))
+    wild = Measured(Influences(ReplicateSample(np.append(3 * NOISE[0][1:], 1e6), truth=0.0)))
+    tame = Measured(Influences(ReplicateSample(NOISE[1], truth=0.0)))
     assert wild.values["rmse"] < 2.1 * wild.values["rmse_mcse"]
     assert gap_limits(tame, wild, "rmse")(1e-4)[1] < 0
     assert 2 < own_limits(wild, "rmse")(1e-4)[0] < 3
@@ -168,7 +168,9 @@ def test_limits_of_a_gap_between_equals_hold_their_rate(name):
     misses = 0
     for _ in range(runs):
         pair = rng.standard_t(8, 100) + 0.3 * rng.standard_normal((2, 100))
-        a, b = (Measured(Influences(Sample(x, None, x - 2, x + 2, truth=0.0))) for x in pair)
+        a, b = (
+            Measured(Influences(ReplicateSample(x, None, x - 2, x + 2, truth=0.0))) for x in pair
+        )
         low, high = gap_limits(a, b, name, absolute=name == "bias")(tail)
         misses += not low <= 0 <= high
     assert misses <= stats.binom.ppf(0.999, runs, 2 * tail)

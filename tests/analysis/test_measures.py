@@ -10,7 +10,7 @@ from hypothesis.extra.numpy import arrays
 from scipy import stats
 from support.samples import odd_sets, rich_sample
 
-from simstudy.analysis.measures.sample import Sample
+from simstudy.analysis.measures.sample import ReplicateSample
 from simstudy.analysis.measures.standard import measure
 from simstudy.scenario.measure_names import COUNT_NAMES, MEASURE_NAMES, MEASURES
 
@@ -69,7 +69,7 @@ def test_mean_mcse_is_within_15_percent_of_the_real_spread(df):
 def test_empty_unbounded_and_two_ray_sets():
     lower = np.array([0.0, INF, 3, 0.5, -INF, 2, np.nan])
     upper = np.array([2.0, -INF, -1, -0.5, INF, 2, np.nan])
-    found = measure(Sample(lower=lower, upper=upper, truth=1.0))
+    found = measure(ReplicateSample(lower=lower, upper=upper, truth=1.0))
     assert found["coverage"] == 3 / 6
     assert found["rejection_rate"] == 4 / 6
     assert (found["unbounded_rate"], found["empty_rate"]) == (3 / 6, 1 / 6)
@@ -79,12 +79,12 @@ def test_empty_unbounded_and_two_ray_sets():
 
 
 def test_p_values_decide_rejection():
-    found = measure(Sample(p_value=np.array([0.01, 0.05, 0.5, 0.049])))
+    found = measure(ReplicateSample(p_value=np.array([0.01, 0.05, 0.5, 0.049])))
     assert found["rejection_rate"] == 0.5
 
 
 def test_a_missing_se_costs_only_the_measures_that_need_it():
-    found = measure(Sample(np.array([1.0, 2, 6]), np.array([3.0, np.nan, 4]), truth=0.0))
+    found = measure(ReplicateSample(np.array([1.0, 2, 6]), np.array([3.0, np.nan, 4]), truth=0.0))
     assert (found["bias"], found["mean_se"], found["n_ok"]) == (3, 3.5, 3)
     assert "coverage" not in found
     assert "relative_bias" not in found
@@ -93,7 +93,9 @@ def test_a_missing_se_costs_only_the_measures_that_need_it():
 def test_a_truth_that_varies():
     rng = np.random.default_rng(3)
     truth, error = rng.uniform(5, 50, 400), rng.normal(0.2, 1, 400)
-    found = measure(Sample(truth + error, None, truth + error - 1, truth + error + 1, truth=truth))
+    found = measure(
+        ReplicateSample(truth + error, None, truth + error - 1, truth + error + 1, truth=truth)
+    )
     assert found["bias"] == pytest.approx(error.mean())
     assert found["bias_mcse"] == pytest.approx(stats.sem(error))
     assert found["mean"] == pytest.approx(np.mean(truth + error))
@@ -103,25 +105,25 @@ def test_a_truth_that_varies():
 
 
 def test_an_unknown_truth_leaves_what_does_not_need_it():
-    found = measure(Sample(np.array([1.0, 2, 3]), lower=np.zeros(3), upper=np.ones(3)))
+    found = measure(ReplicateSample(np.array([1.0, 2, 3]), lower=np.zeros(3), upper=np.ones(3)))
     assert (found["mean"], found["sd"], found["ci_length"]) == (2, 1, 1)
     assert not {"bias", "rmse", "coverage", "median_bias"} & found.keys()
 
 
 def test_a_negative_truth_gives_a_positive_mcse():
-    found = measure(Sample(np.array([-1.0, -2, -6]), truth=-2.0))
+    found = measure(ReplicateSample(np.array([-1.0, -2, -6]), truth=-2.0))
     assert found["relative_bias"] == 0.5
     assert found["relative_bias_mcse"] > 0
 
 
 def test_a_large_offset_costs_no_digits():
     noise = np.round(np.random.default_rng(4).standard_normal(1000) * 1024) / 1024
-    found = measure(Sample(1e9 + noise, truth=0.0))
+    found = measure(ReplicateSample(1e9 + noise, truth=0.0))
     assert found["sd"] == pytest.approx(noise.std(ddof=1), rel=1e-12)
 
 
 def test_a_constant_estimator_has_no_error_and_is_stable():
-    found = measure(Sample(np.full(50, 0.1), np.zeros(50), truth=0.0))
+    found = measure(ReplicateSample(np.full(50, 0.1), np.zeros(50), truth=0.0))
     assert (found["bias"], found["bias_mcse"], found["sd"], found["sd_mcse"]) == (0.1, 0, 0, 0)
     assert not found["unstable"]
     assert not found["unstable_se"]
@@ -134,7 +136,7 @@ def test_a_keep_mask_equals_dropping_and_is_counted():
     kept = replace(
         sample,
         diagnostics={},
-        reference=Sample(sample.reference.estimate[keep]),
+        reference=ReplicateSample(sample.reference.estimate[keep]),
         **{a: getattr(sample, a)[keep] for a in arrays},
     )
     masked, dropped = measure(sample, keep=keep), measure(kept)
@@ -159,8 +161,8 @@ def test_only_estimates_without_a_variance_are_unstable(distribution, size, unst
     rng = np.random.default_rng(6)
     for _ in range(10):
         values = distribution.rvs(size, random_state=rng)
-        assert measure(Sample(values, np.ones(size), truth=0.0))["unstable"] == unstable
-        assert measure(Sample(np.ones(size), abs(values)))["unstable_se"] == unstable
+        assert measure(ReplicateSample(values, np.ones(size), truth=0.0))["unstable"] == unstable
+        assert measure(ReplicateSample(np.ones(size), abs(values)))["unstable_se"] == unstable
 
 
 @settings(max_examples=100, deadline=None, derandomize=True)
@@ -168,8 +170,16 @@ def test_only_estimates_without_a_variance_are_unstable(distribution, size, unst
 def test_any_numbers_give_real_results_and_no_warning(columns, truth):
     estimate, se, lower, upper, reference, other = columns
     for each in (truth, other):
-        sample = Sample(
-            estimate, abs(se), lower, upper, None, each, None, {"d": other}, Sample(reference)
+        sample = ReplicateSample(
+            estimate,
+            abs(se),
+            lower,
+            upper,
+            None,
+            each,
+            None,
+            {"d": other},
+            ReplicateSample(reference),
         )
         found = measure(sample)
         assert found["n_ok"] + found["n_failed"] == len(estimate)

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from simstudy.analysis.statistics import order_statistics as module
+from simstudy.analysis.statistics import quantiles as module
 from simstudy.analysis.statistics.quantiles import quantiles
 
 VALUES = st.lists(st.floats() | st.sampled_from([0.0, -0.0, 1.0, 1 + 2e-16]), max_size=40)

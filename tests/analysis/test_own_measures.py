@@ -13,10 +13,10 @@ from support.samples import rich_sample
 
 from simstudy.analysis.measures.expressions import Expressions
 from simstudy.analysis.measures.paired import Influences
-from simstudy.analysis.measures.sample import Sample
+from simstudy.analysis.measures.sample import ReplicateSample
 from simstudy.analysis.measures.standard import measure
 from simstudy.analysis.measures.trimming import Trimming
-from simstudy.analysis.statistics import pooling
+from simstudy.analysis.statistics import moments
 from simstudy.analysis.summary.catalogue import describe_measure
 from simstudy.errors import InputError
 from simstudy.scenario.measure_names import MEASURE_NAMES
@@ -118,7 +118,7 @@ def test_trimmed_mcses_allow_for_the_cut(trimming, studies):
 
 def test_a_trimmed_bias_has_the_error_of_tukey_and_mclaughlin():
     values = np.random.default_rng(5).standard_t(2, 1000)
-    (sample,) = Trimming(0.05).apply(lambda: [Sample(values, truth=0.0)])()
+    (sample,) = Trimming(0.05).apply(lambda: [ReplicateSample(values, truth=0.0)])()
     expected = stats.mstats.trimmed_stde(values, limits=(0.05, 0.05))
     assert Influences(sample).measures["bias_mcse"] == pytest.approx(expected, rel=0.002)
 
@@ -126,7 +126,7 @@ def test_a_trimmed_bias_has_the_error_of_tukey_and_mclaughlin():
 def test_any_and_all_are_missing_only_where_a_missing_value_could_decide():
     # R's any gives TRUE, NA, NA, TRUE, FALSE, and its all gives NA, FALSE, NA, TRUE, FALSE.
     p_values = {"a": [0.01, 0.9, np.nan, 0.01, 0.9], "b": [np.nan, np.nan, np.nan, 0.01, 0.9]}
-    samples = {t: Sample(np.zeros(5), p_value=np.array(p)) for t, p in p_values.items()}
+    samples = {t: ReplicateSample(np.zeros(5), p_value=np.array(p)) for t, p in p_values.items()}
     definitions = {f"{word}_of": f"mean({word}(terms(p_value < 0.05)))" for word in ("any", "all")}
     sample = replace(samples["a"], other_terms=samples)
     found = measured(sample, definitions, terms=list(samples), term="a")
@@ -136,7 +136,10 @@ def test_any_and_all_are_missing_only_where_a_missing_value_could_decide():
 def test_family_wise_error_and_false_discoveries():
     p_values = np.random.default_rng(6).uniform(size=(4, 300)) ** [[1], [1], [1], [6]]
     truths = dict(zip("abcd", [0.0, 0.0, 0.0, 1.0], strict=True))
-    samples = {t: Sample(p_value=p, truth=truths[t]) for t, p in zip(truths, p_values, strict=True)}
+    samples = {
+        t: ReplicateSample(p_value=p, truth=truths[t])
+        for t, p in zip(truths, p_values, strict=True)
+    }
     discovery = "benjamini_hochberg(p_value) < 0.1"
     definitions = {
         "fwer": "mean(any(terms(holm(p_value) < 0.1 and truth == 0)))",
@@ -159,7 +162,7 @@ def test_family_wise_error_and_false_discoveries():
 
 
 def test_a_share_of_nothing_does_not_claim_to_be_exact():
-    sample = Sample(p_value=np.full(1000, 0.5))
+    sample = ReplicateSample(p_value=np.full(1000, 0.5))
     found = measured(sample, {"size": "mean(p_value < 0.01)", "percent": "100*size"})
     assert found["size"] == found["rejection_rate"] == 0
     assert 1 < 1000 * found["size_mcse"] == 1000 * found["rejection_rate_mcse"] < 1.5
@@ -168,7 +171,7 @@ def test_a_share_of_nothing_does_not_claim_to_be_exact():
 
 def test_an_absent_result_is_not_a_zero():
     p_value = np.array([0.001, np.nan, np.nan, 0.5])
-    sample = Sample(np.ones(4), lower=np.ones(4), upper=np.full(4, 2.0), p_value=p_value)
+    sample = ReplicateSample(np.ones(4), lower=np.ones(4), upper=np.full(4, 2.0), p_value=p_value)
     found = measured(sample, {"size": "mean(p_value < 0.01)", "spread": "sd(se)"})
     assert (found["size"], found["size_used"]) == (0.5, 2)
     assert found["rejection_rate"] == 0.75  # The interval decides where there is no p-value.
@@ -176,19 +179,19 @@ def test_an_absent_result_is_not_a_zero():
 
 
 def test_failed_fits_count_only_if_asked_about():
-    sample = Sample(p_value=np.array([0.001, np.nan, 0.5, 0.5]))
+    sample = ReplicateSample(p_value=np.array([0.001, np.nan, 0.5, 0.5]))
     definitions = {"all_fits": "mean(where(failed, 0, rejects))", "gaps": "mean(is_missing(se))"}
     found = measured(sample, definitions)
     assert (found["all_fits"], found["all_fits_used"], found["gaps"]) == (0.25, 4, 1)
 
 
 def test_a_result_hides_a_factor_only_inside_a_statistic():
-    sample = Sample(np.ones(2), se=np.array([1.0, 3]))
+    sample = ReplicateSample(np.ones(2), se=np.array([1.0, 3]))
     assert measured(sample, {"ratio": "mean(se)/se"}, scope={"se": 4.0})["ratio"] == 0.5
 
 
 def test_what_has_no_standard_error_is_given_none():
-    sample = Sample(np.arange(50.0), truth=0.0)
+    sample = ReplicateSample(np.arange(50.0), truth=0.0)
     found = measured(
         sample, {"worst": "max(error)", "far": "quantile(error, 0.999)", "jump": "bias > 25"}
     )
@@ -204,12 +207,12 @@ def test_measures_that_multiply_without_end_are_refused():
 
 def test_pooled_terms_give_the_paired_error_of_a_long_sample():
     rng = np.random.default_rng(7)
-    first = rng.standard_normal(5 * pooling.MOST_TERMS)
+    first = rng.standard_normal(5 * moments.MOST_TERMS)
     second = 1.01 * first + rng.normal(0, 0.01, len(first))
     one, other = (
-        Influences(Sample(x, truth=0.0), wanted=["bias"])["bias"] for x in (first, second)
+        Influences(ReplicateSample(x, truth=0.0), wanted=["bias"])["bias"] for x in (first, second)
     )
-    assert len(one.terms) == pooling.MOST_TERMS
+    assert len(one.terms) == moments.MOST_TERMS
     assert (one - other).mcse == pytest.approx(stats.sem(first - second), rel=0.012)
 
 
@@ -217,7 +220,9 @@ def test_pooled_terms_give_the_paired_error_of_a_long_sample():
 @given(st.integers(0, 6).flatmap(lambda size: arrays(float, (5, size))), st.floats())
 def test_any_numbers_give_no_error_and_no_negative_mcse(columns, truth):
     estimate, se, lower, upper, other = columns
-    sample = Sample(estimate, se, lower, upper, None, truth, None, {"weight": other}, Sample(other))
+    sample = ReplicateSample(
+        estimate, se, lower, upper, None, truth, None, {"weight": other}, ReplicateSample(other)
+    )
     found = measured(sample, KINDS)
     assert not any(found[name] < 0 for name in found if name.endswith("_mcse"))
     assert found["n_ok"] == measure(sample)["n_ok"]

@@ -6,7 +6,7 @@ from scipy import stats
 from support.samples import rich_sample
 
 from simstudy.analysis.measures.paired import Influences
-from simstudy.analysis.measures.sample import Sample
+from simstudy.analysis.measures.sample import ReplicateSample
 from simstudy.scenario.measure_names import MEASURE_NAMES
 
 NAMES = [*MEASURE_NAMES, "weight_mean", "weight_sd"]
@@ -17,7 +17,8 @@ def test_a_difference_in_bias_is_the_paired_t_test():
     first = rng.standard_normal(100)
     second = first + rng.normal(0.01, 0.05, 100)
     gap = (
-        Influences(Sample(first, truth=0.0))["bias"] - Influences(Sample(second, truth=0.0))["bias"]
+        Influences(ReplicateSample(first, truth=0.0))["bias"]
+        - Influences(ReplicateSample(second, truth=0.0))["bias"]
     )
     assert gap.value / gap.mcse == pytest.approx(stats.ttest_rel(first, second).statistic)
 

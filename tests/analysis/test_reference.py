@@ -2,7 +2,7 @@ import pytest
 from support.regression_study import regression_study
 
 import simstudy
-from simstudy.analysis.summary.reference import reference_estimator
+from simstudy.analysis.summary.defining import reference_estimator
 
 IV = {
     "data": {"Z": "normal(0, 1)", "X": "3*Z + normal(0, 1)", "Y": "0.5*X + normal(0, 1)"},

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from simstudy.analysis.planning.search import NoCrossing, Reading, Search
+from simstudy.analysis.planning.search import MeasureReading, NoCrossing, RootSearch
 
 
 def t_power(group, effect):
@@ -19,7 +19,7 @@ def binomial(power, seed):
 
     def read(x, count):
         share = rng.binomial(count, power(x)) / count
-        return Reading(share, np.sqrt(share * (1 - share) / count), count)
+        return MeasureReading(share, np.sqrt(share * (1 - share) / count), count)
 
     return read
 
@@ -32,7 +32,7 @@ def test_interval_covers_the_exact_size_of_a_t_test(effect, target, replicates, 
     power = functools.cache(lambda group: t_power(group, effect))
     exact = optimize.brentq(lambda group: power(group) - target, 2, 2000)
     found = [
-        Search(binomial(power, seed), "proportion", target, replicates, (2, 1e6), 1).run(*start)
+        RootSearch(binomial(power, seed), "proportion", target, replicates, (2, 1e6), 1).run(*start)
         for seed in range(300)
     ]
     covered = sum(each.lower <= exact <= each.upper for each in found)
@@ -45,22 +45,22 @@ def test_a_falling_measure_is_followed_past_impossible_values():
 
     def read(x, count):
         mcse = 0.2 / np.sqrt(count)
-        return Reading(1 - x + rng.normal(0, mcse), mcse, count) if x < 1 else None
+        return MeasureReading(1 - x + rng.normal(0, mcse), mcse, count) if x < 1 else None
 
-    found = Search(read, "signed", 0.1, 10_000, (-10, 10)).run(0, 0.4)
+    found = RootSearch(read, "signed", 0.1, 10_000, (-10, 10)).run(0, 0.4)
     assert not found.rising
     assert found.x == pytest.approx(0.9, abs=4 * 0.002)
 
 
 def test_a_target_out_of_reach_is_reported():
-    search = Search(binomial(lambda x: 0.05, 2), "proportion", 0.8, 1000, (2, 1e4), 1)
+    search = RootSearch(binomial(lambda x: 0.05, 2), "proportion", 0.8, 1000, (2, 1e4), 1)
     with pytest.raises(NoCrossing, match=r"does not cross 0\.8 from 2 to 10000"):
         search.run(10, 20)
 
 
 def test_a_measure_that_sits_at_its_target_gives_no_answer():
     def answers(seed):
-        search = Search(binomial(lambda x: 0.95, seed), "proportion", 0.95, 2000, (2, 1e4), 1)
+        search = RootSearch(binomial(lambda x: 0.95, seed), "proportion", 0.95, 2000, (2, 1e4), 1)
         with contextlib.suppress(NoCrossing):
             return bool(search.run(50, 100))
         return False

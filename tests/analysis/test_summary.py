@@ -7,7 +7,7 @@ import xarray as xr
 from scipy import stats
 from support.stores import fits, make_store
 
-from simstudy.analysis.statistics import order_statistics
+from simstudy.analysis.statistics import quantiles
 from simstudy.analysis.summary import reading
 from simstudy.analysis.summary.cube import is_unstable
 from simstudy.analysis.summary.summary import summarise
@@ -119,7 +119,7 @@ def test_a_large_cell_streams_to_the_same_result_in_little_memory(tmp_path, monk
     wanted = ["sd", "median_bias", "ratio"] if trim else None
     held = summarise(store, trim=trim, own=own, wanted=wanted)
     monkeypatch.setattr(reading, "MOST_HELD", 10_000)
-    monkeypatch.setattr(order_statistics, "MOST_SELECTED", 10_000)
+    monkeypatch.setattr(quantiles, "MOST_SELECTED", 10_000)
     tracemalloc.start()
     streamed = summarise(store, trim=trim, own=own, wanted=wanted)
     peak = tracemalloc.get_traced_memory()[1]

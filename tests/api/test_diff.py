@@ -6,13 +6,12 @@ from support.regression_study import regression_study
 from typer.testing import CliRunner
 
 import simstudy
-from simstudy.analysis.changes.contrast import Contrast
-from simstudy.analysis.changes.stores import USUAL_MEASURES
+from simstudy.analysis.changes import USUAL_MEASURES, Contrast
 from simstudy.analysis.measures.paired import Influences
-from simstudy.analysis.measures.sample import Sample
+from simstudy.analysis.measures.sample import ReplicateSample
 from simstudy.analysis.significance import holm_cutoff
 from simstudy.errors import InputError
-from simstudy.present.findings.changes import changes_report
+from simstudy.present.findings import changes_report
 from simstudy.scenario.measure_names import MEASURES
 
 
@@ -95,7 +94,7 @@ def test_false_alarms_keep_to_their_rate(shared, count):
 
     def sample(common):
         estimate = np.sqrt(shared) * common + np.sqrt(1 - shared) * rng.normal(size=count)
-        return Sample(estimate, lower=estimate - 1.96, upper=estimate + 1.96, truth=0.0)
+        return ReplicateSample(estimate, lower=estimate - 1.96, upper=estimate + 1.96, truth=0.0)
 
     def alarm():
         common = rng.normal(size=count)

@@ -12,7 +12,7 @@ from pandas.testing import assert_frame_equal
 import simstudy
 from simstudy.errors import InputError
 from simstudy.estimators.registry import METHOD_NAMES, find_method
-from simstudy.present.plots.chains import autocorrelations
+from simstudy.present.plots.fits import autocorrelations
 
 COVARIATES = "exper + expersq + black + south + smsa + smsa66 + " + " + ".join(
     f"reg66{region}" for region in range(1, 9)

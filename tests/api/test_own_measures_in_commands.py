@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 import simstudy
 from simstudy.api.scenarios import load
-from simstudy.api.showing.table import render
+from simstudy.api.table import render
 from simstudy.bundled_files import bundled_path
 from simstudy.cli.app import app
 from simstudy.errors import InputError

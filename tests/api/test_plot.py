@@ -14,10 +14,10 @@ from scipy import stats
 from support.awkward_studies import HOSTILE, bring_in, replicates, tables
 
 import simstudy
-from simstudy.api.checking.reproduce import compare
+from simstudy.api.checking import compare
 from simstudy.errors import InputError
 from simstudy.present.plots import style
-from simstudy.present.plots.kinds.drawing import KINDS
+from simstudy.present.plots.drawing import KINDS
 
 TABLES = tables()
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

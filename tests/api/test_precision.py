@@ -4,7 +4,7 @@ import xarray as xr
 from support.regression_study import regression_study
 
 import simstudy
-from simstudy.api.precision import run_to_precision
+from simstudy.api.planning import run_to_precision
 from simstudy.errors import InputError
 
 

@@ -15,7 +15,7 @@ from support.awkward_studies import HOSTILE, bring_in, replicates, tables
 from typer.testing import CliRunner
 
 import simstudy
-from simstudy.api.showing.table import render
+from simstudy.api.table import render
 from simstudy.cli.app import app
 from simstudy.errors import InputError
 

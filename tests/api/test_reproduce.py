@@ -5,11 +5,11 @@ from support.regression_study import regression_study
 from typer.testing import CliRunner
 
 import simstudy
-from simstudy.analysis.comparison.figures import read_paper
-from simstudy.api.checking.reproduce import compare
+from simstudy.analysis.comparison.compare import read_paper
+from simstudy.api.checking import compare
 from simstudy.api.scenarios import load
 from simstudy.errors import InputError
-from simstudy.present.findings.comparison import comparison_report
+from simstudy.present.findings import comparison_report
 
 EXACT = """n,estimator,measure,value,replicates
 28,OLS,bias,0.000,100000

@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 import simstudy
 from simstudy.errors import InputError
-from simstudy.present.findings.solutions import solutions_report
+from simstudy.present.findings import solutions_report
 
 T_TEST = {
     "grid": {"n": [20, 40], "effect": [0.5, 0.8]},

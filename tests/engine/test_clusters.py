@@ -12,10 +12,10 @@ from support.processes import fits_done, is_gone, save, start, wait_for
 from support.studies import assert_same_replicates, files_of, small
 
 import simstudy
-from simstudy.analysis.summary.cell_summary import CellSummariser
+from simstudy.analysis.summary.reading import CellSummariser
 from simstudy.api.scenarios import load
 from simstudy.engine import remote
-from simstudy.engine.workers import clients, spreading
+from simstudy.engine.workers import settings, workforce
 from simstudy.engine.workers.settings import Configuration
 from simstudy.engine.workers.workforce import Resources, Workforce
 
@@ -123,8 +123,8 @@ def test_a_worker_with_other_libraries_is_warned_of_once_and_recorded(client):
 
 
 def test_rounds_and_searches_keep_their_workers(client, monkeypatch):
-    connections, connected = [], clients.connected
-    monkeypatch.setattr(clients, "connected", lambda *to: connections.append(to) or connected(*to))
+    connections, connected = [], settings.connected
+    monkeypatch.setattr(settings, "connected", lambda *to: connections.append(to) or connected(*to))
     study, address = small(grid={"n": [30], "rho": [0]}), client.scheduler.address
     results = simstudy.run(study, mcse={"coverage": 0.01}, scheduler=address)
     assert results.summary.n_ok.min() > 200
@@ -151,7 +151,7 @@ def test_the_summary_is_made_here_if_the_workers_cannot_see_the_store(client, su
 def test_a_copy_of_the_store_at_the_same_path_is_not_summarised(
     client, tmp_path, monkeypatch, summarised_here
 ):
-    monkeypatch.setattr(spreading, "WITNESS", ".elsewhere")  # The workers see all but this file.
+    monkeypatch.setattr(workforce, "WITNESS", ".elsewhere")  # The workers see all but this file.
     with dask.config.set(AT_ONCE):
         simstudy.run(small(), tmp_path, client=client)
     assert sorted(summarised_here) == [0, 1, 2, 3]

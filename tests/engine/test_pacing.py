@@ -8,10 +8,9 @@ from hypothesis import strategies as st
 from support.studies import small
 
 from simstudy.api.scenarios import load_study
-from simstudy.engine.tasks.dispatch import Dispatcher
-from simstudy.engine.tasks.pacing import Pacing
-from simstudy.engine.tasks.planner import Need, Planner, fit_count
-from simstudy.jobs.jobs import Outcome, Task
+from simstudy.engine.dispatch import Dispatcher
+from simstudy.engine.planner import Need, Pacing, Planner, fit_count
+from simstudy.jobs.jobs import PieceOutcome, Task
 
 
 class Crowd:
@@ -32,7 +31,9 @@ class Crowd:
         if timeout:
             self.waves.append([sum(map(fit_count, task.pieces)) * 0.01 for task in self.tasks])
         while timeout and self.tasks:
-            outcomes = [Outcome({}, fit_count(piece) * 0.01, {}) for piece in self.tasks[0].pieces]
+            outcomes = [
+                PieceOutcome({}, fit_count(piece) * 0.01, {}) for piece in self.tasks[0].pieces
+            ]
             yield self.tasks.pop(0), SimpleNamespace(answer=outcomes, versions={})
 
     def calls(self):

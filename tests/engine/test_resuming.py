@@ -3,8 +3,8 @@ import xarray
 from support.studies import assert_same_replicates, files_of, small
 
 import simstudy
-from simstudy.engine.tasks import dispatch
-from simstudy.engine.tasks.planner import fit_count
+from simstudy.engine import dispatch
+from simstudy.engine.planner import fit_count
 
 ROBUST = {"method": "ols", "formula": "Y ~ X", "se": "robust"}
 

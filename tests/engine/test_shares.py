@@ -14,8 +14,7 @@ from typer.testing import CliRunner
 
 import simstudy
 from simstudy.cli.app import app
-from simstudy.engine.tasks.planner import Need
-from simstudy.engine.tasks.shares import share_of
+from simstudy.engine.planner import Need, share_of
 
 
 def need(cell, replicates, subjects=10, label="A"):

@@ -12,9 +12,9 @@ from support.censored_data import EFFECT, LOWER, MODEL, UPPER, confounded, succe
 
 from simstudy.errors import InputError
 from simstudy.estimators.bayes import bayes_iv, bayes_iv_dpm
-from simstudy.estimators.bayes.convergence import effective_size
+from simstudy.estimators.bayes.chains import effective_size
 from simstudy.estimators.registry import find_method
-from simstudy.present.plots.chains import fit_figure
+from simstudy.present.plots.fits import fit_figure
 
 # Of 30 standard normal scores, one passes this in 1 run of 500.
 LARGEST_Z = 4.0

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import integrate, signal, special
 
-from simstudy.estimators.bayes.concentration import concentration
-from simstudy.estimators.bayes.convergence import effective_size, split_r_hat
-from simstudy.estimators.bayes.normal_functions import upper_quantiles, upper_tails
+from simstudy.estimators.bayes.chains import effective_size, split_r_hat
+from simstudy.estimators.bayes.latent import upper_quantiles, upper_tails
+from simstudy.estimators.bayes.priors import concentration
 
 
 def test_tails_keep_their_digits_far_out():

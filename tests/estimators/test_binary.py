@@ -6,7 +6,8 @@ from scipy.stats import norm
 from support.iv_data import altered, assert_identical, blocks, column, iv_design, reasons, subset
 from support.stacked import jacobian, stacked_se
 
-from simstudy.estimators.binary import logistic, predictor_substitution, residual_inclusion
+from simstudy.estimators.binary import predictor_substitution, residual_inclusion
+from simstudy.estimators.glm import logistic
 
 TWO_STAGE = [predictor_substitution, residual_inclusion]
 PEERS = {"logit": sm.Logit, "probit": sm.Probit}

@@ -12,10 +12,10 @@ from support.slow_double_robust import SlowFits, SlowModified
 from support.stacked import stacked_se
 
 from simstudy.errors import InputError
-from simstudy.estimators.design import INTERCEPT, Design, Model
 from simstudy.estimators.double_robust import br_beta, br_gamma, eem, loc_eff
-from simstudy.estimators.estimates import any_of
 from simstudy.estimators.linear import tsls
+from simstudy.inference.design import INTERCEPT, Design, Model
+from simstudy.inference.estimates import any_of
 
 METHODS = [loc_eff, eem, br_beta, br_gamma]
 each_method = pytest.mark.parametrize("fit", METHODS, ids=lambda fit: fit.name)

@@ -13,9 +13,9 @@ from scipy import special, stats
 from support.bound import procedure_of, sample_of
 from support.iv_data import assert_identical, reasons
 
-from simstudy.estimators.estimates import Estimates
-from simstudy.estimators.imputation.options import TECHNIQUES
-from simstudy.estimators.imputation.pooling import pool
+from simstudy.inference.estimates import Estimates
+from simstudy.inference.imputation.pooling import pool
+from simstudy.inference.options import TECHNIQUES
 
 MICE = Path(__file__).parent / "mice"
 MODEL = "y ~ x + b + C(g)"

@@ -11,10 +11,10 @@ from linearmodels.iv import IV2SLS, IVLIML
 from numpy.testing import assert_allclose
 from support.iv_data import altered, blocks, column, iv_design, reasons
 
-from simstudy.estimators.design import Design, Model
 from simstudy.estimators.linear import anderson_rubin, fuller, jive, liml, ols, spsl, tsls
-from simstudy.estimators.resampling import over_resamples
-from simstudy.numerics.confidence_sets import covers
+from simstudy.inference.design import Design, Model
+from simstudy.inference.resampling import over_resamples
+from simstudy.numerics.arrays import covers
 
 SHAPES = [
     {"covariates": 0, "instruments": 1, "endogenous": 1, "intercept": False},

@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 from support.slow_smm import SlowSmm
 
 from simstudy.errors import InputError
-from simstudy.estimators.design import INTERCEPT, Design, Model
 from simstudy.estimators.registry import find_method
-from simstudy.numerics.confidence_sets import covers
+from simstudy.inference.design import INTERCEPT, Design, Model
+from simstudy.numerics.arrays import covers
 
 BOUNDED = ["smm_bounded", "smm_improved", "smm_uniform"]
 METHODS = ["smm", "smm_adjusted", *BOUNDED]

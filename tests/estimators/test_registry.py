@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from support.iv_data import altered, assert_identical, column, iv_design, reasons, subset
 
-from simstudy.estimators.design import Model, RandomTerm
 from simstudy.estimators.registry import METHOD_NAMES, find_method
+from simstudy.inference.design import Model, RandomTerm
 
 SMALL = {"bound": 0.5, "chains": 2, "warmup": 20, "sweeps": 20, "max_sweeps": 80}
 VARIANTS = [

@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 from support.model_designs import design_of, reason
 
 from simstudy.estimators.registry import find_method
-from simstudy.fitting.fitted import refitted
+from simstudy.fitting.refitting import refitted
 
 N = 120
 RNG = np.random.default_rng(8)

@@ -9,7 +9,7 @@ from support.iv_data import blocks, iv_design
 
 import simstudy
 from simstudy.estimators.linear import tsls
-from simstudy.numerics.confidence_sets import covers
+from simstudy.numerics.arrays import covers
 
 
 @pytest.mark.parametrize("endogenous", [1, 2])

@@ -10,9 +10,9 @@ from support.bound import fit_columns
 from support.iv_data import altered, assert_identical, column, iv_design, reasons, subset
 
 from simstudy.errors import InputError
-from simstudy.estimators.design import INTERCEPT, Design, Model
 from simstudy.estimators.linear import anderson_rubin, ols, spsl, tsls
-from simstudy.estimators.resampling import over_resamples
+from simstudy.inference.design import INTERCEPT, Design, Model
+from simstudy.inference.resampling import over_resamples
 
 
 def with_gaps(design, name, missing):

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from simstudy.errors import InputError
-from simstudy.files import limits
+from simstudy.files import layout
 from simstudy.files.columns import categorical_column, is_numeric, numeric_column
 from simstudy.files.tables import read_table
 
@@ -169,7 +169,7 @@ def test_an_uncalculated_formula_is_not_a_missing_value(tmp_path):
 
 def test_files_past_the_limits_are_refused(tmp_path, read):
     with (tmp_path / "big.csv").open("wb") as file:
-        file.truncate(limits.MOST_BYTES + 1)
+        file.truncate(layout.MOST_BYTES + 1)
     with pytest.raises(InputError, match="256 MB"):
         read_table(tmp_path / "big.csv")
     with pytest.raises(InputError, match="5,000 allowed"):

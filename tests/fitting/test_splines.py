@@ -7,10 +7,10 @@ import pytest
 from support.bound import columns_of, layout_of, sample_of
 
 from simstudy.errors import InputError
-from simstudy.fitting.columns.layout import Layout
+from simstudy.fitting.design_matrix import DesignMatrix
 from simstudy.fitting.sample import Variables
 from simstudy.fitting.scope import Scope
-from simstudy.language.formula import parse_formula
+from simstudy.language.formula_parser import parse_formula
 
 R = json.loads((Path(__file__).parent / "r/splines.json").read_text())
 
@@ -30,7 +30,7 @@ def test_a_prediction_keeps_the_knots_and_extrapolates_as_r_does(call):
     scope = Scope(Variables(["x", "y", "new"]))
     moved = scope.with_values({"x": scope.look_up("new")})
     sample = sample_of({"x": R["x"], "y": R["x"], "new": np.resize(R["new"], len(R["x"]))})
-    columns, _ = Layout(parse_formula(as_written_here(call)), moved).predictors(sample)
+    columns, _ = DesignMatrix(parse_formula(as_written_here(call)), moved).predictors(sample)
     ours = np.concatenate(columns).T[:3]
     np.testing.assert_allclose(ours, np.reshape(R["bases"][call]["at_new"], ours.shape), atol=1e-9)
 

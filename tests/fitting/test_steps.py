@@ -8,7 +8,7 @@ from support.studies import problems_of
 
 import simstudy
 from simstudy.api.scenarios import load_study
-from simstudy.fitting.regression import Regression
+from simstudy.fitting.regression import MethodOnFormula
 from simstudy.jobs.jobs import Piece, Task
 from simstudy.worker.worker import run_task
 
@@ -180,8 +180,8 @@ def test_the_bootstrap_refits_every_step():
 
 def test_estimators_compute_a_shared_step_once(monkeypatch):
     estimators = {name: {"steps": {name: SCORE}, "estimate": f"estimate({name})"} for name in "pq"}
-    prepared, fits, fit = load_study(study(estimators)), [], Regression.fit_to
-    monkeypatch.setattr(Regression, "fit_to", lambda *given: fits.append(1) or fit(*given))
+    prepared, fits, fit = load_study(study(estimators)), [], MethodOnFormula.fit_to
+    monkeypatch.setattr(MethodOnFormula, "fit_to", lambda *given: fits.append(1) or fit(*given))
     run_task(Task(prepared.generator, 0.95, (Piece(0, 5, {0: prepared.jobs[0]}),)))
     assert len(fits) == 1
 

@@ -10,11 +10,11 @@ from support.crossing import DATA, FITS, OTHER_FITS, outcome, scenario, takes, w
 
 import simstudy
 from simstudy.api.scenarios import load_study
-from simstudy.estimators.estimates import QUANTITIES, any_of
 from simstudy.fitting.procedure import Procedure
 from simstudy.fitting.sample import Sample, Variables
 from simstudy.fitting.scope import Scope
 from simstudy.fitting.wrappers.bootstrap import Bootstrap
+from simstudy.inference.estimates import QUANTITIES, any_of
 
 OLS = {"method": "ols", "formula": "Y ~ A"}
 TRIAL = {"X": "normal(0, 1)", "A": "assign(0.5)", "Y": "A*(1 + 3*X) + normal(0, 1)"}

@@ -3,9 +3,9 @@ import pytest
 from scipy import stats
 from support.studies import draw, problems_of, with_data
 
-from simstudy.generation.draws.kernels import fill_normal, fill_uniform
-from simstudy.numerics.draws import lanes
-from simstudy.numerics.draws.random import start_stream, stream_key
+from simstudy.generation.streams import fill_normal, fill_uniform
+from simstudy.numerics import lanes
+from simstudy.numerics.random import start_stream, stream_key
 
 N = 20_000
 ALPHA = 1e-4

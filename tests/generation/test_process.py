@@ -11,7 +11,7 @@ from support.studies import draw, problems_of, small, with_data
 
 import simstudy
 from simstudy.api.scenarios import load_study
-from simstudy.generation.calibration import CALIBRATION_SUBJECTS
+from simstudy.generation.generator import CALIBRATION_SUBJECTS
 
 
 def test_blocks_are_summed_weighted_and_subscripted():

@@ -228,7 +228,7 @@ def test_a_recursion_runs_over_groups(past):
 def test_a_long_series_in_stretches_is_that_of_one_pass(line, monkeypatch):
     made = process({"i": "integers(400, 420)"}, {"Y": line}, replicates=1)
     (whole,) = made.batches(0, 2)
-    monkeypatch.setattr("simstudy.generation.structure.stepping.STRETCH", 40)
+    monkeypatch.setattr("simstudy.generation.recursion.STRETCH", 40)
     np.testing.assert_array_equal(made.batches(0, 2)[0].variables["Y"], whole.variables["Y"])
 
 

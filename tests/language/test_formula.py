@@ -1,7 +1,7 @@
 import pytest
 
 from simstudy.errors import InputError
-from simstudy.language.formula import parse_formula
+from simstudy.language.formula_parser import parse_formula
 
 
 @pytest.mark.parametrize(

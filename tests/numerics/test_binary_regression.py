@@ -6,8 +6,8 @@ from scipy.optimize import linprog
 from scipy.special import expit, log_ndtr
 from scipy.stats import norm
 
-from simstudy.numerics.algebra.projection import cross, orthonormalise
-from simstudy.numerics.glm.binary_regression import fit_binary
+from simstudy.numerics.glm import fit_binary
+from simstudy.numerics.linear_algebra import cross, orthonormalise
 
 each_link = pytest.mark.parametrize("probit", [False, True])
 

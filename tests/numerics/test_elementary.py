@@ -3,9 +3,9 @@ import pytest
 from scipy import stats
 from scipy.special import erfcx
 
-from simstudy.numerics import elementary
-from simstudy.numerics.draws.poisson import add_inverted
+from simstudy.numerics import special
 from simstudy.numerics.jit import kernel
+from simstudy.numerics.random import add_inverted
 
 WIDE = np.geomspace(1e-200, 1e200, 2001)
 PEERS = {
@@ -22,7 +22,7 @@ PEERS = {
 @pytest.mark.thorough
 @pytest.mark.parametrize("name", PEERS)
 def test_each_function_keeps_all_but_its_last_digits(name):
-    function, (points, peer) = getattr(elementary, name), PEERS[name]
+    function, (points, peer) = getattr(special, name), PEERS[name]
     call = kernel(lambda x: function(x))
     np.testing.assert_allclose([call(x) for x in points], peer(points), rtol=3e-14)
 

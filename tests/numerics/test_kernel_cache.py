@@ -4,8 +4,7 @@ import sys
 
 import pytest
 
-from simstudy.numerics.jit import kernel
-from simstudy.numerics.kernel_cache import kernel_digest
+from simstudy.numerics.jit import kernel, kernel_digest
 
 CALLER = """
 from simstudy.numerics.jit import kernel

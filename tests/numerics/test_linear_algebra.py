@@ -1,12 +1,7 @@
 import numpy as np
 import pytest
 
-from simstudy.numerics.algebra.linear_algebra import (
-    SINGULAR,
-    cholesky,
-    invert_factored,
-    solve_factored,
-)
+from simstudy.numerics.linear_algebra import SINGULAR, cholesky, invert_factored, solve_factored
 
 
 @pytest.mark.parametrize("size", [1, 2, 5])

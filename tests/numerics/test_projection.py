@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from simstudy.numerics.algebra.projection import cross, inverse_or_nan, orthonormalise, weighted_fit
+from simstudy.numerics.linear_algebra import cross, inverse_or_nan, orthonormalise, weighted_fit
 
 
 @given(seed=st.integers(0, 2**32), size=st.integers(1, 6))

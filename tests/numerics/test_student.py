@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from simstudy.numerics.student import two_sided_p, upper_quantile
+from simstudy.numerics.special import two_sided_p, upper_quantile
 
 DF = np.r_[np.geomspace(0.5, 1e7, 200), 5, 15, np.inf]
 

@@ -10,12 +10,12 @@ from hypothesis import strategies as st
 from typer.testing import CliRunner
 
 import simstudy
-from simstudy.api.showing.paper import paper
-from simstudy.api.showing.table import render
+from simstudy.api.paper import paper
+from simstudy.api.table import render
 from simstudy.cli.app import app
 from simstudy.errors import InputError
-from simstudy.present.writing import escaping
-from simstudy.present.writing.mathematics import marked
+from simstudy.present.writing import markup
+from simstudy.present.writing.markup import marked
 
 STUDY = {
     "replicates": 200,
@@ -133,9 +133,9 @@ def test_an_exhibit_cannot_be_written_outside_its_folder(tmp_path):
 @settings(max_examples=150, deadline=None, derandomize=True)
 @given(st.lists(st.sampled_from(r"$$\{}_^<>&|a1 "), max_size=14).map("".join))
 def test_any_display_name_stays_text_in_html_and_in_its_markdown_cell(name):
-    page = re.sub(r"</?su[bp]>", "", escaping.html_text(marked(name)))
+    page = re.sub(r"</?su[bp]>", "", markup.html_text(marked(name)))
     assert "<" not in page
-    assert not re.search(r"(?<!\\)\||<", escaping.markdown(marked(name)))
+    assert not re.search(r"(?<!\\)\||<", markup.markdown(marked(name)))
 
 
 @pytest.mark.thorough

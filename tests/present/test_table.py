@@ -15,11 +15,12 @@ from support.stores import fits, make_store
 
 from simstudy.analysis.summary.summary import summarise
 from simstudy.errors import InputError
-from simstudy.present.tables.frame import cube_frame
-from simstudy.present.tables.table import render_cube
-from simstudy.present.writing import digits, escaping
+from simstudy.present.pivot import cube_frame
+from simstudy.present.table import render_cube
+from simstudy.present.writing import grid as digits
+from simstudy.present.writing import markup
 from simstudy.present.writing.formats import FORMATS, write
-from simstudy.present.writing.grid import Grid
+from simstudy.present.writing.grid import TextGrid
 
 AWKWARD = ["<script>", "a_b & 5%", "=1+1", "[x] #$^~{}\\|*", "κ é 中", "-@cmd", "(a)\x1b[31m"]
 
@@ -188,10 +189,10 @@ def test_html_and_markdown_show_labels_as_text(awkward):
 
 @given(st.lists(st.text(), min_size=2, max_size=2))
 def test_any_label_keeps_to_its_line_and_its_cell(row):
-    grid = Grid([["a", "b"]], [row], labels=1)
+    grid = TextGrid([["a", "b"]], [row], labels=1)
     assert "\x1b" not in write(grid)
     assert len(write(grid, "markdown").splitlines()) == 3
-    assert escaping.latex(row[0]).replace(r"\&", "").count("&") == 0
+    assert markup.latex(row[0]).replace(r"\&", "").count("&") == 0
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
@@ -203,7 +204,7 @@ def test_latex_compiles(tmp_path, awkward, troubled, stein_like):
         render_cube(awkward, "latex", columns="estimator,a_b", measures="bias"),
         render_cube(troubled, "latex", measures="all", rows="measure", mcse=True),
         render_cube(stein_like, "latex"),
-        write(Grid([["(a", "[b"]], [[piece, piece] for piece in pieces], 1), "latex"),
+        write(TextGrid([["(a", "[b"]], [[piece, piece] for piece in pieces], 1), "latex"),
     ]
     preamble = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
     document = "\n".join([preamble, *tables, r"\end{document}"])

@@ -15,9 +15,8 @@ from zarr.storage import LocalStore
 
 import simstudy
 from simstudy.cli.app import app
-from simstudy.store.layout import BLOCK
+from simstudy.store.layout import BLOCK, decode_shard, encode_shard
 from simstudy.store.location import LocalFiles, open_files
-from simstudy.store.shards import decode_shard, encode_shard
 
 STUDY = small(grid={"n": [6, 30], "rho": 0}, replicates=12)
 STUDY["data"]["Z"] = "bernoulli(0.2)"  # Constant in some small samples, whose fits fail.

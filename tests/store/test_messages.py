@@ -8,8 +8,16 @@ from support.stores import make_store
 from support.studies import files_of
 
 import simstudy
-from simstudy.store.messages import MOST_KINDS, OTHERS, kind_of, widened
-from simstudy.store.replicates import FAILED, WARNED, Replicates, message_id
+from simstudy.store.replicates import (
+    FAILED,
+    MOST_KINDS,
+    OTHERS,
+    WARNED,
+    Replicates,
+    kind_of,
+    message_id,
+    widened,
+)
 
 
 def store_of(path, texts, states):

@@ -4,17 +4,18 @@ from pathlib import Path
 
 import numpy as np
 
-from simstudy.estimators.design import INTERCEPT
-from simstudy.fitting.columns.layout import Layout
+from simstudy.fitting.design_matrix import DesignMatrix
 from simstudy.fitting.procedure import Procedure
 from simstudy.fitting.sample import Sample, Variables
 from simstudy.fitting.scope import Scope
-from simstudy.jobs.own_fits import Setting
+from simstudy.inference.design import INTERCEPT
+from simstudy.jobs.options import EstimatorContext
 from simstudy.jobs.plans import plan_in_cell, read_plan
-from simstudy.language.formula import Formula, parse_formula
+from simstudy.language.formula import Formula
+from simstudy.language.formula_parser import parse_formula
 from simstudy.language.names import Vocabulary
 from simstudy.language.syntax import Call, Name
-from simstudy.scenario.estimator_model import Estimator
+from simstudy.scenario.model import Estimator
 from simstudy.scenario.problems import Places, Problems
 from simstudy.scenario.sections.estimators import read_estimator
 
@@ -27,7 +28,7 @@ def sample_of(variables, sizes=None):
 
 
 def layout_of(text, names, **known):
-    return Layout(parse_formula(text), Scope(Variables(list(names), **known)))
+    return DesignMatrix(parse_formula(text), Scope(Variables(list(names), **known)))
 
 
 def columns_of(text, variables, **known):
@@ -58,7 +59,9 @@ def fit_columns(method, design, model=None, *, incomplete=False, **options):
 
 def procedure_of(entry, variables, estimands=None, **known):
     """An estimator as a scenario would have it, bound to these variables."""
-    setting = Setting(Vocabulary([]), Vocabulary([], complete=False), Path(), {}, estimands)
+    setting = EstimatorContext(
+        Vocabulary([]), Vocabulary([], complete=False), Path(), {}, estimands
+    )
     problems = Problems(Places(""))
     plan = read_estimator("it", entry, setting.cell, setting.data, problems)
     plan = read_plan(plan, setting, ("estimators", "it"), problems)

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from simstudy.estimators.bayes import bayes_iv, bayes_iv_dpm
-from simstudy.estimators.design import Design, Model
+from simstudy.inference.design import Design, Model
 
 MODEL = Model(("lower", "upper"), ("Intercept", "Z"), ("X",), ("G1", "G2"))
 SLOPES = {

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from simstudy.estimators.design import Design, Model
-from simstudy.estimators.estimates import any_of
+from simstudy.inference.design import Design, Model
+from simstudy.inference.estimates import any_of
 
 EFFECT = -0.5
 MODEL = Model(("lower", "upper"), ("Intercept", "Z"), ("X",), ("G",))

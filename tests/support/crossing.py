@@ -9,8 +9,8 @@ import numpy as np
 
 import simstudy
 from simstudy.api.scenarios import load_study
-from simstudy.estimators.inference.options import CLUSTER_ERRORS, ROW_ERRORS, TYPES
 from simstudy.estimators.registry import METHOD_NAMES, find_method
+from simstudy.inference.options import CLUSTER_ERRORS, ROW_ERRORS, TYPES
 from simstudy.jobs.jobs import Piece, Task
 from simstudy.worker.worker import run_task
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from support.bound import fit_columns, procedure_of
 
-from simstudy.estimators.design import INTERCEPT, Design, Model
 from simstudy.fitting.sample import Sample
+from simstudy.inference.design import INTERCEPT, Design, Model
 
 OLS = Model(("y",), (INTERCEPT, "x", "a", "s"))
 IV = Model(("y",), (INTERCEPT, "x", "a"), ("s",), ("z1", "z2"))

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from simstudy.estimators.design import INTERCEPT, Design, Model, RandomTerm
-from simstudy.estimators.estimates import QUANTITIES, any_of, with_tests
 from simstudy.estimators.registry import find_method
+from simstudy.inference.design import INTERCEPT, Design, Model, RandomTerm
+from simstudy.inference.estimates import QUANTITIES, any_of, with_tests
 
 ANSWERS = Path(__file__).parents[1] / "estimators" / "models" / "r"
 

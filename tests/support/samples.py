@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from simstudy.analysis.measures.sample import Sample
+from simstudy.analysis.measures.sample import ReplicateSample
 
 
 def draws(rng, size, df=None):
@@ -16,7 +16,7 @@ def rich_sample(rng, size, df=None, noise=None):
     blank = np.where(status == 2, np.nan, 0)
     estimate = 1.3 + noise + blank
     se = np.sqrt((rng.chisquare(9, size) + noise**2) / 10) + blank
-    return Sample(
+    return ReplicateSample(
         estimate=estimate,
         se=se,
         lower=estimate - 1.8 * se,
@@ -24,7 +24,7 @@ def rich_sample(rng, size, df=None, noise=None):
         truth=1.0,
         status=status,
         diagnostics={"weight": draws(rng, size, df) + blank},
-        reference=Sample(1 + 0.8 * noise + draws(rng, size, df), truth=1.0),
+        reference=ReplicateSample(1 + 0.8 * noise + draws(rng, size, df), truth=1.0),
     )
 
 
@@ -34,4 +34,4 @@ def odd_sets(rng, size):
     half = 1 + rng.exponential(size=size)
     lower = np.choose(kind, [centre - half, np.inf, centre + 0.5, -np.inf])
     upper = np.choose(kind, [centre + half, -np.inf, centre - 0.5, np.inf])
-    return Sample(lower=lower, upper=upper, truth=0.5)
+    return ReplicateSample(lower=lower, upper=upper, truth=0.5)

@@ -16,11 +16,11 @@ from support.studies import small
 
 import simstudy
 from simstudy.api.scenarios import load_study
-from simstudy.engine.own_code import code_changes
+from simstudy.engine.description import code_changes
 from simstudy.errors import InputError
 from simstudy.user_code.function import digest_of
 from simstudy.user_code.loading import find_function
-from simstudy.user_code.python.statements import canonical
+from simstudy.user_code.python.survey import canonical
 
 IMPORTS = "import dataclasses, os, pathlib, types\nimport numpy as np, pandas as pd\n"
 

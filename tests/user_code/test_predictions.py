@@ -11,8 +11,9 @@ from scipy.special import expit
 from support.own_code import needs_r, write
 
 import simstudy.user_code.r
-from simstudy.fitting.results.answers import MalformedError, Reader
-from simstudy.fitting.results.python_objects import predictions
+from simstudy.fitting.functions.answers import Reader
+from simstudy.fitting.functions.library_results import predictions
+from simstudy.user_code.function import MalformedError
 from simstudy.user_code.loading import find_function
 
 

@@ -14,7 +14,7 @@ from support.own_code import by_label, fitted, messages, needs_r, numbers, task_
 from support.studies import assert_same_replicates, problems_of
 
 import simstudy
-from simstudy.engine.own_code import code_changes
+from simstudy.engine.description import code_changes
 from simstudy.user_code.loading import find_function
 from simstudy.user_code.r.session import keeping_r
 from simstudy.worker.isolation import SubprocessPool

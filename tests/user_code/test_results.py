@@ -10,9 +10,8 @@ from support.own_code import fitted, messages, numbers
 from support.studies import problems_of
 
 import simstudy
-from simstudy.fitting.results.rows import Row, estimates_of
-from simstudy.fitting.results.tables import from_table
-from simstudy.fitting.results.terms import position_of
+from simstudy.fitting.functions.answers import ResultRow, estimates_of, position_of
+from simstudy.fitting.functions.library_results import from_table
 
 SMF = "statsmodels.formula.api"
 DATA = {
@@ -66,7 +65,7 @@ def test_a_p_value_never_contradicts_the_functions_own_limits(values):
     answer = dict(
         zip([(name, "X") for name in ("estimate", "lower", "upper")], values, strict=True)
     )
-    fit = estimates_of([Row(answer | {("se", "X"): 1.0})], ("X",), 0.95)
+    fit = estimates_of([ResultRow(answer | {("se", "X"): 1.0})], ("X",), 0.95)
     _, lower, upper = values
     covers = lower <= 0 <= upper if lower <= upper else not upper < 0 < lower
     assert (fit.p_value.item() < 0.05) == (not covers)

@@ -1,36 +1,179 @@
-"""From a printed figure and our value to a verdict."""
+"""Our value for each printed figure, and the verdict on the gap between the two."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
-from simstudy.analysis.comparison.reproduced import Reproduced
-from simstudy.analysis.comparison.result import (
-    DIFFERS,
-    KNOWN_DIFFERENCE,
-    NOT_COMPARABLE,
-    SAME_DIGITS,
-    WITHIN_ERROR,
-)
-from simstudy.analysis.comparison.tables import Figure, Levels
-from simstudy.analysis.significance import fisher_test, standardised, t_test
+import numpy as np
+import pandas as pd
+
+from simstudy.analysis.comparison.printed import Levels, PrintedFigure
+from simstudy.analysis.measures.paired import Influences
+from simstudy.analysis.measures.sample import Chunks, ReplicateSample
+from simstudy.analysis.measures.trimming import without_largest
+from simstudy.analysis.significance import degrees_of_freedom, fisher_test, standardised, t_test
+from simstudy.analysis.summary.frames import counted
+from simstudy.analysis.summary.reading import CellReader
+from simstudy.errors import InputError, suggest
+from simstudy.numerics import arrays
+from simstudy.scenario.measure_names import MCSE, MEASURES
+
+SAME_DIGITS = "same digits"
+WITHIN_ERROR = "within error"
+DIFFERS = "differs"
+KNOWN_DIFFERENCE = "known difference"
+NOT_COMPARABLE = "not comparable"
+VERDICTS = (SAME_DIGITS, WITHIN_ERROR, DIFFERS, KNOWN_DIFFERENCE, NOT_COMPARABLE)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """Each printed figure beside ours, with a verdict.
+
+    Attributes
+    ----------
+    figures
+        One a row: ``table``, the factors, ``estimator``, ``term``, ``measure``, ``printed`` (text),
+        ``value`` (the same as a number), ``ours`` and its ``mcse`` on the printed scale, ``se`` (of
+        the gap), ``z`` (the gap beyond rounding, over ``se``), ``replicates``,
+        ``printed_replicates``, ``dropped``, ``pinned`` (for a known difference, the value that we
+        are expected to get), ``verdict`` and ``reason``.
+    notes
+        What a reader must know to weigh the verdicts.
+    not_run
+        The number of printed figures that have no row, since nothing was run for them.
+    """
+
+    name: str
+    source: str
+    factors: tuple[str, ...]
+    figures: pd.DataFrame
+    notes: list[str]
+    not_run: int = 0
+
+    @property
+    def counts(self) -> dict[str, int]:
+        return {verdict: int((self.figures["verdict"] == verdict).sum()) for verdict in VERDICTS}
+
+    @property
+    def passed(self) -> bool:
+        """Whether no figure differs. Known differences and incomparable figures may remain."""
+        return not self.counts[DIFFERS]
+
+    @property
+    def headline(self) -> str:
+        counts, total = self.counts, len(self.figures)
+        figures = counted(total, "figure") + " run" * bool(self.not_run)
+        agree = counts[SAME_DIGITS] + counts[WITHIN_ERROR]
+        if differ := counts[DIFFERS]:
+            return f"{differ:,} of {figures} differ{'s' * (differ == 1)} from the printed table."
+        if total > 1 and counts[SAME_DIGITS] == total:
+            return f"All {figures} match to the printed digit."
+        if total > 1 and agree == total:
+            return f"All {figures} agree within Monte Carlo error."
+        known, apart = counts[KNOWN_DIFFERENCE], counts[NOT_COMPARABLE]
+        parts = [f"{agree:,} of {figures} agree{'s' * (agree == 1)}"]
+        if known:
+            parts.append(
+                "1 is a known difference" if known == 1 else f"{known:,} are known differences"
+            )
+        if apart:
+            parts.append(f"{apart:,} {'is' if apart == 1 else 'are'} not comparable")
+        return ", ".join(parts) + "."
+
+    def __repr__(self) -> str:
+        return f"<Comparison of {self.name}: {self.headline}>"
+
+
+@dataclass(frozen=True)
+class Reproduced:
+    """Of ``replicates`` run, the value rests on ``used``; ``dropped`` were left out by rule."""
+
+    value: float
+    mcse: float
+    degrees: float
+    replicates: int
+    used: int
+    dropped: int
+    failed: int
+    unstable: bool
+
+
+def reproduce_cell(reader: CellReader, figures: list[PrintedFigure]) -> list[Reproduced]:
+    """Our value for each of a cell's figures. Those from the same sample are measured together."""
+    groups: dict[tuple[object, ...], list[int]] = {}
+    for position, figure in enumerate(figures):
+        rule = figure.outliers and (figure.outliers.by, figure.outliers.drop, figure.replicates)
+        key = figure.estimator, figure.term, rule, figure.reading.finite
+        groups.setdefault(key, []).append(position)
+    found: dict[int, Reproduced] = {}
+    for positions in groups.values():
+        first, names = figures[positions[0]], [figures[at].ours.name for at in positions]
+        adjust = partial(_kept, reader, first) if first.outliers or first.reading.finite else None
+        influences = reader.influences(first.estimator, first.term, names, adjust=adjust)
+        influences.of(names)
+        found |= {at: _reproduce(reader, figures[at], influences) for at in positions}
+    return [found[position] for position in range(len(figures))]
+
+
+def _reproduce(reader: CellReader, figure: PrintedFigure, influences: Influences) -> Reproduced:
+    name, reading, measures = figure.ours.name, figure.reading, influences.measures
+    if name not in (*MEASURES, *reader.reading.definitions) and measures["n_ok"]:
+        _check_diagnostic(reader, figure)
+    influence, used = influences[name], influences.count(name)
+    return Reproduced(
+        value=reading.scale * (abs(influence.value) if reading.absolute else influence.value),
+        mcse=reading.scale * float(measures.get(name + MCSE, math.nan)),
+        degrees=min(degrees_of_freedom(influence.terms, used), influence.degrees),
+        replicates=influences.replicates,
+        used=used,
+        dropped=int(measures["n_trimmed"]),
+        failed=int(measures["n_failed"]),
+        unstable=any(measures[flag] for flag in figure.ours.flags),
+    )
+
+
+def _kept(reader: CellReader, figure: PrintedFigure, chunks: Chunks) -> Chunks:
+    """The replicates that the paper would have kept."""
+    kept = chunks
+    if rule := figure.outliers:
+        judge = reader.chunks(rule.by, figure.term) if rule.by else chunks
+        run = sum(int(np.count_nonzero(~np.isnan(chunk.outcomes()))) for chunk in chunks())
+        kept = without_largest(chunks, judge, round(rule.drop * run / figure.replicates))
+    return (lambda: map(_bounded, kept())) if figure.reading.finite else kept
+
+
+def _bounded(sample: ReplicateSample) -> ReplicateSample:
+    if sample.lower is None or sample.upper is None:
+        return sample
+    return sample.keeping(arrays.length(sample.lower, sample.upper) != np.inf)
+
+
+def _check_diagnostic(reader: CellReader, figure: PrintedFigure) -> None:
+    known = reader.reading.store.diagnostics(figure.estimator)
+    name = figure.ours.name.rpartition("_")[0]
+    if name not in known:
+        raise InputError(
+            f"{figure.place}: {figure.estimator} has no diagnostic '{name}'{suggest(name, known)}"
+        )
+
 
 _SPREADS = ("sd", "mse", "rmse", "model_se")
 _UNSTABLE = "A few of our replicates dominate it, so its Monte Carlo error is unknown."
 
 
 @dataclass(frozen=True)
-class Pair:
+class FigurePair:
     """A printed figure beside ours. ``exact`` means that both come from the same data sets."""
 
-    figure: Figure
+    figure: PrintedFigure
     levels: Levels
     ours: Reproduced
     exact: bool
 
     @cached_property
-    def pinned(self) -> "Pair | None":
+    def pinned(self) -> "FigurePair | None":
         """For a known difference, ours beside what we are known to get."""
         if (pin := self.figure.pin) is None:
             return None
@@ -120,7 +263,7 @@ class Pair:
         return WITHIN_ERROR if self.gap else SAME_DIGITS, ""
 
 
-def tested_p_values(pairs: Sequence[Pair]) -> list[float]:
+def tested_p_values(pairs: Sequence[FigurePair]) -> list[float]:
     """The family of tests. A figure that is printed twice counts once."""
     distinct = {
         (pair.figure.estimator, pair.figure.measure, pair.figure.printed, pair.ours): pair.pinned

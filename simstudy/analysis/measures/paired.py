@@ -1,9 +1,4 @@
-"""A sample's measures, and differences between those of samples that share their data sets.
-
-To first order a measure's Monte Carlo error is a sum of one term a replicate, its influence.
-The error of a difference is then the sum of the differences of those terms, which is small
-where two estimators move together.
-"""
+"""Each replicate's influence on a measure, and differences between samples that share data sets."""
 
 import math
 from collections.abc import Collection, Iterable, Mapping
@@ -14,11 +9,90 @@ import numpy as np
 
 from simstudy.analysis.measures import standard
 from simstudy.analysis.measures.expressions import Evaluated, Expressions
-from simstudy.analysis.measures.sample import Chunks, Sample, resized
-from simstudy.analysis.measures.shapes import Shapes
-from simstudy.analysis.statistics.pooling import MOST_TERMS, Pool, set_norm
-from simstudy.numerics.arrays import Floats
+from simstudy.analysis.measures.sample import Chunks, ReplicateSample, resized
+from simstudy.analysis.measures.standard import DIAGNOSTIC, centred_series
+from simstudy.analysis.statistics.moments import (
+    MOST_TERMS,
+    Moments,
+    Pool,
+    Series,
+    accumulate,
+    set_norm,
+)
+from simstudy.analysis.statistics.quantiles import Quantile, quantiles
+from simstudy.numerics.arrays import Booleans, Floats
 from simstudy.scenario.measure_names import MCSE, UNPAIRED, USED
+
+_PLAIN = {**standard.MEANS, **standard.ROOT_MEANS, **standard.PROPORTIONS, "bias": "error"}
+_CENTRED = {
+    "bias_eliminated_coverage": "covers_mean",
+    "relative_precision": "log_precision",
+    "se_relative_error": "log_variance_ratio",
+}
+"""These two give the series whose mean each measure rises with."""
+
+
+class Shapes:
+    """For a sample whose measures have the ``values`` given."""
+
+    def __init__(self, pieces: standard.Pieces, values: Mapping[str, float]) -> None:
+        self.pieces, self.values = pieces, values
+
+    def of(self, name: str, sample: ReplicateSample, plain: Series) -> Floats | Booleans | None:
+        """For one piece of the sample; None if that piece has nothing of the kind."""
+        if name in _CENTRED:
+            return centred_series(sample, plain, self._moments).get(_CENTRED[name])
+        if name in ("mean", "relative_bias") and "truth" not in plain:
+            error = plain.get("error")
+            return error if name == "mean" or error is None else error / sample.truth
+        if name in _PLAIN:
+            return plain.get(_PLAIN[name])
+        if name in standard.MEDIANS:
+            series = standard.with_abs_error(plain) if name == "median_abs_error" else plain
+            values = series.get(standard.MEDIANS[name])
+            return None if values is None else _sign(values, self.values[name])
+        if name in ("sd", "interdecile_range"):
+            return self._spread(name, plain["error"]) if "error" in plain else None
+        diagnostic, _, statistic = name.rpartition("_")
+        values = plain.get(DIAGNOSTIC + diagnostic)
+        if values is None or statistic == "mean":
+            return values
+        return np.square(values - self.values[diagnostic + "_mean"])
+
+    def _spread(self, name: str, errors: Floats | Booleans) -> Floats:
+        if name == "sd":
+            return np.square(errors - self.values.get("bias", self.values["mean"]))
+        low, high = self._deciles
+        return high.mcse * _sign(errors, high.value) - low.mcse * _sign(errors, low.value)
+
+    @cached_property
+    def _moments(self) -> dict[str, Moments]:
+        return accumulate(plain for _, plain in self.pieces())
+
+    @cached_property
+    def _deciles(self) -> list[Quantile]:
+        """A shape needs them only roughly, so they are those of the fullest of the first pieces."""
+        best: tuple[int, Series] = (0, {})
+        for _, plain in self.pieces():
+            count = int(np.count_nonzero(~np.isnan(plain.get("error", np.empty(0)))))
+            best = max(best, (count, plain), key=lambda pair: pair[0])
+            if count >= 1000:
+                break
+        found = quantiles(lambda: [best[1]], {"error": best[0]}, {"error": standard.DECILES})
+        return [found["error", p] for p in standard.DECILES]
+
+
+def _sign(values: Floats | Booleans, quantile: float) -> Floats:
+    if np.isfinite(quantile):
+        return np.sign(values - quantile)
+    return np.where(values == quantile, 0.0, np.sign(values - quantile))
+
+
+# A sample's measures, and differences between those of samples that share their data sets.
+#
+# To first order a measure's Monte Carlo error is a sum of one term a replicate, its influence. The
+# error of a difference is then the sum of the differences of those terms, which is small where two
+# estimators move together.
 
 _OF_EVERY_FIT = ("failure_rate", "warning_rate")
 
@@ -28,7 +102,7 @@ class Influence:
     """A measure's value, and the terms of its error, as a `Pool` holds them.
 
     Subtraction pairs the terms by position. Each value uses all of its own sample, so the two may
-    differ in length and in failures. ``floor`` and ``degrees`` are as in `Fitted`.
+    differ in length and in failures. ``floor`` and ``degrees`` are as in `StatisticValue`.
     """
 
     value: float
@@ -75,14 +149,14 @@ class Influences:
 
     def __init__(
         self,
-        sample: Sample | Chunks,
+        sample: ReplicateSample | Chunks,
         *,
         level: float = 0.95,
         expressions: Expressions | None = None,
         wanted: Collection[str] | None = None,
         known: Mapping[str, float] | None = None,
     ) -> None:
-        self.chunks: Chunks = (lambda: [sample]) if isinstance(sample, Sample) else sample
+        self.chunks: Chunks = (lambda: [sample]) if isinstance(sample, ReplicateSample) else sample
         self.pieces = standard.pieces_of(sample, level)
         self.level, self.expressions = level, expressions or Expressions()
         self._wanted, self._known = wanted, known

@@ -30,7 +30,7 @@ class Edge(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class ReplicateSample:
     """Position i of every array is the same replicate. NaN is a value that does not exist.
 
     Attributes
@@ -57,9 +57,9 @@ class Sample:
     truth: Floats | float = math.nan
     status: Floats | None = None
     diagnostics: Mapping[str, Floats] = field(default_factory=dict)
-    reference: "Sample | None" = None
+    reference: "ReplicateSample | None" = None
     df: Floats | None = None
-    other_terms: Mapping[str, "Sample"] = field(default_factory=dict)
+    other_terms: Mapping[str, "ReplicateSample"] = field(default_factory=dict)
     edges: Sequence[Edge] = ()
 
     @classmethod
@@ -111,14 +111,14 @@ class Sample:
             diagnostics=_blank(self.diagnostics, keep),
         )
 
-    def against(self, reference: "Sample | None") -> Self:
+    def against(self, reference: "ReplicateSample | None") -> Self:
         return self if reference is None else replace(self, reference=reference)
 
     def _results(self) -> dict[str, Floats]:
         return {name: values for name in _RESULTS if (values := getattr(self, name)) is not None}
 
 
-Chunks = Callable[[], Iterable[Sample]]
+Chunks = Callable[[], Iterable[ReplicateSample]]
 """A sample in consecutive pieces, which can be gone through more than once."""
 
 

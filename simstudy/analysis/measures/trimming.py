@@ -13,11 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simstudy.analysis.measures.sample import Chunks, Edge, Sample, resized
-from simstudy.analysis.statistics.fitted import quantile_terms, tail_count
+from simstudy.analysis.measures.sample import Chunks, Edge, ReplicateSample, resized
+from simstudy.analysis.statistics.influence import quantile_terms, tail_count
 from simstudy.analysis.statistics.moments import Moments, Series, accumulate
-from simstudy.analysis.statistics.order_statistics import order_statistics
-from simstudy.analysis.statistics.quantiles import quantiles
+from simstudy.analysis.statistics.quantiles import order_statistics, quantiles
 from simstudy.errors import InputError
 from simstudy.numerics.arrays import Floats
 
@@ -135,7 +134,7 @@ def _fences(keys: Keys, count: int, iqrs: float) -> list[_Cut]:
 
 
 def _cut(chunks: Chunks, keys: Keys, cuts: Sequence[_Cut]) -> Chunks:
-    def trimmed(chunk: Sample, own: Floats) -> Sample:
+    def trimmed(chunk: ReplicateSample, own: Floats) -> ReplicateSample:
         own = resized(own, len(chunk))
         beyond = np.zeros(len(own), dtype=bool)
         for cut in cuts:
@@ -153,7 +152,7 @@ def _cut(chunks: Chunks, keys: Keys, cuts: Sequence[_Cut]) -> Chunks:
 def _edge(cut: _Cut, band: Moments, keys: Floats) -> Edge:
     """The weights read off, at the cut, a straight line through the replicates that are near it."""
     with np.errstate(all="ignore"):
-        tilt = band.mean / band.squares if band.varies and band.size > 3 else 0.0
-        weight = 1 / band.size - tilt * (cut.depths(keys) - band.mean)
+        gradient = band.mean / band.squares if band.varies and band.size > 3 else 0.0
+        weight = 1 / band.size - gradient * (cut.depths(keys) - band.mean)
         inflow = np.where(np.isnan(keys), 0.0, cut.inflow(keys))
     return Edge(np.nan_to_num(inflow), np.nan_to_num(weight))

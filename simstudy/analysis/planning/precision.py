@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from simstudy.analysis.measures.paired import Influences
 from simstudy.analysis.summary.catalogue import describe_measure
-from simstudy.analysis.summary.reading import CellReader, Reading
+from simstudy.analysis.summary.reading import CellReader, ReadOptions
 from simstudy.store.reader import Store
 
 FIRST_ROUND = 200
@@ -37,7 +37,7 @@ def achieved(
     store: Store, cell: int, targets: Mapping[str, float], stop: int
 ) -> Iterator[Achieved]:
     """For each target that applies, from the cell's first ``stop`` replicates alone."""
-    reader = CellReader(Reading(store, stop), cell)
+    reader = CellReader(ReadOptions(store, stop), cell)
     for label in store.manifest.labels:
         for term in reader.terms(label):
             if not store.manifest.in_scenario(cell, label, term):

@@ -21,7 +21,7 @@ _WINDOW = 6
 """The final runs lie this many of their standard errors either side of the target."""
 
 
-class Reading(NamedTuple):
+class MeasureReading(NamedTuple):
     """A measure from ``used`` replicates."""
 
     value: float
@@ -29,7 +29,7 @@ class Reading(NamedTuple):
     used: int
 
 
-class Point(NamedTuple):
+class SearchPoint(NamedTuple):
     """A reading at ``x``, as its distance ``y`` from the target on the straightened scale."""
 
     x: float
@@ -51,7 +51,7 @@ class NoCrossing(Exception):
 
 
 @dataclass
-class Search:
+class RootSearch:
     """One search.
 
     Attributes
@@ -66,14 +66,14 @@ class Search:
         If not None, x is a multiple of it.
     """
 
-    read: Callable[[float, int], Reading | None]
+    read: Callable[[float, int], MeasureReading | None]
     kind: str
     target: float
     replicates: int
     limits: tuple[float, float]
     step: float | None = None
     level: float = 0.95
-    readings: list[tuple[float, Reading]] = field(default_factory=list, init=False)
+    readings: list[tuple[float, MeasureReading]] = field(default_factory=list, init=False)
     _logarithmic: bool = field(default=False, init=False)
 
     def run(self, low: float, high: float) -> Crossing:
@@ -116,7 +116,7 @@ class Search:
             return float(f"{steps * step:.12g}")
         return min(max(float(f"{x:.9g}"), low), high)
 
-    def _point(self, x: float, replicates: int) -> Point | None:
+    def _point(self, x: float, replicates: int) -> SearchPoint | None:
         reading = self.read(x, replicates)
         if reading is None or not math.isfinite(reading.value + reading.mcse):
             return None
@@ -126,12 +126,14 @@ class Search:
             share = min(max(value, 0.5 / count), 1 - 0.5 / count)
             probit = float(ndtri(share))
             se = math.sqrt(2 * math.pi * share * (1 - share) / count) * math.exp(probit**2 / 2)
-            return Point(x, probit - float(ndtri(self.target)), se)
+            return SearchPoint(x, probit - float(ndtri(self.target)), se)
         if self.kind == "positive":
-            return Point(x, math.log(value / self.target), mcse / value) if value > 0 else None
-        return Point(x, value - self.target, mcse)
+            return (
+                SearchPoint(x, math.log(value / self.target), mcse / value) if value > 0 else None
+            )
+        return SearchPoint(x, value - self.target, mcse)
 
-    def _bracket(self, low: float, high: float) -> tuple[Point, Point]:
+    def _bracket(self, low: float, high: float) -> tuple[SearchPoint, SearchPoint]:
         """Neighbours on either side of the target, stepping out in the promising direction."""
         ends = [self._allowed(low), self._allowed(high)]
         points = [point for x in sorted(set(ends)) if (point := self._point(x, self._pilot_size))]
@@ -152,7 +154,9 @@ class Search:
             f"the nearest is {nearest.value:.3g}, at {x:.6g}"
         )
 
-    def _expand(self, points: list[Point], side: int, walls: dict[int, float], span: float) -> None:
+    def _expand(
+        self, points: list[SearchPoint], side: int, walls: dict[int, float], span: float
+    ) -> None:
         """Add a point beyond one end, or half way to a value that was found impossible."""
         end = points[-1 if side > 0 else 0].x
         if side in walls:
@@ -168,7 +172,7 @@ class Search:
         else:
             walls[side] = x
 
-    def _narrow(self, left: Point, right: Point) -> tuple[Point, Point]:
+    def _narrow(self, left: SearchPoint, right: SearchPoint) -> tuple[SearchPoint, SearchPoint]:
         """Bisect for as long as the ends' difference stands well clear of their noise."""
         for _ in range(_MOST_HALVINGS):
             if abs(right.y - left.y) <= 4 * _CLEAR * min(left.se, right.se):
@@ -181,7 +185,7 @@ class Search:
             left, right = (middle, right) if middle.y * left.y > 0 else (left, middle)
         return left, right
 
-    def _window(self, centre: float, reach: float) -> list[Point]:
+    def _window(self, centre: float, reach: float) -> list[SearchPoint]:
         low, middle, high = (self._from_scale(centre + side * reach) for side in (-1, 0, 1))
         middle, step = self._allowed(middle), self.step or 0
         low, high = self._allowed(min(low, middle - step)), self._allowed(max(high, middle + step))
@@ -192,7 +196,7 @@ class Search:
         )
         return [point for point in found if point]
 
-    def _fit(self, points: list[Point]) -> Crossing | None:
+    def _fit(self, points: list[SearchPoint]) -> Crossing | None:
         """The root of the weighted line, or None if its slope could be zero."""
         if len({point.x for point in points}) < 2:
             return None
@@ -202,9 +206,9 @@ class Search:
         centre, height = np.average(at, weights=weights), np.average(y, weights=weights)
         spread = weights @ (at - centre) ** 2
         slope = weights @ ((at - centre) * y) / spread
-        # Curvature shows as misfit, and widens the interval.
-        misfit = weights @ (y - height - slope * (at - centre)) ** 2
-        critical = ndtri((1 + self.level) / 2) ** 2 * max(1, misfit)
+        # Curvature shows as lack of fit, and widens the interval.
+        lack_of_fit = weights @ (y - height - slope * (at - centre)) ** 2
+        critical = ndtri((1 + self.level) / 2) ** 2 * max(1, lack_of_fit)
         lead = slope**2 - critical / spread
         # Several windows may be tried, so the slope must be plainer than the level alone asks.
         if lead <= 0 or slope**2 * spread < _CLEAR**2:

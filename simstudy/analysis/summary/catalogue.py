@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from functools import lru_cache
 
 from simstudy.analysis.choices import check_name
+from simstudy.scenario import measures
 from simstudy.scenario.measure_names import (
     DIAGNOSTIC_SUFFIXES,
     MEASURES,
@@ -11,8 +12,7 @@ from simstudy.scenario.measure_names import (
     OF_SES,
     Measure,
 )
-from simstudy.scenario.measures import words
-from simstudy.scenario.measures.words import Definitions
+from simstudy.scenario.measures import Definitions
 
 _BY_SPELLING = MEASURES | {"power": MEASURES["rejection_rate"]}
 
@@ -49,17 +49,17 @@ def find_measure(
 @lru_cache(maxsize=1024)
 def _own_measure(name: str, definitions: tuple[tuple[str, str], ...]) -> Measure:
     own = dict(definitions)
-    is_share, moments = words.is_share(name, own), words.moments_taken(name, own)
+    is_share, moments = measures.is_share(name, own), measures.moments_taken(name, own)
     return Measure(
         name,
         name,
         own[name],
         "proportion" if is_share else "signed",
-        flags=OF_ESTIMATES * bool(moments & {"estimate", "error", words.DEVIATION})
+        flags=OF_ESTIMATES * bool(moments & {"estimate", "error", measures.DEVIATION})
         + OF_SES * bool(moments & {"se", "length", "lower", "upper"}),
-        uses_reference=words.calls(name, own, "reference"),
-        uses_terms=words.calls(name, own, "terms", *words.ADJUSTMENTS),
-        threshold=words.threshold(name, own),
+        uses_reference=measures.calls(name, own, "reference"),
+        uses_terms=measures.calls(name, own, "terms", *measures.ADJUSTMENTS),
+        threshold=measures.threshold(name, own),
     )
 
 

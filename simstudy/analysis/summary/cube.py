@@ -21,11 +21,11 @@ from simstudy.scenario.measure_names import (
     USED,
     Measure,
 )
-from simstudy.scenario.measures.words import Definitions
+from simstudy.scenario.measures import Definitions
 from simstudy.store.manifest import Level, Manifest
 
 if TYPE_CHECKING:
-    from simstudy.analysis.summary.cell_summary import Entry
+    from simstudy.analysis.summary.reading import Entry
 
 MOST_ENTRIES = 2_000_000
 _WITHOUT_MCSE = ("truth", *COUNT_NAMES, *FLAG_NAMES)
@@ -121,7 +121,7 @@ def _flagged(cube: xr.Dataset, name: str, flags: Sequence[str]) -> xr.DataArray:
 
 
 class Lookup:
-    """A summary's measures by cell, estimator and term, as `Reading` takes them."""
+    """A summary's measures by cell, estimator and term, as `ReadOptions` takes them."""
 
     def __init__(self, cube: xr.Dataset, manifest: Manifest) -> None:
         self._manifest, self._dimensions = manifest, list(map(str, cube["n_ok"].dims))

@@ -1,19 +1,44 @@
-"""Measures that are defined on the spot, checked against the store that they are for."""
+"""A summary's reference estimator and the measures defined on the spot, checked against a store."""
 
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from itertools import chain
 from typing import TYPE_CHECKING
 
-from simstudy.analysis.cells import cell_scope
+import numpy as np
+
+from simstudy.analysis.choices import cell_scope
 from simstudy.errors import InputError, suggest
-from simstudy.scenario.measures.checks import MOST_MEASURES, check_measure_name
-from simstudy.scenario.measures.words import RESULTS, STANDARD, Definitions, parsed
+from simstudy.scenario.measures import RESULTS, STANDARD, Definitions, parsed
+from simstudy.scenario.sections.measures import MOST_MEASURES, check_measure_name
 from simstudy.store.manifest import Manifest
 from simstudy.store.reader import Store
 
 if TYPE_CHECKING:
     from simstudy.analysis.measures.expressions import Expressions
+
+_REPLICATES_INSPECTED = 100
+
+
+def reference_estimator(store: Store) -> str:
+    """The one that the study names, or else its first that gives point estimates.
+
+    An estimator that the latest scenario no longer has is never chosen.
+    """
+    manifest = store.manifest
+    labels = manifest.current_labels or manifest.labels
+    usable = (label for label in labels if not _gives_only_sets(store, label))
+    return manifest.reference or next(usable, labels[0])
+
+
+def _gives_only_sets(store: Store, label: str) -> bool:
+    """Judged by the first cell in which it has succeeded."""
+    for cell in range(len(store.manifest.cells)):
+        first = store.read(cell, label, stop=_REPLICATES_INSPECTED, only={"estimate"})
+        if first.ok.any():
+            return all(np.isnan(estimates).all() for estimates in first.values.values())
+    return False
+
 
 Define = Mapping[str, str] | Sequence[str] | str | None
 """From names to expressions, or texts such as ``size=mean(p_value < 0.01)``."""

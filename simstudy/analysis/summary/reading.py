@@ -1,22 +1,22 @@
-"""A cell's samples and measures, read from a store in memory that does not grow with the cell."""
+"""A cell's samples and measures, read from a store in bounded memory and without xarray."""
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain, repeat
 from typing import TYPE_CHECKING
 
-from simstudy.analysis.cells import cell_scope
+from simstudy.analysis.choices import cell_scope
 from simstudy.analysis.measures.expressions import Expressions
 from simstudy.analysis.measures.paired import Influences, replicates_run
-from simstudy.analysis.measures.sample import Chunks, Sample
+from simstudy.analysis.measures.sample import Chunks, ReplicateSample
 from simstudy.analysis.measures.trimming import Trimming, without_largest
 from simstudy.analysis.summary.catalogue import describe_measure
-from simstudy.analysis.summary.reference import reference_estimator
-from simstudy.scenario.measure_names import TEST
-from simstudy.scenario.measures.words import Definitions
-from simstudy.scenario.specs.published import Outliers
+from simstudy.analysis.summary.defining import reference_estimator
+from simstudy.scenario.measure_names import FORMER, NO_VARIANCE, TEST
+from simstudy.scenario.measures import Definitions
+from simstudy.scenario.specs import Outliers
 from simstudy.store.replicates import Replicates
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ Known = Callable[[int, str, str], Mapping[str, float] | None]
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class ReadOptions:
     """How a store is read: its first ``stop`` replicates, against ``reference``, with ``own``.
 
     By default the reference estimator and the own measures are the study's. ``known`` looks up
@@ -72,7 +72,7 @@ class Reading:
 class CellReader:
     """``hold`` says whether samples come in one piece; by default they do if all are small."""
 
-    def __init__(self, reading: Reading, cell: int, *, hold: bool | None = None) -> None:
+    def __init__(self, reading: ReadOptions, cell: int, *, hold: bool | None = None) -> None:
         self.reading, self.cell, self.manifest = reading, cell, reading.store.manifest
         self.hold = fits_in_memory(reading, cell) if hold is None else hold
         self._held: dict[str, Replicates] = {}
@@ -138,9 +138,11 @@ class CellReader:
         truths = self.manifest.cells[cell].truths
         others = [each for each in self.terms(label) if each != term] if across else []
 
-        def sample(block: Replicates) -> Sample:
-            own = Sample.of(block, term, truths.get(term))
-            beside = {other: Sample.of(block, other, truths.get(other)) for other in others}
+        def sample(block: Replicates) -> ReplicateSample:
+            own = ReplicateSample.of(block, term, truths.get(term))
+            beside = {
+                other: ReplicateSample.of(block, other, truths.get(other)) for other in others
+            }
             return replace(own, other_terms=beside) if beside else own
 
         if self.hold:
@@ -171,14 +173,14 @@ class CellReader:
         if term not in self.terms(reference) or not self.reading.size(self.cell, reference):
             return chunks
         theirs = self.chunks(reference, term, across=across, only=only)
-        return lambda: map(Sample.against, chunks(), chain(theirs(), repeat(None)))
+        return lambda: map(ReplicateSample.against, chunks(), chain(theirs(), repeat(None)))
 
     def _is_estimand(self, term: str) -> bool:
         truth = self.manifest.cells[self.cell].truths.get(term)
         return truth is not None and math.isfinite(truth)
 
 
-def fits_in_memory(reading: Reading, cell: int) -> bool:
+def fits_in_memory(reading: ReadOptions, cell: int) -> bool:
     largest = max(reading.store.manifest.cells[cell].requested.values(), default=0)
     return min(largest, reading.stop or largest) <= MOST_HELD
 
@@ -193,4 +195,48 @@ def read_influences(
     wanted: Collection[str] | None = None,
 ) -> Influences:
     """One estimator's measures of one term, from its first ``stop`` replicates in a cell."""
-    return CellReader(Reading(store, stop), cell).influences(label, term, wanted)
+    return CellReader(ReadOptions(store, stop), cell).influences(label, term, wanted)
+
+
+_REPORTED = ("mean", "unbounded_rate", "rejection_rate", "mean_se")
+
+Entry = tuple[int, str, str, Mapping[str, float]]
+"""A cell's index, an estimator, a term and their measures."""
+
+
+@dataclass(frozen=True)
+class CellSummariser:
+    """``wanted`` names the measures that will be shown, if not all."""
+
+    reading: ReadOptions
+    wanted: Collection[str] | None = None
+
+    @property
+    def store(self) -> "Store":
+        return self.reading.store
+
+    def __call__(self, cell: int) -> list[Entry]:
+        """The measures of each estimator and term that belongs in a cell."""
+        reader = CellReader(self.reading, cell)
+        labels = (label for label in self.store.manifest.labels if self.reading.size(cell, label))
+        return [entry for label in labels for entry in self._entries(reader, label)]
+
+    def _entries(self, reader: CellReader, label: str) -> Iterator[Entry]:
+        manifest, cell = self.store.manifest, reader.cell
+        due, stop = manifest.due(cell, label), self.reading.stop_of(label)
+        expected = len(due if stop is None else range(due.start, min(due.stop, stop)))
+        lacks_variance = label in manifest.cells[cell].no_variance
+        terms = reader.terms(label)
+        for term in terms:
+            influences = reader.influences(label, term, self.wanted)
+            found = influences.measures
+            is_silent = all(math.isnan(found.get(name, math.nan)) for name in _REPORTED)
+            if found["n_ok"] and is_silent and len(terms) > 1:
+                continue  # It has other terms in this cell, but not this one.
+            is_former = not manifest.in_scenario(cell, label, term)
+            pending = 0 if is_former else max(expected - influences.replicates, 0)
+            flags = {
+                NO_VARIANCE: lacks_variance and "mean" in found and not found["n_trimmed"],
+                FORMER: is_former,
+            }
+            yield cell, label, term, {**found, **flags, "n_pending": pending}

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from simstudy.analysis.cells import chosen_cells
-from simstudy.analysis.choices import Names, check_name, chosen_names, split_names
+from simstudy.analysis.choices import Names, check_name, chosen_cells, chosen_names, split_names
 from simstudy.analysis.summary.catalogue import find_measure
-from simstudy.scenario.specs.published import Outliers
+from simstudy.scenario.specs import Outliers
 from simstudy.store.manifest import Manifest
 from simstudy.store.reader import Store
 

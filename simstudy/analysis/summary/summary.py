@@ -9,15 +9,17 @@ import xarray as xr
 
 from simstudy.analysis.choices import check_name
 from simstudy.analysis.measures.trimming import Trimming
-from simstudy.analysis.summary.cell_summary import CellSummariser, Entry
 from simstudy.analysis.summary.cube import Lookup, build_cube
-from simstudy.analysis.summary.defining import diagnostics_of, unknown_diagnostics
-from simstudy.analysis.summary.reading import Reading
-from simstudy.analysis.summary.reference import reference_estimator
+from simstudy.analysis.summary.defining import (
+    diagnostics_of,
+    reference_estimator,
+    unknown_diagnostics,
+)
+from simstudy.analysis.summary.reading import CellSummariser, Entry, ReadOptions
 from simstudy.errors import InputError
 from simstudy.scenario.measure_names import NO_VARIANCE
-from simstudy.scenario.measures.words import Definitions
-from simstudy.scenario.specs.published import Outliers
+from simstudy.scenario.measures import Definitions
+from simstudy.scenario.specs import Outliers
 from simstudy.store.cube import read_cube
 
 if TYPE_CHECKING:
@@ -67,7 +69,9 @@ def summarise(
         raise InputError(f"replicates must be at least 1, not {replicates}")
     if outliers and (trim or trim_iqr):
         raise InputError("give outliers or trimming, not both")
-    reading = Reading(store, replicates, reference, own, Trimming(trim, trim_iqr), outliers or {})
+    reading = ReadOptions(
+        store, replicates, reference, own, Trimming(trim, trim_iqr), outliers or {}
+    )
     chosen = range(len(manifest.cells)) if cells is None else cells
     diagnostics = diagnostics_of(store)
     entries = chain.from_iterable(spread(CellSummariser(reading, wanted), chosen))

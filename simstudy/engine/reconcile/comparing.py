@@ -1,4 +1,4 @@
-"""Setting a store's manifest beside another, and joining the two."""
+"""Pairing a store's cells with a scenario's, joining their manifests, and what is left to run."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -8,17 +8,20 @@ from simstudy.engine.description import describe_study
 from simstudy.errors import StoreError
 from simstudy.jobs.jobs import Job
 from simstudy.jobs.study import Study
+from simstudy.store import cube
+from simstudy.store.location import Files
 from simstudy.store.manifest import BY_ESTIMATOR, BY_TERM, CellRecord, Manifest, cell_key
+from simstudy.store.reader import gaps
 
 OTHER_VERSION = "its results are from another version of the method, which gives other numbers"
 _MOST_CHANGES_LISTED = 8
 
 
-class Misfit(StoreError):
+class MismatchError(StoreError):
     """A study that does not fit the results that a store holds."""
 
 
-class Pair(NamedTuple):
+class CellPair(NamedTuple):
     """A stored cell, at ``position``, and what the scenario now makes of it."""
 
     position: int
@@ -27,7 +30,7 @@ class Pair(NamedTuple):
     job: Job
 
 
-def paired(old: Manifest, study: Study) -> tuple[Manifest, list[Pair]]:
+def paired(old: Manifest, study: Study) -> tuple[Manifest, list[CellPair]]:
     """The study's manifest, and each stored cell to which the study gives a meaning.
 
     That includes cells that it no longer lists, since a change there would otherwise leave two
@@ -38,7 +41,7 @@ def paired(old: Manifest, study: Study) -> tuple[Manifest, list[Pair]]:
     jobs = study.jobs + study.jobs_at(unlisted)
     new = describe_study(replace(study, jobs=jobs))
     return new, [
-        Pair(at, old.cells[at], cell, job)
+        CellPair(at, old.cells[at], cell, job)
         for cell, job in zip(new.cells, jobs, strict=True)
         if (at := positions.get(cell_key(cell.levels))) is not None
     ]
@@ -120,3 +123,44 @@ def _levels(old: list[Any], new: list[Any]) -> list[Any]:
     if not isinstance(old[0], str) and old == sorted(old) and new == sorted(new):
         return sorted(levels)
     return old if [level for level in old if level in new] == new else levels
+
+
+def mark_former_rows(manifest: Manifest, study: Study, files: Files, *, was_part: bool) -> None:
+    """Mark what the scenario no longer has, and withdraw requests that it no longer makes.
+
+    Replicates that were run and then lost stay requested, and are owed by the next run.
+    """
+    scenario, usual = study.scenario, study.scenario.replicates
+    jobs = {cell_key(job.levels): job for job in study.jobs}
+    was_complete = cube.says_complete(files)
+    for position, cell in enumerate(manifest.cells):
+        job = jobs.get(cell_key(cell.levels))
+        wanted = {
+            fit.label: scenario.estimators[fit.label].replicates_of(usual)
+            for fit in (job.fits if job else ())
+        }
+        owed, cell.owed = dict(cell.requested) if was_complete else cell.owed, {}
+        for label, count in cell.requested.items():
+            least = count if was_part and label in wanted else wanted.get(label, 0)
+            if count <= least and (was_complete or label not in owed):
+                continue
+            record = manifest.estimator(label)
+            lacking = (
+                gaps(files, record, position, range(count)) if record.array else [range(count)]
+            )
+            if lacking and least and record.array and owed.get(label, 0) > lacking[0].start:
+                cell.owed[label] = owed[label]
+            reach = lacking[-1].start if lacking and lacking[-1].stop == count else count
+            cell.requested[label] = min(count, max(reach, least, cell.owed.get(label, 0)))
+        cell.requested = {label: count for label, count in cell.requested.items() if count}
+        cell.former, cell.share = job is None, {}
+        cell.former_estimators = [label for label in cell.requested if label not in wanted]
+    with_results = {label for cell in manifest.cells for label in cell.requested}
+    for record in manifest.estimators:
+        record.former = record.label not in study.estimators
+    manifest.estimators = [
+        r for r in manifest.estimators if not r.former or r.label in with_results
+    ]
+    manifest.former_terms = [term for term in manifest.terms if term not in scenario.estimands]
+    for cell in manifest.cells:  # Further replicates will lack such a term's truth.
+        cell.truth_keys |= {term: "" for term in manifest.former_terms if term in cell.truth_keys}

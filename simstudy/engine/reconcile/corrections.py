@@ -1,19 +1,16 @@
-"""Whether results that simstudy stored before its latest corrections still hold.
-
-Refitting a sample shows most changes. Those that may touch only a rare replicate are looked for
-in the scenario itself.
-"""
+"""Whether stored results still hold after simstudy's corrections, judged by refitting a few."""
 
 import contextlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from simstudy.engine.reconcile.comparing import OTHER_VERSION, Pair
-from simstudy.engine.reconcile.refitting import refits_alike, spread
+from simstudy.engine.reconcile.comparing import OTHER_VERSION, CellPair
 from simstudy.errors import InputError
 from simstudy.generation.process import Process
+from simstudy.jobs.jobs import Piece, Task
 from simstudy.jobs.plans import names_written
 from simstudy.jobs.study import Study
 from simstudy.language.calls.registry import bind, function_of
@@ -32,8 +29,117 @@ from simstudy.language.syntax import (
     walk,
 )
 from simstudy.language.values import split_column_name
-from simstudy.scenario.estimator_model import Estimator
+from simstudy.numerics.arrays import Floats, Integers
+from simstudy.scenario.model import Estimator
 from simstudy.store.reader import Store
+from simstudy.store.replicates import FAILED, OK, WARNED, Replicates
+
+_CELLS = 4
+_ACCIDENTS = ("timed out after", "the worker crashed", "R crashed")
+"""Failures that say nothing about the estimator's numbers."""
+
+
+def refits_alike(
+    store: Store,
+    study: Study,
+    label: str,
+    pairs: list[CellPair],
+    count: int,
+    also: Collection[int] = (),
+) -> bool:
+    """Of the first ``count`` good, warned and failed replicates, in cells spread over the grid.
+
+    The cells at the positions ``also`` are among them.
+    """
+    from simstudy.worker.isolation import SubprocessPool
+    from simstudy.worker.worker import run_task
+
+    jobs = {
+        pair.position: replace(pair.job, fits=fits)
+        for pair in pairs
+        if (fits := tuple(fit for fit in pair.job.fits if fit.label == label))
+    }
+    level, diagnostics = study.scenario.level, study.estimators[label].estimator.diagnostics
+    with contextlib.closing(SubprocessPool()) as pool:
+        for cell, held, rows in _sample(store, label, list(jobs), count, also):
+            runs = np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)
+            pieces = (Piece(held.first + int(run[0]), len(run), {cell: jobs[cell]}) for run in runs)
+            task = Task(study.generator, level, tuple(pieces))
+            outcomes = pool.run(task) if task.runs_user_code else run_task(task)
+            for run, outcome in zip(runs, outcomes, strict=True):
+                if not _is_alike(held, run, outcome.replicates[cell, label], diagnostics, level):
+                    return False
+    return True
+
+
+def spread(cells: Sequence[int], most: int = _CELLS) -> list[int]:
+    """The first, the last and some between."""
+    places = np.linspace(0, len(cells) - 1, min(most, len(cells)))
+    return [cells[round(place)] for place in places]
+
+
+def _sample(
+    store: Store, label: str, cells: list[int], count: int, also: Collection[int]
+) -> Iterator[tuple[int, Replicates, Integers]]:
+    """Cells, each with a block and the rows of it to refit."""
+    found: dict[float, dict[int, tuple[int, Integers]]] = {OK: {}, WARNED: {}, FAILED: {}}
+    for cell in cells:
+        for block in store.copies(cell, label, only={"message"}):
+            for status, by_cell in found.items():
+                rows = np.flatnonzero((block.status == status) & ~_accidents(block))[:count]
+                if len(rows):
+                    by_cell.setdefault(cell, (block.first, rows))
+    for by_cell in found.values():
+        for cell in dict.fromkeys([*spread(list(by_cell)), *by_cell.keys() & also]):
+            first, rows = by_cell[cell]
+            yield cell, next(store.blocks(cell, label, start=first)), rows
+
+
+def _accidents(block: Replicates) -> np.ndarray:
+    ids = [key for key, text in block.texts.items() if any(each in text for each in _ACCIDENTS)]
+    return np.zeros(len(block), bool) if block.message is None else np.isin(block.message, ids)
+
+
+def _is_alike(
+    held: Replicates, rows: Integers, refit: Replicates, diagnostics: Collection[str], level: float
+) -> bool:
+    """Warnings, the wording of failures and whatever the store lacks make no difference."""
+    counted = ~_accidents(refit)
+    if (held.ok[rows] != refit.ok)[counted].any():
+        return False
+    terms = {term for _, term in refit.values}
+    columns = [
+        (quantity, stored, refit.values.get((quantity, term)))
+        for (quantity, term), stored in held.values.items()
+        if term in terms and quantity != "truth"
+    ]
+    columns += [
+        ("diagnostic", stored, refit.diagnostics.get(name))
+        for name, stored in held.diagnostics.items()
+        if name in diagnostics
+    ]
+    for quantity, stored, fresh in columns:
+        old = stored[rows]
+        absent = np.inf if quantity == "df" else np.nan
+        new = np.full(len(rows), absent) if fresh is None else fresh
+        is_same = np.isnan(old) | _is_close(old, new)
+        if quantity == "p_value":  # A bootstrap's could be 0, and now has a floor.
+            is_same |= (old == 0) & (new < 1 - level)
+        if not is_same[counted].all():
+            return False
+    return True
+
+
+def _is_close(old: Floats, new: Floats) -> np.ndarray:
+    sizes = np.abs(old[np.isfinite(old)])
+    typical = np.median(sizes) if len(sizes) else 0.0
+    return np.isclose(old, new, rtol=1e-7, atol=1e-7 * typical + 1e-13)
+
+
+# Whether results that simstudy stored before its latest corrections still hold.
+#
+# Refitting a sample shows most changes. Those that may touch only a rare replicate are looked for
+# in the scenario itself.
 
 _LOGIC = f"{OTHER_VERSION}: `and` and `or` now follow R for missing values"
 _LAG = f"{OTHER_VERSION}: `lag` now goes by time across gaps"
@@ -47,7 +153,7 @@ _VALUES_SEARCHED = 20_000_000
 class Corrections:
     """What the corrections mean for the stored cells of a study."""
 
-    def __init__(self, store: Store, study: Study, pairs: list[Pair]) -> None:
+    def __init__(self, store: Store, study: Study, pairs: list[CellPair]) -> None:
         self._store, self._study, self._pairs = store, study, pairs
         self._recipe = study.generator.recipe
 
@@ -120,7 +226,7 @@ class Corrections:
         logic, keep = _Logic(self._definitions, self._files_with_gaps), self._recipe.keep
         return keep is not None and logic.differs(keep, is_filter=True)
 
-    def _lags_across_gaps(self, nodes: Iterable[Node], pairs: list[Pair]) -> bool:
+    def _lags_across_gaps(self, nodes: Iterable[Node], pairs: list[CellPair]) -> bool:
         """Whether going by time finds another row than going by rows, in some stored data set."""
         lags = {_of_positions(call) for call in calls_in(*nodes) if function_of(call).looks_back}
         if not (lags and self._recipe.keep and any(unit.is_crossed for unit in self._recipe.units)):
@@ -217,7 +323,7 @@ def _has_corrected_words(node: Node) -> bool:
     return not {"and", "or", "sum"}.isdisjoint(words)
 
 
-def _one_cell_for_each_branch(nodes: list[Node], pairs: list[Pair]) -> list[int]:
+def _one_cell_for_each_branch(nodes: list[Node], pairs: list[CellPair]) -> list[int]:
     """A sum of ``where(test, x, 1)`` was wrong only in the cells that take the constant branch."""
     tests = {call.operands[0] for call in calls_in(*nodes) if call.function == "where"}
 

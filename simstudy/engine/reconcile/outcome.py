@@ -4,14 +4,20 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 from simstudy.arguments import named
-from simstudy.engine.description import describe_study
-from simstudy.engine.own_code import as_stored
-from simstudy.engine.reconcile import estimators, process
-from simstudy.engine.reconcile.comparing import Misfit, Pair, differences, joined, listed, paired
-from simstudy.engine.reconcile.corrections import Corrections
-from simstudy.engine.reconcile.pending import mark_former_rows
-from simstudy.engine.reconcile.refitting import refits_alike
-from simstudy.engine.reconcile.truths import Truths
+from simstudy.engine.description import as_stored, describe_study
+from simstudy.engine.reconcile import changes as estimators
+from simstudy.engine.reconcile import changes as process
+from simstudy.engine.reconcile.changes import Truths
+from simstudy.engine.reconcile.comparing import (
+    CellPair,
+    MismatchError,
+    differences,
+    joined,
+    listed,
+    mark_former_rows,
+    paired,
+)
+from simstudy.engine.reconcile.corrections import Corrections, refits_alike
 from simstudy.errors import InputError, suggest
 from simstudy.jobs.study import Study
 from simstudy.store.manifest import Manifest
@@ -23,7 +29,7 @@ _OWN_REFITS = 5
 
 
 @dataclass(frozen=True)
-class Consent:
+class OverwritePolicy:
     """What the user allows where the scenario no longer fits the store."""
 
     recompute: Collection[str] = ()
@@ -31,22 +37,22 @@ class Consent:
     overwrite: bool = False
 
 
-NO_CONSENT = Consent()
+NO_OVERWRITE = OverwritePolicy()
 
 
 def reconcile(
-    writer: StoreWriter, study: Study, consent: Consent, say: Callable[[str], None]
+    writer: StoreWriter, study: Study, policy: OverwritePolicy, say: Callable[[str], None]
 ) -> Manifest:
     """The store's manifest with the study's cells and estimators. A refusal changes nothing."""
     if writer.existing:
         store = Store(writer.files.location)
-        _check_labels(study, consent)
+        _check_labels(study, policy)
         try:
             manifest, truths = _extended(
-                store, as_stored(study, store, consent.keep_results), consent
+                store, as_stored(study, store, policy.keep_results), policy
             )
-        except Misfit:
-            if not consent.overwrite:
+        except MismatchError:
+            if not policy.overwrite:
                 raise
         else:
             if truths.changed:
@@ -57,16 +63,16 @@ def reconcile(
     return describe_study(study)
 
 
-def _extended(store: Store, study: Study, consent: Consent) -> tuple[Manifest, Truths]:
+def _extended(store: Store, study: Study, policy: OverwritePolicy) -> tuple[Manifest, Truths]:
     old = store.manifest
     new, pairs = paired(old, study)
     _refuse_other_data(store, new, study, pairs)
     estimators.relabel(old, estimators.renames(old, new, pairs))
     is_outdated = any(r.is_outdated for r in old.estimators if r.label in new.labels)
-    changed = _changed_estimators(store, new, study, pairs, consent)
+    changed = _changed_estimators(store, new, study, pairs, policy)
     for cell in old.cells:  # Only what a user asks to replace stays pending until it is redone.
         cell.requested = {k: count for k, count in cell.requested.items() if k not in changed}
-    estimators.forget(old, {*consent.recompute, *changed})
+    estimators.forget(old, {*policy.recompute, *changed})
     for record in new.estimators:
         if record.label in old.labels:
             record.terms = (was := old.estimator(record.label)).terms
@@ -85,50 +91,50 @@ def _extended(store: Store, study: Study, consent: Consent) -> tuple[Manifest, T
     return manifest, truths
 
 
-def _check_labels(study: Study, consent: Consent) -> None:
+def _check_labels(study: Study, policy: OverwritePolicy) -> None:
     labels = list(study.estimators)
     for given, valid in (
-        (consent.recompute, labels),
-        (consent.keep_results, [*labels, _OWN_PROCESS]),
+        (policy.recompute, labels),
+        (policy.keep_results, [*labels, _OWN_PROCESS]),
     ):
         for label in (label for label in given if label not in valid):
             raise InputError(f"there is no estimator '{label}'{suggest(str(label), valid)}")
 
 
-def _refuse_other_data(store: Store, new: Manifest, study: Study, pairs: list[Pair]) -> None:
+def _refuse_other_data(store: Store, new: Manifest, study: Study, pairs: list[CellPair]) -> None:
     old = store.manifest
     if changes := process.process_changes(old, new, study.generator, pairs):
         advice = f"Start it afresh with {_afresh()}."
         if process.has_edited_code(old, new):
             advice += f" If the data are as they were, use {named('keep_results', _OWN_PROCESS)}."
-        raise Misfit(
+        raise MismatchError(
             f"{store.location} holds other data than this scenario makes, and is left as it is:"
             f"{listed(changes)}\n{advice}"
         )
 
 
 def _changed_estimators(
-    store: Store, new: Manifest, study: Study, pairs: list[Pair], consent: Consent
+    store: Store, new: Manifest, study: Study, pairs: list[CellPair], policy: OverwritePolicy
 ) -> set[str]:
     """Those that have changed and never worked, so that to mend them throws nothing away."""
     old = store.manifest
     if old.level != new.level and (others := [x for x in old.labels if x not in new.labels]):
-        raise Misfit(
+        raise MismatchError(
             f"{store.location} holds {', '.join(others)} at level {old.level}, not {new.level}; "
             f"start it afresh with {_afresh()}"
         )
     has_other_variables = bool(process.lines_of_one_only(old, new))
     changed, doubtful, corrections = {}, [], Corrections(store, study, pairs)
     for now in new.estimators:
-        if (label := now.label) not in old.labels or label in consent.recompute:
+        if (label := now.label) not in old.labels or label in policy.recompute:
             continue
         was = old.estimator(label)
         changes = differences({"level": old.level}, {"level": new.level})
         changes += estimators.changes_of(was, now, pairs)
-        is_in_doubt = now.source and has_other_variables and label not in consent.keep_results
+        is_in_doubt = now.source and has_other_variables and label not in policy.keep_results
         if was.source and now.source and was.source != now.source:
             doubtful.append(label)
-        elif was.is_outdated and not changes and label not in consent.keep_results:
+        elif was.is_outdated and not changes and label not in policy.keep_results:
             changes = corrections.changes(label)
             doubtful += [label] * bool(changes)
         elif is_in_doubt and not (changes or refits_alike(store, study, label, pairs, _OWN_REFITS)):
@@ -141,7 +147,7 @@ def _changed_estimators(
         advice = f"Replace them with {again}, or give the new ones labels of their own."
         if doubtful := [label for label in doubtful if label in valuable]:
             advice += f" If the old results still hold, use {named('keep_results', doubtful)}."
-        raise Misfit(
+        raise MismatchError(
             f"{store.location} holds results of estimators that have changed, and is left as it "
             f"is:{listed([f'{label}: {changed[label]}' for label in valuable])}\n{advice}"
         )

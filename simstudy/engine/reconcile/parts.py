@@ -7,17 +7,15 @@ from pathlib import Path
 
 from simstudy.arguments import named
 from simstudy.bundled_files import bundled_path
+from simstudy.engine.reconcile.changes import Truths, changes_of, definition_changes
 from simstudy.engine.reconcile.comparing import (
-    Misfit,
+    MismatchError,
     differences,
     listed,
     paired,
     under_scenario_of,
 )
 from simstudy.engine.reconcile.corrections import Corrections
-from simstudy.engine.reconcile.estimators import changes_of
-from simstudy.engine.reconcile.process import definition_changes
-from simstudy.engine.reconcile.truths import Truths
 from simstudy.errors import InputError
 from simstudy.jobs.study import Study, prepare
 from simstudy.language.conditions import describe
@@ -145,7 +143,7 @@ def _refuse_corrected(store: Store, current: Collection[str]) -> None:
                 changes.append("its true values are from another version of simstudy")
     if changes:
         again = f"part {old.part.index} of {old.part.count}" if old.part else "the scenario"
-        raise Misfit(
+        raise MismatchError(
             f"{store.location} is from an earlier version of simstudy than other results, so "
             f"nothing is merged:{listed(changes)}\nRun {again} into it again. That keeps the "
             f"results that still hold, and offers {named('recompute')} for the others."
@@ -178,7 +176,7 @@ def _refuse_another_study(old: Manifest, old_name: str, new: Manifest, new_name:
             differing = (key for key in ours if theirs.get(key, ours[key]) != ours[key])
             changes += [f"{key}: other {what}{where}" for key in differing]
     if changes:
-        raise Misfit(
+        raise MismatchError(
             f"{new_name} is of another study than {old_name}, so nothing is merged:"
             f"{listed(changes)}\nMerge only parts of one scenario, into a store of that scenario "
             "or a new one."

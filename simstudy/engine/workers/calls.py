@@ -10,7 +10,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from simstudy.engine import remote
-from simstudy.engine.remote import Order, Reply, Request
+from simstudy.engine.remote import Order, Request, WorkerReply
 from simstudy.errors import RunError
 
 if TYPE_CHECKING:
@@ -56,7 +56,7 @@ class Calls:
         for at in range(0, len(requests), step):
             self._send(requests[at : at + step], pickled[at : at + step], attempt)
 
-    def replies(self, timeout: float) -> Iterator[tuple[Any, Reply]]:
+    def replies(self, timeout: float) -> Iterator[tuple[Any, WorkerReply]]:
         """Requests with their replies: those that are here, after waiting this long for one."""
         for count in range(_MOST_FETCHED):
             try:
@@ -65,7 +65,7 @@ class Calls:
                 return
             self._soon(self._room.release)
             request, attempt, _ = self._in_flight.pop(key)
-            if isinstance(reply, Reply):
+            if isinstance(reply, WorkerReply):
                 yield request, reply
             elif isinstance(reply, RunError):
                 raise WorkersError(str(reply))

@@ -1,10 +1,11 @@
-"""``dask_config.yaml``: the packaged defaults, under Dask's own configuration, under the user's."""
+"""The settings of ``dask_config.yaml``, and the Dask client that they describe."""
 
 import contextlib
+import logging
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import dask.config
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
@@ -12,8 +13,11 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from simstudy.bundled_files import bundled_path
 from simstudy.errors import InputError, suggest
 from simstudy.files.text import decode
-from simstudy.scenario.document import read_document
 from simstudy.scenario.problems import Places
+from simstudy.scenario.sources import read_document
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 FILE_NAME = "dask_config.yaml"
 _SECTIONS = ("simstudy", "jobqueue", "distributed")
@@ -172,3 +176,72 @@ def _is_unset(key: str) -> bool:
     absent = object()
     defaults = (dask.config.get(key, absent, config=dict(layer)) for layer in dask.config.defaults)
     return dask.config.get(key, absent) in (absent, *defaults)
+
+
+LOOPBACK = "127.0.0.1:0"
+NO_WEB_PAGES: dict[str, list[str]] = {
+    f"distributed.{role}.http.routes": [] for role in ("scheduler", "worker")
+}
+"""Dask always opens a port for them, which asks for no credentials."""
+_CONNECTION_SECONDS = 10
+
+
+@contextlib.contextmanager
+def embedded(workers: int, configuration: Configuration) -> Iterator["Client"]:
+    """A scheduler in this process, reached without a socket. Each thread drives a subprocess."""
+    from distributed import Client, LocalCluster
+
+    label_as_loopback()
+    configuration.check_dask_keys()
+    with (
+        configuration.in_force(),
+        dask.config.set(NO_WEB_PAGES | {"distributed.comm.require-encryption": False}),
+        LocalCluster(
+            n_workers=1,
+            threads_per_worker=workers,
+            processes=False,
+            memory_limit=None,
+            dashboard_address=None,
+            worker_dashboard_address=LOOPBACK,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": LOOPBACK},
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def label_as_loopback() -> None:
+    """Dask labels addresses within a process by asking for a route to a public host.
+
+    It has no public way to be told the label.
+    """
+    from distributed.comm.inproc import global_manager
+
+    global_manager._ip = getattr(global_manager, "_ip", None) or "127.0.0.1"
+
+
+@contextlib.contextmanager
+def connected(address: str, configuration: Configuration) -> Iterator["Client"]:
+    """With whatever credentials Dask's configuration names."""
+    from distributed import Client
+
+    configuration.check_dask_keys()
+    with configuration.in_force():
+        if str(address).startswith("tls://"):
+            _check_credentials(address, configuration)
+        try:
+            client = Client(address, timeout=_CONNECTION_SECONDS, set_as_default=False)
+        except (OSError, ValueError, TypeError, RuntimeError) as error:
+            raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None
+    with client:
+        yield client
+
+
+def _check_credentials(address: str, configuration: Configuration) -> None:
+    for name in "ca-file", "client.cert", "client.key":
+        file = dask.config.get(key := f"distributed.comm.tls.{name}", None)
+        if file and "\n" not in file and not Path(file).is_file():
+            raise configuration.error(key, f"there is no file {file}")
+        if not file and name != "client.key":  # The certificate's file may hold the key too.
+            raise InputError(f"{address} needs {key}, in {FILE_NAME} or Dask's configuration")

@@ -15,9 +15,9 @@ from simstudy.estimators.bayes.latent import (
     NET_X,
     SCRATCH,
     find_tails,
+    gaussian_kernel,
     predict,
 )
-from simstudy.estimators.bayes.normal_functions import bell
 from simstudy.estimators.bayes.state import (
     CLUSTER_PARAMETERS,
     DEPENDENCE,
@@ -33,8 +33,8 @@ from simstudy.estimators.bayes.state import (
     Subjects,
 )
 from simstudy.numerics.arrays import Floats, Integers, Words
-from simstudy.numerics.draws.random import fill_uniform, gamma, normal, uniform
 from simstudy.numerics.jit import inner_kernel
+from simstudy.numerics.random import fill_uniform, gamma, normal, uniform
 
 _ROOT_HALF = math.sqrt(0.5)
 # Keeps a choice open to a subject whose likelihood underflows in every cluster.
@@ -149,12 +149,14 @@ def fill_likelihoods(subjects: Subjects, cluster: Floats, work: Floats, out: Flo
     for i in range(censored):
         r = work[NET_X, i] - mean_x
         probability = max(work[NEAR_TAIL, i] - work[FAR_TAIL, i], 0.0)
-        out[i] = height * bell(r * r * precision_x) * probability + _LEAST_LIKELIHOOD
+        out[i] = height * gaussian_kernel(r * r * precision_x) * probability + _LEAST_LIKELIHOOD
     net_x, mean, y = work[NET_X, censored:], work[MEAN, censored:], subjects.columns[-1, censored:]
     inverse_sd, exact = work[INVERSE_SD, 0], out[censored:]
     for i in range(len(exact)):
         r, z = net_x[i] - mean_x, (y[i] - mean[i]) * inverse_sd
-        exact[i] = height * inverse_sd * bell(r * r * precision_x + z * z) + _LEAST_LIKELIHOOD
+        exact[i] = (
+            height * inverse_sd * gaussian_kernel(r * r * precision_x + z * z) + _LEAST_LIKELIHOOD
+        )
 
 
 @inner_kernel

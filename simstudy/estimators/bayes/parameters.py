@@ -22,10 +22,10 @@ from simstudy.estimators.bayes.state import (
     Priors,
     SlopePrior,
 )
-from simstudy.numerics.algebra.linear_algebra import cholesky, solve_lower, solve_transposed
 from simstudy.numerics.arrays import Floats, Words
-from simstudy.numerics.draws.random import exponential, gamma, normal
 from simstudy.numerics.jit import inner_kernel
+from simstudy.numerics.linear_algebra import cholesky, solve_lower, solve_transposed
+from simstudy.numerics.random import exponential, gamma, normal
 
 
 @inner_kernel

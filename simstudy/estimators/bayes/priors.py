@@ -1,27 +1,143 @@
-"""Priors as users state them, for the original columns, and as the kernels take them.
-
-What is not stated follows the data's origins and units, so that the posterior does too.
-"""
+"""The Bayesian methods' options and priors, as users state them and as the kernels take them."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
+from typing import Annotated
 
 import numpy as np
+from pydantic import Field
 
-from simstudy.estimators.bayes.options import VAGUE_SD, VAGUE_VARIANCE
-from simstudy.estimators.bayes.start import Regression
-from simstudy.estimators.bayes.state import EXPOSURE, OUTCOME, ErrorPrior, Pair, Priors, SlopePrior
-from simstudy.estimators.design import Model
+from simstudy.errors import suggest
+from simstudy.estimators.bayes.state import (
+    EXPOSURE,
+    OUTCOME,
+    ErrorPrior,
+    Pair,
+    Priors,
+    SlopePrior,
+    StartingFit,
+)
+from simstudy.estimators.method import Options, should_be
+from simstudy.inference.design import Model
 from simstudy.numerics.arrays import Floats
+
+# The limits keep squares and their reciprocals finite.
+_Number = Annotated[float, Field(ge=-1e100, le=1e100)]
+_Positive = Annotated[float, Field(ge=1e-100, le=1e100)]
+_NUMBER, _POSITIVE = "a number within ±1e100", "a positive number (1e-100 to 1e100)"
+
+# One value for both stages, or the exposure's and then the outcome's.
+Numbers = Annotated[_Number | tuple[_Number, _Number], should_be(f"{_NUMBER}, or a pair of them")]
+Positives = Annotated[
+    _Positive | tuple[_Positive, _Positive], should_be(f"{_POSITIVE}, or a pair of them")
+]
+# One value for every coefficient of a stage, or values by name.
+Means = Annotated[_Number | dict[str, _Number], should_be(f"{_NUMBER}, or one for each term named")]
+SDs = Annotated[
+    _Positive | dict[str, _Positive], should_be(f"{_POSITIVE}, or one for each term named")
+]
+
+Chains = Annotated[int, Field(ge=1, le=64)]
+Warmup = Annotated[int, Field(ge=0, le=10_000_000)]
+Sweeps = Annotated[int, Field(ge=20, le=10_000_000)]
+EffectiveSize = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+
+# The default priors, in the data's own SDs and residual variances.
+VAGUE_SD = 100.0
+VAGUE_VARIANCE = 0.001
+
+
+def pair(value: float | tuple[float, float]) -> tuple[float, float]:
+    first, second = value if isinstance(value, tuple | list) else (value, value)
+    return float(first), float(second)
+
+
+def has_intercept(model: Model, options: Options) -> str | None:
+    return None if model.has_intercept else "needs an intercept"
+
+
+def priors_name_coefficients(model: Model, options: Options) -> str | None:
+    stages = {"prior": model.regressors, "first_stage": model.exogenous + model.instruments}
+    for stage, names in stages.items():
+        for option in (f"{stage}_mean", f"{stage}_sd"):
+            for name in options[option] if isinstance(options[option], dict) else ():
+                if name not in names:
+                    return f"has no coefficient '{name}' for {option}{suggest(name, names)}"
+    return None
+
+
+# The Dirichlet process's concentration ν, which the sampler integrates out.
+#
+# Given k clusters among n subjects, its density is prior(ν) νᵏ Γ(ν) / Γ(ν + n), whatever else is
+# known. The prior is proportional to (high − ν)^power between low and high (Conley et al. 2008).
+
+MOST_CLUSTERS = 60
+_LOW = 0.01
+_CLUSTERS_AT_HIGH = 15
+_STEPS = 4000
+
+
+@dataclass(frozen=True, eq=False)
+class Concentration:
+    """The law of ν for each k, on a grid.
+
+    Attributes
+    ----------
+    edges, cumulative
+        The grid, and the distribution function on it: (k, edge).
+    birth_odds
+        E(ν | k), which is the prior's factor for one more cluster; zero at the greatest k.
+    """
+
+    edges: Floats
+    cumulative: Floats
+    birth_odds: Floats
+
+    def quantiles(self, clusters: Floats, probabilities: Floats) -> Floats:
+        """Draws of ν, from draws of k and as many uniform numbers."""
+        values = np.empty(clusters.shape)
+        for k in range(int(clusters.min()), int(clusters.max()) + 1):
+            chosen = clusters == k
+            values[chosen] = np.interp(probabilities[chosen], self.cumulative[k], self.edges)
+        return values
+
+
+@lru_cache(maxsize=16)
+def concentration(n: int, limits: tuple[float, float] | None, power: float) -> Concentration:
+    from scipy.special import betaln
+
+    low, high = limits or (_LOW, _usual_high(n))
+    edges = np.geomspace(low, high, _STEPS + 1)
+    nu = (edges[1:] + edges[:-1]) / 2
+    k = np.arange(min(n, MOST_CLUSTERS) + 1)[:, None]
+    log_mass = np.log(np.diff(edges)) + power * np.log(high - nu) + betaln(nu, n) + k * np.log(nu)
+    mass = np.exp(log_mass - log_mass.max(axis=1, keepdims=True))
+    mass /= mass.sum(axis=1, keepdims=True)
+    birth_odds = (mass * nu).sum(axis=1)
+    birth_odds[-1] = 0
+    return Concentration(edges, np.pad(mass.cumsum(axis=1), [(0, 0), (1, 0)]), birth_odds)
+
+
+def _usual_high(n: int) -> float:
+    """The ν at which about 15 clusters are expected: ν log(1 + n/ν) = 15, or n/2 if less."""
+    nu = 1.0
+    for _ in range(50):
+        nu = min(_CLUSTERS_AT_HIGH, n / 2) / np.log1p(n / nu)
+    return float(nu)
+
+
+# Priors as users state them, for the original columns, and as the kernels take them.
+#
+# What is not stated follows the data's origins and units, so that the posterior does too.
 
 _CONFLICT_IN_SDS = 5.0
 _NEGLIGIBLE_SHARE = 0.05
 _ONE_CLUSTER = np.zeros(2)
 
 ByName = float | Mapping[str, float] | None
-Stages = tuple[Regression, Regression]
+Stages = tuple[StartingFit, StartingFit]
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,8 +13,7 @@ import math
 import numpy as np
 
 from simstudy.estimators.bayes.clusters import centred_prior_means, fill_gap, fill_likelihoods
-from simstudy.estimators.bayes.latent import SCRATCH
-from simstudy.estimators.bayes.normal_functions import logarithm
+from simstudy.estimators.bayes.latent import SCRATCH, logarithm
 from simstudy.estimators.bayes.parameters import accepts
 from simstudy.estimators.bayes.state import (
     CLUSTER_PARAMETERS,
@@ -30,8 +29,8 @@ from simstudy.estimators.bayes.state import (
     Subjects,
 )
 from simstudy.numerics.arrays import Floats, Words
-from simstudy.numerics.draws.random import gamma, normal, uniform
 from simstudy.numerics.jit import inner_kernel
+from simstudy.numerics.random import gamma, normal, uniform
 
 SPLIT_SIZE = 6
 # The rows of ``family``, and of the likelihoods of its three clusters.

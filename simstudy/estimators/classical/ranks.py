@@ -1,5 +1,6 @@
-"""The rank tests of Wilcoxon, Mann and Whitney, and Kruskal and Wallis."""
+"""The Wilcoxon, Mann–Whitney and Kruskal–Wallis tests, and the Hodges–Lehmann estimate."""
 
+import math
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -8,17 +9,89 @@ import numpy as np
 from pydantic import FiniteFloat
 from scipy.special import chdtrc, ndtr, ndtri
 
-from simstudy.estimators.alternatives import ONLY_A_TEST, Alternative, is_one_sided, tested
-from simstudy.estimators.classical.moments import moments, over_groups
-from simstudy.estimators.classical.shifts import ordered_differences
-from simstudy.estimators.columns import column, for_each, not_finite
-from simstudy.estimators.design import Design, Model
-from simstudy.estimators.estimates import TEST, Estimates
-from simstudy.estimators.groups import difference_term, group_columns, grouped, one_grouping
+from simstudy.estimators.classical.means import moments, over_groups
+from simstudy.estimators.columns import (
+    column,
+    difference_term,
+    for_each,
+    group_columns,
+    grouped,
+    not_finite,
+    one_grouping,
+)
 from simstudy.estimators.method import Options, method
+from simstudy.inference.design import Design, Model
+from simstudy.inference.estimates import (
+    ONLY_A_TEST,
+    TEST,
+    Alternative,
+    Estimates,
+    is_one_sided,
+    tested,
+)
 from simstudy.numerics.arrays import Booleans, Floats, Integers
-from simstudy.numerics.jit import batch_kernel
+from simstudy.numerics.jit import batch_kernel, helper_kernel
 from simstudy.numerics.ranking import dense_ranks
+
+# Hodges and Lehmann's estimate of a shift, and the interval that inverts Wilcoxon's test.
+#
+# Both are order statistics of the differences between the groups. For one sample they are those of
+# the means of all pairs, each of which is a difference between a half and minus a half.
+
+
+def ordered_differences(
+    values: Floats, is_first: Booleans | None, is_second: Booleans, ranks: Integers
+) -> Floats:
+    """The differences of these ranks, from 1, each row for one replicate. ±inf beyond their range.
+
+    ``is_first`` is None for one sample.
+    """
+    second = np.sort(np.where(is_second, values, np.inf), axis=1)
+    sizes = np.column_stack(
+        [(is_second if is_first is None else is_first).sum(1), is_second.sum(1)]
+    )
+    if is_first is None:
+        first, second = np.sort(np.where(is_second, -values / 2, np.inf), axis=1), second / 2
+    else:
+        first = np.sort(np.where(is_first, values, np.inf), axis=1)
+    out = np.empty(ranks.shape)
+    _select_each(first, second, sizes, is_first is None, ranks, out)
+    return out
+
+
+@batch_kernel
+def _select_each(
+    first: Floats, second: Floats, sizes: Integers, is_paired: bool, ranks: Integers, out: Floats
+) -> None:
+    for r in range(len(ranks)):
+        a, b = first[r, : sizes[r, 0]], second[r, : sizes[r, 1]]
+        count = len(b) * (len(b) + 1) // 2 if is_paired else len(a) * len(b)
+        for at in range(ranks.shape[1]):
+            rank = ranks[r, at]
+            if 1 <= rank <= count:
+                out[r, at] = _select(a, b, is_paired, rank)
+            else:
+                out[r, at] = math.inf if rank > count else -math.inf
+
+
+@helper_kernel
+def _select(first: Floats, second: Floats, is_paired: bool, rank: int) -> float:
+    """By bisection, with each count made in one pass, so that the differences are never listed."""
+    low, high = second[0] - first[-1], second[-1] - first[0]
+    while low < high < math.inf:
+        middle = low / 2 + high / 2
+        middle = middle if low <= middle < high else low
+        count, j, below, above = 0, 0, low, high
+        for i in range(len(first)):
+            while j < len(second) and second[j] - first[i] <= middle:
+                j += 1
+            # For one sample, row i starts at its own subject, so that each pair counts once.
+            count += max(j - (len(first) - 1 - i), 0) if is_paired else j
+            below = max(below, second[j - 1] - first[i]) if j else below
+            above = min(above, second[j] - first[i]) if j < len(second) else above
+        low, high = (low, below) if count >= rank else (above, high)
+    return low
+
 
 _EXACT_BELOW = 50
 _MOST_EXACT = 200

@@ -7,25 +7,28 @@ import numpy as np
 from pydantic import Field, FiniteFloat
 from scipy.special import chdtrc
 
-from simstudy.estimators.alternatives import (
-    ONLY_A_TEST,
-    Alternative,
-    directed,
-    is_one_sided,
-    tested,
-)
 from simstudy.estimators.columns import (
     Failures,
     column,
     for_each,
+    group_columns,
+    grouped,
     in_any_row,
     not_finite,
+    one_grouping,
+    ranked,
     values_or,
 )
-from simstudy.estimators.design import Design, Model
-from simstudy.estimators.estimates import Estimates
-from simstudy.estimators.groups import group_columns, grouped, one_grouping, ranked
 from simstudy.estimators.method import Options, method
+from simstudy.inference.design import Design, Model
+from simstudy.inference.estimates import (
+    ONLY_A_TEST,
+    Alternative,
+    Estimates,
+    directed,
+    is_one_sided,
+    tested,
+)
 from simstudy.numerics.arrays import Floats, Integers
 from simstudy.numerics.jit import kernel, row_of
 from simstudy.numerics.ranking import Ranks

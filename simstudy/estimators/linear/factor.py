@@ -1,20 +1,82 @@
-"""The triangular factor of a design's cross-products, which every linear method starts from.
+"""The Cholesky factor of a design's cross-products, after weights and absorbed effects."""
 
-With the columns in the order exogenous (W), instruments (Z), endogenous (X), outcome (y), the
-factor L satisfies LL' = [W Z X y]'[W Z X y]. Its row j holds column j's coordinates in the
-orthonormal basis that the columns span one after another, so that every projection is a slice.
-"""
-
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from simstudy.estimators.design import INTERCEPT, Design
-from simstudy.estimators.linear.transform import Transformed, free_rows
-from simstudy.numerics.algebra.linear_algebra import cholesky
-from simstudy.numerics.algebra.projection import orthonormalise
+from simstudy.inference import groups
+from simstudy.inference.design import INTERCEPT, Design
 from simstudy.numerics.arrays import Booleans, Floats, Integers
 from simstudy.numerics.jit import inner_kernel, kernel, summing_kernel
+from simstudy.numerics.linear_algebra import cholesky, orthonormalise
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Transformed(Design):
+    """Columns net of the absorbed effects, times the root weights.
+
+    ``absorbed`` is each replicate's number of parameters that this has used up.
+    """
+
+    absorbed: Integers
+    root_weights: Floats | None
+    failures: dict[str, Booleans] = field(default_factory=dict)
+
+
+def transformed(design: Design) -> Design:
+    if design.weights is not None or design.absorb is not None:
+        return design.shared(_transform)
+    return design
+
+
+def free_rows(design: Design) -> Integers:
+    """Each replicate's rows, less one for each absorbed parameter."""
+    return design.counts - design.absorbed if isinstance(design, Transformed) else design.counts
+
+
+def root_weights(design: Design) -> Floats | None:
+    return design.root_weights if isinstance(design, Transformed) else None
+
+
+def net_of_effects(design: Design, columns: Floats) -> Floats:
+    """Residuals on the absorbed effects of ``design``, of columns times its root weights."""
+    weights = groups.weights_of(design)
+    roots = np.sqrt(weights)[:, None]
+    columns = columns / np.where(roots > 0, roots, 1)
+    groups.remove_effects(columns, weights, groups.effects_of(design), design.counts)
+    return columns * roots
+
+
+@np.errstate(all="ignore")
+def _transform(design: Design) -> Transformed:
+    model, columns, failures = design.model, design.columns, {}
+    weights = groups.weights_of(design)
+    if design.absorb is not None:
+        model, columns = model.without_intercept(), columns[:, int(model.has_intercept) :].copy()
+        converged = groups.remove_effects(
+            columns, weights, groups.effects_of(design), design.counts
+        )
+        if not converged.all():
+            failures["the absorbed effects are too loosely linked to be solved for"] = ~converged
+    roots = np.sqrt(weights) if design.weights is not None else None
+    return Transformed(
+        model,
+        columns if roots is None else columns * roots[:, None],
+        design.seeds,
+        design.level,
+        sizes=design.sizes,
+        absorbed=design.shared(groups.absorbed_parameters),
+        root_weights=roots,
+        failures=failures,
+    )
+
+
+# The triangular factor of a design's cross-products, which every linear method starts from.
+#
+# With the columns in the order exogenous (W), instruments (Z), endogenous (X), outcome (y), the
+# factor L satisfies LL' = [W Z X y]'[W Z X y]. Its row j holds column j's coordinates in the
+# orthonormal basis that the columns span one after another, so that every projection is a slice.
 
 # Cross-products lose the digits that earlier columns explain. Beyond four, as for a covariate
 # near 1e6, the replicate is orthogonalised row by row instead.
@@ -56,9 +118,9 @@ def factorise(design: Design) -> Factor:
         _cross_products_of_separate(separate, np.empty((1, size, design.n)), design.counts, lower)
     else:
         _cross_products(design.columns, design.counts, lower)
-    delicate = np.empty(design.replicates, dtype=np.int64)
-    delicate = delicate[: _factor_each(lower, delicate)]
-    failures = _refactor(design, lower, delicate) if len(delicate) else {}
+    ill_conditioned = np.empty(design.replicates, dtype=np.int64)
+    ill_conditioned = ill_conditioned[: _factor_each(lower, ill_conditioned)]
+    failures = _refactor(design, lower, ill_conditioned) if len(ill_conditioned) else {}
     if isinstance(design, Transformed):
         failures |= design.failures
     return Factor(lower, len(model.exogenous), len(model.instruments), failures)
@@ -85,12 +147,12 @@ def collinearity(design: Design, column: int, replicates: Booleans) -> dict[str,
     }
 
 
-def _refactor(design: Design, lower: Floats, delicate: Integers) -> dict[str, Booleans]:
-    """Factor the delicate replicates accurately, and say why any of them cannot be fitted."""
+def _refactor(design: Design, lower: Floats, ill_conditioned: Integers) -> dict[str, Booleans]:
+    """Factor the ill-conditioned replicates accurately, and say why any cannot be fitted."""
     model = design.model
     predictors = len(model.exogenous) + len(model.instruments)
-    columns, sizes = design.columns[delicate], design.counts[delicate]
-    lower[delicate] = orthonormalise(columns, sizes=sizes, outcome=True).lower
+    columns, sizes = design.columns[ill_conditioned], design.counts[ill_conditioned]
+    lower[ill_conditioned] = orthonormalise(columns, sizes=sizes, outcome=True).lower
     pivots = np.diagonal(lower, axis1=1, axis2=2)
     finite, collinear = np.isfinite(pivots), pivots[:, :predictors] == 0
     # Endogenous columns and the outcome may be fitted exactly, as under full compliance.
@@ -158,11 +220,11 @@ def stack_one(columns: tuple[Floats, ...], replicate: int, one: Floats) -> None:
 
 
 @kernel
-def _factor_each(matrices: Floats, delicate: Integers) -> int:
+def _factor_each(matrices: Floats, ill_conditioned: Integers) -> int:
     """Factor in place; list the replicates that lose too many digits, and return their number."""
     count, size = 0, matrices.shape[1]
     for replicate in range(len(matrices)):
         if cholesky(matrices[replicate], size, _WELL_CONDITIONED) < size:
-            delicate[count] = replicate
+            ill_conditioned[count] = replicate
             count += 1
     return count

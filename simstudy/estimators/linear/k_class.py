@@ -8,14 +8,12 @@ import math
 
 import numpy as np
 
-from simstudy.estimators.design import Design
-from simstudy.estimators.estimates import Estimates, critical_value, critical_values
-from simstudy.estimators.linear.factor import Factor, collinearity, factorise
-from simstudy.estimators.linear.transform import free_rows
-from simstudy.numerics.algebra.linear_algebra import SINGULAR, cholesky, invert_lower
-from simstudy.numerics.algebra.projection import COLLINEAR, ROUNDING
+from simstudy.estimators.linear.factor import Factor, collinearity, factorise, free_rows
+from simstudy.inference.design import Design
+from simstudy.inference.estimates import Estimates, critical_value, critical_values
 from simstudy.numerics.arrays import Booleans, Floats, Integers
 from simstudy.numerics.jit import inner_kernel, kernel
+from simstudy.numerics.linear_algebra import COLLINEAR, ROUNDING, SINGULAR, cholesky, invert_lower
 
 
 def fixed_kappa(design: Design, kappa: float) -> Estimates:

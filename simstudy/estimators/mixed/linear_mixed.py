@@ -8,6 +8,7 @@ from simstudy.estimators.columns import (
     checked_basis,
     column,
     not_finite,
+    ranked,
     regressor_columns,
     standard_errors,
     to_terms,
@@ -16,17 +17,20 @@ from simstudy.estimators.columns import (
     usable,
     values_or,
 )
-from simstudy.estimators.design import INTERCEPT, Design, Model
-from simstudy.estimators.estimates import Estimates, Variance, wald_limits
-from simstudy.estimators.groups import ranked
 from simstudy.estimators.method import Options, method
-from simstudy.estimators.mixed.nested import IN_LME4, nested
-from simstudy.estimators.mixed.profile import FLAT, MixedFit, Rows, Structure, maximise
-from simstudy.estimators.mixed.satterthwaite import Satterthwaite
-from simstudy.estimators.mixed.slopes import components, slopes
-from simstudy.numerics.algebra.newton import CONVERGED, DIVERGED
-from simstudy.numerics.algebra.predictors import weighted_sums
+from simstudy.estimators.mixed.likelihood import (
+    FLAT,
+    MixedData,
+    MixedFit,
+    Satterthwaite,
+    Structure,
+    maximise,
+)
+from simstudy.estimators.mixed.random_effects import IN_LME4, components, nested, slopes
+from simstudy.inference.design import INTERCEPT, Design, Model
+from simstudy.inference.estimates import Estimates, Variance, wald_limits
 from simstudy.numerics.arrays import Floats
+from simstudy.numerics.newton import CONVERGED, DIVERGED, weighted_sums
 
 _MOST_COEFFICIENTS = 8
 # A residual variance below this share of that of least squares is rounding error.
@@ -127,7 +131,7 @@ def mixed(design: Design, *, reml: bool = True) -> Estimates:
     )
 
 
-def _rows(design: Design) -> tuple[Rows, Floats, Failures]:
+def _rows(design: Design) -> tuple[MixedData, Floats, Failures]:
     """With the triangle that gives back [X y] from its basis."""
     (name,), outcome = design.model.outcome, column(design, -1)
     if design.model.offset:
@@ -135,10 +139,10 @@ def _rows(design: Design) -> tuple[Rows, Floats, Failures]:
     columns = regressor_columns(design)
     (basis, lower), faults = checked_basis(design, {**columns, name: outcome})
     failures = too_few_rows(design, len(columns)) | unusable_offset_or_entry(design) | faults
-    return Rows(basis, values_or(design, design.weights, 1.0), design.counts), lower, failures
+    return MixedData(basis, values_or(design, design.weights, 1.0), design.counts), lower, failures
 
 
-def _structure(design: Design, rows: Rows) -> tuple[Structure, Failures]:
+def _structure(design: Design, rows: MixedData) -> tuple[Structure, Failures]:
     model = design.model
     terms = model.random if _has_intercepts_only(model) else model.random[:1]
     assert design.groups is not None
@@ -157,7 +161,7 @@ def _structure(design: Design, rows: Rows) -> tuple[Structure, Failures]:
     return structure, failures | faults
 
 
-def _of_units(design: Design, rows: Rows, lower: Floats, reml: bool) -> Floats:
+def _of_units(design: Design, rows: MixedData, lower: Floats, reml: bool) -> Floats:
     """What the log-likelihood gains from the basis back to the data's own units and weights."""
     logs = np.log(np.diagonal(lower, axis1=1, axis2=2))
     gain = -design.counts * logs[:, -1] + reml * (logs[:, -1:] - logs[:, :-1]).sum(axis=1)
@@ -166,7 +170,7 @@ def _of_units(design: Design, rows: Rows, lower: Floats, reml: bool) -> Floats:
     return gain
 
 
-def _unconverged(design: Design, rows: Rows, fit: MixedFit) -> Failures:
+def _unconverged(design: Design, rows: MixedData, fit: MixedFit) -> Failures:
     """A maximum that is very flat is approached as slowly as one at infinity, but is reached."""
     (name,) = design.model.outcome
     is_exact = ~(fit.residual_variance * rows.sizes > _NO_RESIDUAL * rows.weights[:, 0])

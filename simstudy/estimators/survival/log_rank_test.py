@@ -4,24 +4,23 @@ import numpy as np
 from pydantic import FiniteFloat
 from scipy.special import chdtrc
 
-from simstudy.estimators.alternatives import (
-    ONLY_A_TEST,
-    Alternative,
-    directed,
-    is_one_sided,
-    tested,
-)
-from simstudy.estimators.columns import usable
-from simstudy.estimators.design import Design
-from simstudy.estimators.estimates import Estimates
-from simstudy.estimators.groups import grouped, some_grouping
+from simstudy.estimators.columns import grouped, some_grouping, usable
 from simstudy.estimators.method import Variable, method
 from simstudy.estimators.survival.risk_sets import (
     RiskSets,
     risk_sets,
+    sum_at_risk,
     survival_outcome,
 )
-from simstudy.estimators.survival.risk_sums import sum_at_risk
+from simstudy.inference.design import Design
+from simstudy.inference.estimates import (
+    ONLY_A_TEST,
+    Alternative,
+    Estimates,
+    directed,
+    is_one_sided,
+    tested,
+)
 from simstudy.numerics.arrays import Floats, Integers
 from simstudy.numerics.jit import helper_kernel, kernel, row_of
 

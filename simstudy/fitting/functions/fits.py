@@ -1,40 +1,37 @@
-"""A function in R or Python as a fit, or as a step that gives a value for each row."""
+"""A function in R or Python, or a class in scikit-learn's style, as a fit or as a step."""
 
 import contextlib
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from simstudy.errors import InputError
-from simstudy.estimators.design import Model
-from simstudy.estimators.estimates import TEST, Estimates
 from simstudy.fitting.bound_fit import BoundFit
-from simstudy.fitting.columns.layout import Layout
-from simstudy.fitting.fitted import Fitted
-from simstudy.fitting.functions.data_sets import data_sets, replicate_numbers
-from simstudy.fitting.functions.reading import ResultReader
+from simstudy.fitting.design_matrix import DesignMatrix
+from simstudy.fitting.functions.answers import Answer, Reader, ResultRow, estimates_of, problem_with
+from simstudy.fitting.functions.exchange import ResultReader, data_sets, replicate_numbers
+from simstudy.fitting.functions.library_results import NO_STANDARD_ERROR, predictions
+from simstudy.fitting.refitting import FittedModel
 from simstudy.fitting.regression import formula_usage
-from simstudy.fitting.results.answers import Answer, Reader, problem_with
-from simstudy.fitting.results.python_objects import NO_STANDARD_ERROR, predictions
-from simstudy.fitting.results.rows import Row, estimates_of
 from simstudy.fitting.sample import Sample
 from simstudy.fitting.scope import Scope
 from simstudy.fitting.usage import Usage
 from simstudy.generation.batch import Batch
 from simstudy.generation.function_calls import call_on_each, row_values
-from simstudy.generation.own_batches import data_sets_for_r
-from simstudy.generation.own_process import texts_in
-from simstudy.language.formula import parse_formula
+from simstudy.generation.own_process import data_sets_for_r, texts_in
+from simstudy.inference.design import INTERCEPT, Model
+from simstudy.inference.estimates import TEST, Estimates
+from simstudy.language.formula_parser import parse_formula
 from simstudy.language.parser import parse_expression
 from simstudy.language.syntax import Name, Node
 from simstudy.language.values import REPLICATES, ROWS, Value
-from simstudy.numerics.arrays import Floats
-from simstudy.numerics.draws.random import stream_key
-from simstudy.scenario.estimator_model import Estimator
-from simstudy.user_code.calls import Monitor
+from simstudy.numerics.arrays import Floats, stacked
+from simstudy.numerics.random import stream_key
+from simstudy.scenario.model import Estimator
+from simstudy.user_code.calls import Monitor, call_python
 from simstudy.user_code.function import MalformedError, Reply
 from simstudy.user_code.python.function import PythonFunction
 from simstudy.user_code.r.function import RFunction
@@ -67,7 +64,7 @@ class FunctionFit(BoundFit):
         function, arguments = self._call.function, self._call.arguments
         with contextlib.suppress(InputError):  # It may be in the library's own grammar.
             self.formula = parse_formula(self._text or "")
-            self.layout = Layout(self.formula, self.scope, labelled_outcome=True)
+            self.layout = DesignMatrix(self.formula, self.scope, labelled_outcome=True)
         self._columns = self._steps_given()
         self.usage = self._usage()
         # R's functions are known by their text; Python's may be given any objects.
@@ -134,7 +131,7 @@ class FunctionFit(BoundFit):
         self.taken = dict.fromkeys(() if estimands is None else estimands or [TEST])
         return {term: term for term in self.taken}
 
-    def fit(self, sample: Sample) -> Fitted:
+    def fit(self, sample: Sample) -> FittedModel:
         return self._results(sample)[0]
 
     def prediction(self, changes: Changes, identity: Any, is_known: bool) -> Value:
@@ -154,16 +151,16 @@ class FunctionFit(BoundFit):
 
         return Value((REPLICATES, ROWS), lambda sample: sample.once(identity, predict))
 
-    def _fit(self, sample: Sample) -> Fitted:
+    def _fit(self, sample: Sample) -> FittedModel:
         return self.fit(sample)
 
-    def _results(self, sample: Sample) -> tuple[Fitted, dict[Any, Floats]]:
+    def _results(self, sample: Sample) -> tuple[FittedModel, dict[Any, Floats]]:
         key = self.key, self._is_last, *self.taken, *self._asked, *self._predictions
         return sample.once(key, lambda _: self._with_predictions(sample, self._predictions))
 
     def _with_predictions(
         self, sample: Sample, wanted: Mapping[Any, Changes]
-    ) -> tuple[Fitted, dict[Any, Floats]]:
+    ) -> tuple[FittedModel, dict[Any, Floats]]:
         reader = self._reader(sample.level)
         replies = self._replies(sample, reader, list(wanted.values()))
         self._monitor.note(replies)
@@ -176,7 +173,9 @@ class FunctionFit(BoundFit):
         for at, (value, failure, warning, _) in enumerate(replies):
             warning = None if excused and excused in (warning or "") else warning
             answer, columns = ({}, ()) if failure else value
-            rows.append(Row(answer, failure or problem_with(answer) or self._lack(answer), warning))
+            rows.append(
+                ResultRow(answer, failure or problem_with(answer) or self._lack(answer), warning)
+            )
             for whole, column in zip(predicted.values(), columns, strict=False):
                 whole[at, : len(column)] = column
         estimates = estimates_of(rows, reader.reader.terms, sample.level)
@@ -317,15 +316,101 @@ class FunctionColumn(FunctionFit):
         self.key = repr((self.key, self.name))  # Two steps that draw must not draw alike.
         self.value = Value((REPLICATES, ROWS), lambda sample: self._column(sample)[0])
 
-    def fit(self, sample: Sample) -> Fitted:
-        return Fitted(self._column(sample)[1], ())
+    def fit(self, sample: Sample) -> FittedModel:
+        return FittedModel(self._column(sample)[1], ())
 
     def _column(self, sample: Sample) -> tuple[Floats, Estimates]:
         def call(sample: Sample) -> tuple[Floats, Estimates]:
             seeds = sample.seeds ^ stream_key("step", self.name)[0]
             given = self._call.arguments, self._data(sample), replicate_numbers(sample), seeds
             values, replies = row_values(self._call.function, *given, self._monitor)
-            rows = [Row({}, reply.failure, reply.warning) for reply in replies]
+            rows = [ResultRow({}, reply.failure, reply.warning) for reply in replies]
             return values, estimates_of(rows, (), sample.level)
 
         return sample.once(self.key, call)
+
+
+class Learner(FunctionFit):
+    """It is fitted to the complete rows, without an intercept, and seeded by replicate."""
+
+    layout: DesignMatrix
+
+    def __init__(self, entry: Estimator, scope: Scope, monitor: Monitor) -> None:
+        if not entry.own_formula:
+            raise InputError("a learner needs the key 'formula'")
+        formula = parse_formula(entry.own_formula)
+        model = DesignMatrix(formula, scope.skipping_gaps(), labelled_outcome=True).model
+        if model.censored or model.endogenous or model.random or model.offset:
+            raise InputError("a learner takes an outcome and predictors alone, as in Y ~ A + X")
+        super().__init__(entry, scope, monitor)
+        self._names = [name for name in model.regressors if name != INTERCEPT]
+        if not self._names:
+            raise InputError("a learner needs a predictor")
+
+    @property
+    def has_bounded_outcome(self) -> bool:
+        return False
+
+    def _replies(self, sample: Sample, reader: ResultReader, wanted: list[Changes]) -> list[Reply]:
+        assert self.formula is not None
+        function = self._call.function
+        assert isinstance(function, PythonFunction)
+        x, y = (
+            self._predictors(self.layout, sample),
+            sample.whole(self.layout.build(sample).columns[-1]),
+        )
+        weights = self.row_options.build(sample).get("weights")
+        w = sample.whole(weights[0]) if weights else np.ones(y.shape)
+        used = (
+            self.row_options.chosen(sample) & ~np.isnan(x).any(axis=2) & ~np.isnan(y + w) & (w != 0)
+        )
+        scopes = (self.scope.with_values(changes) for changes in wanted)
+        new = [
+            self._predictors(DesignMatrix(self.formula, s, labelled_outcome=True), sample)
+            for s in scopes
+        ]
+
+        def work(build: Callable[..., Any], positions: Sequence[int], options: Any) -> list[Any]:
+            at, rows = positions[0], used[positions[0]]
+            learner = build(None, **options)
+            parameters = learner.get_params().items()
+            unseeded = [k for k, v in parameters if k.endswith("random_state") and v is None]
+            learner.set_params(**dict.fromkeys(unseeded, int(sample.seeds[at]) >> 32))
+            is_weighted = (w[at, rows] != 1).any()
+            learner.fit(
+                x[at, rows], y[at, rows], **{"sample_weight": w[at, rows]} if is_weighted else {}
+            )
+            coefficients = self._coefficients(learner) if reader.wanted == "results" else {}
+            (answer,) = reader.of_python(learner, None, None, {"estimate": coefficients})
+            return [(answer, [_predicted(learner, each[at]) for each in new])]
+
+        batches, numbers = [[at] for at in range(sample.count)], replicate_numbers(sample)
+        seeds, arguments = sample.seeds.tolist(), self._call.arguments
+        return call_python(function, arguments, work, batches, numbers, seeds, self._monitor)
+
+    def _predictors(self, layout: DesignMatrix, sample: Sample) -> Floats:
+        """(replicate, subject, column)."""
+        return stacked(layout.columns(sample, self._names), sample.count).swapaxes(1, 2)
+
+    def _coefficients(self, learner: Any) -> dict[str, float]:
+        if np.size(getattr(learner, "coef_", ())) != len(self._names):
+            raise MalformedError(
+                f"{type(learner).__name__} has no coefficients; make it a step, and use fitted()"
+            )
+        slopes = dict(zip(self._names, np.ravel(learner.coef_).tolist(), strict=True))
+        return {INTERCEPT: float(np.ravel(getattr(learner, "intercept_", 0))[0]), **slopes}
+
+
+def _predicted(learner: Any, x: Floats) -> Floats:
+    """For a classifier, the probability of the class 1, or of the second label."""
+    rows, values = ~np.isnan(x).any(axis=1), np.full(len(x), np.nan)
+    if not hasattr(learner, "classes_"):
+        values[rows] = learner.predict(x[rows])
+        return values
+    classes = learner.classes_.tolist()
+    if not hasattr(learner, "predict_proba"):
+        raise MalformedError(f"{type(learner).__name__} gives no probabilities")
+    if len(classes) != 2 and classes not in ([0], [1]):
+        raise MalformedError(f"it predicts {len(classes)} classes, not two")
+    values[rows] = learner.predict_proba(x[rows])[:, 1] if len(classes) == 2 else classes[0]
+    return values

@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 
 from simstudy.estimators.complete_cases import on_rows_used, only_rows
-from simstudy.estimators.design import Design, Model
-from simstudy.estimators.estimates import Estimates
-from simstudy.fitting.analysis import Analysis
 from simstudy.fitting.bound_fit import checked_for, with_notes
-from simstudy.fitting.regression import Regression
+from simstudy.fitting.pipeline import Pipeline
+from simstudy.fitting.regression import MethodOnFormula
 from simstudy.fitting.sample import Sample
-from simstudy.fitting.steps.stated import Stated
+from simstudy.fitting.steps import Stated
+from simstudy.inference.design import Design, Model
+from simstudy.inference.estimates import Estimates
 from simstudy.language.formula import term_name
 from simstudy.language.syntax import Call
 from simstudy.numerics.arrays import Booleans, Floats, stacked
@@ -24,7 +24,7 @@ class Bootstrap:
     The rows are those of the last fit, unless a statistic or an earlier fit reads others.
     """
 
-    def __init__(self, analysis: Analysis) -> None:
+    def __init__(self, analysis: Pipeline) -> None:
         self._analysis, self._result = analysis, analysis.result
 
     def problems(self) -> list[str]:
@@ -52,9 +52,9 @@ class Bootstrap:
             return self.of_columns(fit, sample)
         return self.of_variables(sample)
 
-    def of_columns(self, fit: Regression, sample: Sample) -> Estimates:
+    def of_columns(self, fit: MethodOnFormula, sample: Sample) -> Estimates:
         """A short cut, which gives what `of_variables` does without making the columns again."""
-        from simstudy.estimators.resampling.bootstrap import bootstrapped  # It needs Numba.
+        from simstudy.inference.bootstrap import bootstrapped  # It needs Numba.
 
         linear = fit.method.linear
         resampled = partial(
@@ -68,7 +68,7 @@ class Bootstrap:
         return with_notes(estimates, fit.level_failures(sample), {})
 
     def of_variables(self, sample: Sample) -> Estimates:
-        from simstudy.estimators.resampling.bootstrap import bootstrapped
+        from simstudy.inference.bootstrap import bootstrapped
 
         analysis, result, plan = self._analysis, self._result, self._result.plan
         row_data = {
@@ -78,7 +78,7 @@ class Bootstrap:
         }
         subset_goes_first = not analysis.scope.usage(analysis.subset).across_rows
         rows = self._rows(sample, row_data, subset_goes_first)
-        if isinstance(result, Regression) and plan.df is not None:
+        if isinstance(result, MethodOnFormula) and plan.df is not None:
             plan, row_data["df"] = (
                 replace(plan, df="given"),
                 sample.whole(_df(result, sample))[:, None],
@@ -103,7 +103,7 @@ class Bootstrap:
             variables = {name: np.ascontiguousarray(by_column[at]) for name, at in places.items()}
             return work(copy.copies(variables, batch.sizes, batch.seeds))
 
-        own = not isinstance(result, Regression)
+        own = not isinstance(result, MethodOnFormula)
         resampled = partial(
             bootstrapped, fit=fit, plan=plan, terms=result.taken, keeps_own_tests=own
         )
@@ -111,7 +111,7 @@ class Bootstrap:
 
     def _rows(self, sample: Sample, labels: dict[str, Floats], by_subset: bool) -> Booleans:
         result, rows = self._result, sample.rows
-        if not isinstance(result, Regression):
+        if not isinstance(result, MethodOnFormula):
             is_lone = len(self._analysis.usage.readings) == 1 or bool(self._analysis.subset)
             return result.rows_used(sample) if is_lone and by_subset else rows
         if self._analysis.lone_fit:
@@ -125,7 +125,7 @@ class Bootstrap:
         return rows
 
 
-def wild_problems(analysis: Analysis) -> list[str]:
+def wild_problems(analysis: Pipeline) -> list[str]:
     """The wild bootstrap redraws the last fit's outcome, and can make nothing else from it."""
     fit = analysis.result
     if not (analysis.plan.is_wild and fit.formula):
@@ -139,9 +139,9 @@ def wild_problems(analysis: Analysis) -> list[str]:
     return [f"the wild bootstrap cannot repeat the steps that read {name}; use resampling: pairs"]
 
 
-def _df(fit: Regression, sample: Sample) -> Floats:
+def _df(fit: MethodOnFormula, sample: Sample) -> Floats:
     """(replicate, 1): what the option ``df`` says of the fit to the whole sample."""
-    from simstudy.estimators.inference.wald import stated_df
+    from simstudy.inference.wald import stated_df
 
     design = only_rows(fit.design(sample), fit.rows_used(sample))
     count = len({*fit.terms} & {*fit.model.regressors})

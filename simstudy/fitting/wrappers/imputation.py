@@ -9,18 +9,18 @@ import numpy as np
 
 from simstudy.errors import InputError, suggest
 from simstudy.estimators.complete_cases import packed
-from simstudy.estimators.estimates import Estimates, failed_fit, gather
-from simstudy.estimators.imputation.options import Request, auxiliary_variables, variable_problems
-from simstudy.fitting.analysis import Analysis
-from simstudy.fitting.columns.layout import Layout
-from simstudy.fitting.regression import Regression
+from simstudy.fitting.design_matrix import DesignMatrix
+from simstudy.fitting.pipeline import Pipeline
+from simstudy.fitting.regression import MethodOnFormula
 from simstudy.fitting.sample import Sample
 from simstudy.fitting.usage import Usage
+from simstudy.inference.estimates import Estimates, failed_fit, gather
+from simstudy.inference.options import ImputationSettings, auxiliary_variables, variable_problems
 from simstudy.language.syntax import Name, Node, canonical
 from simstudy.numerics.arrays import Booleans, Floats, stacked
 
 if TYPE_CHECKING:
-    from simstudy.estimators.imputation.copies import Copies
+    from simstudy.inference.imputation.pooling import Copies
 
 # The copies are kept for other estimators if they hold fewer values than this.
 _KEPT_VALUES = 20_000_000
@@ -37,9 +37,9 @@ class Imputation:
     ``usage`` also has what the diagnostics read, which goes along and is left as it is.
     """
 
-    def __init__(self, analysis: Analysis, usage: Usage) -> None:
+    def __init__(self, analysis: Pipeline, usage: Usage) -> None:
         self._analysis, self._scope = analysis, analysis.scope
-        self._request, variables = Request.of(analysis.options), analysis.scope.variables
+        self._request, variables = ImputationSettings.of(analysis.options), analysis.scope.variables
         auxiliary = auxiliary_variables(analysis.options)
         for name in auxiliary:
             if variables.holder(name := self._scope.variable_behind(name)) is None:
@@ -69,7 +69,7 @@ class Imputation:
 
     def __call__(self, sample: Sample, analyse: Callable[[Sample], Estimates]) -> Estimates:
         """A replicate fails if the analysis fails in any of its copies."""
-        from simstudy.estimators.imputation.pooling import pool
+        from simstudy.inference.imputation.pooling import pool
 
         result, count = self._analysis.result, self._request.copies
         is_small = sample.count * sample.length * len(self._usage.names) * count <= _KEPT_VALUES
@@ -80,7 +80,7 @@ class Imputation:
         )
         hypothesis, own = (
             result.method.hypothesis(result.options),
-            not isinstance(result, Regression),
+            not isinstance(result, MethodOnFormula),
         )
         fitted, failed = [], []
         for (positions, _, _, failures, warnings, suspects), copies in batches:
@@ -151,7 +151,7 @@ class Imputation:
         return is_plain and {*usage.names} <= {*self.names}
 
     @cached_property
-    def _terms(self) -> list[tuple[Layout, list[str]]]:
+    def _terms(self) -> list[tuple[DesignMatrix, list[str]]]:
         """The columns of the fits, which are predictors. Leaving one out would bias it to 0."""
         return [
             (
@@ -195,8 +195,8 @@ class Imputation:
         return stacked(tuple(built) or (np.ones((1, n)),), count)
 
     def _completed(self, sample: Sample) -> Iterator[_Completed]:
-        from simstudy.estimators.imputation.copies import completed  # It needs Numba.
-        from simstudy.estimators.imputation.techniques import Source
+        from simstudy.inference.imputation.chained import IncompleteData
+        from simstudy.inference.imputation.pooling import completed  # It needs Numba.
 
         scope, analysis, rows = self._scope, self._analysis, self.rows(sample)
         is_whole = bool((rows == sample.rows).all())
@@ -212,7 +212,7 @@ class Imputation:
             analysis.rows_meeting(sample, [x]) for x in filter(self._is_settled_by_data, conditions)
         )
         variables = scope.variables.spread(effects | sample.variables, self.names)
-        source = Source(
+        source = IncompleteData(
             variables={name: in_rows(values) for name, values in variables.items()},
             columns=(*(x for _, names in self._terms for x in names), *map(canonical, self._others))
             or ("1",),

@@ -7,18 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simstudy.errors import InputError, suggest
-from simstudy.estimators.alternatives import has_own_test
 from simstudy.estimators.complete_cases import only_rows, packed
-from simstudy.estimators.design import INTERCEPT, Design, Model
-from simstudy.estimators.estimates import Estimates, any_of, gather, with_tests
-from simstudy.estimators.inference.hypothesis import read_hypothesis
-from simstudy.estimators.inference.options import listed
-from simstudy.fitting.analysis import Analysis
 from simstudy.fitting.bound_fit import Masks, with_notes
-from simstudy.fitting.regression import Regression
+from simstudy.fitting.pipeline import Pipeline
+from simstudy.fitting.regression import MethodOnFormula
 from simstudy.fitting.sample import Sample
-from simstudy.fitting.steps.stated import Stated
+from simstudy.fitting.steps import Stated
 from simstudy.fitting.usage import Usage
+from simstudy.inference.design import INTERCEPT, Design, Model
+from simstudy.inference.estimates import Estimates, any_of, gather, has_own_test, with_tests
+from simstudy.inference.hypothesis import read_hypothesis
+from simstudy.inference.options import listed
 from simstudy.language.formula import term_name
 from simstudy.language.syntax import Name, Node
 from simstudy.numerics.arrays import Booleans, Floats, Integers, stacked
@@ -57,7 +56,7 @@ class Permutations:
     Values move only among the rows in which they are read, and all else is made again from them.
     """
 
-    def __init__(self, analysis: Analysis) -> None:
+    def __init__(self, analysis: Pipeline) -> None:
         self._analysis, self._result, self._plan = analysis, analysis.result, analysis.plan
         self._scope, self._variables = analysis.scope, analysis.scope.variables
 
@@ -80,7 +79,7 @@ class Permutations:
         ]
 
     def __call__(self, sample: Sample) -> Estimates:
-        from simstudy.estimators.resampling.bootstrap import in_parts  # It needs Numba.
+        from simstudy.inference.bootstrap import in_parts  # It needs Numba.
 
         if sample.count * self._plan.permutations > MOST_SUBJECTS:
             sample = self._scope.carrying(sample, self._analysis.usage)
@@ -117,7 +116,7 @@ class Permutations:
         model = result.layout.model if result.layout else Model((), ())
         outcome = {name for column in model.outcome for name in self._columns_of(column)}
         own = [term for term in tested if term not in model.outcome and self._columns_of(term)]
-        if isinstance(result, Regression):
+        if isinstance(result, MethodOnFormula):
             own = [term for term in own if term in model.regressors]
         sets, found = self._sets(own, model), []
         for names in sets:
@@ -187,7 +186,7 @@ class Permutations:
         return self._columns(usage.names if isinstance(self._result, Stated) else usage.numbers)
 
     def _tested(self, sample: Sample) -> Estimates:
-        from simstudy.estimators.resampling.permutations import extremeness
+        from simstudy.inference.permutations import extremeness
 
         whole, plan = self._analysis(sample), self._plan
         stopped = any_of(whole.failures, sample.count)
@@ -236,10 +235,10 @@ class _Shuffles:
     """The permuted copies of a sample, in one scheme."""
 
     def __init__(
-        self, analysis: Analysis, sample: Sample, scheme: Scheme, effects: dict[str, float]
+        self, analysis: Pipeline, sample: Sample, scheme: Scheme, effects: dict[str, float]
     ) -> None:
-        from simstudy.estimators.resampling.copies import unit_failures
-        from simstudy.estimators.resampling.permutations import can_move
+        from simstudy.inference.permutations import can_move
+        from simstudy.inference.resampling import unit_failures
 
         self._analysis, self._scheme, self._effects = analysis, scheme, effects
         scope, result = analysis.scope, analysis.result
@@ -248,7 +247,7 @@ class _Shuffles:
         self._rows = self._movable(sample)
         self.failures: Masks = {}
         self._sample = scope.carrying(sample, usage)
-        if isinstance(result, Regression) and effects:
+        if isinstance(result, MethodOnFormula) and effects:
             self._sample.variables[_EFFECTS] = sample.whole(self._total_effect(result, sample))
         self._is_table = result.method.weights == "counts" and "weights" in result.row_options.nodes
         if self._is_table or (analysis.lone_fit and usage.is_by_row and self._is_closed):
@@ -272,8 +271,8 @@ class _Shuffles:
 
     def results(self, whole: Estimates) -> tuple[Floats, Floats]:
         """Each copy's statistic and estimate, as (replicate, term, permutation)."""
-        from simstudy.estimators.resampling.copies import over_copies
-        from simstudy.estimators.resampling.permutations import extremeness
+        from simstudy.inference.permutations import extremeness
+        from simstudy.inference.resampling import over_copies
 
         k = len(whole.terms)
 
@@ -294,7 +293,7 @@ class _Shuffles:
         from simstudy.numerics.groups import groups_by_appearance
 
         analysis, found, sizes = self._analysis, {}, self._design.counts
-        if not isinstance(analysis.result, Regression):
+        if not isinstance(analysis.result, MethodOnFormula):
             above, below = ((side * estimates > 0).sum(axis=2) for side in (1, -1))
             known = (~np.isnan(estimates)).sum(axis=2)
             is_off = (np.maximum(above, below) > _ONE_SIDED * known) & (known >= _FEWEST_TO_JUDGE)
@@ -334,7 +333,7 @@ class _Shuffles:
         rows = np.zeros((sample.count, sample.length), dtype=bool)
         readings = [x for x in analysis.usage.readings if {*x.names} & {*self._moved}]
         for reading in readings:
-            if isinstance(result, Regression) and reading.reader == "fit" and self._is_closed:
+            if isinstance(result, MethodOnFormula) and reading.reader == "fit" and self._is_closed:
                 rows |= result.rows_used(sample)
             else:
                 closed = [each for each in reading.conditions if not self._is_open(each)]
@@ -365,7 +364,7 @@ class _Shuffles:
         return own.copies(variables, sizes, own.seeds)
 
     def _copies(self, parents: Integers, numbers: Integers) -> Sample:
-        from simstudy.estimators.resampling.permutations import shuffled
+        from simstudy.inference.permutations import shuffled
 
         variables, result = self._analysis.scope.variables, self._analysis.result
         columns, seeds = shuffled(self._design, parents, numbers)
@@ -381,15 +380,15 @@ class _Shuffles:
             else:
                 spread[name][rows] = values[front]
         copies.seeds, copies.altered = seeds, copies.altered | {*self._moved}
-        if isinstance(result, Regression) and self._is_table:
+        if isinstance(result, MethodOnFormula) and self._is_table:
             result.alter_design(copies, weights=copies.column(copies[_WEIGHTS])[:, None])
-        if isinstance(result, Regression) and self._effects:
+        if isinstance(result, MethodOnFormula) and self._effects:
             *others, outcome = result.design(copies).data
             outcome = outcome + copies.column(self._total_effect(result, copies) - copies[_EFFECTS])
             result.alter_design(copies, data=(*others, outcome))
         return copies
 
-    def _total_effect(self, fit: Regression, sample: Sample) -> Floats:
+    def _total_effect(self, fit: MethodOnFormula, sample: Sample) -> Floats:
         """What the tested terms add to the outcome under the hypothesis."""
         columns = dict(zip(fit.model.columns, fit.design(sample).data, strict=True))
         return np.sum(

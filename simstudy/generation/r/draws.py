@@ -6,15 +6,9 @@ from typing import Any
 import numpy as np
 
 from simstudy.errors import InputError
-from simstudy.generation.draws.samplers import (
-    Draw,
-    check_order,
-    check_total,
-    odds_of_failure,
-    scale_of,
-)
 from simstudy.generation.r import laws
 from simstudy.generation.r.stream import RStreams
+from simstudy.generation.samplers import Draw, check_order, check_total, odds_of_failure, scale_of
 from simstudy.language.calls.functions import logit
 from simstudy.language.values import Shape, Value, apply, constant
 from simstudy.numerics.arrays import Booleans, Floats

@@ -25,7 +25,7 @@ def _sum(sign: int, left: Value, right: Value) -> Value:
     fusable = left.shape == right.shape and not (left.is_constant or right.is_constant)
     if not (fusable and (left.multiple or right.multiple)):
         return apply(np.add if sign > 0 else np.subtract, left, right)
-    from simstudy.numerics.weighted_sum import weighted_sum  # Conditions do without Numba.
+    from simstudy.numerics.elementwise import weighted_sum  # Conditions do without Numba.
 
     (a, x), (b, y) = (value.multiple or (1.0, value) for value in (left, right))
     return apply(partial(weighted_sum, a, sign * b), x, y, takes_out=True)
@@ -90,7 +90,7 @@ def _connective(test: np.ufunc, left: Value, right: Value) -> Value:
 def _where(condition: Any, chosen: Any, otherwise: Any) -> Any:
     is_a_batch = np.ndim(condition) == 2 and min(condition.shape) > 1
     if is_a_batch and max(np.ndim(chosen), np.ndim(otherwise)) <= 2:
-        from simstudy.numerics.choice import choose
+        from simstudy.numerics.elementwise import choose
 
         return choose(condition, chosen, otherwise)
     result = np.where(condition != 0, chosen, otherwise)

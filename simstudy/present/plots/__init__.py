@@ -1,1 +1,1 @@
-"""Figures of a study. `kinds` lists them; `style` holds what every figure shares."""
+"""Figures of a study. `drawing` lists their kinds, and `style` holds what they share."""

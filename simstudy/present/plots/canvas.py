@@ -10,10 +10,17 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from simstudy.present.plots.facets import Panel
-from simstudy.present.plots.formulas import set_formulas, spelt_out
-from simstudy.present.plots.scales import Range, set_ticks, union
-from simstudy.present.plots.style import INK, MUTED, PAGE_WIDTH, StyledFigure, fitted, new_figure
+from simstudy.present.plots.panels import AxisRange, Panel, set_ticks, union
+from simstudy.present.plots.style import (
+    INK,
+    MUTED,
+    PAGE_WIDTH,
+    StyledFigure,
+    fitted,
+    new_figure,
+    set_formulas,
+    spelt_out,
+)
 
 Direction = Literal["x", "y"]
 
@@ -49,7 +56,7 @@ class Canvas:
         self.figure = new_figure(self.width, self.panel_height * self.rows)
         grid = self.figure.add_gridspec(self.rows, self.columns)
         self.axes = {p: self.figure.add_subplot(grid[p.row, p.column]) for p in panels}
-        self.limits: dict[Direction, dict[Panel, Range]] = {}
+        self.limits: dict[Direction, dict[Panel, AxisRange]] = {}
         self.notes: list[str] = []
         self.foot = 0.0
         """Inches that the tick labels below the panels take, beyond one line."""
@@ -63,7 +70,7 @@ class Canvas:
     def scale(
         self,
         direction: Direction,
-        needs: Mapping[Panel, Range | None],
+        needs: Mapping[Panel, AxisRange | None],
         label: str,
         *,
         log: bool = False,
@@ -71,7 +78,7 @@ class Canvas:
         """Give each panel the range that it ``needs``, in powers of ten if ``log``."""
         limits = {panel: each.padded() for panel, each in self._shared(needs).items()}
         if log:
-            limits = {panel: Range(10**low, 10**high) for panel, (low, high) in limits.items()}
+            limits = {panel: AxisRange(10**low, 10**high) for panel, (low, high) in limits.items()}
         inches = self.panel_width if direction == "x" else self.panel_height
         for panel, axes in self:
             axes.set(**{f"{direction}scale": "log" if log else "linear"})
@@ -196,9 +203,9 @@ class Canvas:
                 _beside(axes, side, (1, 0.5), (5, 0), rotation=270, va="center", ma="center")
         return title_lines * _LINE + remark_lines * 0.12
 
-    def _shared(self, needs: Mapping[Panel, Range | None]) -> dict[Panel, Range]:
+    def _shared(self, needs: Mapping[Panel, AxisRange | None]) -> dict[Panel, AxisRange]:
         """One range for all panels, or one a row, or one a column, or else one each."""
-        whole = union(needs.values()) or Range(0, 1)
+        whole = union(needs.values()) or AxisRange(0, 1)
         groupings: list[Callable[[Panel], int]] = [
             lambda _: 0,
             lambda panel: panel.row,

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from simstudy.estimators.bayes.error_law import ErrorLaw
+from simstudy.estimators.bayes.posterior import ErrorLaw
 from simstudy.numerics.arrays import Floats
 from simstudy.present.plots import style
 

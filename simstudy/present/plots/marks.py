@@ -9,9 +9,8 @@ from matplotlib.axes import Axes
 
 from simstudy.numerics.arrays import Floats
 from simstudy.present.plots.canvas import LETTER, Canvas, Direction
-from simstudy.present.plots.facets import Panel
-from simstudy.present.plots.scales import Range
-from simstudy.present.plots.selection import Point, Selection, Series
+from simstudy.present.plots.panels import AxisRange, Panel
+from simstudy.present.plots.selection import PlotData, PlotPoint, Series
 from simstudy.present.plots.style import FAINT, REFERENCE_LINE, fitted
 from simstudy.store.manifest import Level
 
@@ -20,14 +19,14 @@ NULL_BAND: dict[str, Any] = {"color": "#000000", "alpha": 0.09, "linewidth": 0, 
 _ARROWS = {"x": "<>", "y": "v^"}
 
 
-def labels_in(selection: Selection, series: Iterable[Series]) -> list[str]:
+def labels_in(selection: PlotData, series: Iterable[Series]) -> list[str]:
     """The estimators among ``series``, in the study's order."""
     present = {label for _, label in series}
     return [label for label in selection.estimators if label in present]
 
 
 def key_estimators(
-    canvas: Canvas, selection: Selection, *, lines: bool = False, areas: bool = False, **look: Any
+    canvas: Canvas, selection: PlotData, *, lines: bool = False, areas: bool = False, **look: Any
 ) -> None:
     for label in labels_in(selection, (key for panel in canvas.panels for key in panel.series)):
         own = {"color": selection.colour(label), "marker": selection.marker(label)}
@@ -36,7 +35,7 @@ def key_estimators(
 
 
 def draw_nominal(
-    canvas: Canvas, axes: Axes, placed: Sequence[tuple[float, Point]], direction: Direction
+    canvas: Canvas, axes: Axes, placed: Sequence[tuple[float, PlotPoint]], direction: Direction
 ) -> None:
     """The band in which a share falls 19 times in 20 if it is truly at its nominal value."""
     by_place = {at: point for at, point in placed if math.isfinite(point.noise)}
@@ -56,8 +55,8 @@ def draw_nominal(
 def draw_points(
     canvas: Canvas,
     axes: Axes,
-    placed: Sequence[tuple[float, Point]],
-    limits: Range,
+    placed: Sequence[tuple[float, PlotPoint]],
+    limits: AxisRange,
     *,
     direction: Direction = "y",
     **look: Any,
@@ -106,7 +105,7 @@ def oriented(positions: Any, values: Any, direction: Direction) -> tuple[Any, An
     return (positions, values) if direction == "y" else (values, positions)
 
 
-def off_scale(points: Iterable[Point], limits: Range) -> str:
+def off_scale(points: Iterable[PlotPoint], limits: AxisRange) -> str:
     count = sum(not (p.failed or limits.low <= p.value <= limits.high) for p in points)
     return f"{count} off the scale" if count else ""
 
@@ -125,7 +124,7 @@ def finite(values: Floats | None) -> Floats:
 class Slots:
     """A categorical axis: a factor's levels with the estimators side by side, or the estimators."""
 
-    def __init__(self, selection: Selection, series: Sequence[Series], factor: str | None) -> None:
+    def __init__(self, selection: PlotData, series: Sequence[Series], factor: str | None) -> None:
         self.selection, self.factor = selection, factor
         self.labels = labels_in(selection, series)
         cells = {cell for cell, _ in series}

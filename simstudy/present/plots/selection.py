@@ -11,18 +11,17 @@ import numpy as np
 import xarray as xr
 from matplotlib.colors import to_rgba
 
-from simstudy.analysis.cells import cell_scope
-from simstudy.analysis.choices import Names, check_name, chosen_names
-from simstudy.analysis.measures.sample import Sample
-from simstudy.analysis.summary.catalogue import Measure, find_measure
+from simstudy.analysis.choices import Names, cell_scope, check_name, chosen_names
+from simstudy.analysis.measures.sample import ReplicateSample
+from simstudy.analysis.summary.catalogue import find_measure
 from simstudy.analysis.summary.cube import is_unstable, lacks_variance, own_measures
 from simstudy.errors import InputError
 from simstudy.language.compiler import evaluate
 from simstudy.present.display import Display
 from simstudy.present.plots import style
-from simstudy.present.plots.formulas import with_stand_ins
-from simstudy.present.writing.mathematics import Rich
-from simstudy.scenario.measure_names import MCSE, USED
+from simstudy.present.plots.style import with_stand_ins
+from simstudy.present.writing.markup import Rich
+from simstudy.scenario.measure_names import MCSE, USED, Measure
 from simstudy.store.manifest import Level, Manifest
 from simstudy.store.reader import Store
 
@@ -34,7 +33,7 @@ Series = tuple[int, str]
 """A cell's index and an estimator's label."""
 
 
-class Point(NamedTuple):
+class PlotPoint(NamedTuple):
     """One value of a measure. ``value`` is NaN only if every fit failed.
 
     For a share with a nominal value, ``noise`` is the standard error that it would have there.
@@ -57,7 +56,7 @@ class Point(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Selection:
+class PlotData:
     """Cells, estimators and one term, with the user's choices of what to plot against what."""
 
     store: Store
@@ -84,7 +83,7 @@ class Selection:
         estimators: Names = None,
         term: str | None = None,
         display: Display | None = None,
-    ) -> "Selection":
+    ) -> "PlotData":
         """Check a user's choices. What the latest scenario no longer has is shown only if named."""
         manifest = store.manifest
         for factor in filter(None, (x, columns)):
@@ -176,7 +175,7 @@ class Selection:
         colour, hatch = self.colour(label), style.hatch(self.store.manifest.labels.index(label))
         return {"facecolor": to_rgba(colour, opacity), "edgecolor": colour, "hatch": hatch}
 
-    def points(self) -> dict[Series, Point]:
+    def points(self) -> dict[Series, PlotPoint]:
         """The measure, on its display scale, wherever it has a value or all fits failed."""
         name, cube, scale = self.measure.name, self.summary, self.display.scale(self.measure)
         value, failed = self._by_series(cube[name]), self.failed
@@ -189,11 +188,11 @@ class Selection:
         used = self._by_series(cube[name + USED if name + USED in cube else "n_ok"])
         silent = {label for _, label in self.succeeded} - having
 
-        def point(key: Series) -> Point:
+        def point(key: Series) -> PlotPoint:
             ideal, error = ideals[key], mcse.get(key, math.nan)
             is_nominal = self.measure.kind == "proportion" and 0 < ideal < 1 and used[key] > 0
             noise = math.sqrt(ideal * (1 - ideal) / used[key]) if is_nominal else math.nan
-            return Point(
+            return PlotPoint(
                 scale * value[key], scale * error, bool(unstable[key]), scale * ideal, scale * noise
             )
 
@@ -263,9 +262,11 @@ class Selection:
         """Whether `sample` leaves replicates out."""
         return any(n > self.most_replicates for n in self._by_series(self.summary["n_ok"]).values())
 
-    def sample(self, cell: int, label: str, *quantities: str) -> Sample:
+    def sample(self, cell: int, label: str, *quantities: str) -> ReplicateSample:
         read = self.store.read(cell, label, stop=self.most_replicates, only={*quantities, "truth"})
-        return Sample.of(read, self.term, self.store.manifest.cells[cell].truths.get(self.term))
+        return ReplicateSample.of(
+            read, self.term, self.store.manifest.cells[cell].truths.get(self.term)
+        )
 
     def nothing_to_plot(self, what: str) -> InputError:
         cause = "no estimator has " + what if self.succeeded else "no fit has succeeded"

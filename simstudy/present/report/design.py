@@ -1,23 +1,98 @@
-"""What a study set out to do, and how to do it again, from its store's manifest alone."""
+"""The part of a report that says what a study set out to do, and how to do it again."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+import shlex
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 from simstudy.analysis.summary.catalogue import describe_measure
 from simstudy.analysis.summary.frames import counted, span
-from simstudy.language.conditions import show_level
+from simstudy.language.conditions import as_condition
+from simstudy.language.values import show_level
 from simstudy.present.display import Display
-from simstudy.present.writing.grid import Grid
-from simstudy.scenario.document import read_document
+from simstudy.present.writing.grid import TextGrid
 from simstudy.scenario.measure_names import TEST
-from simstudy.store.manifest import EstimatorRecord, Manifest
+from simstudy.scenario.sources import read_document
+from simstudy.store.manifest import CellRecord, EstimatorRecord, Manifest
+
+_CELLS_A_COMMAND = 20
+"""An expression may be only so long."""
+
+
+def rerun_commands(manifest: Manifest, filters: Mapping[str, str]) -> str:
+    """For a manifest that has only what its scenario has. ``filters`` are the report's flags."""
+    store = f"{manifest.name}.zarr"
+    first = [_summarize(manifest)] if manifest.scenario is None else list(_runs(manifest))
+    flags = [word for flag, value in filters.items() for word in (f"--{flag}", value)]
+    lines = [[*words, "--out", store] for words in first]
+    lines.append(["report", store, *flags, "--out", "report.html"])
+    return "\n".join(shlex.join(["simstudy", *words]) for words in lines)
+
+
+def shortfalls(manifest: Manifest, estimators: Mapping[str, Any]) -> Iterator[str]:
+    """Estimators to which those commands would give more replicates than the store has."""
+    for label in manifest.labels if manifest.scenario is not None else ():
+        entry = estimators.get(label)
+        written = entry.items() if isinstance(entry, Mapping) else ()
+        limit = next((float(v) for key, v in written if key.lower() == "replicates"), float("inf"))
+        counts = {
+            cell.requested[label]
+            for cell in manifest.cells
+            if cell.requested.get(label, limit) < min(_size(cell), limit)
+            and label in cell.requested
+        }
+        if len(counts) == 1:
+            yield (
+                f"{label} was run less often than the others. To get its figures exactly, give it "
+                f"replicates: {counts.pop()} in the scenario."
+            )
+        elif counts:
+            yield f"{label} was run less often than the others, so its figures will change."
+
+
+def _size(cell: CellRecord) -> int:
+    return max(cell.requested.values(), default=0)
+
+
+def _runs(manifest: Manifest) -> Iterator[list[str]]:
+    """One for each number of replicates. A run takes none away, so larger cells may share it."""
+    for size in sorted({_size(cell) for cell in manifest.cells} - {0}):
+        words = ["run", f"{manifest.name}.yaml", "--replicates", str(size)]
+        own = [cell for cell in manifest.cells if _size(cell) == size]
+        for condition in _conditions(own, [c for c in manifest.cells if _size(c) < size]):
+            yield words if condition == "true" else [*words, "--where", condition]
+
+
+def _conditions(cells: Sequence[CellRecord], others: Sequence[CellRecord]) -> Iterator[str]:
+    """For these cells and not the others: by the levels that they share, if that is enough."""
+    first = cells[0].levels
+    shared = {k: v for k, v in first.items() if all(cell.levels[k] == v for cell in cells)}
+    if not others:
+        yield "true"
+    elif not any(shared.items() <= other.levels.items() for other in others):
+        yield as_condition(shared)
+    else:
+        for start in range(0, len(cells), _CELLS_A_COMMAND):
+            batch = cells[start : start + _CELLS_A_COMMAND]
+            yield " or ".join(as_condition(cell.levels) for cell in batch)
+
+
+def _summarize(manifest: Manifest) -> list[str]:
+    """An import keeps its arguments as its ``process``, those that repeat one a line."""
+    words = ["summarize", manifest.origin or "replicates.csv"]
+    for role, given in manifest.process.items():
+        for value in given.split("\n"):
+            words += [f"--{role.replace('_', '-')}", value]
+    for name, expression in manifest.measures.items():
+        words += ["--define", f"{name}={expression}"]
+    return words
+
 
 _MOST_LEVELS_LISTED = 30
 
 
-class Design:
+class StudyDescription:
     """The parts of the report that describe the study. None of this runs a scenario's code."""
 
     def __init__(self, manifest: Manifest) -> None:
@@ -63,7 +138,7 @@ class Design:
         return f"The design has {cells:,} of the {full:,} combinations of levels."
 
     @property
-    def factors(self) -> Grid:
+    def factors(self) -> TextGrid:
         grid = self.sections.get("grid") or {}
         blocks = grid if isinstance(grid, list) else [grid]
         body = []
@@ -79,34 +154,34 @@ class Design:
             if len(texts) > _MOST_LEVELS_LISTED:
                 texts = [*texts[:3], "…", f"{texts[-1]} ({len(texts):,} levels)"]
             body.append([name, ("\n" if meanings else ", ").join(texts)])
-        return Grid([["Factor", "Levels"]], body, 2)
+        return TextGrid([["Factor", "Levels"]], body, 2)
 
     @property
-    def parameters(self) -> Grid:
+    def parameters(self) -> TextGrid:
         body = [
             [name, _written(value), _spread(c.parameters.get(name) for c in self.manifest.cells)]
             for name, value in (self.sections.get("parameters") or {}).items()
         ]
-        return Grid([["Parameter", "Definition", "Value"]], body, 3)
+        return TextGrid([["Parameter", "Definition", "Value"]], body, 3)
 
     @property
-    def units(self) -> Grid:
+    def units(self) -> TextGrid:
         rows = self.sections.get("rows")
         body = [
             [name, _written(size)]
             for name, size in (rows.items() if isinstance(rows, Mapping) else ())
         ]
-        return Grid([["Unit", "How many, outermost first"]], body, 2)
+        return TextGrid([["Unit", "How many, outermost first"]], body, 2)
 
     @property
-    def variables(self) -> Grid:
+    def variables(self) -> TextGrid:
         data = self.sections.get("data") or {}
         lines = data if isinstance(data, Mapping) else {"all": data}
         body = [[name, _written(value)] for name, value in lines.items()]
-        return Grid([["Variable", "For each row, in this order"]], body, 2)
+        return TextGrid([["Variable", "For each row, in this order"]], body, 2)
 
     @property
-    def estimands(self) -> Grid:
+    def estimands(self) -> TextGrid:
         written = self.sections.get("estimands") or {}
         body = [
             [
@@ -118,10 +193,10 @@ class Design:
             for term in self.manifest.terms
             if term != TEST or term in written or "truth" in self.manifest.process
         ]
-        return Grid([["Term", "Truth", "Value"]], body, 3)
+        return TextGrid([["Term", "Truth", "Value"]], body, 3)
 
     @property
-    def methods(self) -> Grid:
+    def methods(self) -> TextGrid:
         """Without the columns that no estimator fills."""
         rows = [
             ["Estimator", "Method", "Formula", "Options"],
@@ -132,11 +207,13 @@ class Design:
         ]
         filled = [column for column in zip(*rows, strict=True) if any(column[1:])]
         header, *body = zip(*filled, strict=True)
-        return Grid([header], body, len(header))
+        return TextGrid([header], body, len(header))
 
-    def measures(self, names: Sequence[str], display: Display) -> Grid:
+    def measures(self, names: Sequence[str], display: Display) -> TextGrid:
         measures = (describe_measure(name, self.manifest.measures) for name in names)
-        return Grid([["Measure", "Meaning"]], [[display.title(m), m.meaning] for m in measures], 2)
+        return TextGrid(
+            [["Measure", "Meaning"]], [[display.title(m), m.meaning] for m in measures], 2
+        )
 
     @property
     def scenario_file(self) -> str:

@@ -7,14 +7,11 @@ from markupsafe import Markup
 
 from simstudy import __version__
 from simstudy.present.display import Display
-from simstudy.present.report.design import Design
-from simstudy.present.report.figures import MOST_TERMS, study_images
-from simstudy.present.report.findings import Finding
-from simstudy.present.report.rerun import rerun_commands, shortfalls
-from simstudy.present.report.scope import Scope, latest
-from simstudy.present.tables.table import render_cube
+from simstudy.present.report.design import StudyDescription, rerun_commands, shortfalls
+from simstudy.present.report.results import MOST_TERMS, Judgement, ReportScope, latest, study_images
+from simstudy.present.table import render_cube
 from simstudy.present.writing.formats import write
-from simstudy.present.writing.grid import Grid
+from simstudy.present.writing.grid import TextGrid
 
 _MOST_ROWS = 1_500
 _MOST_CHARACTERS = 120
@@ -22,7 +19,11 @@ _MOST_CHARACTERS = 120
 
 
 def page(
-    scope: Scope, *, failures: Grid, expectations: Finding | None, comparison: Finding | None
+    scope: ReportScope,
+    *,
+    failures: TextGrid,
+    expectations: Judgement | None,
+    comparison: Judgement | None,
 ) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
@@ -33,7 +34,7 @@ def page(
     )
     environment.filters["table"] = lambda grid: Markup(write(grid, "html"))
     manifest, groups = latest(scope.store.manifest), scope.tables()
-    design, display = Design(manifest), Display.of(manifest)
+    design, display = StudyDescription(manifest), Display.of(manifest)
 
     return environment.get_template("page.html").render(
         version=__version__,
@@ -55,7 +56,7 @@ def page(
     )
 
 
-def _tables(scope: Scope, names: list[str], display: Display) -> Markup:
+def _tables(scope: ReportScope, names: list[str], display: Display) -> Markup:
     """One table of these measures, or several if it would be wider than the page."""
     table = render_cube(
         scope.shown, "html", measures=names, mcse=True, max_rows=_MOST_ROWS, display=display

@@ -1,10 +1,64 @@
-"""A table of text, before it is written in any format."""
+"""A table of text before it is written, with numbers to the digits that their error supports."""
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
 from typing import NamedTuple
+
+_FIXED_PLACES = range(-7, 5)
+_MOST_SIGNIFICANT = 6
+
+
+def rounded(value: float, mcse: float = math.nan) -> str:
+    """``value`` down to the first digit of ``mcse``; four significant digits if there is none."""
+    if not math.isfinite(value):
+        return "" if math.isnan(value) else f"{value:g}"
+    if not 0 < mcse < math.inf:
+        return f"{value:z.4g}"
+    last = place(mcse)
+    if last in _FIXED_PLACES and abs(value) < 1e15:
+        return f"{value:z.{max(-last, 0)}f}"
+    significant = place(value) - last + 1 if value else 1
+    return f"{value:z.{min(max(significant, 1), _MOST_SIGNIFICANT)}g}"
+
+
+def bracketed(mcse: float) -> str:
+    """`` (0.004)``, to follow a value; nothing if there is no MCSE."""
+    return f" ({rounded(mcse, mcse)})" if math.isfinite(mcse) else ""
+
+
+def with_mcse(value: float, mcse: float) -> str:
+    """``0.123 (0.004)``."""
+    return rounded(value, mcse) + (bracketed(mcse) if math.isfinite(value) else "")
+
+
+def fixed(value: float, places: int) -> str:
+    """To so many decimals; if that is negative, to tens, hundreds and so on."""
+    if not abs(value) < 1e15 or places > 15:
+        return rounded(value)
+    return f"{round(value, places):z.{max(places, 0)}f}"
+
+
+def fixed_bracket(mcse: float, places: int) -> str:
+    """An MCSE too small for these decimals is not shown as 0."""
+    if not math.isfinite(mcse):
+        return ""
+    is_hidden = mcse > 0 and not round(mcse, places)
+    return f" (<{fixed(10.0**-places, places)})" if is_hidden else f" ({fixed(mcse, places)})"
+
+
+def places_for(value: float, significant: int) -> int:
+    if not (value and math.isfinite(value)):
+        return significant - 1
+    return significant - 1 - int(f"{value:.{significant - 1}e}".partition("e")[2])
+
+
+def place(number: float) -> int:
+    """The power of ten of the first digit, once rounded to it."""
+    return int(f"{number:.0e}".partition("e")[2])
+
 
 _FIGURE = re.compile(
     r"([-+]?(?:[\d,]+|inf)|-)((?:\.\d+)?(?:e[-+]\d+)?%?)([*~#!?+†‡]*(?:⁽\S+⁾)?)( \(\S+\))?"
@@ -12,7 +66,7 @@ _FIGURE = re.compile(
 
 
 @dataclass(frozen=True)
-class Grid:
+class TextGrid:
     """Rows of unescaped text.
 
     Attributes
@@ -76,7 +130,7 @@ class Grid:
         return all(_FIGURE.fullmatch(row[column]) for row in self.body)
 
 
-class Figure(NamedTuple):
+class AlignedNumber(NamedTuple):
     """A number as shown, and how many places each part needs to line up with its column."""
 
     number: str
@@ -91,21 +145,21 @@ class Figure(NamedTuple):
         return self.number + self.marks + gap + self.bracket + space * self.bracket_gap
 
 
-def aligned(column: Sequence[str]) -> list[Figure | str]:
+def aligned(column: Sequence[str]) -> list[AlignedNumber | str]:
     """A column's figures, to be set flush right with their decimal points in line."""
     matches = [_FIGURE.fullmatch(text) for text in column]
     parts = [match.groups("") for match in matches if match]
     widest = [max((len(each[i]) for each in parts), default=0) for i in (1, 2, 3)]
 
-    def figure(whole: str, *rest: str) -> Figure:
+    def figure(whole: str, *rest: str) -> AlignedNumber:
         gaps = (most - len(part) for most, part in zip(widest, rest, strict=True))
-        return Figure(whole + rest[0], rest[1], rest[2], *gaps)
+        return AlignedNumber(whole + rest[0], rest[1], rest[2], *gaps)
 
     pairs = zip(column, matches, strict=True)
     return [figure(*match.groups("")) if match else text for text, match in pairs]
 
 
-def aligned_body(grid: Grid) -> list[tuple[Figure | str, ...]]:
+def aligned_body(grid: TextGrid) -> list[tuple[AlignedNumber | str, ...]]:
     """The body without repeated labels, and with its values `aligned`."""
     columns = enumerate(zip(*grid.without_repeats(), strict=True))
     cells = (each if i < grid.labels else aligned(each) for i, each in columns)

@@ -6,17 +6,75 @@ from typing import Annotated, Any
 
 from pydantic import Field, TypeAdapter, ValidationError
 
-from simstudy.errors import InputError
-from simstudy.language.entries import read_name
-from simstudy.language.fit_calls import BY_TERM, with_fits
-from simstudy.language.formula import Formula, parse_formula
-from simstudy.language.names import Vocabulary
+from simstudy.errors import InputError, suggest
+from simstudy.language.formula import Formula
+from simstudy.language.formula_parser import parse_formula, read_term
+from simstudy.language.names import BY_TERM, Vocabulary, with_fits
+from simstudy.language.parser import read_name
 from simstudy.language.syntax import Name, Node
-from simstudy.scenario.estimator_model import Estimator
-from simstudy.scenario.problems import Path, Problems
+from simstudy.scenario.model import Estimator
+from simstudy.scenario.problems import KeyPath, Problems
 from simstudy.scenario.schema import Count
-from simstudy.scenario.sections.estimator_results import read_diagnostics, read_results
 from simstudy.scenario.sections.expressions import checked
+
+MOST_DIAGNOSTICS = 50
+
+_NEEDS = {"se": "estimate", "df": "se", "lower": "upper", "upper": "lower"}
+
+
+def read_results(
+    given: Mapping[str, Any],
+    options: Mapping[str, Any],
+    data: Vocabulary,
+    path: KeyPath,
+    problems: Problems,
+) -> dict[str, Node | Mapping[str, Node]]:
+    if not given:
+        guesses = (suggest(key, ["method", *BY_TERM]) for key in options)
+        hint = next((guess for guess in guesses if "mean" in guess), "")
+        others = f"; it has {', '.join(options)}{hint}" if options else ""
+        raise InputError(f"it needs the key 'method', or a result such as 'estimate'{others}")
+    results: dict[str, Node | Mapping[str, Node]] = {}
+    for quantity in filter(given.__contains__, BY_TERM):
+        place, entry = (*path, quantity), given[quantity]
+        if _NEEDS.get(quantity, quantity) not in given:
+            problems.add(place, f"it needs '{_NEEDS[quantity]}' too")
+        if isinstance(entry, Mapping) and entry:
+            results[quantity] = _by_term(entry, data, place, problems)
+        else:
+            results[quantity] = checked(entry, data, place, problems)
+    mapped = {name: each for name, each in results.items() if isinstance(each, Mapping)}
+    first = next(iter(mapped), "")
+    for quantity, terms in mapped.items():
+        if terms.keys() != mapped[first].keys():
+            expected = ", ".join(mapped[first])
+            problems.add((*path, quantity), f"it must have the terms that {first} has: {expected}")
+    return results
+
+
+def read_diagnostics(
+    given: Any, data: Vocabulary, path: KeyPath, problems: Problems
+) -> dict[str, Node]:
+    path = (*path, "diagnostics")
+    if given is not None and not (isinstance(given, Mapping) and len(given) <= MOST_DIAGNOSTICS):
+        problems.add(path, f"write one 'name: expression' a line, {MOST_DIAGNOSTICS} at most")
+        return {}
+    diagnostics = {}
+    for name, entry in (given or {}).items():
+        with problems.at(*path, name):
+            diagnostics[read_name(str(name))] = checked(entry, data, (*path, name), problems)
+    return diagnostics
+
+
+def _by_term(
+    given: Mapping[str, Any], data: Vocabulary, path: KeyPath, problems: Problems
+) -> dict[str, Node]:
+    nodes = {}
+    for key, entry in given.items():
+        problems.places.alias((*path, key), (*path, term := read_term(str(key))))
+        nodes[term] = checked(entry, data, (*path, key), problems)
+    return nodes
+
 
 MOST_ESTIMATORS = 200
 MOST_STEPS = 100
@@ -72,7 +130,7 @@ def read_estimator(
 
 
 def _taken(
-    entry: Mapping[Any, Any], names: tuple[str, ...], path: Path, problems: Problems
+    entry: Mapping[Any, Any], names: tuple[str, ...], path: KeyPath, problems: Problems
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """The entries with these keys in any letter case, and the others."""
     found, others = {}, {}
@@ -97,7 +155,7 @@ def _method(keys: Mapping[str, Any]) -> Any:
 
 
 def with_steps(
-    estimator: Estimator, keys: tuple[str, ...], data: Vocabulary, path: Path, problems: Problems
+    estimator: Estimator, keys: tuple[str, ...], data: Vocabulary, path: KeyPath, problems: Problems
 ) -> tuple[Estimator, Vocabulary]:
     """With these keys, of steps and diagnostics, read; and what may be used after the steps."""
     given, options = _taken(estimator.options, keys, path, problems)
@@ -107,7 +165,7 @@ def with_steps(
 
 
 def _built_in(
-    estimator: Estimator, formula: Any, data: Vocabulary, path: Path, problems: Problems
+    estimator: Estimator, formula: Any, data: Vocabulary, path: KeyPath, problems: Problems
 ) -> Estimator:
     estimator, data = with_steps(estimator, ("steps", "diagnostics"), data, path, problems)
     # With a method, se and df are among its options.
@@ -123,7 +181,7 @@ def _built_in(
 
 
 def _read_steps(
-    given: Any, data: Vocabulary, path: Path, problems: Problems
+    given: Any, data: Vocabulary, path: KeyPath, problems: Problems
 ) -> tuple[dict[str, Node | Estimator], Vocabulary]:
     """The steps, and what may be used after them."""
     if given is not None and not (isinstance(given, Mapping) and len(given) <= MOST_STEPS):
@@ -151,7 +209,7 @@ def _read_steps(
 
 
 def _read_fit(
-    name: str, entry: Mapping[str, Any], data: Vocabulary, path: Path, problems: Problems
+    name: str, entry: Mapping[str, Any], data: Vocabulary, path: KeyPath, problems: Problems
 ) -> Estimator:
     kind = "function" if _is_column(entry) else "method"
     keys, options = _taken(entry, (kind, "formula"), path, problems)
@@ -173,7 +231,7 @@ def _is_column(entry: Mapping[str, Any]) -> bool:
     return "function" in keys and "method" not in keys
 
 
-def _read_formula(text: Any, data: Vocabulary, path: Path, problems: Problems) -> Formula | None:
+def _read_formula(text: Any, data: Vocabulary, path: KeyPath, problems: Problems) -> Formula | None:
     if text is None:
         problems.add(path, "it needs the key 'formula'")
         return None

@@ -1,4 +1,4 @@
-"""The sections that hold expressions: parameters, data, estimands and exclusions."""
+"""The sections that hold expressions: parameters, rows, data, keep, estimands and exclusions."""
 
 import re
 from collections.abc import Collection, Mapping
@@ -7,13 +7,14 @@ from typing import Any
 
 from simstudy.errors import InputError
 from simstudy.language.calls.registry import function_of
-from simstudy.language.compiler import split_column_name
-from simstudy.language.entries import read_expression, read_name
-from simstudy.language.formula import parse_formula, term_name
+from simstudy.language.formula import term_name
+from simstudy.language.formula_parser import parse_formula
 from simstudy.language.names import Vocabulary
-from simstudy.language.syntax import Call, Name, Node, Operation, Text, calls_in
-from simstudy.scenario.model import Calibration, Line
-from simstudy.scenario.problems import Path, Problems
+from simstudy.language.parser import read_expression, read_name
+from simstudy.language.syntax import Call, Name, Node, Operation, Text, calls_in, walk
+from simstudy.language.values import split_column_name
+from simstudy.scenario.model import Calibration, Line, Unit
+from simstudy.scenario.problems import KeyPath, Problems
 from simstudy.scenario.schema import known_keys
 
 MOST_LINES_WITH_LAGS = 300
@@ -25,7 +26,7 @@ _ONLY_LAGGED = _LATER + "; {}take its value in the row before, lag({})"
 _BY_SUBJECT = "is a variable under data, with a value for each subject"
 
 
-def checked(value: Any, vocabulary: Vocabulary, path: Path, problems: Problems) -> Node:
+def checked(value: Any, vocabulary: Vocabulary, path: KeyPath, problems: Problems) -> Node:
     with problems.at(*path):
         node = read_expression(value)
         problems.add(path, *(found := vocabulary.problems(node)))
@@ -62,7 +63,11 @@ def read_parameters(
 
 
 def _read_calibration(
-    given: Mapping[str, Any], earlier: Vocabulary, data: Vocabulary, path: Path, problems: Problems
+    given: Mapping[str, Any],
+    earlier: Vocabulary,
+    data: Vocabulary,
+    path: KeyPath,
+    problems: Problems,
 ) -> Node | Calibration:
     keys = known_keys(given, ["solve", "between"], path, problems)
     limits = keys.get("between")
@@ -164,3 +169,51 @@ def _term(key: str) -> str:
     except ValueError:
         return key
     return key if "[" in key else term_name(term)
+
+
+MOST_UNITS = 10
+_TOO_LATE = "is under data, which is drawn after the rows; to drop rows that it picks, use keep"
+
+
+def read_units(
+    given: Mapping[str, Any], cell: Vocabulary, data: Vocabulary, problems: Problems
+) -> tuple[Unit, ...]:
+    """A size may use a cell's values and the units outside it."""
+    if len(given) > MOST_UNITS:
+        problems.add(("rows",), f"there are {len(given)} units; the limit is {MOST_UNITS}")
+    elsewhere = dict.fromkeys(data.known, _TOO_LATE)
+    elsewhere |= dict.fromkeys(given, "is not outside this unit; list units outermost first")
+    known = dict.fromkeys(cell.known)
+    outer = replace(cell, known=known, elsewhere=elsewhere, may_draw=True)
+    units = []
+    for name, value in given.items():
+        size, is_crossed = BROKEN, False
+        with problems.at("rows", name):
+            if read_name(name) in cell.known:
+                raise InputError(f"'{name}' is also a factor or a parameter")
+            match node := read_expression(value):
+                case Call("crossed", (inner,), ()):
+                    node, is_crossed = inner, True
+            _refuse_resampling(node)
+            problems.add(("rows", name), *(found := outer.problems(node)))
+            size = BROKEN if found else node
+        units.append(Unit(name, size, is_crossed))
+        known[name] = None
+    return tuple(units)
+
+
+def read_keep(given: Any, data: Vocabulary, problems: Problems) -> Node | None:
+    if given is None:
+        return None
+    if isinstance(given, list):
+        problems.add(("keep",), "write one condition on the rows; join several with 'and'")
+        return BROKEN
+    node = checked(given, replace(data, may_draw=True), ("keep",), problems)
+    with problems.at("keep"):
+        _refuse_resampling(node)
+    return node
+
+
+def _refuse_resampling(node: Node) -> None:
+    if any(isinstance(part, Call) and part.function == "resample" for part in walk(node)):
+        raise InputError("resample stands alone on a line of data")

@@ -1,17 +1,19 @@
-"""Importing a user's modules as Python would, but apart from those of any other scenario."""
+"""Importing a scenario's own modules apart from any other's, and seeing which files they open."""
 
+import contextlib
 import os
 import sys
 import types
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import lru_cache
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cache, lru_cache
 from importlib.machinery import EXTENSION_SUFFIXES, ModuleSpec, SourceFileLoader
 from importlib.util import decode_source, spec_from_file_location
 from linecache import cache as lines_of_files
 from pathlib import Path
 from typing import Any
 
-from simstudy.user_code.origin import is_users_file
+from simstudy.user_code.function import is_users_file
+from simstudy.user_code.reach import is_data
 
 
 class Modules:
@@ -152,3 +154,61 @@ def users_modules() -> dict[str, Path]:
         except (KeyError, AttributeError):  # A namespace whose parent has gone.
             continue
     return found
+
+
+_watchers: list[set[str]] = []
+_reported: set[tuple[str, str]] = set()
+
+
+@contextlib.contextmanager
+def files_read() -> Iterator[set[Path]]:
+    """The set is filled as the block ends, with the files that belong to no library."""
+    _listen()
+    found: set[Path] = set()
+    _watchers.append(names := set[str]())
+    try:
+        yield found
+    finally:
+        _watchers.pop()
+        paths = (Path(os.path.normpath(Path(name).absolute())) for name in names)
+        found.update(p for p in paths if p.suffix != ".py" and is_data(p) and os.path.isfile(p))  # noqa: PTH113
+
+
+@contextlib.contextmanager
+def reporting_other_files(
+    function: str, is_followed: Callable[[Path], bool], folders: Callable[[], list[Path]]
+) -> Iterator[None]:
+    """Say, once, that the function has read a file whose edits would go unnoticed.
+
+    It is printed, since a Python warning would be taken for one about the replicate.
+    """
+    with files_read() as files:
+        yield
+    for file in files:
+        if (function, str(file)) not in _reported:
+            _reported.add((function, str(file)))
+            if not is_followed(file) and is_near(file, folders()):
+                print(
+                    f"Warning: {function} reads {file}, which its code does not name, so edits "
+                    "to that file go unnoticed. Write the file's name in a string or an option.",
+                    file=sys.stderr,
+                )
+
+
+def is_near(file: Path, folders: list[Path]) -> bool:
+    """Libraries read their own settings, caches and time zones; those are hidden or elsewhere."""
+    if any(part.startswith(".") or part.endswith("-info") for part in file.parts[-3:]):
+        return False
+    tables = (".csv", ".tsv", ".txt", ".npy", ".npz", ".pkl", ".parquet", ".xlsx", ".dta")
+    return file.suffix in tables or any(file.is_relative_to(folder) for folder in folders)
+
+
+@cache
+def _listen() -> None:
+    def hear(event: str, arguments: tuple[Any, ...]) -> None:
+        if event == "open" and _watchers:
+            name, _, flags = arguments
+            if not isinstance(name, int) and not flags & (os.O_WRONLY | os.O_RDWR):
+                _watchers[-1].add(os.fsdecode(name))
+
+    sys.addaudithook(hear)

@@ -1,19 +1,39 @@
-"""A function in R, and calling it for many replicates at once."""
+"""A function in R: loading it from a file or a package, and calling it for many replicates."""
 
+import re
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from simstudy.errors import InputError, RunError
+from simstudy.errors import InputError, RunError, suggest
 from simstudy.numerics.arrays import Words
-from simstudy.user_code.bundle import Bundle
-from simstudy.user_code.function import Reply, UserFunction, digest_of
+from simstudy.user_code.function import (
+    NAME,
+    REQUIRED,
+    Bundle,
+    Reply,
+    UserFunction,
+    digest_of,
+    file_digest,
+    pack,
+    read_file,
+)
 from simstudy.user_code.r.codec import Encoded, encode, integers, list_of_lists
-from simstudy.user_code.r.session import Session, keeping_r, session
-from simstudy.user_code.reach import WORD
+from simstudy.user_code.r.session import RSession, keeping_r, session
+from simstudy.user_code.reach import (
+    WORD,
+    Statement,
+    data_files,
+    file_parts,
+    given,
+    library_parts,
+    reach,
+)
 
 _MERSENNE_TWISTER = (10403, 624)
 """How .Random.seed begins for R's default generators, with all of its state yet to be used."""
@@ -70,7 +90,7 @@ class RFunction(UserFunction):
                     del pending[0]
         return found
 
-    def _prepared(self) -> Session:
+    def _prepared(self) -> RSession:
         """Loading is not part of any replicate's time, nor is its failure that of a replicate."""
         try:
             running = session(self.bundle.place(self.bundle.working_folder))
@@ -99,7 +119,7 @@ def workspace(key: str, folder: Path, file: Path | None, package: str | None) ->
     return {"key": key if file else str(package), "folder": str(folder), **source}
 
 
-def package_versions(running: Session, packages: Iterable[str]) -> dict[str, str]:
+def package_versions(running: RSession, packages: Iterable[str]) -> dict[str, str]:
     """Of R and of those that are installed; R's own packages have R's."""
     versions = {}
     for name, found in running.ask({"command": "versions", "packages": list(packages)}).items():
@@ -139,3 +159,161 @@ def _states(seeds: Words) -> np.ndarray:
         words = (words ^ (words >> np.uint64(shift))) * np.uint64(factor)
     kinds = np.tile(np.array(_MERSENNE_TWISTER, np.int32), (len(words), 1))
     return np.hstack([kinds, words.astype("<u8").view("<i4")])
+
+
+_WORD = re.compile(r"[^\W\d][\w.]*|\.[\w.]+")
+_IN_A_FORMULA = re.compile(r"([A-Za-z][\w.]*):::?\w+\(")
+_NOT_THE_DATA = ("condition", "fixed_objects", "formula", "...")
+
+
+@keeping_r()
+def from_file(
+    reference: str, file: Path, name: str, folder: Path, texts: Sequence[str]
+) -> RFunction:
+    running = session(folder)
+    try:
+        about = _describe(
+            running, name, workspace(f"{file} {file_digest(file)}", folder, file, None)
+        )
+    except InputError as error:
+        raise InputError(f"cannot load {file.name}: {error}") from None
+    _check_found(about, file.name, name)
+    arguments = about["arguments"]
+    required = [] if about["optional"] else about["required"]
+    others = [each for each in arguments if each not in _NOT_THE_DATA]
+    data = next((each for each in ("data", "dat") if each in arguments), next(iter(others), None))
+    defaults = {
+        each: REQUIRED if each in required else 0.0 if each in about["numbers"] else None
+        for each in arguments
+        if each != "..."
+    }
+    defaults |= dict.fromkeys(defaults.keys() & {"condition", "fixed_objects"})
+    return _function(
+        running,
+        reference,
+        name,
+        folder,
+        texts,
+        file=file,
+        package=None,
+        traits={
+            "defaults": defaults,
+            "takes_any": "..." in arguments,
+            "data_argument": data,
+        },
+    )
+
+
+@keeping_r()
+def from_package(
+    reference: str, package: str, name: str, folder: Path, texts: Sequence[str]
+) -> RFunction:
+    running = session(folder)
+    about = _describe(running, name, workspace("", folder, None, package))
+    _check_found(about, f"the R package {package}", name)
+    names = [{"method": "method_"}.get(each, each) for each in about["arguments"] if each != "..."]
+    defaults = {each: 0.0 if each in about["numbers"] else None for each in (*names, "formula")}
+    return _function(
+        running,
+        reference,
+        name,
+        folder,
+        texts,
+        file=None,
+        package=package,
+        traits={
+            "defaults": defaults,
+            "takes_any": "..." in about["arguments"],
+            "data_argument": "data",
+        },
+    )
+
+
+def _describe(running: RSession, name: str, workspace: Mapping[str, str]) -> dict[str, list[str]]:
+    return running.ask({"command": "describe", "name": name, "workspace": workspace})
+
+
+def _check_found(about: Mapping[str, list[str]], home: str, name: str) -> None:
+    if "choices" in about:
+        raise InputError(f"{home} has no function '{name}'{suggest(name, about['choices'])}")
+
+
+def _function(
+    running: RSession,
+    reference: str,
+    name: str,
+    folder: Path,
+    texts: Sequence[str],
+    *,
+    file: Path | None,
+    package: str | None,
+    traits: Mapping[str, Any],
+) -> RFunction:
+    optional: set[str] = set()
+    computing_a_path: set[str] = set()
+
+    @cache
+    def read(source: Path) -> list[Statement]:
+        try:
+            found = running.ask({"command": "survey", "file": str(source)})
+        except InputError:  # It is an error only if it is run.
+            return [Statement(file_digest(source))]
+        optional.update(each for fields in found for each in fields["optional"])
+        computing_a_path.update(each["text"][0] for each in found if each["computes_a_path"][0])
+        return [_statement(fields, source, folder) for fields in found]
+
+    start = given(name, texts, _WORD)
+    reached = reach([start], [file] if file else [], read)
+    by_folder = {folder: [start]}
+    for source, statements in reached.items():
+        by_folder.setdefault(source.parent, []).extend(statements)
+    data = data_files(by_folder, []) - reached.keys()
+    if not data and any(one.text in computing_a_path for some in reached.values() for one in some):
+        warnings.warn(
+            f"{reference} reads a file that its code does not name, so edits to that file go "
+            "unnoticed. Write the file's name in a string or an option",
+            stacklevel=2,
+        )
+    packages = {each for some in reached.values() for one in some for each in one.libraries}
+    packages |= {*_IN_A_FORMULA.findall(" ".join(texts)), *filter(None, [package])}
+    versions = package_versions(running, sorted(packages))
+    installed = tuple(each for each in sorted(packages) if part_name(each) in versions)
+    for absent in sorted(packages - optional - set(installed)):
+        raise InputError(missing_package(absent))
+    profile = [each for each in [folder / ".Rprofile"] if each.is_file()]
+    parts = file_parts(reached, [*data, *profile], file) | library_parts(versions)
+    bundle = pack({source: read_file(source) for source in reached}, data, folder)
+    return RFunction(
+        **traits,
+        name=reference,
+        code={NAME: name if file else f"{package}::{name}", **parts},
+        libraries=installed,
+        words=frozenset(word for some in reached.values() for one in some for word in one.words),
+        is_library=package is not None,
+        name_in_r=name,
+        file=file.as_posix() if file else None,
+        package=package,
+        bundle=bundle,
+        key=digest_of(f"{bundle.key} {file} {package}"),
+    )
+
+
+def _statement(fields: Mapping[str, Any], file: Path, folder: Path) -> Statement:
+    texts = tuple(filter(None, fields["texts"]))
+    defines = set(fields["defines"])
+    # A method such as coef.myfit is used by whatever makes an object of its class.
+    defines |= {name[at + 1 :] for name in defines for at, c in enumerate(name) if c == "."}
+    statement = Statement(
+        fields["text"][0],
+        defines=frozenset(defines),
+        words=frozenset([*fields["words"], *texts, *_WORD.findall(" ".join(texts))])
+        - frozenset(fields["defines"]),
+        runs=frozenset(fields["runs"]),
+        texts=texts,
+        libraries=frozenset([*fields["packages"], *fields["optional"]]),
+        looks_up=bool(fields["looks_up"][0]),
+    )
+    if not any("source" in word.lower() for word in statement.words):
+        return statement
+    named = data_files({file.parent: [statement]}, [folder])
+    return replace(statement, files=tuple(each for each in named if each.suffix in (".R", ".r")))

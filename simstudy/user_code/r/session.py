@@ -19,7 +19,7 @@ from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 from simstudy.errors import InputError
-from simstudy.user_code.bundle import SCRATCH, scratch_folder
+from simstudy.user_code.function import SCRATCH, scratch_folder
 from simstudy.user_code.r.codec import serialize, unserialize_all
 
 RSCRIPT = "SIMSTUDY_RSCRIPT"
@@ -40,7 +40,7 @@ class Ending(NamedTuple):
     was_killed: bool = False
 
 
-class Session:
+class RSession:
     """R starts in ``folder``, so that a project's .Rprofile, and with it renv, takes effect."""
 
     def __init__(self, folder: Path) -> None:
@@ -117,7 +117,7 @@ class Session:
                 return Ending(f"timed out after {timeout:g} s")
 
 
-_running: Session | None = None
+_running: RSession | None = None
 _users = 0
 
 
@@ -134,13 +134,13 @@ def keeping_r() -> Iterator[None]:
             _running.close()
 
 
-def session(folder: Path) -> Session:
+def session(folder: Path) -> RSession:
     """This process's one R. Call it inside `keeping_r`."""
     global _running
     if _running and _running.start_up != _start_up(folder):
         _running.close()
     if not (_running and _running.is_alive):
-        _running = Session(folder)
+        _running = RSession(folder)
     return _running
 
 

@@ -3,8 +3,7 @@
 import pytest
 
 import simstudy
-from simstudy.engine.workers.batch.fleet import Fleet
-from simstudy.engine.workers.batch.queue import RefusedError
+from simstudy.engine.workers.batch_queue import Fleet, RefusedError
 
 
 class Site:

@@ -10,8 +10,7 @@ from support.processes import save
 from support.studies import small
 
 import simstudy
-from simstudy.engine.workers.batch.job import BatchJob
-from simstudy.engine.workers.batch.systems import SYSTEMS
+from simstudy.engine.workers.batch_job import SYSTEMS, BatchJob
 from simstudy.engine.workers.settings import Configuration
 
 MANUAL = {"cores": 16, "memory": "32GB", "walltime": "02:00:00", "queue": "q1", "account": "a1"}

@@ -14,8 +14,8 @@ from support.processes import is_gone, save, wait_for
 from support.studies import assert_same_replicates, small
 
 import simstudy
-from simstudy.engine.tasks.collector import Collector
-from simstudy.engine.workers.batch.cluster import BatchCluster
+from simstudy.engine.dispatch import Collector
+from simstudy.engine.workers.batch_cluster import BatchCluster
 from simstudy.engine.workers.settings import Configuration
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the stand-ins need setsid")

@@ -6,9 +6,9 @@ from estimators.test_registry import SLOW_TO_COMPILE, prepared
 from numpy.testing import assert_allclose, assert_array_equal
 from support.inference_data import IV_WITHIN, WITHIN, design_of, panel
 
-from simstudy.estimators.estimates import TEST, any_of, by_term, with_tests
 from simstudy.estimators.linear import anderson_rubin, jive, liml, ols, spsl, tsls
 from simstudy.estimators.registry import METHOD_NAMES
+from simstudy.inference.estimates import TEST, any_of, by_term, with_tests
 
 NAMES = [
     pytest.param(name, marks=pytest.mark.thorough if name in SLOW_TO_COMPILE else ())

@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 from support.inference_data import IV, OLS, design_of, estimated, panel
 
 from simstudy.errors import InputError
-from simstudy.estimators.estimates import TEST, Estimates, by_term
 from simstudy.estimators.linear import anderson_rubin, fuller, jive, liml, ols, spsl, tsls
 from simstudy.estimators.method import method
+from simstudy.inference.estimates import TEST, Estimates, by_term
 
 B, P = {"bootstrap": 99}, {"permutations": 99}
 

@@ -12,20 +12,19 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from support.inference_data import IV, OLS, WITHIN, design_of, estimated, failure, fitted, panel
 
-from simstudy.estimators.design import INTERCEPT, Design, Model
-from simstudy.estimators.estimates import Estimates, with_tests
-from simstudy.estimators.inference.options import MULTIPLIERS, Linear, Plan
-from simstudy.estimators.linear import anderson_rubin, jive, ols, spsl, tsls, wild
+from simstudy.estimators.linear import anderson_rubin, jive, ols, spsl, tsls, wild_bootstrap
 from simstudy.estimators.method import method
-from simstudy.estimators.resampling.bootstrap import Draws, summarised
-from simstudy.estimators.resampling.copies import (
+from simstudy.inference.bootstrap import Draws, bca_acceleration, summarised
+from simstudy.inference.design import INTERCEPT, Design, Model
+from simstudy.inference.estimates import Estimates, with_tests
+from simstudy.inference.options import MULTIPLIERS, InferencePlan, Linear
+from simstudy.inference.resampling import (
+    draw_multipliers,
     over_jackknife,
     over_resamples,
     sampling_units,
     streams,
 )
-from simstudy.estimators.resampling.intervals import acceleration
-from simstudy.estimators.resampling.multipliers import draw_multipliers
 
 FROM_R = Path(__file__).parent / "from_r"
 DATA = panel()
@@ -70,8 +69,8 @@ def test_intervals_from_the_same_resamples_are_those_of_boot(interval):
         np.array([[r["estimates"]]]), np.sqrt([[r["variances"]]]) if interval == "t" else None
     )
     jackknife = over_jackknife(design, lambda batch: ols(batch).estimate[:, 3:])
-    skew = acceleration(jackknife, sampling_units(design).bounds) if interval == "bca" else None
-    fit = summarised(design, whole, draws, Plan(bootstrap=199, interval=interval), skew)
+    skew = bca_acceleration(jackknife, sampling_units(design).bounds) if interval == "bca" else None
+    fit = summarised(design, whole, draws, InferencePlan(bootstrap=199, interval=interval), skew)
     limits = [fit.lower.item(), fit.upper.item()]
     if interval == "bca":
         # boot interpolates on another scale, so compare the ranks, which it gives to two decimals.
@@ -176,7 +175,7 @@ def test_the_cluster_bootstrap_from_sums_is_that_from_rows(options):
 def test_the_wild_bootstrap_from_sums_is_that_from_rows(options, monkeypatch):
     data = [DATA, panel(1, firms=7, n=41)]
     fit = fitted(ols, data, WITHIN, **WILD, **options)
-    monkeypatch.setattr(wild, "wild_by_cluster_sums", lambda design, plan: None)
+    monkeypatch.setattr(wild_bootstrap, "wild_by_cluster_sums", lambda design, plan: None)
     expected = fitted(ols, data, WITHIN, **WILD, **options)
     assert_array_equal(fit.p_value, expected.p_value)
     assert_allclose([fit.lower, fit.upper], [expected.lower, expected.upper], atol=1e-6)

@@ -26,12 +26,12 @@ from support.inference_data import (
 )
 
 from simstudy.estimators.binary import predictor_substitution, residual_inclusion
-from simstudy.estimators.design import INTERCEPT, Model
-from simstudy.estimators.estimates import TEST, with_tests
 from simstudy.estimators.inspection import first_stages
 from simstudy.estimators.linear import anderson_rubin, fuller, jive, liml, ols, spsl, tsls
 from simstudy.estimators.survival import aft
-from simstudy.numerics.confidence_sets import covers
+from simstudy.inference.design import INTERCEPT, Model
+from simstudy.inference.estimates import TEST, with_tests
+from simstudy.numerics.arrays import covers
 
 FROM_R = Path(__file__).parent / "from_r"
 DATA = pd.read_csv(FROM_R / "data.csv")

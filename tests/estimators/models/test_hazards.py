@@ -14,8 +14,8 @@ from support.model_designs import (
 )
 
 import simstudy
-from simstudy.estimators.estimates import with_tests
 from simstudy.estimators.survival import cox, exponential, log_rank, weibull
+from simstudy.inference.estimates import with_tests
 
 DATA = from_r("survival")[0]["tied"]
 COLUMNS = {"x": DATA["x"], "a": DATA["a"]}

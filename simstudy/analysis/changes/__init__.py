@@ -1,1 +1,0 @@
-"""What changed between two stores, beyond Monte Carlo error."""

@@ -1,1 +1,0 @@
-"""Judging a scenario's ``expect`` block: claims, the evidence on each, and verdicts."""

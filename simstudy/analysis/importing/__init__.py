@@ -1,1 +1,0 @@
-"""Replicates that other software made, on their way into a store."""

@@ -1,1 +1,0 @@
-"""Results against claims, a printed table or an earlier run."""

@@ -1,1 +1,0 @@
-"""The estimators on a table of real data."""

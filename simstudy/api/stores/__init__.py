@@ -1,1 +1,0 @@
-"""Looking after a store, and getting results in and out of it."""

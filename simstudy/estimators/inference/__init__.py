@@ -1,1 +1,0 @@
-"""Standard errors, degrees of freedom and tests, written once for every method that they suit."""

@@ -1,1 +1,0 @@
-"""A formula to the columns of a model."""

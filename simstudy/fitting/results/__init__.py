@@ -1,1 +1,0 @@
-"""Reading what a user's estimator returned, whichever library or language made it."""

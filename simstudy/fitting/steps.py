@@ -1,0 +1,357 @@
+"""An estimator's steps, what expressions take from earlier fits, and its stated results."""
+
+import hashlib
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from simstudy.errors import InputError, suggest
+from simstudy.fitting.bound_fit import BoundFit, Masks, within
+from simstudy.fitting.design_matrix import NOTHING_OMITTED, Omitted
+from simstudy.fitting.functions.fits import FunctionColumn, FunctionFit, Learner
+from simstudy.fitting.refitting import FittedModel
+from simstudy.fitting.regression import MethodOnFormula
+from simstudy.fitting.sample import Sample
+from simstudy.fitting.scope import Scope
+from simstudy.fitting.usage import Step
+from simstudy.inference.design import Model
+from simstudy.inference.estimates import (
+    QUANTITIES,
+    TEST,
+    Estimates,
+    any_of,
+    by_term,
+    wald_limits,
+    wald_p_value,
+)
+from simstudy.language.compiler import label_text
+from simstudy.language.syntax import Call, Name, Node, Text, canonical
+from simstudy.language.values import REPLICATES, ROWS, Value, constant
+from simstudy.numerics.arrays import Booleans, Floats
+from simstudy.scenario.model import Estimator
+from simstudy.user_code.calls import Monitor
+
+
+def fit_functions(fits: Mapping[str, BoundFit], scope: Scope) -> dict[str, Callable[[Call], Value]]:
+    """The calls have been checked: each names one of ``fits``, with the right arguments."""
+
+    def bound(function: Callable[..., Value]) -> Callable[[Call], Value]:
+        return lambda call: function(fits[canonical(call.operands[0])], call)
+
+    def fitted(fit: BoundFit, call: Call) -> Value:
+        changes = dict(zip(call.keywords, call.operands[1:], strict=True))
+        return _fitted(fit, changes, scope.with_functions(functions))
+
+    functions = {
+        **{quantity: bound(partial(_quantity, quantity)) for quantity in QUANTITIES},
+        "diagnostic": bound(_diagnostic),
+        "fitted": bound(fitted),
+        "residual": bound(_residual),
+    }
+    return functions
+
+
+def _quantity(quantity: str, fit: BoundFit, call: Call) -> Value:
+    term = fit.take(_written(call.operands[1]) if len(call.operands) == 2 else None, quantity)
+
+    def compute(rows: Any) -> Floats:
+        estimates = fit.fit(rows).estimates
+        # Wald's p-values are dear, and none is worked out without degrees of freedom.
+        needed = estimates if quantity in ("p_value", "df") else replace(estimates, df=None)
+        if (values := by_term(needed, [term]).get((quantity, term))) is not None:
+            return values[:, None]
+        return _absent(estimates, rows.count, f"the fit {fit.name} has no {quantity} for {term}")
+
+    return Value((REPLICATES, 1), compute)
+
+
+def _diagnostic(fit: BoundFit, call: Call) -> Value:
+    name = _written(call.operands[1])
+    fit.take_diagnostic(name)
+
+    def compute(rows: Any) -> Floats:
+        estimates = fit.fit(rows).estimates
+        if name in estimates.diagnostics:
+            return estimates.diagnostics[name][:, None]
+        hint = suggest(name, estimates.diagnostics) if estimates.diagnostics else "; it has none"
+        return _absent(
+            estimates, rows.count, f"the fit {fit.name} has no diagnostic '{name}'{hint}"
+        )
+
+    return Value((REPLICATES, 1), compute)
+
+
+def _absent(estimates: Estimates, count: int, complaint: str) -> Floats:
+    """Only a fit shows what a method reports, and one that failed shows nothing."""
+    if any_of(estimates.failures, count).all():
+        return np.full((count, 1), np.nan)
+    raise InputError(complaint)
+
+
+def _written(node: Node) -> str:
+    return node.value if isinstance(node, Text) else canonical(node)
+
+
+def _fitted(fit: BoundFit, changes: Mapping[str, Node], scope: Scope) -> Value:
+    """For every row that has the predictors, whether or not the fit used it."""
+    values = {name: _new_value(name, node, fit, scope) for name, node in changes.items()}
+    written = tuple((name, canonical(node)) for name, node in changes.items())
+    steps = scope.usage(changes.values()).steps
+    identity = fit.key, written, scope.step_keys(steps)
+    return fit.prediction(values, identity, fit.scope.steps.keys() >= {*steps})
+
+
+def _residual(fit: BoundFit, call: Call) -> Value:
+    if fit.formula is None:
+        raise InputError(f"the residuals of {fit.name} need a formula that names its outcome")
+    if fit.layout and fit.layout.model.censored:
+        raise InputError("a censored outcome has no residuals")
+    outcome, fitted = fit.scope.compile(fit.formula.outcome), _fitted(fit, {}, fit.scope)
+    return Value(fitted.shape, lambda rows: outcome.compute(rows) - fitted.compute(rows))
+
+
+def _new_value(name: str, node: Node, fit: BoundFit, scope: Scope) -> Value:
+    if name not in (predictors := _predictors(fit)):
+        whose = fit.formula.text if fit.formula else fit.name
+        raise InputError(
+            f"{name} is not among the predictors of {whose}{suggest(name, predictors)}"
+        )
+    old = fit.scope.look_up(name)
+    if not old.labels:
+        new = scope.compile(node)
+        if new.width not in (None, old.width):
+            raise InputError(f"{canonical(node)} has {new.width} columns, which {name} has not")
+        if new.is_constant and not old.width:
+            return new
+        columns = old.shape[:-2]
+        return Value(
+            (*columns, REPLICATES, ROWS),
+            lambda rows: np.broadcast_to(new.compute(rows), (*columns, rows.count, rows.length)),
+        )
+    if isinstance(node, Name) and getattr(scope.scope.get(node.name), "labels", ()) == old.labels:
+        return scope.look_up(node.name)
+    label = label_text(node, scope.scope) or canonical(node)
+    if label not in old.labels:
+        raise InputError(f"{name} has no label '{label}'{suggest(label, old.labels)}")
+    return constant(old.labels.index(label), old.labels)
+
+
+def _predictors(fit: BoundFit) -> list[str]:
+    """The names that a prediction reads, directly or through steps that are expressions."""
+    formula, scope = fit.formula, fit.scope
+    if formula is None:
+        return [*scope.variables.names, *(name for name in scope.steps if name in scope.scope)]
+    nodes = [f for term in formula.exogenous + formula.endogenous for f in term]
+    nodes += formula.offsets
+    names: dict[str, None] = {}
+    while nodes:
+        for name in scope.direct(nodes.pop()):
+            if name not in names and name in scope.steps and (node := scope.steps[name].node):
+                nodes.append(node)
+            names[name] = None
+    return [name for name in names if name in scope.variables.names or name in scope.steps]
+
+
+Results = Mapping[str, Node | Mapping[str, Node]]
+Place = tuple[str, ...]
+
+
+class Numbers:
+    """Expressions, each known by its place in the estimator's entry."""
+
+    def __init__(self, nodes: Mapping[Place, Node], scope: Scope) -> None:
+        self._values: dict[Place, Value] = {}
+        for place, node in nodes.items():
+            with within(*place):
+                value = self._values[place] = scope.compile(node)
+                if value.width is not None:
+                    raise InputError(f"this gives {value.width} numbers, and one is needed")
+                if value.shape[-1:] not in ((), (1,)):
+                    raise InputError(
+                        "this gives a value for each row, and one number a data set is needed, "
+                        "as mean(...) gives"
+                    )
+        self.usage = scope.usage(nodes.values())
+
+    @np.errstate(all="ignore")
+    def __call__(self, sample: Sample) -> dict[Place, Floats]:
+        found = {}
+        for place, value in self._values.items():
+            with within(*place):
+                found[place] = np.broadcast_to(np.ravel(value.compute(sample)), sample.count)
+        return found
+
+
+class Stated(BoundFit):
+    """One expression in place of a mapping stands for every term.
+
+    Its option ``subset`` chooses the rows of all its steps, so the caller applies that.
+    """
+
+    def __init__(self, entry: Estimator, estimands: Sequence[str], scope: Scope) -> None:
+        super().__init__(entry, scope)
+        results, terms = entry.results, stated_terms(entry.results, estimands)
+        self.model, self.key = Model((), terms), f"(stated) {id(self)}"
+        self._places: dict[str, list[Place]] = {}
+        nodes: dict[Place, Node] = {}
+        for quantity, given in results.items():
+            if isinstance(given, Mapping):
+                self._places[quantity] = [(quantity, term) for term in terms]
+                nodes |= {(quantity, term): node for term, node in given.items()}
+            else:
+                self._places[quantity] = [(quantity,)] * len(terms)
+                nodes[quantity,] = given
+        self._numbers, self.states_a_test = Numbers(nodes, scope), "p_value" in results
+        self.usage = self._numbers.usage | self.row_options.usage
+
+    def problems(self) -> list[str]:
+        found = super().problems()
+        if self.plan.permutations and {"se", "p_value"} <= self._places.keys():
+            found.append(
+                "permutations would test for no effect, in place of the stated p_value; "
+                "leave out p_value, or state nothing else"
+            )
+        return found
+
+    @np.errstate(all="ignore")
+    def _fit(self, sample: Sample) -> FittedModel:
+        numbers = self._numbers(sample)
+        found: dict[str, Any] = {
+            quantity: np.stack([numbers[place] for place in places], axis=1)
+            for quantity, places in self._places.items()
+        }
+        faults: dict[str, Any] = {}
+        if "se" in found:
+            estimate, se = found["estimate"], found["se"]
+            df = found.setdefault("df", np.full_like(se, np.inf))
+            faults |= {"se is negative": se < 0, "df is not positive": df <= 0}
+            if "lower" not in found:
+                found["lower"], found["upper"] = wald_limits(estimate, se, sample.level, df)
+            if "p_value" not in found:
+                found["p_value"] = wald_p_value(estimate, se, df)
+        if "p_value" in self._places:
+            faults["p_value is not between 0 and 1"] = np.abs(found["p_value"] - 0.5) > 0.5 + 1e-12
+        hint = "; a statistic leaves out missing values only with among=" * sample.incomplete
+        unusable = {
+            f"{quantity} is not a number{hint}": np.isnan(found[quantity])
+            for quantity in self._places
+        }
+        failures = {text: mask.any(axis=1) for text, mask in (faults | unusable).items()}
+        terms, estimate = self.model.regressors, found.pop("estimate", None)
+        return self._with_test(Estimates(terms, estimate, failures=failures, **found), sample)
+
+
+def stated_terms(results: Results, estimands: Sequence[str]) -> tuple[str, ...]:
+    mapped = next((given for given in results.values() if isinstance(given, Mapping)), None)
+    if mapped is not None:
+        return tuple(mapped)
+    if results.keys() == {"p_value"} or not estimands:
+        return (TEST,)
+    if len(estimands) > 1:
+        with within(quantity := next(iter(results))):
+            example = f"{quantity}: {{{estimands[0]}: ...}}"
+            raise InputError(f"there are several estimands, so name the term, as in {example}")
+    return tuple(estimands)
+
+
+Last = TypeVar("Last", BoundFit, Numbers)
+
+
+def bind_fit(
+    entry: Estimator, scope: Scope, monitor: Monitor, omitted: Omitted = NOTHING_OMITTED
+) -> BoundFit:
+    if entry.call is None:
+        return MethodOnFormula(entry, scope, omitted)
+    if entry.is_column:
+        return FunctionColumn(entry, scope, monitor)
+    return (Learner if entry.call.function.is_learner else FunctionFit)(entry, scope, monitor)
+
+
+def bound_after(
+    steps: Mapping[str, Node | Estimator],
+    scope: Scope,
+    monitor: Monitor,
+    bind: Callable[[Scope], Last],
+) -> tuple["Steps", Last]:
+    """What ``bind`` makes after the steps, and those of them on which that rests.
+
+    The others are checked and then left out, so that what they ask of a fit changes nothing.
+    """
+    last = bind((bound := Steps(steps, scope, monitor)).scope)
+    if len(used := last.usage.steps) == len(steps):
+        return bound, last
+    bound = Steps({name: step for name, step in steps.items() if name in used}, scope, monitor)
+    return bound, bind(bound.scope)
+
+
+class Steps:
+    """``scope`` knows them all."""
+
+    def __init__(
+        self, steps: Mapping[str, Node | Estimator], scope: Scope, monitor: Monitor
+    ) -> None:
+        self.scope, self._monitor = scope, monitor
+        self.fits: dict[str, BoundFit] = {}
+        for name, step in steps.items():
+            with within("steps", name):
+                known, value = self._bind(name, step)
+            self.scope = self.scope.with_step(name, known, value)
+            self.scope = self.scope.with_functions(fit_functions(dict(self.fits), self.scope))
+
+    @np.errstate(all="ignore")
+    def run(self, sample: Sample, names: Collection[str] | None = None) -> tuple[Masks, Masks]:
+        """Work out these steps, or all. Gives the failures and warnings of the fits among them."""
+        failures: Masks = {}
+        warnings: Masks = {}
+        for name in (name for name in self.scope.steps if names is None or name in names):
+            with within("steps", name):
+                if name not in self.fits:
+                    self.scope.look_up(name).compute(sample)
+                    continue
+                estimates = self.fits[name].estimates(sample)
+            failures |= {f"step {name}: {t}": mask for t, mask in estimates.failures.items()}
+            warnings |= {f"step {name}: {t}": mask for t, mask in estimates.warnings.items()}
+        return failures, warnings
+
+    def failed(self, sample: Sample, names: Collection[str]) -> Booleans:
+        """The replicates in which a fit among these steps fails."""
+        return any_of(self.run(sample, names)[0], sample.count)
+
+    @np.errstate(all="ignore")
+    def blame(self, sample: Sample, failed: Booleans) -> Masks:
+        """For replicates that fail later, the expressions that gave no number where they should."""
+        failures = {}
+        for name, step in self.scope.steps.items():
+            if step.node is None or isinstance(step.node, Name) or step.usage.leaves_gaps:
+                continue
+            value = self.scope.look_up(name)
+            if not value.is_constant and (value.has_rows or not sample.incomplete):
+                values = value.compute(sample)
+                faults = ~np.isfinite(sample.column(values.sum(axis=0) if value.width else values))
+                for variable in step.usage.names:
+                    absent = np.isnan(sample[variable])
+                    faults = faults & ~(absent.any(axis=0) if absent.ndim > 2 else absent)
+                failures[f"step {name}: its value is not finite"] = failed & faults.any(axis=1)
+        return failures
+
+    def _bind(self, name: str, step: Node | Estimator) -> tuple[Step, Value | None]:
+        scope = self.scope
+        if isinstance(step, Estimator):
+            self.fits[name] = fit = bind_fit(step, scope, self._monitor)
+            if problems := fit.problems():
+                raise InputError("; ".join(problems))
+            known = Step(_key(fit.key), fit.usage.as_step())
+            return known, fit.value if isinstance(fit, FunctionColumn) else None
+        value = scope.labelled(step)
+        key = _key(repr((canonical(step), scope.step_keys(scope.direct(step)))))
+        if not (value.is_constant or isinstance(step, Name)):
+            once = partial(Sample.once, key=key, compute=value.compute)
+            value = replace(value, compute=once, fresh=False, multiple=None)
+        return Step(key, scope.usage([step]), step), value
+
+
+def _key(definition: str) -> str:
+    return "(step) " + hashlib.blake2b(definition.encode(), digest_size=12).hexdigest()

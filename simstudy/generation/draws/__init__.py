@@ -1,1 +1,0 @@
-"""Standard draws, and the distributions that are made of them."""

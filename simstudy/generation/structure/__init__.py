@@ -1,1 +1,0 @@
-"""Units, time and selection: what ties the rows of a data set together."""

@@ -1,0 +1,1 @@
+"""What every method shares: designs, estimates, sandwiches, tests, resampling and imputation."""

@@ -1,1 +1,0 @@
-"""Least squares, and Newton's method for likelihoods."""

@@ -1,1 +1,0 @@
-"""Kernels that fit generalised linear models."""

@@ -1,1 +1,0 @@
-"""The ``measures`` block: a study's own measures."""

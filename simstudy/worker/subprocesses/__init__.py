@@ -1,1 +1,0 @@
-"""A Python process that runs tasks, and the guardian that ends whatever it starts."""
