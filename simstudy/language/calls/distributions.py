@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from simstudy.errors import InputError
+from simstudy.language.calls.log_tails import log_complement, log_density, log_tail
 from simstudy.language.calls.registry import (
     BY,
     PROBABILITY,
@@ -39,6 +40,7 @@ _LOCATION_AND_SCALE = (Argument("location", default=0), Argument("scale", _POSIT
 _MEAN, _DF, _X = Argument("mean"), Argument("df", _POSITIVE), Argument("x")
 _RATE, _SHAPE = Argument("rate", _POSITIVE, 1), Argument("shape", _POSITIVE)
 _KINDS = {"cdf": "distribution function", "quantile": "quantile", "pdf": "density or probability"}
+_SWITCHES = {"cdf": ("lower_tail", "log"), "quantile": ("lower_tail",), "pdf": ("log",)}
 
 LAWS: dict[str, Callable[..., tuple[str, tuple[Any, ...]]] | None] = {}
 """The distributions of one variable. Each gives SciPy's name and arguments, if SciPy has it."""
@@ -67,9 +69,9 @@ def _law(
     own += (Argument("ncp", optional=True),) * noncentral
     for kind, words in _KINDS.items():
         first = Argument("q", PROBABILITY) if kind == "quantile" else _X
-        tail = [] if kind == "pdf" else [Argument("lower_tail", by_name=True)]
+        switches = [Argument(switch, by_name=True) for switch in _SWITCHES[kind]]
         help, build = f"The {words} of the {title} distribution.", partial(_probability, name, kind)
-        register(Function(f"{name}_{kind}", (first, *own, *tail), help, build))
+        register(Function(f"{name}_{kind}", (first, *own, *switches), help, build))
 
 
 def _probability(
@@ -79,14 +81,16 @@ def _probability(
     for argument in function.signature:
         if argument.name in arguments and arguments[argument.name].is_constant:
             check_range(function.name, argument, arguments[argument.name].constant)
-    tail = arguments.pop("lower_tail", constant(1))
-    if not (tail.equals(0) or tail.equals(1)):
-        raise InputError(f"lower_tail of {function.name} must be true or false")
+    tail, log = arguments.pop("lower_tail", constant(1)), arguments.pop("log", constant(0))
+    for name, switch in (("lower_tail", tail), ("log", log)):
+        if not (switch.equals(0) or switch.equals(1)):
+            raise InputError(f"{name} of {function.name} must be true or false")
+    of_law = log_law_function if log.equals(1) else law_function
     at = arguments.pop(function.signature[0].name)
 
     def compute(at: Any, *given: Any) -> Any:
         named = dict(zip(arguments, given, strict=True))
-        return law_function(law, kind, at, tail.equals(1), **named)
+        return of_law(law, kind, at, tail.equals(1), **named)
 
     compute.__name__ = function.name
     return apply(compute, at, *arguments.values())
@@ -108,6 +112,20 @@ def law_function(law: str, kind: str, at: Any, lower_tail: bool = True, **argume
         return (distribution.cdf if lower_tail else distribution.sf)(at, *given)
     quantile = (distribution.ppf if lower_tail else distribution.isf)(at, *given)
     return np.maximum(quantile, distribution.support(*given)[0])  # SciPy's counts start at -1.
+
+
+@np.errstate(all="ignore")
+def log_law_function(
+    law: str, kind: str, at: Any, lower_tail: bool = True, **arguments: Any
+) -> Any:
+    """The logarithm of a pdf or a cdf, also where that is too small to be held or too near 1."""
+    if (in_scipy := LAWS[law]) is None:
+        return _gompertz(f"log {kind}", at, lower_tail, **arguments)
+    name, given = in_scipy(**arguments)
+    if kind == "pdf":
+        return log_density(name, law in DISCRETE, at, given)
+    tail = partial(law_function, law, kind, at, **arguments)
+    return log_tail(name, at, given, lower_tail, tail)
 
 
 def gompertz_time(hazard: Any, shape: Any, rate: Any) -> Any:
@@ -151,6 +169,11 @@ def _gompertz(kind: str, at: Any, lower_tail: bool, shape: Any, rate: Any) -> An
         hazard = rate * np.where(shape == 0, time, np.expm1(shape * time) / shape)
         if kind == "pdf":
             return np.where((at < 0) | (at == np.inf), 0, rate * np.exp(shape * time - hazard))
+        if kind == "log pdf":
+            outside = (at < 0) | (at == np.inf)
+            return np.where(outside, -np.inf, np.log(rate) + shape * time - hazard)
+        if kind == "log cdf":
+            return log_complement(-hazard) if lower_tail else -hazard
         return -np.expm1(-hazard) if lower_tail else np.exp(-hazard)
 
 
