@@ -84,9 +84,9 @@ class MethodOnFormula(BoundFit):
         rows = complete_rows(design)
         return rows & (design.weights[:, 0] != 0) if design.weights is not None else rows
 
-    def alter_design(self, sample: Sample, **changes: Any) -> None:
-        """Have its fit to this sample use a design with these other attributes."""
-        sample.keep(self._design_key, replace(self.design(sample), **changes))
+    def use_design(self, sample: Sample, design: Design) -> None:
+        """Have its fit to this sample use this design."""
+        sample.keep(self._design_key, design)
 
     def unlisted(self, sample: Sample) -> dict[str, Booleans]:
         """The rows in use whose value is not among the listed levels, by what to say of them."""

@@ -126,7 +126,7 @@ class Scope(Compiler):
 
     def direct(self, node: Node) -> tuple[str, ...]:
         """The variables and steps that it names, with a block beside its column."""
-        names = Tracer().usage([node]).names
+        names = self.shared(("names", node), lambda: Tracer().usage([node]).names)
         return (*names, *self.variables.held(names))
 
     def usage(self, nodes: Iterable[Node], groups: Iterable[Node] = ()) -> Usage:

@@ -1,7 +1,7 @@
 """Which variables some expressions read, and how. The wrappers act on this alone."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
 from simstudy.language.calls.registry import function_of
@@ -83,7 +83,7 @@ class Usage:
 
     def as_condition(self) -> "Usage":
         """That of the same expression where it only chooses or weights rows."""
-        if self.has_fit:
+        if self.has_fit or not self.numbers:
             return self
         return replace(self, numbers=(), conditions=_union(self.numbers, self.conditions))
 
@@ -100,12 +100,16 @@ class Usage:
         return replace(self, numbers=(), conditions=(), groups=self.names)
 
     def __or__(self, other: "Usage") -> "Usage":
-        pairs = ((getattr(self, name), getattr(other, name)) for name in _FIELDS)
-        joined: Any = [a or b if isinstance(a, bool) else _union(a, b) for a, b in pairs]
-        return Usage(*joined)
+        if other is _NOTHING or self is _NOTHING:
+            return self if other is _NOTHING else other
+        joined = dict(vars(self))
+        for name, theirs in vars(other).items():
+            if theirs:
+                joined[name] = theirs is True or _union(joined[name], theirs)
+        return Usage(**joined)
 
 
-_FIELDS = tuple(each.name for each in fields(Usage))
+_NOTHING = Usage()
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,7 +151,7 @@ class Tracer:
     can_carry: bool = True
 
     def usage(self, nodes: Iterable[Node], groups: Iterable[Node] = ()) -> Usage:
-        found = Usage()
+        found = _NOTHING
         for node in nodes:
             found |= self._of(node)
         for node in groups:
@@ -209,4 +213,4 @@ def _is_raw(call: Call) -> bool:
 
 
 def _union(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:
-    return tuple(dict.fromkeys(first + second)) if second else first
+    return first + tuple(each for each in second if each not in first) if first else second

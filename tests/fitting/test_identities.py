@@ -29,19 +29,25 @@ def before_its_steps(entry, **steps):
     return entry | {"steps": steps | entry.get("steps", {})}
 
 
-def identities(name, entry):
-    """Each is another entry that must give what ``entry`` does."""
+def identities(name):
+    """Each rewrites an entry as another that must give the same."""
     failing = {"method": "ols", "formula": "gappy ~ X + I(2*X)"}
-    yield "unused steps", before_its_steps(entry, idle="mean(unused)", failing=failing)
     diagnostics = {"mean": "mean(unused)", "gaps": "mean(is_missing(gappy))"}
-    yield "unused diagnostics", entry | {"diagnostics": diagnostics}
-    yield "a true subset", entry | {"subset": f"{entry.get('subset', 'true')} and g > 0"}
-    if takes(name, {"weights": 1}) and "weights" not in entry:
-        yield "weights of 1", entry | {"weights": "1 + 0*unused"}
-    renamed = rewritten(entry, r"\b([YDTX])\b", r"\1_")
-    yield "through steps", before_its_steps(renamed, Y_="Y", D_="D", T_="T", X_="X")
-    if name not in MARKOV_CHAINS:  # A chain draws the coefficients in their order.
-        yield "X*A", rewritten(entry, r"A\*X", "X*A")
+    found = {
+        "X*A": lambda x: rewritten(x, r"A\*X", "X*A"),
+        "through steps": lambda x: before_its_steps(
+            rewritten(x, r"\b([YDTX])\b", r"\1_"), Y_="Y", D_="D", T_="T", X_="X"
+        ),
+        "unused steps": lambda x: before_its_steps(x, idle="mean(unused)", failing=failing),
+        "unused diagnostics": lambda x: x | {"diagnostics": diagnostics},
+        "a true subset": lambda x: x | {"subset": f"{x.get('subset', 'true')} and g > 0"},
+        "weights of 1": lambda x: {"weights": "1 + 0*unused"} | x,
+    }
+    if name in MARKOV_CHAINS:  # A chain draws the coefficients in their order.
+        del found["X*A"]
+    if not takes(name, {"weights": 1}):
+        del found["weights of 1"]
+    return found
 
 
 def assert_same(first, second, what, quantities=None):
@@ -92,12 +98,17 @@ def assert_fit_is_as_run(entry, found):
         assert_allclose(table.loc[row, quantity], values[0], 1e-6, 1e-9, err_msg="fit")
 
 
-def assert_identities(name, options):
+def assert_identities(name, options, singly=False):
+    """The rewritings are tried all at once, and also one by one if ``singly``."""
     entry = with_options(name, options)
     found = outcome(scenario(entry))
     try:
-        for what, other in identities(name, entry):
-            assert_same(found, outcome(scenario(other)), what)
+        every = entry
+        for what, rewrite in identities(name).items():
+            every = rewrite(every)
+            if singly:
+                assert_same(found, outcome(scenario(rewrite(entry))), what)
+        assert_same(found, outcome(scenario(every)), "all the rewritings")
         assert_absorbing_is_as_indicators(name, entry, found)
         assert_subset_is_as_keep(name, entry, found)
         with warnings.catch_warnings():
@@ -118,7 +129,7 @@ def test_each_wrapper_and_a_few_pairs_and_triples(name):
     pairs, triples = ([each for each in x if takes(name, each)] for x in (PAIRS, TRIPLES))
     chosen = [*rng.sample(pairs, min(len(pairs), 2)), *rng.sample(triples, min(len(triples), 2))]
     for options in [{}, *(each for each in WRAPPED if takes(name, each)), *chosen]:
-        assert_identities(name, options)
+        assert_identities(name, options, singly=name in ("ols", *OTHER_FITS))
 
 
 @pytest.mark.thorough

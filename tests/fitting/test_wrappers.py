@@ -13,6 +13,7 @@ from simstudy.api.scenarios import load_study
 from simstudy.fitting.procedure import Procedure
 from simstudy.fitting.sample import Sample, Variables
 from simstudy.fitting.scope import Scope
+from simstudy.fitting.wrappers import permutations
 from simstudy.fitting.wrappers.bootstrap import Bootstrap
 from simstudy.inference.estimates import QUANTITIES, any_of
 
@@ -85,6 +86,24 @@ def assert_short_cut_agrees(study):
     assert_array_equal(ok := ~any_of(quick.failures, 3), ~any_of(plain.failures, 3))
     for quantity in QUANTITIES:
         assert_allclose(getattr(quick, quantity)[ok], getattr(plain, quantity)[ok], 1e-6, 1e-9)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"formula": "Y ~ A*X + C(site)", "subset": "chosen", "weights": "V", "permute": "A"},
+        {"formula": "Y ~ A + I(A*X^2)", "absorb": "site", "cluster": "g", "test": "A == 0.5"},
+        {"formula": "Y ~ A", "permute": "Y", "blocks": "half"},
+        {"formula": "Y ~ site", "subset": "site < 3", "terms": {"A": "site"}},
+    ],
+    ids=str,
+)
+def test_permuting_within_a_fixed_design_is_as_making_it_again(options, monkeypatch):
+    entry, data = OLS | options | {"permutations": 99}, DATA | {"Y": "full"}
+    quick = results(entry, data, 4)
+    monkeypatch.setattr(permutations._Shuffles, "_fixed_design", None)
+    assert_array_equal(column(results(entry, data, 4), "p_value"), column(quick, "p_value"))
+    assert quick.ok.all()
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import numpy as np
 
 from simstudy.errors import InputError, suggest
 from simstudy.estimators.complete_cases import only_rows, packed
-from simstudy.fitting.bound_fit import Masks, with_notes
+from simstudy.fitting.bound_fit import Masks, checked_for, with_notes
 from simstudy.fitting.pipeline import Pipeline
 from simstudy.fitting.regression import MethodOnFormula
 from simstudy.fitting.sample import Sample
@@ -248,11 +248,12 @@ class _Shuffles:
         self.failures: Masks = {}
         self._sample = scope.carrying(sample, usage)
         if isinstance(result, MethodOnFormula) and effects:
-            self._sample.variables[_EFFECTS] = sample.whole(self._total_effect(result, sample))
+            self._sample.variables[_EFFECTS] = self._total_effect(result.design(sample))
         self._is_table = result.method.weights == "counts" and "weights" in result.row_options.nodes
+        self._is_packed = False
         if self._is_table or (analysis.lone_fit and usage.is_by_row and self._is_closed):
             self._sample = self._own_rows(sample)
-            self._rows = self._sample.rows
+            self._rows, self._is_packed = self._sample.rows, True
         spread = scope.variables.spread(self._sample.variables, self._moved)
         columns = tuple(self._sample.column(spread[name]) for name in scheme.variables)
         labels = result.row_options.build(self._sample).items()
@@ -276,16 +277,18 @@ class _Shuffles:
 
         k = len(whole.terms)
 
-        def statistic(copies: Sample) -> Floats:
-            found, values = self._analysis(copies), np.full((copies.count, 2 * k), np.nan)
+        def statistic(made: tuple[Estimates, int]) -> Floats:
+            found, count = made
+            values = np.full((count, 2 * k), np.nan)
             if found.terms == whole.terms:
-                values[:, :k] = extremeness(found, copies.count)
+                values[:, :k] = extremeness(found, count)
                 values[:, k:] = np.nan if found.estimate is None else found.estimate
             return values
 
         size = sum(values.size for values in self._sample.variables.values()) // self._sample.count
+        size = size if self._fixed_design is None else self._fixed_design.columns[0].size
         count = self._analysis.plan.permutations
-        values = over_copies(self._design, statistic, count, self._copies, 2 * size)
+        values = over_copies(self._design, statistic, count, self._fits, size)
         return values[:, :k], values[:, k:]
 
     def warnings(self, estimates: Floats) -> Masks:
@@ -363,34 +366,79 @@ class _Shuffles:
         variables = {name: own.whole(x)[..., parents, rows] for name, x in own.variables.items()}
         return own.copies(variables, sizes, own.seeds)
 
-    def _copies(self, parents: Integers, numbers: Integers) -> Sample:
+    def _fits(self, parents: Integers, numbers: Integers) -> tuple[Estimates, int]:
+        """The results for these replicates in the permutations with these numbers, and how many."""
+        analysis, fit, count = self._analysis, self._analysis.result, len(parents)
+        if not isinstance(fit, MethodOnFormula):
+            return analysis(self._copies(self._sample, parents, numbers)), count
+        if (fixed := self._fixed_design) is None:
+            copies = self._copies(self._sample, parents, numbers)
+            fit.use_design(copies, self._under_the_hypothesis(fit.design(copies), copies))
+            return analysis(copies), count
+        names, places, needed = self._changing_columns
+        copies, columns = self._copies(needed, parents, numbers), fixed.columns[parents]
+        for at, column in zip(places, fit.layout.columns(copies, names), strict=True):
+            columns[:, at] = column
+        rest: dict[str, Any] = {name: x[parents] for name, x in fixed.row_data.items()}
+        design = Design(fit.model, columns, copies.seeds, copies.level, None, copies.sizes, **rest)
+        fitted = fit.fit_to(self._under_the_hypothesis(design, copies))
+        return checked_for(fit.taken, fitted, count), count
+
+    def _copies(self, sample: Sample, parents: Integers, numbers: Integers) -> Sample:
         from simstudy.inference.permutations import shuffled
 
-        variables, result = self._analysis.scope.variables, self._analysis.result
+        variables = self._analysis.scope.variables
         columns, seeds = shuffled(self._design, parents, numbers)
-        copies, rows = self._sample.take(parents), self._rows[parents]
+        copies, rows = sample.take(parents), self._rows[parents]
         spread = variables.spread(copies.variables, self._moved)
-        is_whole, front = (
-            rows.all(),
-            np.arange(columns.shape[2]) < self._design.counts[parents, None],
-        )
         for name, values in zip(self._scheme.variables, columns.swapaxes(0, 1), strict=True):
-            if is_whole:
-                spread[name][:] = values
+            if self._is_packed or rows.all():
+                spread[name][:, : values.shape[1]] = values
             else:
+                front = np.arange(values.shape[1]) < self._design.counts[parents, None]
                 spread[name][rows] = values[front]
         copies.seeds, copies.altered = seeds, copies.altered | {*self._moved}
-        if isinstance(result, MethodOnFormula) and self._is_table:
-            result.alter_design(copies, weights=copies.column(copies[_WEIGHTS])[:, None])
-        if isinstance(result, MethodOnFormula) and self._effects:
-            *others, outcome = result.design(copies).data
-            outcome = outcome + copies.column(self._total_effect(result, copies) - copies[_EFFECTS])
-            result.alter_design(copies, data=(*others, outcome))
         return copies
 
-    def _total_effect(self, fit: MethodOnFormula, sample: Sample) -> Floats:
+    def _under_the_hypothesis(self, design: Design, copies: Sample) -> Design:
+        """With a weight of 1 for each subject of a table, or the outcome that the effects give."""
+        if self._is_table:
+            return replace(design, weights=copies.column(copies[_WEIGHTS])[:, None])
+        if self._effects:
+            columns = design.columns.copy()
+            columns[:, -1] += copies.column(self._total_effect(design) - copies[_EFFECTS])
+            return replace(design, data=columns)
+        return design
+
+    @cached_property
+    def _fixed_design(self) -> Design | None:
+        """A short cut: the last fit's design, if a shuffle changes only some of its columns."""
+        fit, scope = self._analysis.lone_fit, self._analysis.scope
+        if fit is None or not self._is_packed or self._sample.incomplete:
+            return None
+        options = fit.row_options.of(*fit.row_options.nodes.keys() - {"subset"})
+        rest = scope.usage([*options, *fit.formula.offsets], fit.formula.groups)
+        reads_others = fit.model.entry or any(x.columns != (INTERCEPT,) for x in fit.model.random)
+        if reads_others or fit.usage.leaves_gaps or {*rest.names} & {*self._moved}:
+            return None
+        return replace(fit.design(self._sample), gaps=None, subset=None)
+
+    @cached_property
+    def _changing_columns(self) -> tuple[list[str], list[int], Sample]:
+        """Their names and places, and the sample with only the variables that they need."""
+        fit, moved = self._analysis.result, {*self._moved}
+        places = [at for at, x in enumerate(fit.model.columns) if moved & {*fit.variables_of(x)}]
+        names = [fit.model.columns[at] for at in places]
+        needed = {
+            *moved,
+            _EFFECTS,
+            _WEIGHTS,
+            *(x for name in names for x in fit.variables_of(name)),
+        }
+        variables = {name: x for name, x in self._sample.variables.items() if name in needed}
+        return names, places, self._sample.with_variables(variables)
+
+    def _total_effect(self, design: Design) -> Floats:
         """What the tested terms add to the outcome under the hypothesis."""
-        columns = dict(zip(fit.model.columns, fit.design(sample).data, strict=True))
-        return np.sum(
-            [sample.whole(size * columns[term]) for term, size in self._effects.items()], axis=0
-        )
+        places = [design.model.columns.index(term) for term in self._effects]
+        return (design.columns[:, places] * np.array([*self._effects.values()])[:, None]).sum(1)
