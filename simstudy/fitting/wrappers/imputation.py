@@ -45,7 +45,7 @@ class Imputation:
             if variables.holder(name := self._scope.variable_behind(name)) is None:
                 hint = suggest(name, variables.names)
                 raise InputError(f"auxiliary names '{name}', which is no variable{hint}")
-        # An absorbed effect is a categorical predictor, as C(g) at the formula's end would be.
+        # An absorbed effect is a categorical predictor, as C(g) after the covariates would be.
         self._effects = {
             self._effect_name(nodes): nodes
             for fit in analysis.fits
@@ -53,7 +53,12 @@ class Imputation:
             for nodes in fit.row_options.nodes.get(option, ())
         }
         helpers = variables.held(map(self._scope.variable_behind, auxiliary))
-        used = dict.fromkeys((*analysis.usage.numbers, *self._effects, *helpers))
+        numbers, formula = analysis.usage.numbers, analysis.result.formula
+        if self._effects and formula and formula.endogenous:
+            covariates = (factor for term in formula.exogenous for factor in term)
+            early = self._scope.usage([formula.outcome, *covariates]).names
+            numbers = tuple(name for name in numbers if name in early)
+        used = dict.fromkeys((*numbers, *self._effects, *analysis.usage.numbers, *helpers))
         self._optional = [name for name in analysis.usage.conditions if name not in used]
         self.names = [*used, *self._optional]
         self._categorical = frozenset(

@@ -376,10 +376,13 @@ class _Shuffles:
             fit.use_design(copies, self._under_the_hypothesis(fit.design(copies), copies))
             return analysis(copies), count
         names, places, needed = self._changing_columns
-        copies, columns = self._copies(needed, parents, numbers), fixed.columns[parents]
+        copies = self._copies(needed, parents, numbers)
+        columns = fixed.columns[parents, :, : copies.length]
         for at, column in zip(places, fit.layout.columns(copies, names), strict=True):
             columns[:, at] = column
-        rest: dict[str, Any] = {name: x[parents] for name, x in fixed.row_data.items()}
+        rest: dict[str, Any] = {
+            k: x[parents, :, : copies.length] for k, x in fixed.row_data.items()
+        }
         design = Design(fit.model, columns, copies.seeds, copies.level, None, copies.sizes, **rest)
         fitted = fit.fit_to(self._under_the_hypothesis(design, copies))
         return checked_for(fit.taken, fitted, count), count
@@ -389,15 +392,18 @@ class _Shuffles:
 
         variables = self._analysis.scope.variables
         columns, seeds = shuffled(self._design, parents, numbers)
+        moved = dict(zip(self._scheme.variables, columns.swapaxes(0, 1), strict=True))
+        altered, sizes = sample.altered | {*self._moved}, self._design.counts[parents]
+        if self._is_packed and moved.keys() == sample.variables.keys():
+            return sample.copies(moved, sizes, seeds, altered=altered)
         copies, rows = sample.take(parents), self._rows[parents]
         spread = variables.spread(copies.variables, self._moved)
-        for name, values in zip(self._scheme.variables, columns.swapaxes(0, 1), strict=True):
+        for name, values in moved.items():
             if self._is_packed or rows.all():
                 spread[name][:, : values.shape[1]] = values
             else:
-                front = np.arange(values.shape[1]) < self._design.counts[parents, None]
-                spread[name][rows] = values[front]
-        copies.seeds, copies.altered = seeds, copies.altered | {*self._moved}
+                spread[name][rows] = values[np.arange(values.shape[1]) < sizes[:, None]]
+        copies.seeds, copies.altered = seeds, altered
         return copies
 
     def _under_the_hypothesis(self, design: Design, copies: Sample) -> Design:
