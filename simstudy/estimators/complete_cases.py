@@ -63,16 +63,26 @@ def packed(values: Floats, kept: Booleans, out: Floats | None = None) -> Floats:
     return out
 
 
-def on_rows_used(design: Design, fit: Fitter, terms: tuple[str, ...]) -> Estimates:
-    """``fit`` on the rows that are complete, in the subset, and of a weight other than zero."""
+def on_rows_used(
+    design: Design, fit: Fitter, terms: tuple[str, ...], may_be_wide: bool = False
+) -> Estimates:
+    """``fit`` on the rows that are complete, in the subset, and of a weight other than zero.
+
+    ``may_be_wide`` says that it needs no more rows than columns.
+    """
     if design.row_data.keys() & ROW_OPTIONS:
         fit = partial(_on_usable_rows, fit=fit, terms=terms)
-    return fit(design) if design.gaps is None else _on_complete_cases(design, fit, terms)
+    if design.gaps is None:
+        return fit(design)
+    columns = len(design.model.regressors) if design.model.outcome and not may_be_wide else 0
+    return _on_complete_cases(design, fit, terms, columns)
 
 
-def _on_complete_cases(design: Design, fit: Fitter, terms: tuple[str, ...]) -> Estimates:
+def _on_complete_cases(
+    design: Design, fit: Fitter, terms: tuple[str, ...], columns: int
+) -> Estimates:
     """``fit`` on each replicate's complete rows, whose number is the diagnostic ``rows_used``."""
-    sizes, enough, complete = design.shared(_complete_cases)
+    sizes, enough, complete = design.shared(_complete_cases, columns)
     parts = [(np.flatnonzero(enough), fit(complete))] if complete else []
     if len(short := np.flatnonzero(~enough)):
         parts.append((short, failed_fit(terms, "too few rows are complete", len(short))))
@@ -130,11 +140,11 @@ def _of_equal_size(design: Design) -> list[tuple[Integers, Design]]:
     return list(design.of_equal_size())
 
 
-def _complete_cases(design: Design) -> tuple[Integers, Booleans, Design | None]:
+def _complete_cases(design: Design, columns: int) -> tuple[Integers, Booleans, Design | None]:
     """Each replicate's number of complete rows, whether that is enough, and those that have it."""
     complete = only_rows(design, complete_rows(design))
     sizes = complete.counts
-    enough = sizes > (len(design.model.regressors) if design.model.outcome else 0)
+    enough = sizes > columns
     if enough.all():
         return sizes, enough, complete
     return sizes, enough, complete.take(np.flatnonzero(enough)) if enough.any() else None

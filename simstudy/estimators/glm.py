@@ -220,7 +220,7 @@ _TRAITS: dict[str, Any] = {
 }
 
 
-@method(_suitable_link, **_TRAITS)
+@method(_suitable_link, **_TRAITS, penalty={})
 def glm(
     design: Design,
     *,
@@ -250,7 +250,7 @@ def glm(
     return replace(fit, diagnostics=diagnostics)
 
 
-@method(**_TRAITS)
+@method(**_TRAITS, penalty={"family": "binomial", "is_binary": True})
 def logistic(design: Design, *, link: Literal["logit", "probit"] = "logit") -> Estimates:
     """Logistic or probit regression by maximum likelihood. It ignores any instruments.
 

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
 from typing import Any, Literal, get_args, get_type_hints
 
@@ -12,6 +12,12 @@ from pydantic_core import PydanticCustomError
 
 from simstudy.errors import InputError, suggest
 from simstudy.estimators.complete_cases import by_size, on_rows_used
+from simstudy.estimators.penalised.options import (
+    NO_ERRORS,
+    PENALTY_DEFAULTS,
+    PENALTY_TYPES,
+    penalty_problems,
+)
 from simstudy.inference import checks
 from simstudy.inference.design import Design, Model
 from simstudy.inference.estimates import TEST, Estimates
@@ -84,6 +90,8 @@ class Method(Traits):
         It is a function of the model if only the numbers of some models have changed.
     no_variance
         Says why the estimate has no finite variance in a model, if it has none.
+    penalty
+        Given if it takes this option: the settings that a penalised fit needs beyond its options.
     """
 
     function: Callable[..., Estimates]
@@ -102,8 +110,12 @@ class Method(Traits):
     separation: Separation | None = None
     revision: int | Callable[[Model], int | None] | None = None
     no_variance: Requirement | None = None
+    penalty: Options | None = field(default=None, hash=False)
+    is_penalised = False
 
     def __call__(self, design: Design, **options: Any) -> Estimates:
+        if (chosen := self.for_options(options)) is not self:
+            return chosen(design, **options)
         if not (options or design.row_data) and design.gaps is None:
             return self._fit(design, options, _PLAIN)
         own, shared = self._parted(options)
@@ -116,7 +128,20 @@ class Method(Traits):
             wild = partial(self.linear.wild, fit=fit, plan=plan)
             fit = partial(in_parts, fit=wild, copies=plan.bootstrap)
         terms = self._terms(design.model, own, absorbs=design.absorb is not None)
-        return concluded(on_rows_used(design, fit, terms), plan)
+        return concluded(on_rows_used(design, fit, terms, self.is_penalised), plan)
+
+    def for_options(self, options: Options) -> "Method":
+        """Itself, or its penalised form, which has other traits."""
+        if self.penalty is None or self.is_penalised:
+            return self
+        wanted = any(value and name.lower() == "penalty" for name, value in options.items())
+        return self._penalised if wanted else self
+
+    @cached_property
+    def _penalised(self) -> "Method":
+        traits = {each.name: getattr(self, each.name) for each in fields(self)}
+        lost = dict.fromkeys(("sandwich", "linear", "separation"))
+        return _Penalised(**traits | lost | {"wald": False, "absorb": False})
 
     def plan_for(self, options: Options) -> InferencePlan:
         return self._plan(*self._parted(options), clustered=bool(options.get("cluster")))
@@ -178,7 +203,8 @@ class Method(Traits):
     @cached_property
     def defaults(self) -> dict[str, Any]:
         """Of all its options."""
-        return self.own_options | self.shared_options
+        penalty = {} if self.penalty is None else {"penalty": None}
+        return self.own_options | self.shared_options | penalty
 
     @cached_property
     def _own_hints(self) -> dict[str, Any]:
@@ -190,7 +216,7 @@ class Method(Traits):
 
     @cached_property
     def _hints(self) -> dict[str, Any]:
-        hints = TYPES | self._own_hints
+        hints = TYPES | PENALTY_TYPES | self._own_hints
         if self.sandwich:
             own = get_args(self._own_hints.get("se")) or ("classical",)
             hints["se"] = Literal[own + self.sandwiches]
@@ -244,6 +270,8 @@ class Method(Traits):
         if name not in self.defaults:
             is_shared = name in TYPES or name == "se"
             hint = ", which does not suit it" if is_shared else suggest(name, self.defaults)
+            if name in PENALTY_TYPES and self.penalty is not None:
+                hint = " without a penalty, such as penalty: lasso"
             raise InputError(f"{self.name} has no option '{name}'{hint}")
         if name not in self._adapters:
             self._adapters[name] = TypeAdapter(self._hints[name])
@@ -275,6 +303,10 @@ class Method(Traits):
         if model.censored and not self.entry and self.impute and settings["impute"]:
             reasons.append("cannot impute in a model with a censored outcome")
         own, shared = self._parted(options)
+        if self.penalty is not None:
+            reasons += penalty_problems(model, options, self.plan_for(options))
+        if self.is_penalised:  # Folds have a use for clusters too.
+            shared.pop("cluster", None)
         if shared and not any(reasons):
             plan = self._plan(own, shared, clustered=bool(shared.get("cluster")))
             terms = self._terms(model, own, absorbs=bool(shared.get("absorb")))
@@ -283,6 +315,27 @@ class Method(Traits):
             if self.takes_mu and own.get("mu") and plan.permutations:
                 reasons.append("cannot take mu with permutations, which test for no effect at all")
         return [f"{self.name} {reason}" for reason in reasons if reason]
+
+
+class _Penalised(Method):
+    is_penalised = True
+
+    @cached_property
+    def defaults(self) -> dict[str, Any]:
+        return self.own_options | self.shared_options | PENALTY_DEFAULTS
+
+    def read_option(self, name: str, value: Any) -> Any:
+        if name in ("se", "df", "lags", "test", "multipliers", "restricted"):
+            raise InputError(f"{self.name} takes no '{name}' with a penalty, {NO_ERRORS}")
+        if name == "absorb":
+            raise InputError(f"{self.name} cannot absorb effects with a penalty; write C(g)")
+        return super().read_option(name, value)
+
+    def _fit(self, design: Design, options: Options, plan: InferencePlan) -> Estimates:
+        from simstudy.estimators.penalised.fit import penalised
+
+        settings = {**self.defaults, **(self.penalty or {}), **options}
+        return penalised(design, self.terms(design.model), settings)
 
 
 def with_inference(design: Design, fit: Estimates, plan: InferencePlan) -> Estimates:

@@ -120,7 +120,7 @@ def method_of(entry: Estimator) -> Method:
         return _WITH_WEIGHTS
     if entry.method is None or entry.is_own:
         return SHARED_OPTIONS
-    return find_method(str(entry.method).lower())
+    return find_method(str(entry.method).lower()).for_options(entry.options)
 
 
 class BoundFit(ABC):

@@ -65,7 +65,11 @@ def _unless_modified(model: Model, options: Options) -> str | None:
     return None if options["alpha"] else no_moments(model, options)
 
 
-@method(**_LINEAR, linear=Linear(wild_least_squares, pairs_by_cluster_sums))
+@method(
+    **_LINEAR,
+    linear=Linear(wild_least_squares, pairs_by_cluster_sums),
+    penalty={"family": "gaussian"},
+)
 def ols(design: Design) -> Estimates:
     """Ordinary least squares. It ignores any instruments."""
     design = transformed(without_instruments(design))

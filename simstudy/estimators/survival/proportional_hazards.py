@@ -137,7 +137,7 @@ def _score_each(
             for i in range(n):
                 rows[_SCRATCH, i] = mean[i] * rows[_HAZARD, i]
             sum_while_at_risk(data.sets, r, data.efron, rows[_SCRATCH, :n], drift)
-            _average_ties(data.sets.ties[r], mean)
+            average_ties(data.sets.ties[r], mean)
             for i in range(n):
                 expected = rows[_EXPOSURE, i] * x[i] - rows[_RISK, i] * drift[i]
                 out[r, j, order[i]] = rows[_EVENT, i] * (x[i] - mean[i]) - expected
@@ -157,12 +157,12 @@ def _gather(data: CoxData, r: int, work: _Work) -> float:
         source, target = data.basis[r, j + 1], work.columns[j]
         for i in range(len(order)):
             target[i] = source[np.uint64(order[i])]
-    _average_ties(data.sets.ties[r], rows[_MASS])
+    average_ties(data.sets.ties[r], rows[_MASS])
     return total / len(order)
 
 
 @helper_kernel
-def _average_ties(ties: Integers, values: Floats) -> None:
+def average_ties(ties: Integers, values: Floats) -> None:
     for run in range(ties[0]):
         tied, total = values[ties[2 * run + 1] : ties[2 * run + 2]], 0.0
         for i in range(len(tied)):
@@ -332,7 +332,9 @@ def _a_covariate(model: Model, options: Options) -> str | None:
     return None if _slopes(model) else "needs a covariate, as it has no intercept"
 
 
-@method(survival_outcome, _a_covariate, terms=_slopes, separation="risk sets", **_TRAITS)
+@method(
+    survival_outcome, _a_covariate, terms=_slopes, separation="risk sets", penalty={}, **_TRAITS
+)
 @np.errstate(all="ignore")
 def cox(
     design: Design, *, ties: Literal["efron", "breslow"] = "efron", strata: Variable = None

@@ -1,0 +1,1 @@
+"""The lasso, ridge, elastic net, SCAD and MCP, for the methods that take ``penalty``."""
