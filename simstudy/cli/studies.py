@@ -60,7 +60,7 @@ def list_command() -> None:
         except InputError as error:  # Another package's fault must not hide the rest.
             _entry(name, f"Unusable: {error}.")
         else:
-            own = ", ".join(method.own_options)
+            own = ", ".join([*method.own_options, *["penalty"] * (method.penalty is not None)])
             _entry(name, method.summary + (f" Options: {own}." if own else ""))
     typer.echo(f"\n{textwrap.fill(_SHARED, 80)}")
 

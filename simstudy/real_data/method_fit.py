@@ -379,7 +379,9 @@ def _method_notes(label: str, request: FitRequest, estimates: Estimates) -> list
     if hypothesis := " and ".join(listed(options.get("test"))):
         notes.append(f"Every p-value of {label} is that of the hypothesis {hypothesis}.")
     is_bare = estimates.estimate is not None and estimates.se is None and estimates.lower is None
-    if is_bare and "bootstrap" in method_of(request.plan).defaults:
+    if method_of(request.plan).is_penalised:
+        notes.append(f"{label} is penalised, so no interval or p-value of it is valid.")
+    elif is_bare and "bootstrap" in method_of(request.plan).defaults:
         notes.append(f"{label} has a standard error only with the bootstrap.")
     warnings = [message for message, concerned in estimates.warnings.items() if concerned[0]]
     return [*notes, *(f"Warning for {label}: {message}." for message in warnings)]

@@ -159,4 +159,4 @@ def _find(name: Name | None, offered: Mapping[str, Any]) -> Method | UserFunctio
         return SHARED_OPTIONS
     if callable(name) or ":" in name or name.lower().endswith((".py", ".r")):
         return find_function(name, Path(), texts_in(offered))
-    return find_method(name.lower())
+    return find_method(name.lower()).for_options(offered)

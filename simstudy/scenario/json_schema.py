@@ -74,6 +74,8 @@ _SHARED_OPTIONS = {
     "cluster": "The variable whose groups are independent.",
     "absorb": "Variables whose fixed effects are removed.",
     "test": "What the p-value tests, such as X == 1, or a list for a joint test.",
+    "penalty": "For ols, glm, logistic and cox: lasso, ridge, elastic_net, scad or mcp.",
+    "lambda": "The penalty's size; or a list, cv or cv_1se, to choose it by cross-validation.",
     "bootstrap": "The number of resamples.",
     "permutations": "The number of permutations of a randomisation test.",
     "impute": "The number of imputations of missing values.",

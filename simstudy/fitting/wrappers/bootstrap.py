@@ -64,7 +64,7 @@ class Bootstrap:
             terms=fit.taken,
             quick_draws=linear and linear.by_cluster_sums,
         )
-        estimates = on_rows_used(fit.design(sample), resampled, fit.terms)
+        estimates = on_rows_used(fit.design(sample), resampled, fit.terms, fit.method.is_penalised)
         return with_notes(estimates, fit.level_failures(sample), {})
 
     def of_variables(self, sample: Sample) -> Estimates:
@@ -117,9 +117,8 @@ class Bootstrap:
         if self._analysis.lone_fit:
             used = result.rows_used(sample)
             # Where they are too few, the fit is left to say so.
-            return np.where(
-                used.sum(axis=1, keepdims=True) > len(result.model.regressors), used, rows
-            )
+            least = 0 if result.method.is_penalised else len(result.model.regressors)
+            return np.where(used.sum(axis=1, keepdims=True) > least, used, rows)
         for values in labels.values() if result.design(sample).gaps is not None else ():
             rows = rows & ~np.isnan(values).any(axis=1)
         return rows
