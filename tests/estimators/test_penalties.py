@@ -206,7 +206,8 @@ def test_glmnet_agrees(left, extra, options, call, tmp_path):
     script = f"""library(glmnet); library(survival); d <- read.table("d", header=TRUE)
         glmnet.control(epsnr=1e-14, mxitnr=100); x <- as.matrix(d[1:6])
         show <- function(v) cat("[", paste(sprintf("%.12g", as.numeric(v)), collapse=","), "]\\n")
-        for (a in c(1, 0.3, 0)) show(coef(glmnet(x, {call}, weights=d$w, alpha=a, lambda=0.04, thresh=1e-18)))
+        for (a in c(1, 0.3, 0))
+          show(coef(glmnet(x, {call}, weights=d$w, alpha=a, lambda=0.04, thresh=1e-18)))
         cv <- cv.glmnet(x, {call},
           weights=d$w, foldid=d$fold, lambda=c({str(sizes)[1:-1]}), thresh=1e-12)
         show(c(cv$lambda.min, min(cv$cvm), glmnet(x, {call}, weights=d$w)$lambda[1]))"""

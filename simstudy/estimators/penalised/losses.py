@@ -1,4 +1,4 @@
-"""Half the deviance of a generalised linear model, and Cox's loss, as coordinate descent takes them."""
+"""The losses of generalised linear models and of Cox's model, as coordinate descent takes them."""
 
 from collections.abc import Callable
 from functools import cache

@@ -51,7 +51,7 @@ def penalty_problems(model: Model, options: Options, plan: InferencePlan) -> Ite
     if not model.without_intercept().regressors:
         yield "has no term to penalise"
     if (options.get("alpha") is None) == (penalty == "elastic_net"):
-        yield "takes 'alpha', the lasso's share from 0 to 1, with penalty: elastic_net, which needs it"
+        yield "takes 'alpha', the lasso's share, with penalty: elastic_net, which needs it"
     if options.get("gamma") and penalty not in ("scad", "mcp"):
         yield "takes 'gamma' only with penalty: scad or mcp"
     if penalty == "scad" and (options.get("gamma") or 3.7) <= 2:
