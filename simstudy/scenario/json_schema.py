@@ -58,6 +58,7 @@ _CALIBRATION = {
 }
 _FIT = {
     "method": {"type": "string", "description": "See simstudy list; or file.py:function."},
+    "function": {"description": "For a step: file.py:name or file.R:name gives each row a value."},
     "formula": {"type": "string", "description": "Such as Y ~ C + [X ~ Z]."},
 }
 _RESULTS = {
@@ -79,6 +80,8 @@ _SHARED_OPTIONS = {
     "bootstrap": "The number of resamples.",
     "permutations": "The number of permutations of a randomisation test.",
     "impute": "The number of imputations of missing values.",
+    "terms": "The fit's own name for each estimand, as in {ATT: A}.",
+    "read": "For a function: results and diagnostics as code in its language, from `fit`.",
 }
 _ESTIMATOR = {
     "type": ["object", "string"],

@@ -252,6 +252,18 @@ def test_a_functions_own_hypothesis_survives_or_is_refused(language):
     assert "in place of the function's own hypothesis" in messages(found)[0]
 
 
+@pytest.mark.thorough
+def test_lavaan_is_read_by_code_in_a_study_of_tests():
+    needs_r("lavaan")
+    codes = {name: f'fitMeasures(fit, "{name}")' for name in ("chisq", "df", "pvalue")}
+    read = {"p_value": codes["pvalue"], "statistic": codes["chisq"], "degrees": codes["df"]}
+    entry = {"method": "lavaan::cfa", "model": "f =~ V1 + V2 + V3 + V4", "read": read}
+    data = {"F": "normal(0, 1)", "V[4]": "F + normal(0, 1)"}
+    found = fitted({"parameters": {"n": 200}, "data": data, "estimators": {"it": entry}})["it"]
+    assert_array_equal(found.diagnostics["degrees"], 2)
+    assert_allclose(found.values["p_value", "test"], np.exp(-found.diagnostics["statistic"] / 2))
+
+
 def learner(name, formula, **options):
     pytest.importorskip("sklearn")
     return {"method": f"sklearn.{name}", "formula": formula, **options}

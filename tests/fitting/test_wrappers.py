@@ -277,6 +277,14 @@ def test_a_table_of_counts_is_permuted_subject_by_subject():
     assert abs(counted - 0.0995) < 4 * np.sqrt(0.09 / 999)  # Fisher's exact p-value.
 
 
+def test_other_fits_of_a_table_warn_that_its_rows_are_permuted():
+    table = pd.DataFrame({"arm": [0, 0, 1, 1], "event": [0, 1, 0, 1], "n": [9, 3, 4, 8]})
+    step = {"method": "chi_squared", "formula": "event ~ arm", "weights": "n"}
+    for entry in step | {"method": "ols"}, {"steps": {"f": step}, "p_value": "p_value(f)"}:
+        fit = simstudy.fit(table, method={"it": entry | {"permutations": 99, "permute": "arm"}})
+        assert any("give each subject a row" in note for note in fit.notes)
+
+
 RATIO = "mean(exp(Y), among=A == 1)/mean(exp(Y), among=A == 0)"
 
 

@@ -37,6 +37,10 @@ _OFF_CENTRE = (
     "the permuted estimates do not centre on 0, so only large ones count as extreme; "
     "for a ratio, state its logarithm"
 )
+_COUNTS = (
+    "rows are permuted, and not the subjects that their weights count, which leaves too few "
+    "arrangements for a test; give each subject a row"
+)
 _NEEDS_PERMUTE = "needs the variable to permute, as in permute: A"
 # What goes along with the variables of a copy.
 _EFFECTS, _WEIGHTS = "(effects)", "(weights)"
@@ -218,6 +222,9 @@ class Permutations:
             )
             is_stuck &= ~shuffles.can_move
             failures |= shuffles.failures
+            is_tied = np.isclose(draws, observed, rtol=_TIED, atol=0)[:, served].mean(axis=2)
+            is_coarse = (is_tied > 1 - sample.level).any(axis=1) & shuffles.has_counts()
+            warnings[_COUNTS] = warnings.get(_COUNTS, False) | is_coarse
             for text, mask in shuffles.warnings(estimates[:, served]).items():
                 warnings[text] = warnings.get(text, False) | mask
         if whole.se is not None and whole.p_value is not None and not plan.test:
@@ -290,6 +297,15 @@ class _Shuffles:
         count = self._analysis.plan.permutations
         values = over_copies(self._design, statistic, count, self._fits, size)
         return values[:, :k], values[:, k:]
+
+    @np.errstate(all="ignore")
+    def has_counts(self) -> Booleans:
+        """The replicates in which a fit has whole weights above 1 that stay with their rows."""
+        found = np.zeros(self._sample.count, dtype=bool)
+        for fit in () if self._is_table else self._analysis.fits:
+            for weights in fit.row_options.build(self._sample).get("weights", ()):
+                found |= (weights > 1).any(axis=1) & ~(weights % 1 > 0).any(axis=1)
+        return found
 
     def warnings(self, estimates: Floats) -> Masks:
         """Of the ways in which the test may not be the one that was meant."""
