@@ -4,7 +4,7 @@ import contextlib
 import copy
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, reduce
 from typing import Any, TypeVar
 
 import numpy as np
@@ -26,7 +26,7 @@ from simstudy.language.syntax import (
     listed,
     names_in,
 )
-from simstudy.language.values import Value, apply
+from simstudy.language.values import Shape, Value, apply
 from simstudy.numerics.arrays import Floats
 
 Result = TypeVar("Result")
@@ -55,7 +55,7 @@ class Scope(Compiler):
 
     @property
     def tracer(self) -> Tracer:
-        return Tracer(self.steps, self.units, self._sums_up_rows)
+        return Tracer(self.steps, self.units, self._sums_up_rows, shape_of=self._shape_of)
 
     def look_up(self, name: str) -> Value:
         return self._labels.get(name) or super().look_up(name)
@@ -72,7 +72,8 @@ class Scope(Compiler):
         value = super().call(node)
         if kind := carried_kind(node):
             return self._unless_carried(kind, node, value)
-        if self._skips_gaps and "among" not in node.keywords and self._sums_up_rows(node):
+        may_skip = "among" not in node.keywords and not function_of(node).in_order
+        if self._skips_gaps and may_skip and self._sums_up_rows(node):
             return self._skipping_gaps(node, value)
         return value
 
@@ -190,7 +191,7 @@ class Scope(Compiler):
         @cache
         def skipping() -> Value:
             known = (Operation("not", (Call("is_missing", (x,)),)) for x in operands)
-            among = Operation("and", (next(known), next(known, Name("true"))))
+            among = reduce(lambda a, b: Operation("and", (a, b)), known)
             return self.call(
                 Call(call.function, (*call.operands, among), (*call.keywords, "among"))
             )
@@ -210,16 +211,21 @@ class Scope(Compiler):
 
     def _sums_up_rows(self, call: Call) -> bool:
         """A statistic of a block or a list goes across its columns, unless it chooses rows."""
-        if is_statistic(call) and not {"by", "among"} & {*call.keywords}:
-            with contextlib.suppress(InputError):  # It may stand in a branch that is not taken.
-                first = _statistic_operands(call)[:1]
-                return all(self.original.compile(x).width is None for x in first)
+        if is_statistic(call) and not {"by", "among", "order"} & {*call.keywords}:
+            operands = _statistic_operands(call)
+            return not operands or any(len(self._shape_of(x)) < 3 for x in operands)
         return is_statistic(call)
+
+    def _shape_of(self, node: Node) -> Shape:
+        with contextlib.suppress(InputError):  # It may stand in a branch that is not taken.
+            return self.original.compile(node).shape
+        return ()
 
 
 def _statistic_operands(call: Call) -> tuple[Node, ...]:
     given = zip(function_of(call).signature, call.positional, strict=False)
-    return tuple(node for argument, node in given if not argument.is_setting)
+    found = [node for argument, node in given if argument.name in ("x", "y")]
+    return (*found, *(node for name, node in call.named.items() if name == "weights"))
 
 
 def _combinations(*columns: Floats) -> Floats:

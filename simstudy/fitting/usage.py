@@ -8,7 +8,17 @@ from simstudy.language.calls.registry import function_of
 from simstudy.language.formula import BASES, basis_arguments, wrapped
 from simstudy.language.names import is_fit_call, settings
 from simstudy.language.rows import Units
-from simstudy.language.syntax import Call, Name, Node, Number, canonical, listed, names_in
+from simstudy.language.syntax import (
+    Call,
+    Name,
+    Node,
+    Number,
+    Operation,
+    canonical,
+    listed,
+    names_in,
+)
+from simstudy.language.values import ROWS, Shape
 
 Kind = Literal["groups", "position", "missing"]
 Reader = Literal["fit", "step", "statistic", "lag"]
@@ -132,13 +142,14 @@ class Step:
 def is_statistic(call: Call) -> bool:
     """Whether it sums up rows, unless its argument turns out to be a block or a list."""
     function = function_of(call)
-    return function.across_rows and not function.in_order
+    return function.across_rows and not function.follows_rows
 
 
 def carried_kind(call: Call) -> Kind | None:
     """Why its value goes with its row, if it does."""
     function = function_of(call)
-    return "position" if function.by_position else "missing" if function.sees_missing else None
+    is_placed = function.by_position and not function.sums_up_rows
+    return "position" if is_placed else "missing" if function.sees_missing else None
 
 
 @dataclass(frozen=True)
@@ -149,6 +160,8 @@ class Tracer:
     units: Units = field(default_factory=dict)
     sums_up_rows: Callable[[Call], bool] = is_statistic
     can_carry: bool = True
+    shape_of: Callable[[Node], Shape] = lambda node: ()
+    """It is empty where it is not known."""
 
     def usage(self, nodes: Iterable[Node], groups: Iterable[Node] = ()) -> Usage:
         found = _NOTHING
@@ -170,6 +183,12 @@ class Tracer:
             if step := self.steps.get(node.name):
                 return step.usage | Usage(steps=(node.name,))
             return Usage((node.name,), leaves_gaps=node.name == "missing")
+        if isinstance(node, Operation) and node.symbol == "[]":
+            found, target = self.usage(node.operands), node.operands[0]
+            if self.shape_of(target)[1:] != (ROWS,):
+                return found
+            in_order = not self._is_sorted(target)
+            return found.read_by("statistic") | Usage(across_rows=True, in_order=in_order)
         if not isinstance(node, Call):
             return self.usage(node.operands)
         if is_fit_call(node):  # A term's name is no variable.
@@ -178,8 +197,16 @@ class Tracer:
             return Usage((node.function,))
         return self._of_call(node)
 
+    def _is_sorted(self, node: Node | None) -> bool:
+        if isinstance(node, Name) and node.name in self.steps:
+            return self._is_sorted(self.steps[node.name].node)
+        return isinstance(node, Call) and node.function == "sort" and not node.keywords
+
     def _of_call(self, call: Call) -> Usage:
         function, named = function_of(call), call.named
+        shape = self.shape_of(call.operands[0]) if function.in_order and call.operands else ()
+        if len(shape) > 2 and ROWS not in shape:  # It runs along a list.
+            return self.usage(call.operands) | Usage(leaves_gaps=function.leaves_gaps)
         groups, among = ([named.pop(key)] if key in named else [] for key in ("by", "among"))
         operands = [*call.positional, *named.values()]
         inner = self
@@ -189,14 +216,15 @@ class Tracer:
         groups = [key for node in groups for key in listed(node)]
         found = inner.usage(operands) | self.usage(among).as_condition() | self.usage([], groups)
         if function.in_order:
-            has_start = len(operands) > 2 or "start" in named
+            has_start = len(call.positional) > 2 or not {"start", "end"}.isdisjoint(named)
             found |= self.usage([], map(Name, self.units)) | found.read_by("lag")
             skips_times = any(self.units.values())
             found |= Usage(leaves_gaps=function.leaves_gaps and (skips_times or not has_start))
         if (kind := carried_kind(call)) and self.can_carry and not found.across_rows:
             return found | Usage(carried=(Carried(kind, self.carried_key(kind, call), call),))
         if function.regroups or self.sums_up_rows(call):
-            return found.read_by("statistic", among) | Usage(across_rows=True)
+            in_order = function.by_position and function.sums_up_rows
+            return found.read_by("statistic", among) | Usage(across_rows=True, in_order=in_order)
         is_across = function.in_order or (call.function in BASES and not _is_raw(call))
         return found | Usage(across_rows=is_across, in_order=function.in_order)
 

@@ -38,6 +38,7 @@ from simstudy.scenario.model import Line
 AT_ONE_TIME = "a statistic of this line's own past needs by=, with groups of one period each"
 STRETCH = 500
 _MOST_SWEEPS = 8
+_BEFORE_ANY: Mapping[np.ufunc, float] = {np.maximum: -np.inf, np.minimum: np.inf}
 
 Columns = Mapping[str, tuple[int, ...]]
 
@@ -272,7 +273,7 @@ class StepCompiler(LineCompiler):
             raise InputError(f"{function.name} cannot use this line's own past")
         value = self.compile(bound["x"])
         lag = Lag(self.grouping(function, bound) or [], 1)
-        at, before = self._past(lag, value, constant(join.identity))
+        at, before = self._past(lag, value, constant(_BEFORE_ANY.get(join, join.identity)))
 
         def compute(step: TimeStep) -> Floats:
             total = step.pasts[at][..., step.at] = join(before.compute(step), value.compute(step))
@@ -299,7 +300,7 @@ class Recursion:
         }
         by, nodes = _inside_one_per(lines, depends)
         self._lacks_start = any(
-            function_of(call).leaves_gaps and "start" not in bind(call) for call in calls_in(*nodes)
+            function_of(call).looks_back and "start" not in bind(call) for call in calls_in(*nodes)
         )
         for line, node, compiler in zip(lines, nodes, compilers, strict=True):
             with blamed_on("data", line.key):

@@ -12,7 +12,7 @@ import numpy as np
 from simstudy.errors import InputError, suggest
 from simstudy.language.aliases import suggest_dotted, suggest_function
 from simstudy.language.calls.functions import CONSTANTS, OPERATORS
-from simstudy.language.calls.lookups import subscripted, taken_from_rows
+from simstudy.language.calls.lookups import ROW_AT, subscripted, taken_from_rows
 from simstudy.language.calls.registry import (
     UNKNOWN,
     Bound,
@@ -83,10 +83,15 @@ def written_extent(node: Node, scope: Mapping[str, Any]) -> Extent:
     match node:
         case Vector(items):
             return Extent(has_rows, len(items))
-        case Operation("[]" | "in"):
+        case Operation("[]"):
+            return Extent((parts[0].has_rows and width > 0) or parts[1].has_rows, parts[1].width)
+        case Operation("in"):
             return Extent(has_rows)
         case Call(name, _, keywords) if function.sums_up_rows:
-            if {"by", "among"} & {*keywords}:
+            by_row = (
+                "weights" in keywords and not parts[keywords.index("weights") - len(keywords)].width
+            )
+            if {"by", "among"} & {*keywords} or by_row:
                 return Extent("by" in keywords, parts[0].width if len(parts) > len(keywords) else 0)
             return Extent(has_rows and width > 0 and name != "count")
         case Call("once"):
@@ -311,6 +316,9 @@ class Compiler:
                 raise InputError("'in' needs a list, as in n in [100, 500]")
             case Operation("[]", (target, position)):
                 block, name = self.compile(target), canonical(target)
+                if block.width is None and block.has_rows:
+                    self.findings.checks_when_run = True
+                    return self.bound_call(ROW_AT, {"x": target, "position": position})
                 if block.width is None:
                     raise InputError(f"{name} is not a list or a block of columns")
                 if (at := self.compile(position)).shape:

@@ -28,6 +28,8 @@ class Groups:
     """Whether there is one group, with every row in it."""
     in_runs: bool = False
     """Whether each group's rows are next to one another, which makes sums faster."""
+    order: Integers | None = None
+    """The order in which the rows are taken, if it is not that in which they stand."""
     _earlier: dict[int, Integers] = field(default_factory=dict)
 
     @cached_property
@@ -48,7 +50,8 @@ class Groups:
     @cached_property
     def members(self) -> Integers:
         """The rows, group after group."""
-        return self._arranged(np.arange(self.codes.shape[1])[np.newaxis])
+        in_place = np.arange(self.codes.shape[1])[np.newaxis]
+        return self._arranged(in_place if self.order is None else self.order)
 
     @cached_property
     def first_rows(self) -> Integers:
@@ -58,6 +61,15 @@ class Groups:
     def among(self, condition: Floats) -> "Groups":
         """Without the rows in which it is false or missing."""
         return Groups((self.codes + 1) * (np.abs(self._plain(condition)) > 0) - 1, self.counts)
+
+    def ordered(self, keys: Sequence[Floats]) -> "Groups":
+        """Taken by the first key, and then by the next. A row that lacks one is in no group."""
+        table = np.stack(np.broadcast_arrays(self.codes, *map(self._plain, reversed(keys)))[1:])
+        codes = np.where(np.isnan(table).any(axis=0), -1, self.codes)
+        order = np.argsort(table[-1])  # Several times as fast as a sort that keeps ties in order.
+        if (np.diff(np.take_along_axis(table[-1], order, 1)) == 0).any() or np.isinf(table).any():
+            order = np.lexsort(table)
+        return Groups(codes, self.counts, order=np.ascontiguousarray(order))
 
     def spread(self, table: Floats) -> Floats:
         """Each row's entry of the table."""
@@ -99,8 +111,18 @@ class Groups:
         _accumulate(values, self.codes, table, out)
         return out
 
+    def running(self, join: np.ufunc, values: Floats) -> Floats:
+        """Each group's sum, product, maximum or minimum so far."""
+        if join is np.add and self.order is None:
+            return self.running_sums(values)
+        values = self._plain(values)
+        out = np.full((max(len(values), len(self.members)), values.shape[1]), np.nan)
+        kind = (np.add, np.multiply, np.maximum, np.minimum).index(join)
+        _join_so_far(values, self.members, self.starts, kind, out)
+        return out
+
     def earlier_rows(self, steps: int) -> Integers:
-        """The row that is ``steps`` before each in its group, or -1."""
+        """The row that is ``steps`` before each in its group (after, if negative), or -1."""
         if steps not in self._earlier:
             out = np.full(self.codes.shape, -1)
             _look_back(self.members, self.starts, steps, out)
@@ -355,6 +377,25 @@ def _accumulate(values: Floats, codes: Integers, table: Floats, out: Floats) -> 
 
 
 @kernel
+def _join_so_far(
+    values: Floats, members: Integers, starts: Integers, kind: int, out: Floats
+) -> None:
+    for replicate in range(len(out)):
+        x, edges = values[replicate % len(values)], starts[replicate % len(starts)]
+        rows, so_far = members[replicate % len(members)], 0.0
+        for group in range(len(edges) - 1):
+            for at in range(edges[group], edges[group + 1]):
+                new = x[rows[at]]
+                if at == edges[group] or new != new:
+                    so_far = new
+                elif kind < 2:
+                    so_far = so_far + new if kind == 0 else so_far * new
+                elif new > so_far if kind == 2 else new < so_far:
+                    so_far = new
+                out[replicate, rows[at]] = so_far
+
+
+@kernel
 def _arrange(
     order: Integers, codes: Integers, starts: Integers, free: Integers, out: Integers
 ) -> None:
@@ -372,7 +413,8 @@ def _arrange(
 def _look_back(members: Integers, starts: Integers, steps: int, out: Integers) -> None:
     for replicate in range(len(out)):
         for group in range(starts.shape[1] - 1):
-            for at in range(starts[replicate, group] + steps, starts[replicate, group + 1]):
+            first, stop = starts[replicate, group], starts[replicate, group + 1]
+            for at in range(first + max(steps, 0), stop + min(steps, 0)):
                 out[replicate, members[replicate, at]] = members[replicate, at - steps]
 
 
@@ -388,7 +430,7 @@ def _look_back_in_time(
                 if time[rows[at]] >= 0:
                     row_at[int(time[rows[at]])] = rows[at]
             for at in range(edges[group], edges[group + 1]):
-                if time[rows[at]] >= steps:
+                if max(steps, 0) <= time[rows[at]] < len(row_at) + steps:
                     out[replicate, rows[at]] = row_at[int(time[rows[at]]) - steps]
             for at in range(edges[group], edges[group + 1]):
                 if time[rows[at]] >= 0:

@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -13,6 +13,7 @@ from simstudy.errors import InputError
 from simstudy.language.aliases import suggest_function
 from simstudy.language.calls.functions import CONSTANTS
 from simstudy.language.calls.registry import FUNCTIONS, Function, bind, function_of
+from simstudy.language.calls.statistics import across_columns
 from simstudy.language.compiler import Compiler
 from simstudy.language.parser import parse_expression
 from simstudy.language.syntax import Call, Name, Node, Number, Operation, Text, walk
@@ -88,7 +89,7 @@ def moments_taken(name: str, definitions: Definitions) -> set[str]:
 def _is_statistic(node: Node) -> bool:
     """Over replicates, and not over terms or the larger of two values."""
     is_over_terms = any(isinstance(x, Call) and x.function == "terms" for x in node.operands[:1])
-    return function_of(node).sums_up_rows and not is_over_terms
+    return _is_over_replicates(function_of(node)) and not is_over_terms
 
 
 def is_condition(node: Node) -> bool:
@@ -100,7 +101,7 @@ def is_condition(node: Node) -> bool:
             return symbol in _CONDITIONS
         case Call("reference", (inner,)):
             return is_condition(inner)
-        case Call("any" | "all" | "covers"):
+        case Call("covers"):
             return True
     return function_of(node).is_condition
 
@@ -127,7 +128,7 @@ MOST_PARTS = 20_000
 DEEPEST = 3
 """Statistics within statistics."""
 _A_NUMBER, _EACH_REPLICATE = (REPLICATES, 1), (REPLICATES, ROWS)
-_OF_ONE_ARGUMENT = ("reference", "terms", "diagnostic", "covers", "any", "all", *ADJUSTMENTS)
+_OF_ONE_ARGUMENT = ("reference", "terms", "diagnostic", "covers")
 
 
 class ResultSource(NamedTuple):
@@ -248,8 +249,10 @@ class _MeasureCompiler(Compiler):
 
     def call(self, node: Call) -> Value:
         function = node.function
-        if function_of(node).sums_up_rows:
+        if _is_over_replicates(function_of(node)):
             return self._statistic(node)
+        if function_of(node).across_rows and _is_for_measures(function_of(node)):
+            return self._along_list(node)
         if function not in _OF_ONE_ARGUMENT:
             if not _is_for_measures(function_of(node)) and function not in self.scope:
                 names = [name for name, each in FUNCTIONS.items() if _is_for_measures(each)]
@@ -261,10 +264,6 @@ class _MeasureCompiler(Compiler):
         (operand,) = node.operands
         if function == "reference":
             return self._but(source=self.source._replace(is_reference=True)).compile(operand)
-        if function in ("any", "all"):
-            return self._any_or_all(function, operand)
-        if function in ADJUSTMENTS:
-            return self._adjusted(function, operand)
         by_name = {"terms": self._terms, "diagnostic": self._diagnostic, "covers": self._covers}
         return by_name[function](operand)
 
@@ -294,15 +293,24 @@ class _MeasureCompiler(Compiler):
         limits = (self._read("result", name) for name in ("lower", "upper"))
         return apply(covering, *limits, self.compile(operand))
 
-    def _any_or_all(self, function: str, operand: Node) -> Value:
-        conditions = self.compile(Operation("!=", (operand, Number(0))))
-        if conditions.width is None:
-            raise InputError(f"{function} goes over terms, as in {function}(terms(p_value < 0.05))")
-        decided = partial(_any_or_all, 1.0 if function == "any" else 0.0)
-        return apply(decided, conditions, shape=conditions.shape[1:])
-
-    def _adjusted(self, method: str, operand: Node) -> Value:
-        adjusted = apply(partial(_adjust, method), self._terms(operand))
+    def _along_list(self, node: Call) -> Value:
+        function, arguments = function_of(node), bind(node)
+        if extra := sorted({"by", "among"} & {*arguments}):
+            raise InputError(f"in a measure, {function.name} takes no {extra[0]}=")
+        if (x := self.compile(arguments["x"])).width and not (function.in_order and x.has_rows):
+            return super().call(node)
+        if x.width:  # To the language, a list for each replicate is a block.
+            operands = [
+                x,
+                *(self.compile(arguments[k]) for k in ("start", "end") if k in arguments),
+            ]
+            settings = function.settings({"k": self.compile(arguments.get("k", Number(1)))})
+            order = [self.compile(arguments["order"])] if "order" in arguments else []
+            return across_columns(function, operands, settings, order)
+        if function.name not in ADJUSTMENTS:
+            example = f"{function.name}(terms(p_value < 0.05))"
+            raise InputError(f"{function.name} goes over terms or another list, as in {example}")
+        adjusted = across_columns(function, [self._terms(arguments["x"])], [])
         if self.source.term not in self.terms:
             return constant(math.nan)
         return column(adjusted, list(self.terms).index(self.source.term))
@@ -320,6 +328,8 @@ class _MeasureCompiler(Compiler):
             if "among" in values or not all(values[x].width for x in "xy" if x in values):
                 raise InputError(f"{function} cannot take a list here; reduce the list first")
             return super().call(node)
+        if "weights" in values:
+            raise InputError("replicates take no weights=; write mean(w*x) / mean(w)")
         if function == "count" and "x" in values:
             raise InputError("count() counts replicates; for some, write count(among=condition)")
         statistic.is_share = function == "mean" and is_condition(arguments["x"])
@@ -343,15 +353,12 @@ def covering(lower: Floats, upper: Floats, value: Floats | float) -> Floats:
 
 
 def _is_for_measures(function: Function) -> bool:
-    """Replicates have no order and no groups."""
-    is_by_row = not (function.across_rows or function.regroups)
-    return function.build is not None and (is_by_row or function.sums_up_rows)
+    return function.build is not None and not function.regroups and function.name != "subject"
 
 
-def _any_or_all(decisive: float, conditions: Floats) -> Floats:
-    """As in R, it is missing only if no entry decides it and a missing one could."""
-    undecided = np.where(np.isnan(conditions).any(axis=0), np.nan, 1 - decisive)
-    return np.where((conditions == decisive).any(axis=0), decisive, undecided)
+def _is_over_replicates(function: Function) -> bool:
+    """They have no order, so the other calls that look beyond one value take only lists."""
+    return function.sums_up_rows and not (function.by_position or function.is_condition)
 
 
 def _depth(statistic: Statistic) -> int:
@@ -364,18 +371,3 @@ def _check_share(function: str, value: Value) -> None:
     if not (0 < share < 1 if is_quantile else 0 <= share < 0.5):
         limits = "between 0 and 1" if is_quantile else "from 0 to below 0.5"
         raise InputError(f"the second argument of {function} is one number {limits}")
-
-
-def _adjust(method: str, p_values: Floats) -> Floats:
-    """As R's ``p.adjust``, along the first axis. A missing p-value is no test."""
-    order = np.argsort(p_values, axis=0)
-    ordered = np.take_along_axis(p_values, order, axis=0)
-    tests = np.count_nonzero(~np.isnan(p_values), axis=0)
-    rank = np.arange(1, len(ordered) + 1).reshape(-1, 1, 1)
-    if method == "holm":
-        ordered = np.maximum.accumulate(ordered * (tests - rank + 1), axis=0)
-    else:
-        ordered = np.fmin.accumulate((ordered * tests / rank)[::-1], axis=0)[::-1]
-    adjusted = np.empty_like(ordered)
-    np.put_along_axis(adjusted, order, np.minimum(ordered, 1), axis=0)
-    return adjusted

@@ -8,6 +8,7 @@ import numpy as np
 from simstudy.errors import InputError
 from simstudy.language.calls.registry import Argument, Bound, Compiling, Function, register
 from simstudy.language.rows import Rows, as_rows, by_column
+from simstudy.language.syntax import canonical
 from simstudy.language.values import REPLICATES, RowAxis, Value, common_shape, constant
 from simstudy.numerics.arrays import Floats
 
@@ -77,9 +78,9 @@ def one_a_group(groups: "Groups", values: Floats, complaint: str) -> Floats:
 
 def subscripted(block: Value, position: Value, name: str) -> Value:
     """For each row, the entry of a list or the column of a block that ``position`` names."""
-    if position.width is not None and block.shape[1:] != (1, 1):
-        raise InputError(f"a subscript of {name} is one number or one variable, and not a block")
     width, inner = block.shape[0], block.shape[1:-2]
+    if position.width and block.shape[1:] != (1, 1) and (inner or position.shape[3:]):
+        raise InputError(f"a subscript of {name} is one number or one variable, and not a block")
 
     def pick(values: Floats, at: Floats) -> Floats:
         with np.errstate(invalid="ignore"):
@@ -92,6 +93,8 @@ def subscripted(block: Value, position: Value, name: str) -> Value:
             index = index * is_valid
         if values.shape[-2:] == (1, 1):
             picked = np.take(values[..., 0, 0].T if inner else values[:, 0, 0], index, axis=-1)
+        elif position.width:
+            picked = np.take_along_axis(values, index, 0)
         else:
             picked = np.take_along_axis(values, index[(np.newaxis,) * (values.ndim - 2)], 0)[0]
         return picked if all_valid else np.where(is_valid, picked, np.nan)
@@ -105,6 +108,30 @@ def subscripted(block: Value, position: Value, name: str) -> Value:
         return pick(values, context.masked(at) if is_padded else at)
 
     return Value((*inner, *common_shape(block.shape[-2:], position.shape)), compute)
+
+
+def _build_row(compiler: Compiling, function: Function, bound: Bound) -> Value:
+    x, position = (compiler.summed(key == "x").compile(bound[key]) for key in ("x", "position"))
+
+    def compute(context: Any) -> Floats:
+        rows = as_rows(context)
+        at = position.compute(rows)
+        at = _for_all(rows.masked(at), rows) if position.has_rows else at * np.ones((rows.count, 1))
+        if (wrong := (at < 1) | (at % 1 > 0)).any():
+            limits = f"a whole number from 1 up, not {at[wrong][0]:g}"
+            raise InputError(f"a subscript of {canonical(bound['x'])} must be {limits}")
+        is_there = at <= (rows.length if rows.sizes is None else rows.sizes[:, np.newaxis])
+        index = np.where(is_there, at - 1, 0).astype(np.intp)
+        picked = _for_all(x.compute(rows), rows)[np.arange(rows.count)[:, np.newaxis], index]
+        return np.where(is_there, picked, np.nan)
+
+    return Value(common_shape((REPLICATES, 1), position.shape), compute)
+
+
+ROW_AT = Function(
+    "[]", (), "A variable's value in the row at a position.", _build_row, over_groups=id
+)
+"""What a subscript of a variable stands for. It reads other rows, and is not registered."""
 
 
 def _for_all(values: Floats, rows: Rows) -> Floats:

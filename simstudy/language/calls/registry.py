@@ -73,6 +73,8 @@ class Function:
     positional_only: bool = False
     of_several: "Function | None" = None
     """What the name means with more than one unnamed argument, as in ``max(a, b)``."""
+    given: "tuple[str, Function] | None" = None
+    """A named argument that changes its value and traits, and what the name then means."""
 
     over_groups: Callable[..., Any] | None = None
     """For one that reads other rows: its value from `Rows`, `Groups`, operands and settings."""
@@ -94,7 +96,7 @@ class Function:
     looks_back: bool = False
     """Its ``x`` comes from an earlier row, so a line may use it on itself."""
     leaves_gaps: bool = False
-    """It is missing in some rows by design, unless it is given ``start``."""
+    """It is missing in some rows by design, unless it is given ``start`` or ``end``."""
     along_lists: bool = False
     """Of a list it gives a list, and not a value for each row."""
     regroups: bool = False
@@ -116,6 +118,11 @@ class Function:
     @property
     def across_rows(self) -> bool:
         return self.over_groups is not None
+
+    @property
+    def follows_rows(self) -> bool:
+        """Whether it runs along the rows as they stand, with no ``order`` of its own."""
+        return self.in_order and self.by_position
 
     @property
     def is_data_only(self) -> bool:
@@ -149,6 +156,8 @@ def function_of(node: Node) -> Function:
     if not isinstance(node, Call):
         return UNKNOWN
     function = FUNCTIONS.get(node.function, UNKNOWN)
+    if function.given and function.given[0] in node.keywords:
+        return function.given[1]
     return function.of_several if function.of_several and node.positional[1:] else function
 
 
