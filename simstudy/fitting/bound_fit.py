@@ -1,5 +1,6 @@
 """What every kind of fit offers once it is bound to a cell, with options such as ``weights``."""
 
+import hashlib
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -24,7 +25,7 @@ from simstudy.inference.hypothesis import read_hypothesis
 from simstudy.language.formula import Formula, find_term, is_categorical, wrapped
 from simstudy.language.formula_parser import read_term
 from simstudy.language.parser import parse_expression
-from simstudy.language.syntax import Node, canonical, names_in
+from simstudy.language.syntax import Call, Node, canonical, names_in
 from simstudy.language.values import Value
 from simstudy.numerics.arrays import Booleans, Floats
 from simstudy.scenario.model import Estimator
@@ -39,6 +40,10 @@ def within(*path: str) -> Iterator[None]:
         raise ProcessError((*path, *error.path), error.cause) from None
     except InputError as error:
         raise ProcessError(path, str(error)) from None
+
+
+def step_key(definition: str) -> str:
+    return "(step) " + hashlib.blake2b(definition.encode(), digest_size=12).hexdigest()
 
 
 GROUPINGS = ("cluster", "absorb", "strata", "blocks")
@@ -142,6 +147,10 @@ class BoundFit(ABC):
         Its own name for each term that the scenario calls something else.
     taken
         The terms that are asked of it. A replicate in which one cannot be estimated fails.
+    value
+        What its name stands for, if it is a step that gives values and no results.
+    copies
+        How many fits ``for`` and ``cross_fit`` make of it.
     """
 
     usage: Usage
@@ -151,6 +160,8 @@ class BoundFit(ABC):
     layout: DesignMatrix | None = None
     is_function = False
     states_a_test = False
+    value: Value | None = None
+    copies = 1
 
     def __init__(self, entry: Estimator, scope: Scope) -> None:
         method = method_of(entry)
@@ -213,6 +224,10 @@ class BoundFit(ABC):
             )
         self.taken[term] = None
         return term
+
+    def answer(self, call: Call, scope: Scope) -> Value | None:
+        """The value of a call such as ``fitted(fit)``, if it has its own way to give that."""
+        return None
 
     def take_diagnostic(self, name: str) -> None:  # noqa: B027
         """Note that an expression asks for it."""

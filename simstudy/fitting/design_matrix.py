@@ -391,7 +391,7 @@ class DesignMatrix:
             self.levels[factor] = levels
             return levels.indicators()
         if isinstance(factor, Call) and is_basis(factor):
-            return basis(factor, self._scope, self._scope.original)
+            return self._scope.basis(factor, lambda scope: basis(factor, scope, scope.original))
         return self._scope.compile(factor)
 
     def _read_outcome(self, node: Node, labelled: bool) -> tuple[dict[str, Value], list[Value]]:

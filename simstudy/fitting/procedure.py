@@ -11,6 +11,7 @@ from simstudy.fitting.bound_fit import method_of
 from simstudy.fitting.design_matrix import NOTHING_OMITTED, Omitted
 from simstudy.fitting.pipeline import Pipeline
 from simstudy.fitting.regression import MethodOnFormula
+from simstudy.fitting.repetition.fits import check_count
 from simstudy.fitting.sample import Sample
 from simstudy.fitting.scope import Scope
 from simstudy.fitting.steps import Numbers, Place, bound_after
@@ -83,6 +84,11 @@ class Procedure:
             problems += wild_problems(self.analysis)
         if problems:
             raise InputError("; ".join(problems))
+        if (copies := max(fit.copies for fit in self.analysis.fits)) > 1:
+            plan, imputations = self.analysis.plan, self.analysis.options.get("impute") or 1
+            resamples = plan.permutations or plan.resamples_rows * plan.bootstrap or 1
+            parts = f"{copies:,} repetitions × {resamples:,} resamples × {imputations} imputations"
+            check_count(copies * resamples * imputations, parts)
 
     def revision(self) -> str | None:
         """What tells its numbers from those of an earlier version, if they ever changed."""

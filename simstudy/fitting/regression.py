@@ -164,12 +164,9 @@ class MethodOnFormula(BoundFit):
         )
 
     def _gaps(self, sample: Sample) -> Booleans | None:
-        if not (self.usage.leaves_gaps or sample.incomplete):
-            return None
-        gaps = np.full((sample.count, sample.length), self.usage.leaves_gaps)
-        for values in self.scope.variables.spread(sample.variables, self.usage.names).values():
-            gaps |= np.isnan(values)
-        return gaps
+        if self.usage.leaves_gaps:
+            return np.ones((sample.count, sample.length), dtype=bool)
+        return sample.gaps(self.usage.names) if sample.incomplete else None
 
 
 def formula_usage(formula: Formula, scope: Scope) -> Usage:

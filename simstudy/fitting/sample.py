@@ -135,6 +135,14 @@ class Sample(Rows):
         """With a value for every replicate and subject."""
         return np.broadcast_to(values, (*np.shape(values)[:-2], self.count, self.length))
 
+    def gaps(self, names: tuple[str, ...]) -> Booleans:
+        """(replicate, subject): where one of these variables is missing."""
+        gaps = np.zeros((self.count, self.length), dtype=bool)
+        for name in names:
+            absent = np.isnan(self[name])
+            gaps |= absent.any(axis=0) if absent.ndim > 2 else absent
+        return gaps
+
     def origins(self) -> dict[str, Floats]:
         if ROW in self.variables:
             return {PARENT: self[PARENT], ROW: self[ROW]}

@@ -33,7 +33,10 @@ Result = TypeVar("Result")
 
 
 class Scope(Compiler):
-    """``functions`` are the further ones that take a fit."""
+    """``functions`` are the further ones that take one of the ``fits``.
+
+    ``copies`` is how often ``for`` and ``cross_fit`` repeat what is bound here.
+    """
 
     def __init__(self, variables: Variables) -> None:
         v = variables
@@ -42,6 +45,8 @@ class Scope(Compiler):
         self.variables = variables
         self.steps: dict[str, Step] = {}
         self.functions: Mapping[str, Callable[[Call], Value]] = {}
+        self.fits: Mapping[str, Any] = {}
+        self.copies = 1
         self._original: Scope | None = None
         self._changed: frozenset[str] = frozenset()
         self._skips_gaps = False
@@ -88,6 +93,15 @@ class Scope(Compiler):
             if values[-1].width is not None:
                 raise InputError(f"{canonical(node)} is a block, and one column is needed")
         return values[0] if len(values) == 1 else apply(_combinations, *values)
+
+    def basis(self, factor: Node, make: Callable[["Scope"], Value]) -> Value:
+        """A spline's columns, from the scope whose rows are to place its knots."""
+        return make(self)
+
+    def repeated(self, count: int) -> "Scope":
+        scope = self._with({})
+        scope.copies *= count
+        return scope
 
     def labelled(self, node: Node) -> Value:
         """Its value, which may hold labels."""

@@ -1,6 +1,5 @@
 """An estimator's steps, what expressions take from earlier fits, and its stated results."""
 
-import hashlib
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -9,11 +8,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 from simstudy.errors import InputError, suggest
-from simstudy.fitting.bound_fit import BoundFit, Masks, within
+from simstudy.fitting.bound_fit import BoundFit, Masks, step_key, within
 from simstudy.fitting.design_matrix import NOTHING_OMITTED, Omitted
 from simstudy.fitting.functions.fits import FunctionColumn, FunctionFit, Learner
 from simstudy.fitting.refitting import FittedModel
 from simstudy.fitting.regression import MethodOnFormula
+from simstudy.fitting.repetition.fits import Binder, bind_repeated
 from simstudy.fitting.sample import Sample
 from simstudy.fitting.scope import Scope
 from simstudy.fitting.usage import Step
@@ -43,15 +43,30 @@ def fit_functions(fits: Mapping[str, BoundFit], scope: Scope) -> dict[str, Calla
 
     def fitted(fit: BoundFit, call: Call) -> Value:
         changes = dict(zip(call.keywords, call.operands[1:], strict=True))
-        return _fitted(fit, changes, scope.with_functions(functions))
+        return _fitted(fit, changes, scope)
 
-    functions = {
+    return {
         **{quantity: bound(partial(_quantity, quantity)) for quantity in QUANTITIES},
         "diagnostic": bound(_diagnostic),
         "fitted": bound(fitted),
         "residual": bound(_residual),
     }
-    return functions
+
+
+def with_fits(scope: Scope, fits: Mapping[str, BoundFit]) -> Scope:
+    """One whose expressions may take results from these fits too."""
+    scope = scope.with_functions({})
+    scope.fits = known = {**scope.fits, **fits}
+
+    def asking(function: Callable[[Call], Value]) -> Callable[[Call], Value]:
+        def call(node: Call) -> Value:
+            fit = known.get(canonical(node.operands[0])) if node.operands else None
+            return (fit and fit.answer(node, scope)) or function(node)
+
+        return call
+
+    scope.functions = {name: asking(x) for name, x in fit_functions(known, scope).items()}
+    return scope
 
 
 def _quantity(quantity: str, fit: BoundFit, call: Call) -> Value:
@@ -263,6 +278,9 @@ Last = TypeVar("Last", BoundFit, Numbers)
 def bind_fit(
     entry: Estimator, scope: Scope, monitor: Monitor, omitted: Omitted = NOTHING_OMITTED
 ) -> BoundFit:
+    inner = partial(bind_fit, monitor=monitor), partial(bound_after, monitor=monitor), with_fits
+    if repeated := bind_repeated(entry, scope, Binder(*inner)):
+        return repeated
     if entry.call is None:
         return MethodOnFormula(entry, scope, omitted)
     if entry.is_column:
@@ -281,32 +299,32 @@ def bound_after(
     The others are checked and then left out, so that what they ask of a fit changes nothing.
     """
     last = bind((bound := Steps(steps, scope, monitor)).scope)
-    if len(used := last.usage.steps) == len(steps):
+    used = last.usage.steps
+    if steps.keys() <= {*used}:
         return bound, last
     bound = Steps({name: step for name, step in steps.items() if name in used}, scope, monitor)
     return bound, bind(bound.scope)
 
 
 class Steps:
-    """``scope`` knows them all."""
+    """``scope`` knows them all, and any that come before these ``names``."""
 
     def __init__(
         self, steps: Mapping[str, Node | Estimator], scope: Scope, monitor: Monitor
     ) -> None:
-        self.scope, self._monitor = scope, monitor
+        self.scope, self._monitor, self.names = scope, monitor, list(steps)
         self.fits: dict[str, BoundFit] = {}
         for name, step in steps.items():
             with within("steps", name):
                 known, value = self._bind(name, step)
-            self.scope = self.scope.with_step(name, known, value)
-            self.scope = self.scope.with_functions(fit_functions(dict(self.fits), self.scope))
+            self.scope = with_fits(self.scope.with_step(name, known, value), self.fits)
 
     @np.errstate(all="ignore")
     def run(self, sample: Sample, names: Collection[str] | None = None) -> tuple[Masks, Masks]:
         """Work out these steps, or all. Gives the failures and warnings of the fits among them."""
         failures: Masks = {}
         warnings: Masks = {}
-        for name in (name for name in self.scope.steps if names is None or name in names):
+        for name in (name for name in self.names if names is None or name in names):
             with within("steps", name):
                 if name not in self.fits:
                     self.scope.look_up(name).compute(sample)
@@ -343,15 +361,11 @@ class Steps:
             self.fits[name] = fit = bind_fit(step, scope, self._monitor)
             if problems := fit.problems():
                 raise InputError("; ".join(problems))
-            known = Step(_key(fit.key), fit.usage.as_step())
-            return known, fit.value if isinstance(fit, FunctionColumn) else None
+            known = Step(step_key(fit.key), fit.usage.as_step())
+            return known, fit.value
         value = scope.labelled(step)
-        key = _key(repr((canonical(step), scope.step_keys(scope.direct(step)))))
+        key = step_key(repr((canonical(step), scope.step_keys(scope.direct(step)))))
         if not (value.is_constant or isinstance(step, Name)):
             once = partial(Sample.once, key=key, compute=value.compute)
             value = replace(value, compute=once, fresh=False, multiple=None)
         return Step(key, scope.usage([step]), step), value
-
-
-def _key(definition: str) -> str:
-    return "(step) " + hashlib.blake2b(definition.encode(), digest_size=12).hexdigest()

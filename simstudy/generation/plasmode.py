@@ -24,7 +24,7 @@ from simstudy.language.syntax import (
     walk,
 )
 from simstudy.numerics.arrays import Floats
-from simstudy.scenario.model import Estimator, Scenario
+from simstudy.scenario.model import Scenario
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +74,7 @@ def used_as_numbers(scenario: Scenario) -> set[str]:
     nodes += [node for levels in recipe.labels.values() for node in levels.values()]
     for estimator in scenario.estimators.values():
         nodes += estimator.expressions()
-        nodes += [step for step in estimator.steps.values() if not isinstance(step, Estimator)]
+        nodes += estimator.step_expressions()
         for formula in (fit.formula for fit in estimator.fits() if fit.formula):
             labels = [*map(Name, formula.categorical), *map(wrapped, formula.groups)]
             nodes += [node for node in formula.expressions() if node not in labels]

@@ -79,7 +79,10 @@ class EstimatorSetup:
         """Cells in which it is the same share one `CellEstimator`, to keep a large grid small."""
         constants = {name: values[name] for name in self.names if name in values}
         options = ([fit.options, fit.call and fit.call.arguments] for fit in self.plan.fits())
-        key = repr([option_value(list(options), values), process.blocks, process.levels])
+        # The entries of for have no values yet.
+        repeats = any(fit.repetition.each for fit in self.plan.fits())
+        given = describe_values(values) if repeats else option_value(list(options), values)
+        key = repr([given, process.blocks, process.levels])
         key += describe_values(constants)
         if key not in self._fits:
             with within("estimators", self.estimator.label):

@@ -66,10 +66,16 @@ def _explain_expression(value: Any, vocabulary: Vocabulary) -> None:
         raise InputError(problems[0]) from None
 
 
-def varies(value: Any) -> bool:
+def expressions_in(value: Any) -> list[Node]:
+    """Those by which an option varies."""
     if isinstance(value, list | Mapping):
-        return any(map(varies, value.values() if isinstance(value, Mapping) else value))
-    return isinstance(value, Expression)
+        items = value.values() if isinstance(value, Mapping) else value
+        return [node for item in items for node in expressions_in(item)]
+    return [value.node] if isinstance(value, Expression) else []
+
+
+def varies(value: Any) -> bool:
+    return bool(expressions_in(value))
 
 
 def option_value(value: Any, scope: Mapping[str, Any]) -> Any:
@@ -110,7 +116,7 @@ READING = {
 }
 """Keys that say how to read the result, unless the function has an argument of that name."""
 _WRAPPERS = ("bootstrap", "permutations", "impute")
-_FOR_ANY_FIT = ("steps", "diagnostics", "read", "subset", *_WRAPPERS)
+_FOR_ANY_FIT = ("steps", "diagnostics", "read", "subset", "per", "cross_fit", *_WRAPPERS)
 _BESIDE_A_WRAPPER = (*RESAMPLING, *OPTION_TYPES, "cluster", "test")
 
 
@@ -251,9 +257,8 @@ def _argument(name: str, written: Any, function: UserFunction, setting: Estimato
         raise InputError(f"{function.name} has no option '{name}'{suggest(name, known)}")
     if "::" in function.name and (doubt := _doubt(name, function.options)):
         warnings.warn(f"{function.name} may ignore the option '{name}'; {doubt}", stacklevel=2)
-    return (
-        written if setting.estimands is None else read_option(name, written, function, setting.cell)
-    )
+    is_plain = setting.estimands is None and not setting.cell.known  # Real data have no cell.
+    return written if is_plain else read_option(name, written, function, setting.cell)
 
 
 def _doubt(name: str, arguments: list[str]) -> str | None:

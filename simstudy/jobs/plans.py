@@ -9,6 +9,8 @@ from functools import reduce
 from operator import or_
 from typing import Any
 
+import numpy as np
+
 from simstudy.errors import InputError, suggest
 from simstudy.estimators.method import Method
 from simstudy.fitting.bound_fit import method_of, option_usage, read_row_option, within
@@ -16,8 +18,10 @@ from simstudy.fitting.usage import Tracer, Usage
 from simstudy.generation.generator import describe_values
 from simstudy.inference.estimates import TEST
 from simstudy.inference.options import OPTION_TYPES, RESAMPLING
+from simstudy.jobs.folds import with_fold_clusters, with_shared_folds
 from simstudy.jobs.options import (
     EstimatorContext,
+    expressions_in,
     load_function,
     option_value,
     our_keys,
@@ -27,11 +31,11 @@ from simstudy.jobs.options import (
 )
 from simstudy.language.compiler import evaluate
 from simstudy.language.formula_parser import read_term
-from simstudy.language.names import BY_TERM
-from simstudy.language.syntax import Name, Node, canonical
-from simstudy.scenario.model import Estimator
+from simstudy.language.names import BY_TERM, with_fits
+from simstudy.language.syntax import Name, Node, canonical, names_in
+from simstudy.scenario.model import MOST_WRITTEN_OUT, Estimator, Repetition
 from simstudy.scenario.problems import KeyPath, Problems
-from simstudy.scenario.sections.estimators import with_steps
+from simstudy.scenario.sections.estimators import STEP_KEYS, knowing, with_repetition, with_steps
 from simstudy.user_code.fingerprint import fingerprint
 from simstudy.user_code.function import NAME
 
@@ -46,11 +50,18 @@ def read_plan(
     is_step: bool = False,
 ) -> Estimator:
     """With its functions loaded, and an `Expression` for each option that varies by cell."""
-    if estimator.is_own:
-        function = load_function(estimator, setting)
-        ours = () if is_step else our_keys(function, estimator.options)
-        keys = tuple(key for key in ("steps", "diagnostics") if key in ours)
+    function = load_function(estimator, setting) if estimator.is_own else None
+    if function and is_step:
+        keys = tuple(key for key in STEP_KEYS if key not in function.options)
+        keys = keys if estimator.options.keys() & {"for", "by"} & {*keys} else keys[:-1]
+        estimator, _ = with_repetition(estimator, keys, setting.data, path, problems)
+    elif function:
+        ours = our_keys(function, estimator.options)
+        keys = tuple(key for key in (*STEP_KEYS, "diagnostics") if key in ours)
         estimator, _ = with_steps(estimator, keys, setting.data, path, problems)
+    setting = _inside(estimator, setting)
+    estimator = with_fold_clusters(estimator, function, path, problems)
+    if function:
         estimator = with_call(estimator, function, setting, path, problems)
     method, options, steps = method_of(estimator), {}, dict(estimator.steps)
     for key, written in estimator.options.items():
@@ -72,9 +83,21 @@ def read_plan(
         if isinstance(step, Estimator):
             with problems.at(*path, "steps", name, "function" if step.is_column else "method"):
                 steps[name] = read_plan(step, setting, (*path, "steps", name), problems, True)
+        setting = setting._replace(data=knowing(setting.data, name, step))
     if not estimator.is_own:
         estimator = replace(estimator, method=estimator.method and method.name)
-    return replace(estimator, options=options, steps=steps)
+    plan = replace(estimator, options=options, steps=steps)
+    return plan if is_step else with_shared_folds(plan, path, problems)
+
+
+def _inside(entry: Estimator, setting: EstimatorContext) -> EstimatorContext:
+    """An option may use a name of ``for`` whose list is known before there are data."""
+    each, cell, data = entry.repetition.each, setting.cell, with_fits(setting.data, [])
+    known = [name for name, node in each.items() if not cell.problems(node)]
+    return setting._replace(
+        cell=replace(cell, known=[*cell.known, *known]),
+        data=replace(data, known=[*data.known, *each]),
+    )
 
 
 def _is_own_option(method: Method, name: str, written: Any) -> bool:
@@ -91,7 +114,32 @@ def _read_terms(written: Any) -> dict[str, str]:
     return {read_term(str(name)): own for name, own in written.items()}
 
 
-def plan_in_cell(plan: Estimator, values: Mapping[str, Any]) -> Estimator:
+def plan_in_cell(plan: Estimator, values: Mapping[str, Any], copies: int = 1) -> Estimator:
+    """``copies`` is how often the entries of ``for`` have written it out already."""
+    each = plan.repetition.each
+    used = each and {name for node in option_expressions(plan) for name in names_in(node)}
+    if not (names := [name for name in each if name in used]):
+        return _in_cell(plan, values, copies)
+    with within("for"):
+        lists = [np.atleast_1d(evaluate(each[name], values)) for name in names]
+        if (copies := copies * len(lists[0])) > MOST_WRITTEN_OUT:
+            raise InputError(f"options may depend on {MOST_WRITTEN_OUT:,} entries at most")
+    entries = ([x.item() if x.size == 1 else x for x in at] for at in zip(*lists, strict=False))
+    written = tuple(
+        _in_cell(plan, {**values, **dict(zip(names, at, strict=True))}, copies) for at in entries
+    )
+    return replace(written[0], repetition=replace(plan.repetition, written_out=written))
+
+
+def option_expressions(plan: Estimator) -> Iterator[Node]:
+    """Those of its options and arguments that are worked out in a cell, and its hypotheses."""
+    for fit in plan.fits():
+        yield from expressions_in([fit.options, fit.call and fit.call.arguments])
+        words = _WORD.findall(str(fit.options.get("test", "")).replace("'", " ").strip("[]"))
+        yield from map(Name, words)
+
+
+def _in_cell(plan: Estimator, values: Mapping[str, Any], copies: int) -> Estimator:
     method, steps = method_of(plan), dict(plan.steps)
     options = {
         name: method.read_option(name, option_value(value, values))
@@ -103,7 +151,7 @@ def plan_in_cell(plan: Estimator, values: Mapping[str, Any]) -> Estimator:
     for name, step in steps.items():
         if isinstance(step, Estimator):
             with within("steps", name):
-                steps[name] = plan_in_cell(step, values)
+                steps[name] = plan_in_cell(step, values, copies)
     if plan.call and varies(plan.call.arguments):
         plan = replace(
             plan, call=replace(plan.call, arguments=option_value(plan.call.arguments, values))
@@ -115,8 +163,9 @@ def plan_in_cell(plan: Estimator, values: Mapping[str, Any]) -> Estimator:
 def names_written(plan: Estimator) -> Iterator[Node]:
     """Every expression that is worked out over the data."""
     yield from plan.expressions()
-    yield from (step for step in plan.steps.values() if not isinstance(step, Estimator))
+    yield from plan.step_expressions()
     for fit in plan.fits():
+        yield from fit.repetition.groups
         yield from fit.formula.expressions() if fit.formula else ()
         yield from map(Name, fit.formula.variables) if fit.formula else ()
         yield from map(Name, _WORD.findall(fit.own_formula or "")) if fit is not plan else ()
@@ -132,6 +181,8 @@ def definition(plan: Estimator, constants: Mapping[str, Any]) -> str | None:
     others = {name: value for name, value in constants.items() if name not in used}
     if plan.call and (plan.options or plan.call.read):
         written["options"] = [plan.options, plan.call.read]
+    if repeated := _repetition(plan):
+        written["repetition"] = repeated
     if not (any(written.values()) or (others and any(_row_options(plan)))):
         return None
     return json.dumps(
@@ -144,12 +195,24 @@ def describe_object(value: Any) -> str:
     return fingerprint(value) if callable(value) else repr(value)
 
 
+def _repetition(fit: Estimator) -> dict[str, Any]:
+    given = fit.repetition
+    lists = {"by": given.by, "per": given.per, "cluster": given.clusters}
+    lists |= {"cross_fit": (given.folds,), "value": (given.value,)}  # type: ignore[dict-item]
+    lists |= {f"for {name}": (node,) for name, node in given.each.items()}
+    return {key: list(map(canonical, nodes)) for key, nodes in lists.items() if any(nodes)}
+
+
 def _written(plan: Estimator) -> dict[str, Any]:
     def text(item: Any) -> Any:
+        if isinstance(item, Estimator) and (repeated := _repetition(item)):
+            entries = item.repetition.written_out or [item]
+            plain = (replace(each, repetition=Repetition()) for each in entries)
+            return [repeated, *([text(each), text(each.steps)] for each in plain)]
         if isinstance(item, Estimator) and (call := item.call):  # Its code is compared apart.
             given = call.arguments, call.returns, call.read, item.terms
             return [
-                call.function.code[NAME],
+                call.function.code.get(NAME, call.function.name),
                 item.own_formula,
                 item.options,
                 item.is_column,

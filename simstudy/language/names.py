@@ -45,6 +45,8 @@ class Vocabulary:
     """What a lag may look at, if that is more: this line and later ones."""
     calls: Mapping[str, Callable[[Call, "Vocabulary"], Iterable[str]]] = field(default_factory=dict)
     """Further functions, each with what finds the problems of a call and of its arguments."""
+    fits: tuple[str, ...] = ()
+    """The earlier steps that are fits."""
 
     def problems(self, node: Node) -> list[str]:
         return list(dict.fromkeys(self._problems(node)))
@@ -181,7 +183,8 @@ def settings(call: Call) -> tuple[Node, ...]:
 
 
 def with_fits(vocabulary: Vocabulary, fits: Collection[str]) -> Vocabulary:
-    """One in which these earlier steps are fits."""
+    """One in which these earlier steps are fits too."""
+    fits = tuple(dict.fromkeys((*vocabulary.fits, *fits)))
 
     def problems(call: Call, vocabulary: Vocabulary) -> Iterator[str]:
         count = len(call.positional)
@@ -206,6 +209,7 @@ def with_fits(vocabulary: Vocabulary, fits: Collection[str]) -> Vocabulary:
     reasons = {name: f"is a fit; write fitted({name}) or estimate({name}, term)" for name in fits}
     return replace(
         vocabulary,
+        fits=fits,
         elsewhere={**vocabulary.elsewhere, **reasons},
         calls=dict.fromkeys(_FORMS, problems),
     )

@@ -163,8 +163,8 @@ def _formula_of(fit: Estimator, known: list[str]) -> Formula | None:
 def _written_usage(plan: Estimator, frame: pd.DataFrame, formulas: list[Formula]) -> Usage:
     """What it names, with its own steps among the names."""
     tracer = Tracer()
-    steps = (step for step in plan.steps.values() if not isinstance(step, Estimator))
-    found = tracer.usage([*plan.expressions(), *steps])
+    keys = (node for fit in plan.fits() for node in fit.repetition.groups)
+    found = tracer.usage([*plan.expressions(), *plan.step_expressions()], keys)
     for formula in formulas:
         groups = list(map(wrapped, formula.groups))
         found |= tracer.usage((x for x in formula.expressions() if x not in groups), groups)
@@ -181,7 +181,9 @@ def _written_usage(plan: Estimator, frame: pd.DataFrame, formulas: list[Formula]
 
 def read_columns(frame: pd.DataFrame, plan: Estimator) -> TableColumns:
     """A function that stands alone needs none, since it is given the table as it is."""
-    known, is_alone = [*frame.columns, *plan.steps], plan.call and not (plan.options or plan.steps)
+    own = plan.own_names()
+    known = [*frame.columns, *own]
+    is_alone = plan.call and not (plan.options or plan.steps or plan.repetition.per)
     fits = [] if is_alone and not (plan.call and plan.call.function.is_learner) else plan.fits()
     formulas = [formula for fit in fits if (formula := _formula_of(fit, known))]
     auxiliary = [name for name, is_so in auxiliary_variables(plan.options).items() if is_so]
@@ -197,7 +199,7 @@ def read_columns(frame: pd.DataFrame, plan: Estimator) -> TableColumns:
     }
     values, labels, notes = {}, {}, []
     for name in used.names:
-        if name in plan.steps or (name in optional and name not in frame.columns):
+        if name in own or (name in optional and name not in frame.columns):
             continue
         column = frame[_find(frame, name, formulas)]
         as_groups = name in wrapped_in_c or name not in numbers

@@ -60,6 +60,13 @@ _FIT = {
     "method": {"type": "string", "description": "See simstudy list; or file.py:function."},
     "function": {"description": "For a step: file.py:name or file.R:name gives each row a value."},
     "formula": {"type": "string", "description": "Such as Y ~ C + [X ~ Z]."},
+    "per": {"description": "The fit has one row for each level of this grouping."},
+    "cross_fit": {"description": "The number of folds. A row is predicted without its own."},
+}
+_REPEATING = {
+    "for": {"description": "Repeat it for each entry of a list or a block, as in {g: G}."},
+    "value": {"description": "With for or by: the expression to repeat, in place of a fit."},
+    "by": {"description": "Fit each level of this grouping apart."},
 }
 _RESULTS = {
     "estimate": "Without a method: one number a data set, such as mean(Y) / mean(X).",
@@ -93,7 +100,7 @@ _ESTIMATOR = {
         # These have no type, since a user's function may take an option of the same name.
         "steps": {
             "description": "Worked out first, in order: expressions, and fits.",
-            "additionalProperties": {"properties": _FIT},
+            "additionalProperties": {"properties": _FIT | _REPEATING},
         },
         "diagnostics": {"description": "Further numbers of each data set, by name."},
         **{key: {"description": text} for key, text in (_RESULTS | _SHARED_OPTIONS).items()},

@@ -44,6 +44,43 @@ class FunctionCall:
     gives_p_value: bool = False
 
 
+MOST_WRITTEN_OUT = 1000
+"""Entries of ``for``, where each has a model or options of its own."""
+
+
+@dataclass(frozen=True)
+class Repetition:
+    """How a fit is repeated, and what its rows are.
+
+    Attributes
+    ----------
+    each
+        The key ``for``: each name's list or block.
+    folds, clusters
+        The key ``cross_fit``, and the groups that the folds keep whole.
+    value
+        The expression that is repeated, in place of a fit.
+    written_out
+        The step for each entry, if its options depend on that.
+    """
+
+    each: Mapping[str, Node] = field(default_factory=dict)
+    by: tuple[Node, ...] = ()
+    per: tuple[Node, ...] = ()
+    folds: Node | None = None
+    clusters: tuple[Node, ...] = ()
+    value: Node | None = None
+    written_out: tuple["Estimator", ...] = ()
+
+    @property
+    def groups(self) -> tuple[Node, ...]:
+        return self.by + self.per + self.clusters
+
+    @property
+    def expressions(self) -> list[Node]:
+        return [*self.each.values(), *filter(None, [self.folds, self.value])]
+
+
 @dataclass(frozen=True)
 class Estimator:
     """Some steps and a result. A step that is a fit is an `Estimator` too.
@@ -84,14 +121,26 @@ class Estimator:
     call: FunctionCall | None = None
     is_column: bool = False
     is_sound: bool = True
+    repetition: Repetition = field(default_factory=Repetition)
 
     def replicates_of(self, count: int) -> int:
         """How many it is run on, of a cell's ``count``."""
         return min(count, self.replicates or count)
 
     def fits(self) -> list["Estimator"]:
-        """Itself, and those of its steps that are fits or functions."""
-        return [self, *(step for step in self.steps.values() if isinstance(step, Estimator))]
+        """Itself, and those of its steps that are fits or functions, with their own."""
+        steps = (step for step in self.steps.values() if isinstance(step, Estimator))
+        return [self, *(fit for step in steps for fit in step.fits())]
+
+    def own_names(self) -> list[str]:
+        """Those of its steps and of the entries of ``for``, at any depth."""
+        return [name for fit in self.fits() for name in (*fit.repetition.each, *fit.steps)]
+
+    def step_expressions(self) -> Iterator[Node]:
+        """Its steps that are expressions and what it repeats over, at any depth."""
+        for fit in self.fits():
+            yield from (step for step in fit.steps.values() if not isinstance(step, Estimator))
+            yield from fit.repetition.expressions
 
     def expressions(self) -> Iterator[Node]:
         """Those of its results and diagnostics."""

@@ -7,13 +7,24 @@ import warnings
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support.crossing import FITS, OTHER_FITS, crossed, outcome, scenario, takes, with_options
+from support.crossing import (
+    FITS,
+    OTHER_FITS,
+    crossed,
+    outcome,
+    plain_entry,
+    scenario,
+    takes,
+    with_options,
+)
 
 import simstudy
 from simstudy.estimators.registry import find_method
+from simstudy.inference.options import OPTION_TYPES, RESAMPLING
 
 PAIRS, TRIPLES = crossed(9, 2), crossed(9, 3)
 WRAPPED = [{"bootstrap": 9}, {"permutations": 9}, {"impute": 3}]
+NOT_OF_A_STEP = {*RESAMPLING, *OPTION_TYPES, "subset"}
 MARKOV_CHAINS = ("bayes_iv", "bayes_iv_dpm")
 SLOW_TO_COMPILE = ("glm", "exponential", "weibull", "log_rank", *MARKOV_CHAINS)
 
@@ -153,3 +164,52 @@ def test_every_shared_option_is_crossed():
     }
     assert {option for options in PAIRS for option in options} == shared
     assert np.all([len(options) >= 3 for options in TRIPLES])
+
+
+def in_three_ways(name, options):
+    """The same weighted sum of two fits: by ``for``, by ``by``, and written out."""
+    fit = with_options(name, options)
+    term = "S" if "[" in fit["formula"] else "A"
+    has_estimate = ("estimate", term) in outcome(scenario(plain_entry(name))).values
+    take = f"estimate({{}}, {term})" if has_estimate else "p_value({})"
+    fits = {f"f{h}": fit | {"subset": f"half == {h}"} for h in (0, 1)}
+    written = {"steps": fits, "estimate": f"{take.format('f0')} + 2*{take.format('f1')}"}
+    each = fit | {"for": {"h": [0, 1]}, "subset": "half == h"}
+    value = take.format("fit")
+    level = f"mean({value}, among=half == 0) + 2*mean({value}, among=half == 1)"
+    return (
+        written,
+        {"steps": {"fit": each}, "estimate": f"sum([1, 2]*{value})"},
+        {"steps": {"fit": fit | {"by": "half"}}, "estimate": level},
+    )
+
+
+def assert_repeating_is_as_writing_out(name, options, wrapper):
+    entries = (each | wrapper for each in in_three_ways(name, options))
+    written, by_entry, by_level = (outcome(scenario(each, groups=24)) for each in entries)
+    assert_same(written, by_entry, f"for, with {options | wrapper}")
+    if "impute" not in wrapper:  # Its predictors come in another order.
+        assert_same(written, by_level, f"by, with {options | wrapper}")
+    return written
+
+
+@pytest.mark.parametrize("name", [marked(name) for name in FITS if name != "stated"])
+def test_for_is_as_the_fits_written_out_and_by_as_subset(name):
+    assert assert_repeating_is_as_writing_out(name, {}, {}).ok.any()
+    of_a_step = [x for x in PAIRS if takes(name, x) and x.keys().isdisjoint(NOT_OF_A_STEP)]
+    for options in random.Random(name).sample(of_a_step, min(len(of_a_step), 2)):
+        assert_repeating_is_as_writing_out(name, options, {})
+
+
+@pytest.mark.parametrize("name", ["ols", "function"])
+@pytest.mark.parametrize(
+    "wrapper",
+    [
+        {"bootstrap": 9},
+        {"bootstrap": 9, "cluster": "g", "interval": "bca"},
+        {"permutations": 9, "permute": "A"},
+        {"impute": 3, "bootstrap": 9},
+    ],
+)
+def test_so_they_are_in_every_wrapper(name, wrapper):
+    assert assert_repeating_is_as_writing_out(name, {}, wrapper).ok.any()

@@ -267,7 +267,7 @@ class FunctionFit(BoundFit):
         ]
 
     def _steps_given(self) -> list[str]:
-        values = {name: self.scope.scope.get(name) for name in self.scope.steps}
+        values = {name: self.scope.scope.get(name) for name in self.scope.steps if name[0] != "("}
         names = [name for name, value in values.items() if value and len(value.shape) <= 3]
         if self._call.function.is_library and self.layout:  # It reads only what it is told to.
             named = {*self.layout_names, *self._named_in(*self._call.arguments)}

@@ -16,6 +16,7 @@ from simstudy.scenario.model import Estimator
 from simstudy.scenario.problems import KeyPath, Problems
 from simstudy.scenario.schema import Count
 from simstudy.scenario.sections.expressions import checked
+from simstudy.scenario.sections.repetition import OF_A_STEP, OF_ANY_FIT, read_repetition
 
 MOST_DIAGNOSTICS = 50
 
@@ -78,6 +79,7 @@ def _by_term(
 
 MOST_ESTIMATORS = 200
 MOST_STEPS = 100
+STEP_KEYS = (*OF_A_STEP, *OF_ANY_FIT, "steps")
 
 _KEYS = ("method", "formula", "where", "replicates", "timeout")
 _LIMITS: dict[str, tuple[Any, str]] = {
@@ -161,13 +163,48 @@ def with_steps(
     given, options = _taken(estimator.options, keys, path, problems)
     steps, data = _read_steps(given.get("steps"), data, (*path, "steps"), problems)
     diagnostics = read_diagnostics(given.get("diagnostics"), data, path, problems)
-    return replace(estimator, options=options, steps=steps, diagnostics=diagnostics), data
+    for key in filter(given.__contains__, OF_A_STEP):
+        problems.add((*path, key), "this gives several results, so put the fit under steps")
+    if "per" in given and estimator.method is None:
+        problems.add((*path, "per"), "it chooses the rows of a fit; in results, use per(g, ...)")
+    repetition, _ = read_repetition(given, data, path, problems)
+    found = replace(estimator, options=options, steps=steps, diagnostics=diagnostics)
+    return replace(found, repetition=repetition), data
+
+
+def with_repetition(
+    step: Estimator, keys: tuple[str, ...], data: Vocabulary, path: KeyPath, problems: Problems
+) -> tuple[Estimator, Vocabulary]:
+    """With these of the `STEP_KEYS` read; and what its formula may use."""
+    given, options = _taken(step.options, keys, path, problems)
+    repetition, data = read_repetition(given, data, path, problems)
+    step = replace(step, options=options, repetition=repetition)
+    if "cross_fit" in given and (step.is_column or "value" in given):
+        problems.add((*path, "cross_fit"), "it needs a fit that predicts, with the key 'method'")
+    if "steps" in given:
+        if not given.keys() & OF_A_STEP:
+            problems.add((*path, "steps"), "a step has steps of its own only with 'for' or 'by'")
+        steps, data = _read_steps(given["steps"], data, (*path, "steps"), problems)
+        step = replace(step, steps=steps)
+    if "value" in given:
+        for key in [*options, *given.keys() & {"per"}]:
+            problems.add((*path, key), "beside 'value', a step takes only 'for', 'by' and 'steps'")
+        value = checked(given["value"], data, (*path, "value"), problems)
+        step = replace(step, options={}, repetition=replace(repetition, value=value))
+    return step, data
+
+
+def knowing(data: Vocabulary, name: str, step: Node | Estimator) -> Vocabulary:
+    """What may be used after this step."""
+    if isinstance(step, Estimator) and not (step.is_column or step.repetition.value):
+        return with_fits(data, [name])
+    return replace(data, known=[*data.known, name])
 
 
 def _built_in(
     estimator: Estimator, formula: Any, data: Vocabulary, path: KeyPath, problems: Problems
 ) -> Estimator:
-    estimator, data = with_steps(estimator, ("steps", "diagnostics"), data, path, problems)
+    estimator, data = with_steps(estimator, (*STEP_KEYS, "diagnostics"), data, path, problems)
     # With a method, se and df are among its options.
     stated = [key for key in BY_TERM if estimator.method is None or key not in ("se", "df")]
     keys, options = _taken(estimator.options, tuple(stated), path, problems)
@@ -194,14 +231,14 @@ def _read_steps(
     for name, entry in (given or {}).items():
         place = (*path, name := str(name))
         with problems.at(*place):
-            if read_name(name) in data.known:
+            if read_name(name) in data.known or name in data.fits:
                 raise InputError(f"'{name}' is already a variable, a factor or a parameter")
         if isinstance(entry, Mapping):
             with problems.at(*place):
                 steps[name] = _read_fit(name, entry, with_fits(data, fits), place, problems)
         else:
             steps[name] = checked(entry, with_fits(data, fits), place, problems)
-        if isinstance(entry, Mapping) and not _is_column(entry):
+        if isinstance(entry, Mapping) and not (_is_column(entry) or _is_value(entry)):
             fits = [*fits, name]
         else:
             data = replace(data, known=[*data.known, name])
@@ -211,19 +248,28 @@ def _read_steps(
 def _read_fit(
     name: str, entry: Mapping[str, Any], data: Vocabulary, path: KeyPath, problems: Problems
 ) -> Estimator:
+    if _is_value(entry):
+        step = Estimator(name, None, None, entry)
+        return with_repetition(step, (*STEP_KEYS, "value"), data, path, problems)[0]
     kind = "function" if _is_column(entry) else "method"
     keys, options = _taken(entry, (kind, "formula"), path, problems)
     method = keys.get(kind)
     if not isinstance(method, str) and not callable(method):
         raise InputError(
             "a step is an expression, a fit with the keys 'method' and 'formula', "
-            "or {function: file.py:name}"
+            "{for: {name: list}, value: expression} or {function: file.py:name}"
         )
     fit = Estimator(name, method, None, options, is_column=kind == "function")
     if fit.is_own:
         text = keys.get("formula")
         return replace(fit, own_formula=None if text is None else str(text))
+    fit, data = with_repetition(fit, STEP_KEYS, data, path, problems)
     return replace(fit, formula=_read_formula(keys.get("formula"), data, path, problems))
+
+
+def _is_value(entry: Mapping[str, Any]) -> bool:
+    keys = {str(key).lower() for key in entry}
+    return "value" in keys and bool(keys & {*OF_A_STEP}) and not keys & {"method", "function"}
 
 
 def _is_column(entry: Mapping[str, Any]) -> bool:

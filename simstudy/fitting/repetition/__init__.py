@@ -1,0 +1,1 @@
+"""Fits that are repeated or have other rows: ``for``, ``by``, ``per``, lists and ``cross_fit``."""
