@@ -13,11 +13,11 @@ import numpy as np
 
 from simstudy.numerics.arrays import Floats, Integers
 from simstudy.numerics.jit import formula_kernel, helper_kernel, kernel
-from simstudy.numerics.linear_algebra import add_multiple, cholesky, dot, solve_factored
+from simstudy.numerics.linear_algebra import cholesky, dot, solve_factored
 from simstudy.numerics.newton import weighted_dot
 
 _MOST_SWEEPS, _MOST_ROUNDS, _MOST_MISSES = 10_000, 300, 3
-ROUGH, EXACT = 1e-9, 1e-20
+ROUGH, EXACT = 1e-8, 1e-20
 """Tolerances for the gain from one coefficient's move, as a share of the null model's loss."""
 
 PREDICTOR, SCORE, WEIGHT, SPARE = range(4)
@@ -27,6 +27,7 @@ PREDICTOR, SCORE, WEIGHT, SPARE = range(4)
 class PathData(NamedTuple):
     """``columns`` is (replicate, column, subject), and the first is ones or zeros.
 
+    Any columns beyond those that have coefficients are ignored.
     ``start`` is that column's coefficient, and ``own`` is whatever else the likelihood needs.
     """
 
@@ -99,12 +100,20 @@ def _cost(beta: Floats, information: Floats, shape: Shape) -> float:
 def _thresholded(z: float, curvature: float, information: float, shape: Shape) -> float:
     """The β that minimises curvature·β²/2 − zβ plus the penalty."""
     lasso, ridge, bend, flat = shape
-    size = max(abs(z) - lasso, 0.0) / (curvature + ridge)
+    size = max(abs(z) - lasso, 0.0) * (1 / (curvature + ridge))
     if size * information > bend:
         fall = lasso / (flat - bend)
         falling = (abs(z) - fall * flat) / (curvature - fall * information)
         size = min(falling, abs(z) / curvature)
     return math.copysign(size, z) + 0.0
+
+
+@formula_kernel
+def _move(model: _Model, j: int, change: float) -> None:
+    model.beta[j] += change
+    slope, row = model.slope, model.matrix[j]
+    for k in range(len(slope)):
+        slope[k] -= change * row[k]
 
 
 @helper_kernel
@@ -115,15 +124,15 @@ def _descend(model: _Model, shape: Shape, tolerance: float) -> bool:
         gain = 0.0
         for at in range(1, count + 1):
             j = model.entered[at]
+            if beta[j] == 0 and abs(slope[j]) <= shape[0] and j > 0:
+                continue
             curvature = max(model.matrix[j, j], model.information[j])
             z = slope[j] + curvature * beta[j]
             new = _thresholded(z, curvature, model.information[j], shape) if j else z / curvature
             change = new - beta[j]
             if change != 0:
-                beta[j], gain = new, max(gain, curvature * change * change)
-                row = model.matrix[j]
-                for k in range(len(slope)):
-                    slope[k] -= change * row[k]
+                _move(model, j, change)
+                gain = max(gain, curvature * change * change)
         if not gain > tolerance:
             return True
         if sweep % (4 + count // 4) == 0:
@@ -160,8 +169,7 @@ def _leap(model: _Model, shape: Shape) -> None:
             room = high - abs(beta[j]) if step[k] * beta[j] > 0 else abs(beta[j]) - low
             share = min(share, room / abs(step[k]))
     for k in range(size):
-        beta[active[k]] += share * step[k]
-        add_multiple(model.slope, -share * step[k], model.matrix[active[k]])
+        _move(model, active[k], share * step[k])
 
 
 @helper_kernel
@@ -187,7 +195,9 @@ def _predict(columns: Floats, offset: Floats, beta: Floats, out: Floats) -> None
         out[i] = offset[i]
     for j in range(len(beta)):
         if beta[j] != 0:
-            add_multiple(out, beta[j], columns[j])
+            column, multiple = columns[j], beta[j]
+            for i in range(len(out)):
+                out[i] += multiple * column[i]
 
 
 @cache
@@ -204,7 +214,7 @@ def path_kernels(
     @helper_kernel
     def solve(data: PathData, r: int, rows: Any, model: _Model, shape: Shape, limit: float) -> bool:
         """From a model that is up to date, which it leaves so."""
-        x, weights, work, before, loss = rows
+        x, weights, work, before, trend, loss = rows
         n, beta, entered, information = len(weights), model.beta, model.entered, model.information
         for round in range(_MOST_ROUNDS):
             if round % 3 == 2 and not is_quadratic:
@@ -218,13 +228,19 @@ def path_kernels(
                 if is_wanted and model.matrix[j, j] == 0 and information[j] > 0:
                     curve(data, r, x[j, :n], work)
                     for k in range(len(beta)):
-                        model.matrix[j, k] = dot(work[SPARE, :n], x[k])
+                        is_known = k != j and model.matrix[k, k] > 0 and is_quadratic
+                        model.matrix[j, k] = (
+                            model.matrix[k, j] if is_known else dot(work[SPARE, :n], x[k])
+                        )
                     model.matrix[j, j] = max(model.matrix[j, j], 1e-12 * information[j])
                     entered[0] += 1
                     entered[entered[0]] = j
             if is_quadratic and round and count == entered[0]:
                 return True
-            highest = loss[0] + _cost(beta, information, shape) + 1e-11 * (abs(loss[0]) + 1)
+            highest = 0.0 if is_quadratic else loss[0] + _cost(beta, information, shape)
+            for j in range(0 if round else len(beta)):  # The lasso's path is nearly straight.
+                if trend[j] != 0 and (beta[j] + trend[j]) * beta[j] > 0:
+                    _move(model, j, trend[j])
             if not _descend(model, shape, limit):
                 return False
             if is_quadratic:
@@ -235,7 +251,9 @@ def path_kernels(
             for _ in range(40):
                 _predict(x, data.offset[r], beta, work[PREDICTOR, :n])
                 loss[0] = evaluate(data, r, weights, work)
-                if loss[0] + _cost(beta, information, shape) <= highest:
+                if loss[0] + _cost(beta, information, shape) <= highest + 1e-11 * (
+                    abs(highest) + 1
+                ):
                     break
                 for j in range(len(beta)):
                     beta[j] = (beta[j] + before[j]) / 2
@@ -263,11 +281,12 @@ def path_kernels(
 
         ``top`` gets the largest slope at the null model, which is the lasso's first λ.
         """
-        _, p, length = data.columns.shape
-        x, work, table = np.empty((p, length)), np.empty((SPARE + 5, length)), np.empty((6, p))
-        most, matrix = min(p, 1000), np.empty((p, p))
+        p, length = out.shape[2], data.columns.shape[2]
+        x, work, table = np.empty((p, length)), np.empty((SPARE + 5, length)), np.empty((7, p))
+        padded = (p + 31) // 32 * 32  # A loop's last few entries would cost more than the rest.
+        most, matrix, slope = min(p, 1000), np.zeros((p, padded)), np.zeros(padded)
         entered, active = np.zeros(p + 1, np.int64), np.zeros(p, np.int64)
-        beta, slope, information, before, centres, scales = table
+        beta, information, before, trend, last, centres, scales = table
         factor, step, loss = np.empty((most, most)), np.empty(most), np.empty(1)
         model = _Model(beta, slope, information, matrix, entered, active, factor, step)
         shares, ratio = np.empty(length), 0.5 if penalty.flat == math.inf else 0.93
@@ -283,6 +302,7 @@ def path_kernels(
             _standardise(data.columns[r], weights, penalty, x, centres, scales)
             for j in range(p):
                 beta[j], matrix[j, j] = data.start[r] if j == 0 else 0.0, 0.0
+                trend[j] = 0.0
             _predict(x, data.offset[r], beta, work[PREDICTOR, :n])
             loss[0], total = evaluate(data, r, weights, work), 0.0
             for i in range(n):
@@ -290,17 +310,24 @@ def path_kernels(
             for j in range(p):
                 slope[j] = dot(work[SCORE, :n], x[j])
                 information[j] = weighted_dot(work[WEIGHT, :n], x[j], x[j])
-            rows, unit = (x, weights, work, before, loss), unit / total + 1e-8 * (not is_quadratic)
+            rows, unit = (
+                (x, weights, work, before, trend, loss),
+                unit / total + 1e-8 * (not is_quadratic),
+            )
             null = (1e300, 0.0, math.inf, math.inf)
             if not (math.isfinite(loss[0]) and solve(data, r, rows, model, null, EXACT * unit)):
                 continue
             top[r], at, misses = 0.0, 0, 0
             for j in range(1, p):
                 top[r] = max(top[r], abs(slope[j]))
-            now = top[r] / max(penalty.lasso, 1e-3)
+            now, fall = top[r] / max(penalty.lasso, 1e-3), 0.0
             while at < lambdas.shape[1] and misses < _MOST_MISSES:
                 is_there = now * ratio <= lambdas[r, at] * 1.03 or now < 1e-4 * top[r]
-                now = lambdas[r, at] if is_there else now * ratio
+                now, was = lambdas[r, at] if is_there else now * ratio, now
+                share = (was - now) / fall if 0 < was - now < fall and ratio == 0.5 else 0.0
+                for j in range(p):
+                    trend[j], last[j] = share * (beta[j] - last[j]) if share else 0.0, beta[j]
+                fall = was - now
                 shape = (now * penalty.lasso, now * penalty.ridge[r], math.inf, math.inf)
                 if penalty.flat < math.inf and now > 0:
                     shape = (now, 0.0, now * penalty.bend, now * penalty.flat)
@@ -310,7 +337,7 @@ def path_kernels(
                 elif is_there:
                     for j in range(p):
                         out[r, at, j] = beta[j] * scales[j]
-                        out[r, at, 0] -= out[r, at, j] * centres[j]
+                    out[r, at, 0] -= dot(out[r, at], centres)
                 at += is_there
 
     @kernel

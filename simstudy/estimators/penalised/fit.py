@@ -79,7 +79,7 @@ def _paths(
     share, (bend, flat) = _lasso_share(options), limits.get(options["penalty"], (np.inf, np.inf))
     ridge = (1 - share) / loss.unit
     penalty = Penalty(share, bend, flat, ridge, options["centres"], options["standardise"])
-    found = np.full((*lambdas.shape, loss.data.columns.shape[1]), np.nan)
+    found = np.full((*lambdas.shape, loss.size), np.nan)
     top, lambdas = np.full(len(found), np.nan), np.where(wanted[:, None], lambdas, np.nan)
     loss.paths(loss.data, penalty, lambdas, tolerance, found, top)
     return found, top
@@ -91,7 +91,7 @@ def _candidates(loss: Loss, options: Options, wanted: Booleans) -> Floats:
         return np.tile(np.unique(given)[::-1], (len(wanted), 1))
     _, top = _paths(loss, options, np.full((len(wanted), 1), 1e100), wanted)
     wide, tall = (0.05, 1e-3) if options["penalty"] in ("scad", "mcp") else (0.01, 1e-4)
-    ratio = np.where(loss.data.sizes < loss.data.columns.shape[1] - 1, wide, tall)
+    ratio = np.where(loss.data.sizes < loss.size - 1, wide, tall)
     first = top / max(_lasso_share(options), 1e-3)
     return first[:, None] * ratio[:, None] ** np.linspace(0, 1, _CANDIDATES)
 

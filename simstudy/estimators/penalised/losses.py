@@ -37,12 +37,16 @@ _RISK, _SHARE, _HAZARD, _SCRATCH = range(SPARE + 1, SPARE + 5)
 
 
 class Loss(NamedTuple):
-    """``unit`` divides the ridge's λ, since glmnet first scales a normal outcome to SD 1."""
+    """``unit`` divides the ridge's λ, since glmnet first scales a normal outcome to SD 1.
+
+    ``size`` is the number of coefficients.
+    """
 
     data: PathData
     paths: Callable[..., None]
     along: Callable[..., None]
     unit: Floats
+    size: int
     failures: Failures
 
 
@@ -52,14 +56,14 @@ def loss_of(design: Design, options: Options) -> Loss:
         for_kernels(for_each(design, values_or(design, values, default)))
         for values, default in ((design.weights, 1.0), (design.offset, 0.0))
     )
-    sizes, ones = design.counts, np.ones(design.replicates)
+    sizes, ones, size = design.counts, np.ones(design.replicates), len(design.model.regressors)
     if design.model.censored:
         sets, failures = risk_sets(design)
-        columns = np.take_along_axis(design.columns[:, :-2], sets.order[:, None], axis=2)
+        columns = np.take_along_axis(design.columns, sets.order[:, None], axis=2)
         weights, offset = (np.take_along_axis(x, sets.order, axis=1) for x in (weights, offset))
         own = sets, options["ties"] == "efron"
         data = PathData(columns, sets.events, weights, offset, sizes, 0 * ones, own)
-        return Loss(data, *path_kernels(_cox, _cox_curve, False), ones, failures)
+        return Loss(data, *path_kernels(_cox, _cox_curve, False), ones, size, failures)
 
     def mean(values: Floats) -> Floats:
         return weighted_sums(values, weights, sizes) / weighted_sums(
@@ -76,9 +80,9 @@ def loss_of(design: Design, options: Options) -> Loss:
     }
     start = (LINKS[link].of_mean(average) - mean(offset)) * design.columns[:, 0, 0]
     unit = np.sqrt(mean((y - offset - start[:, None]) ** 2)) if is_linear else ones
-    data = PathData(for_kernels(design.columns[:, :-1]), y, weights, offset, sizes, start, 0)
+    data = PathData(design.columns, y, weights, offset, sizes, start, 0)
     kernels = path_kernels(_deviance(family.likelihood, link), _weighted, is_linear)
-    return Loss(data, *kernels, unit, failures)
+    return Loss(data, *kernels, unit, size, failures)
 
 
 @cache
