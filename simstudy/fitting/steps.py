@@ -27,6 +27,7 @@ from simstudy.inference.estimates import (
     wald_limits,
     wald_p_value,
 )
+from simstudy.language.calls.registry import function_of
 from simstudy.language.compiler import label_text
 from simstudy.language.syntax import Call, Name, Node, Text, canonical
 from simstudy.language.values import REPLICATES, ROWS, Value, constant
@@ -113,7 +114,7 @@ def _written(node: Node) -> str:
 def _fitted(fit: BoundFit, changes: Mapping[str, Node], scope: Scope) -> Value:
     """For every row that has the predictors, whether or not the fit used it."""
     values = {name: _new_value(name, node, fit, scope) for name, node in changes.items()}
-    written = tuple((name, canonical(node)) for name, node in changes.items())
+    written = tuple(changes.items())
     steps = scope.usage(changes.values()).steps
     identity = fit.key, written, scope.step_keys(steps)
     return fit.prediction(values, identity, fit.scope.steps.keys() >= {*steps})
@@ -272,6 +273,10 @@ def stated_terms(results: Results, estimands: Sequence[str]) -> tuple[str, ...]:
     return tuple(estimands)
 
 
+_WITHOUT_VALUE = {
+    "root": "the equation has no root between its limits, or has a missing value",
+    "integral": "the integral is not finite, or does not settle",
+}
 Last = TypeVar("Last", BoundFit, Numbers)
 
 
@@ -345,14 +350,15 @@ class Steps:
         for name, step in self.scope.steps.items():
             if step.node is None or isinstance(step.node, Name) or step.usage.leaves_gaps:
                 continue
-            value = self.scope.look_up(name)
-            if not value.is_constant and (value.has_rows or not sample.incomplete):
+            value, cause = self.scope.look_up(name), _WITHOUT_VALUE.get(function_of(step.node).name)
+            if not value.is_constant and (cause or value.has_rows or not sample.incomplete):
                 values = value.compute(sample)
                 faults = ~np.isfinite(sample.column(values.sum(axis=0) if value.width else values))
                 for variable in step.usage.names:
                     absent = np.isnan(sample[variable])
                     faults = faults & ~(absent.any(axis=0) if absent.ndim > 2 else absent)
-                failures[f"step {name}: its value is not finite"] = failed & faults.any(axis=1)
+                cause = cause or "its value is not finite"
+                failures[f"step {name}: {cause}"] = failed & faults.any(axis=1)
         return failures
 
     def _bind(self, name: str, step: Node | Estimator) -> tuple[Step, Value | None]:

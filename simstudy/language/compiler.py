@@ -11,6 +11,7 @@ import numpy as np
 
 from simstudy.errors import InputError, suggest
 from simstudy.language.aliases import suggest_dotted, suggest_function
+from simstudy.language.calls.calculus import dummy_value
 from simstudy.language.calls.functions import CONSTANTS, OPERATORS
 from simstudy.language.calls.lookups import ROW_AT, subscripted, taken_from_rows
 from simstudy.language.calls.registry import (
@@ -24,6 +25,7 @@ from simstudy.language.calls.registry import (
 from simstudy.language.rows import Units, as_rows
 from simstudy.language.syntax import (
     Call,
+    Dummy,
     Name,
     Node,
     Number,
@@ -172,6 +174,8 @@ class Compiler:
                 if value.labels:
                     raise InputError(f"{name} holds labels; compare it, as in {name} == 'label'")
                 return value
+            case Dummy(name):
+                return dummy_value(name)
             case Vector(items):
                 return stack([self.compile(item) for item in items])
             case Call():

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from simstudy.errors import InputError
 from simstudy.language.aliases import suggest_dotted
-from simstudy.language.syntax import Call, Name, Node, Number, Operation, Text, Vector
+from simstudy.language.syntax import Call, Name, Node, Number, Operation, Text, Vector, with_dummy
 
 MOST_CHARACTERS = 10_000
 MOST_DEPTH = 100
@@ -172,7 +172,7 @@ class Parser:
         if kind == "name" and "." in text and self.at("("):  # Only columns have dotted names.
             raise InputError(f"attribute access is not allowed: '{text}'{suggest_dotted(text)}")
         if kind == "name" and self.accept("("):
-            return Call(text, *self._arguments(")"))
+            return with_dummy(Call(text, *self._arguments(")")))
         return Name(text)
 
     def _arguments(self, closing: str) -> tuple[tuple[Node, ...], tuple[str, ...]]:

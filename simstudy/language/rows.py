@@ -5,7 +5,8 @@
 """
 
 import copy
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any, Self, TypeVar
@@ -76,6 +77,16 @@ class Rows:
     def forget(self) -> None:
         """Drop what is shared, when other rows take the place of these."""
         self._found.clear()
+
+    @contextmanager
+    def forgetting(self, wanted: bool) -> Iterator[None]:
+        """If ``wanted``, what is found inside is not kept."""
+        before = set(self._found) if wanted else None
+        try:
+            yield
+        finally:
+            for key in () if before is None else self._found.keys() - before:
+                del self._found[key]
 
     def one_for_each(self, groups: "Groups") -> Self:
         inner = copy.copy(self)

@@ -25,6 +25,13 @@ class Name(_Leaf):
 
 
 @dataclass(frozen=True)
+class Dummy(_Leaf):
+    """The variable of an integral or an equation. It hides any name that is spelt alike."""
+
+    name: str
+
+
+@dataclass(frozen=True)
 class Vector:
     operands: tuple["Node", ...]
 
@@ -54,7 +61,8 @@ class Call:
         return dict(zip(self.keywords, self.operands[len(self.positional) :], strict=True))
 
 
-Node = Number | Text | Name | Vector | Operation | Call
+Node = Number | Text | Name | Dummy | Vector | Operation | Call
+OVER_A_DUMMY = ("integral", "root")
 
 
 def walk(node: Node) -> Iterator[Node]:
@@ -81,6 +89,16 @@ def substitute(node: Node, values: Mapping[str, Node]) -> Node:
     return rewrite(node, lambda part: values.get(part.name) if isinstance(part, Name) else None)
 
 
+def with_dummy(call: Call) -> Call:
+    """A call such as ``integral(f, x, low, high)``, with x as a `Dummy` in its first two places."""
+    if call.function not in OVER_A_DUMMY or len(call.positional) < 2:
+        return call
+    if not isinstance(x := call.operands[1], Name):
+        return call
+    bound = (substitute(each, {x.name: Dummy(x.name)}) for each in call.operands[:2])
+    return replace(call, operands=(*bound, *call.operands[2:]))
+
+
 def calls_in(*nodes: Node) -> list[Call]:
     return [part for node in nodes for part in walk(node) if isinstance(part, Call)]
 
@@ -102,7 +120,7 @@ def canonical(node: Node) -> str:
             return repr(value).removesuffix(".0")
         case Text(value):
             return repr(value)
-        case Name(name):
+        case Name(name) | Dummy(name):
             return name
         case Vector(operands):
             return f"[{', '.join(map(canonical, operands))}]"

@@ -15,7 +15,7 @@ from simstudy.language.syntax import Name, Node
 from simstudy.scenario.model import Estimator
 from simstudy.scenario.problems import KeyPath, Problems
 from simstudy.scenario.schema import Count
-from simstudy.scenario.sections.expressions import checked
+from simstudy.scenario.sections.expressions import checked, read_equation
 from simstudy.scenario.sections.repetition import OF_A_STEP, OF_ANY_FIT, read_repetition
 
 MOST_DIAGNOSTICS = 50
@@ -233,12 +233,16 @@ def _read_steps(
         with problems.at(*place):
             if read_name(name) in data.known or name in data.fits:
                 raise InputError(f"'{name}' is already a variable, a factor or a parameter")
-        if isinstance(entry, Mapping):
+        if _is_equation(entry):
+            steps[name] = read_equation(name, entry, with_fits(data, fits), place, problems)
+        elif isinstance(entry, Mapping):
             with problems.at(*place):
                 steps[name] = _read_fit(name, entry, with_fits(data, fits), place, problems)
         else:
             steps[name] = checked(entry, with_fits(data, fits), place, problems)
-        if isinstance(entry, Mapping) and not (_is_column(entry) or _is_value(entry)):
+        if isinstance(entry, Mapping) and not (
+            _is_column(entry) or _is_value(entry) or _is_equation(entry)
+        ):
             fits = [*fits, name]
         else:
             data = replace(data, known=[*data.known, name])
@@ -257,6 +261,7 @@ def _read_fit(
     if not isinstance(method, str) and not callable(method):
         raise InputError(
             "a step is an expression, a fit with the keys 'method' and 'formula', "
+            "{solve: equation, between: [low, high]}, "
             "{for: {name: list}, value: expression} or {function: file.py:name}"
         )
     fit = Estimator(name, method, None, options, is_column=kind == "function")
@@ -265,6 +270,11 @@ def _read_fit(
         return replace(fit, own_formula=None if text is None else str(text))
     fit, data = with_repetition(fit, STEP_KEYS, data, path, problems)
     return replace(fit, formula=_read_formula(keys.get("formula"), data, path, problems))
+
+
+def _is_equation(entry: Any) -> bool:
+    keys = {str(key).lower() for key in entry} if isinstance(entry, Mapping) else set()
+    return "solve" in keys and not keys & {"method", "function"}
 
 
 def _is_value(entry: Mapping[str, Any]) -> bool:

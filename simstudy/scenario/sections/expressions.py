@@ -11,7 +11,17 @@ from simstudy.language.formula import term_name
 from simstudy.language.formula_parser import parse_formula
 from simstudy.language.names import Vocabulary
 from simstudy.language.parser import read_expression, read_name
-from simstudy.language.syntax import Call, Name, Node, Operation, Text, calls_in, walk
+from simstudy.language.syntax import (
+    Call,
+    Name,
+    Node,
+    Operation,
+    Text,
+    calls_in,
+    names_in,
+    walk,
+    with_dummy,
+)
 from simstudy.language.values import split_column_name
 from simstudy.scenario.model import Calibration, Line, Unit
 from simstudy.scenario.problems import KeyPath, Problems
@@ -81,6 +91,23 @@ def _read_calibration(
     if equation is not BROKEN:
         problems.add((*path, "solve"), "write an equation, as in mean(Y > C) == 0.3")
     return BROKEN
+
+
+def read_equation(
+    name: str, given: Mapping[str, Any], data: Vocabulary, path: KeyPath, problems: Problems
+) -> Node:
+    """The step ``solve``, as a call of ``root``."""
+    otherwise = [str(key) for key in given if str(key).lower() == "otherwise"]
+    if otherwise and given[otherwise[0]] != "nearest":
+        problems.add((*path, otherwise[0]), "it can only be nearest, which takes the nearer limit")
+    rest = {key: value for key, value in given.items() if key not in otherwise}
+    found = _read_calibration(rest, data, replace(data, known=[*data.known, name]), path, problems)
+    if not isinstance(found, Calibration):
+        return BROKEN
+    if name not in names_in(found.gap):
+        problems.add((*path, "solve"), f"it must contain its unknown, the step's name {name}")
+    operands = found.gap, Name(name), found.low, found.high, *[Name("true")] * len(otherwise)
+    return with_dummy(Call("root", operands, ("nearest",) * len(otherwise)))
 
 
 def read_lines(
