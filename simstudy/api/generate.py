@@ -79,6 +79,13 @@ def with_seeds(data: "pandas.DataFrame", study: Study, job: Job, number: int) ->
     return data
 
 
+def seed_note(data: "pandas.DataFrame") -> str:
+    """The sentence that tells a user how to repeat a generated replicate with ``fit``."""
+    return (
+        f"To repeat this replicate with `simstudy fit`, give --seed {data.attrs['replicate_seed']}"
+    )
+
+
 def _cell(scenario: Scenario, given: Mapping[str, Any]) -> Mapping[str, Level]:
     for name in given.keys() - scenario.factors.keys():
         raise InputError(f"there is no factor '{name}'{suggest(name, scenario.factors)}")

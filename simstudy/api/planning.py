@@ -17,6 +17,7 @@ from simstudy.language.conditions import describe
 from simstudy.scenario.sources import ScenarioSource
 from simstudy.store.location import Location
 from simstudy.store.reader import Store
+from simstudy.worker.isolation import isolating_line_functions
 
 
 class Precision(NamedTuple):
@@ -121,7 +122,8 @@ def solve(
                 start = starts[_others(varied.cells[0].levels, factor)]
                 stream = study.generator.stream_name(start.values)
                 varied = replace(varied, recipe=replace(varied.recipe, fixed_stream=stream))
-            trial = prepare(varied, problems)
+            with isolating_line_functions():
+                trial = prepare(varied, problems)
             return session.run(trial, None, lambda job: count).store
 
         solutions = problem.solve(cases, replicates, run)

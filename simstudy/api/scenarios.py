@@ -11,6 +11,7 @@ from simstudy.scenario.model import Scenario
 from simstudy.scenario.problems import Problems
 from simstudy.scenario.sources import ScenarioSource, from_file, from_mapping, from_text
 from simstudy.store.reader import Store
+from simstudy.worker.isolation import isolating_line_functions
 
 _latest: list[Study] = []
 
@@ -29,7 +30,8 @@ def read(source: ScenarioSource, *, folder: Path | None = None) -> tuple[Scenari
 def load_study(source: ScenarioSource, *, folder: Path | None = None) -> Study:
     """Raise one `InputError` with all of the scenario's problems, if it has any."""
     if not _latest or _latest[0].scenario is not source:  # Commands load first, and then run.
-        _latest[:] = [prepare(*read(source, folder=folder))]
+        with isolating_line_functions():
+            _latest[:] = [prepare(*read(source, folder=folder))]
     return _latest[0]
 
 

@@ -34,6 +34,7 @@ def replay_command(
     ] = None,
 ) -> None:
     """Rebuild one data set and fit it again, with any traceback. This runs the scenario's code."""
+    from simstudy.api.generate import seed_note
     from simstudy.api.replay import replay
     from simstudy.present.fits import replay_text, write_data
 
@@ -42,6 +43,8 @@ def replay_command(
         write_data(found.data, save_data)
     text = replay_text(found.levels, replicate, found.table, found.tracebacks, width=text_width())
     typer.echo(text)
+    if save_data:
+        typer.echo(seed_note(found.data))
 
 
 def merge_command(

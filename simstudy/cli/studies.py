@@ -94,7 +94,7 @@ def generate_command(
     ] = None,
 ) -> None:
     """Show one data set, exactly as a run would see it."""
-    from simstudy.api.generate import first_data_set
+    from simstudy.api.generate import first_data_set, seed_note
     from simstudy.files.writing import table_format, write_frame
     from simstudy.language.conditions import describe
     from simstudy.present.writing.markup import csv_text, terminal
@@ -114,6 +114,7 @@ def generate_command(
     else:
         write_frame(out, data, csv_text=csv_text)
         lines.append(f"Wrote {out}")
+    lines.append(seed_note(data))
     if cells > 1:
         lines.append(f"This is the first of {cells:,} cells; choose another with --where.")
     typer.echo("\n".join(map(terminal, lines)), err=out is not None)

@@ -10,13 +10,14 @@ from importlib.metadata import version
 import numpy as np
 
 from simstudy.engine.remote import library_versions
-from simstudy.generation.generator import Generator, describe_values
+from simstudy.generation.generator import LINE_CODE, Generator, describe_values
 from simstudy.generation.streams import stream_fingerprint
 from simstudy.jobs.estimators import EstimatorSetup
 from simstudy.jobs.jobs import CellEstimator, Job
 from simstudy.jobs.plans import describe_object
 from simstudy.jobs.study import Study
 from simstudy.language.syntax import canonical
+from simstudy.scenario.model import Line
 from simstudy.store.manifest import CORRECTIONS, CellRecord, EstimatorRecord, Manifest
 from simstudy.store.reader import Store
 from simstudy.user_code.function import NAME, OWN_FILE, VALUE_OF, VERSION_OF, UserFunction
@@ -26,7 +27,8 @@ def describe_study(study: Study) -> Manifest:
     """The manifest of a new store, with no replicates requested yet."""
     scenario, generator = study.scenario, study.generator
     own = [estimator for estimator in scenario.estimators.values() if estimator.runs_user_code]
-    uses_files = any([own, generator.function, generator.populations, scenario.spec.published])
+    functions = generator.function or generator.recipe.functions
+    uses_files = any([own, functions, generator.populations, scenario.spec.published])
     definition = generator.definition()
     display = scenario.spec.display
     stream = stream_fingerprint()
@@ -144,6 +146,9 @@ def as_stored(study: Study, store: Store, keep: Collection[str] = ()) -> Study:
     process = generator.function
     if process and stored and (PROCESS in keep or _is(process, stored, manifest.process_code)):
         generator = replace(generator, function=replace(process, known_as=stored))
+    if PROCESS in keep:
+        lines = tuple(_with_stored_code(line, manifest) for line in generator.recipe.lines)
+        generator = replace(generator, recipe=replace(generator.recipe, lines=lines))
     records = {record.label: record for record in manifest.estimators if record.source}
     for label, setup in setups.items():
         if function := setup.code:
@@ -155,6 +160,14 @@ def as_stored(study: Study, store: Store, keep: Collection[str] = ()) -> Study:
                     setups[label].code = replace(function, known_as=record.source)
                     break
     return replace(study, generator=generator, estimators=setups)
+
+
+def _with_stored_code(line: Line, manifest: Manifest) -> Line:
+    _, has_code, stored = manifest.process.get(f"data.{line.key}", "").rpartition(LINE_CODE)
+    if not (has_code and line.function and line.function.loaded):
+        return line
+    loaded = replace(line.function.loaded, known_as=stored)
+    return replace(line, function=replace(line.function, loaded=loaded))
 
 
 def code_changes(old: Mapping[str, str], new: Mapping[str, str]) -> list[str]:

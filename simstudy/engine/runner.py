@@ -16,6 +16,7 @@ from simstudy.jobs.study import Study
 from simstudy.store.manifest import Manifest, Part, cell_key
 from simstudy.store.reader import Store
 from simstudy.store.writer import StoreWriter
+from simstudy.worker.isolation import isolating_line_functions
 
 
 class Progress(Protocol):
@@ -28,6 +29,7 @@ class Progress(Protocol):
         """What the run is waiting for; empty if nothing."""
 
 
+@isolating_line_functions()
 def fill_store(
     study: Study,
     writer: StoreWriter,

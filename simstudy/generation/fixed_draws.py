@@ -69,7 +69,7 @@ class Constancy:
         """Whether these lines, which are drawn together, are fixed."""
         names = [name for line in lines for name in line.names]
         is_fixed = self._recipe.is_structured and all(
-            self.is_fixed(line.expression) for line in lines
+            not line.function and self.is_fixed(line.expression) for line in lines
         )
         if not is_fixed:
             self._random.update(names)

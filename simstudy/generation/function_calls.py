@@ -1,13 +1,19 @@
-"""Calling a function in R or Python on each data set of a batch."""
+"""Calling a function in R or Python on each data set of a batch, or as a line of ``data``."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextvars import ContextVar
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from simstudy.generation.batch import Batch
+from simstudy.errors import InputError
+from simstudy.generation.batch import Batch, Tile
 from simstudy.generation.own_process import data_sets_for_r
 from simstudy.numerics.arrays import Floats, Words
+from simstudy.numerics.random import seeds as replicate_seeds
+from simstudy.scenario.model import LineFunction
 from simstudy.user_code.calls import Monitor, call_python
 from simstudy.user_code.function import MalformedError, Reply, UserFunction
 from simstudy.user_code.python.function import PythonFunction
@@ -84,6 +90,36 @@ def row_values(
     values[np.isnan(values)] = np.nan  # R's NA is a NaN that signals.
     monitor.note(replies)
     return values, replies
+
+
+ISOLATED: ContextVar[Callable[[Callable[[], Any]], Any] | None] = ContextVar("run", default=None)
+"""What makes a call in a subprocess, while a study is checked or calibrated outside its workers."""
+
+
+def line_values(
+    line: LineFunction,
+    arguments: Mapping[str, Any],
+    categories: Mapping[str, tuple[Any, ...]],
+    key: Words,
+    tile: Tile,
+) -> Floats:
+    """The (replicate, row) values of a line ``{function: ...}``, whose stream is ``key``."""
+    function, first, shape = line.loaded, tile.streams.first, (tile.count, tile.length)
+    assert function is not None
+    variables = {name: tile.variables[name] for name in line.inputs}
+    variables = variables or {"subject": np.broadcast_to(np.arange(1.0, tile.length + 1), shape)}
+    labels = {name: categories[name] for name in variables if name in categories}
+    batch = Batch(first, tile.count, variables, labels, sizes=tile.sizes)
+    numbers, seeds = range(first, first + tile.count), replicate_seeds(key, first, tile.count)
+    call = partial(row_values, function, arguments, batch, numbers, seeds, Monitor())
+    isolated = isinstance(function, PythonFunction) and ISOLATED.get()  # R has its own process.
+    values, replies = isolated(call) if isolated else call()
+    for number, reply in zip(numbers, replies, strict=True):
+        if reply.failure:
+            raise InputError(f"replicate {number}: {function.name} failed: {reply.failure}")
+        if reply.warning:
+            warnings.warn(f"{function.name}: {reply.warning}", stacklevel=2)
+    return values
 
 
 def _numbers(result: Any, data: Any) -> Floats:

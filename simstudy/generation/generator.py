@@ -22,7 +22,10 @@ from simstudy.scenario.model import Calibration, Recipe, Scenario
 from simstudy.scenario.problems import Problems
 from simstudy.scenario.sections.expressions import is_fixed_resample, resampled_file
 from simstudy.user_code.function import UserFunction
+from simstudy.user_code.python.function import PythonFunction
 
+LINE_CODE = "; code "
+"""In the definition of a line with a function, what comes before the digest of its code."""
 _DIGITS_IN_A_KEY = 10
 """Fewer than a float has, so that the last digits of a calibration cannot change the draws."""
 
@@ -71,6 +74,9 @@ class Generator:
             key = ", ".join(line.names) + (f"[{canonical(line.width)}]" if line.width else "")
             population = self.populations.get(line.key)
             text = f"rows {population.digest}" if population else canonical(line.expression)
+            if function := self.recipe.functions.get(line.key):
+                numpy = f" with NumPy's draws {_numpy_fingerprint()}"
+                text += numpy * isinstance(function, PythonFunction) + LINE_CODE + function.digest
             parts[f"data.{key}"] = "fixed " * is_fixed_resample(line.expression) + text
         if self.recipe.units:
             parts["rows"] = ", ".join(

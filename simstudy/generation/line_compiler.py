@@ -11,6 +11,7 @@ import numpy as np
 
 from simstudy.errors import InputError
 from simstudy.generation.batch import MOST_VALUES, Tile
+from simstudy.generation.function_calls import line_values
 from simstudy.generation.samplers import SAMPLERS, Draw, GroupPermutation, truncated
 from simstudy.generation.streams import FixedStreams
 from simstudy.language.calls.distributions import LAWS
@@ -137,6 +138,16 @@ class LineCompiler(Compiler):
         inner = super().inside_per(by)
         inner._is_common = None  # The groups may differ between cells that share an expression.
         return inner
+
+    def function_line(self, line: Line, categories: Mapping[str, tuple[Any, ...]]) -> Value:
+        """The values that a line's function gives, with random numbers from the line's stream."""
+        assert line.function is not None
+        self.findings.checks_when_run = True
+        given = line.function, line.function.arguments(self.scope), categories
+        compute = partial(line_values, *given, stream_key(*self._key, "function"))
+        value = Value((REPLICATES, self.row_axis), compute)
+        is_common = self._is_common and self._is_common(line.expression)
+        return _cached(value, (self._key, self.setting.n)) if is_common else value
 
     def sample(self, name: str, **arguments: Value) -> Value:
         """One column from a distribution."""

@@ -324,6 +324,8 @@ class Process:
         compiler = self._compiler(path, line.names, width, self._constancy.commonness(line))
         if line.key in self._populations:
             value = self._resample(line, compiler, width)
+        elif line.function:
+            value = compiler.function_line(line, self.categories)
         else:
             value = compiler.compile(line.expression)
             self._note_levels(line, width)
@@ -333,6 +335,9 @@ class Process:
 
     def _recursion(self, lines: tuple[Line, ...], widths: Mapping[Line, int | None]) -> Recursion:
         names = {name for line in lines for name in line.names}
+        for line in (line for line in lines if line.function):
+            cause = "a function gets whole data sets, so no line above it may depend on its lag"
+            raise ProcessError(("data", line.key), cause)
         for name in names:
             self._declare(name)
         recursion = Recursion(

@@ -99,7 +99,7 @@ class Task:
 
     @property
     def runs_user_code(self) -> bool:
-        return self.generator.function is not None or any(
+        return bool(self.generator.function or self.generator.recipe.functions) or any(
             fit.plan.runs_user_code for _, fit in self.fits
         )
 

@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,10 +20,11 @@ from simstudy.inference.options import OPTION_TYPES, RESAMPLING, TYPES
 from simstudy.language.compiler import evaluate
 from simstudy.language.names import Vocabulary
 from simstudy.language.parser import parse_expression
-from simstudy.language.syntax import Name, Node, Text
-from simstudy.scenario.model import Estimator, FunctionCall
+from simstudy.language.syntax import Call, Name, Node, Text, Vector
+from simstudy.scenario.model import Estimator, FunctionCall, Line, Scenario
 from simstudy.scenario.problems import KeyPath as Place
 from simstudy.scenario.problems import Problems
+from simstudy.user_code.fingerprint import fingerprint
 from simstudy.user_code.function import UserFunction
 from simstudy.user_code.loading import find_function
 from simstudy.user_code.python.function import PythonFunction
@@ -206,6 +208,45 @@ def with_call(
     # A function that was given as an object travels within its call.
     name, terms = f"<{function.name}>", reading.get("terms", {})
     return replace(entry, method=name, options=options, terms=terms, call=call)
+
+
+def with_line_functions(scenario: Scenario, problems: Problems) -> Scenario:
+    """The scenario with the function of each line of ``data`` loaded, and its options read."""
+    cell, data = scenario.vocabulary(), scenario.data_vocabulary
+    setting = EstimatorContext(cell, data, scenario.folder, scenario.factors, ())
+
+    def loaded(line: Line) -> Line:
+        if not line.function:
+            return line
+        with problems.at(*(path := ("data", line.key))):
+            entry = line.function.entry
+            entry = with_call(entry, load_function(entry, setting), setting, path, problems)
+            call = entry.call
+            assert call is not None
+            if entry.terms or call.returns or call.function.is_learner:
+                raise InputError("its function must return the values themselves, one a row")
+            arguments = partial(option_value, call.arguments)
+            function = replace(line.function, loaded=call.function, arguments=arguments)
+            options = dict(sorted(call.arguments.items()))
+            given = *map(Name, function.inputs), *map(_as_node, options.values())
+            return Line(line.key, line.names, Call("function", given, (*options,)), None, function)
+        return line
+
+    if not any(line.function for line in scenario.recipe.lines):
+        return scenario
+    lines = tuple(map(loaded, scenario.recipe.lines))
+    return replace(scenario, recipe=replace(scenario.recipe, lines=lines))
+
+
+def _as_node(option: Any) -> Node:
+    """An option as a tree, which shows the names that it uses and which a store can compare."""
+    if isinstance(option, list | tuple | Mapping):
+        return Vector(
+            tuple(map(_as_node, option.items() if isinstance(option, Mapping) else option))
+        )
+    if isinstance(option, Expression):
+        return option.node
+    return Text(repr(option) if isinstance(option, str | int | float) else fingerprint(option))
 
 
 def _texts(entry: Estimator) -> list[str]:

@@ -17,6 +17,7 @@ from simstudy.generation.own_process import OwnProcess
 from simstudy.generation.process import Process
 from simstudy.jobs.estimators import EstimatorSetup, set_up_estimators, warn_of_doubts
 from simstudy.jobs.jobs import CellEstimator, Job
+from simstudy.jobs.options import with_line_functions
 from simstudy.language.calls.functions import CONSTANTS
 from simstudy.language.compiler import Compiler, evaluate
 from simstudy.language.conditions import describe, is_true
@@ -79,6 +80,7 @@ def _truths(value: Value, batch: Batch) -> Floats:
 
 MOST_CUBE_ENTRIES = 2_000_000
 _SUBJECTS_TRIED = 20_000
+_FUNCTION_CALLS_TRIED = 2
 _MOST_CELLS_NAMED = 3
 
 
@@ -102,6 +104,7 @@ def prepare(
     scenario: Scenario, problems: Problems, cells: list[Mapping[str, Level]] | None = None
 ) -> Study:
     """Raise an `InputError` with all of ``problems`` and those found here, if there are any."""
+    scenario = with_line_functions(scenario, problems)
     generator = load_generator(scenario, problems)
     estimators = set_up_estimators(scenario, problems)
     _check_cube_size(scenario, problems)
@@ -196,7 +199,8 @@ class _JobMaker:
         if process.checks_when_run:
             subjects = min(_SUBJECTS_TRIED, 100 * _SUBJECTS_TRIED // len(self._scenario.cells))
             most = max(1, subjects // process.n)
-            process.try_out(min(most, self._scenario.replicates), most)
+            few = _FUNCTION_CALLS_TRIED if self._scenario.recipe.functions else most
+            process.try_out(min(most, few, self._scenario.replicates), most)
         return None
 
     def _fits(

@@ -56,6 +56,11 @@ _CALIBRATION = {
     "required": ["solve", "between"],
     "additionalProperties": False,
 }
+_FUNCTION_LINE = {
+    "type": "object",
+    "properties": {"function": {"type": "string", "description": "file.py:name or file.R:name."}},
+    "required": ["function"],
+}
 _FIT = {
     "method": {"type": "string", "description": "See simstudy list; or file.py:function."},
     "function": {"description": "For a step: file.py:name or file.R:name gives each row a value."},
@@ -118,7 +123,10 @@ _SECTIONS: dict[str, dict[str, Any]] = {
     },
     "rows": {"type": "object", "additionalProperties": _EXPRESSION},
     "keep": {"type": "string"},
-    "data": {"type": ["object", "string"], "additionalProperties": _EXPRESSION},
+    "data": {
+        "type": ["object", "string"],
+        "additionalProperties": {"anyOf": [_EXPRESSION, _FUNCTION_LINE]},
+    },
     "estimands": {"type": "object", "additionalProperties": _EXPRESSION},
     "measures": {"type": "object", "additionalProperties": {"type": "string"}},
     "estimators": {"type": "object", "additionalProperties": _ESTIMATOR, "minProperties": 1},

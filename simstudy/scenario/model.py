@@ -199,14 +199,31 @@ class Calibration:
     high: Node
 
 
+@dataclass(frozen=True, eq=False)
+class LineFunction:
+    """The function of a line ``{function: ...}``, which is given the variables ``inputs``.
+
+    Once it is ``loaded``, ``arguments`` gives its options from a cell's values.
+    """
+
+    entry: Estimator
+    inputs: tuple[str, ...]
+    loaded: UserFunction | None = None
+    arguments: Callable[[Mapping[str, Any]], Mapping[str, Any]] = dict
+
+
 @dataclass(frozen=True)
 class Line:
-    """An entry of ``data``: one variable, several, or a block of ``width`` columns."""
+    """An entry of ``data``: one variable, several, or a block of ``width`` columns.
+
+    If it has a ``function``, its ``expression`` only lists what that is given.
+    """
 
     key: str
     names: tuple[str, ...]
     expression: Node
     width: Node | None = None
+    function: LineFunction | None = None
 
 
 @dataclass(frozen=True)
@@ -252,11 +269,16 @@ class Recipe:
     @cached_property
     def leaves_gaps(self) -> bool:
         """Whether values may be missing by design, though it never says ``missing``."""
-        return any(
+        return any(line.function for line in self.lines) or any(
             "among" in call.keywords
             or (function_of(call).leaves_gaps and "start" not in call.keywords)
             for call in self._calls
         )
+
+    @property
+    def functions(self) -> dict[str, UserFunction]:
+        """The loaded function of each line that has one, by the line's key."""
+        return {x.key: f for x in self.lines if x.function and (f := x.function.loaded)}
 
     @property
     def _calls(self) -> list[Call]:

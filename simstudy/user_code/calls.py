@@ -20,6 +20,10 @@ Work = Callable[[Callable[..., Any], Sequence[int], dict[str, Any]], Sequence[An
 """Calls the function for the data sets at these positions, and gives a value for each."""
 
 
+def _unannounced(first: int, count: int) -> None:
+    """The default for `Monitor.announce`. A lambda could not be pickled."""
+
+
 @dataclass(eq=False)
 class Monitor:
     """What watches over one estimator's calls.
@@ -38,7 +42,7 @@ class Monitor:
 
     timeout: float | None = None
     excused: Mapping[int, str] = field(default_factory=dict)
-    announce: Callable[[int, int], None] = lambda first, count: None
+    announce: Callable[[int, int], None] = _unannounced
     traceback: str | None = None
 
     def note(self, replies: Sequence[Reply]) -> None:

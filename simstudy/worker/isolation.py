@@ -16,7 +16,8 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from simstudy.errors import RunError
+from simstudy.errors import InputError, RunError
+from simstudy.generation.function_calls import ISOLATED
 from simstudy.jobs.jobs import Attempt, PieceOutcome, Task
 from simstudy.numerics.compiling import announce_compiling, report_cache_fault
 from simstudy.worker.child import COMPILING, PROGRESS, PROGRESS_FILE, SCRATCH, CacheFault
@@ -318,6 +319,24 @@ class SubprocessPool:
             with self._lock:
                 while self._idle and time.monotonic() - self._idle[0].last_used > seconds:
                     self._idle.pop(0).process.close()
+
+
+@contextlib.contextmanager
+def isolating_line_functions() -> Iterator[None]:
+    """Within this, the Python functions of lines of ``data`` are called in a subprocess."""
+
+    def isolated(call: Callable[[], Any]) -> Any:
+        try:
+            return pool.call(call)
+        except DiedError as death:
+            raise InputError(f"its function crashed ({_describe_exit(death.status)})") from None
+
+    with contextlib.closing(SubprocessPool()) as pool:
+        token = ISOLATED.set(isolated)
+        try:
+            yield
+        finally:
+            ISOLATED.reset(token)
 
 
 def _describe_exit(status: int) -> str:

@@ -175,7 +175,8 @@ class CellRun:
                 for replicate in range(first, first + count):
                     self.advance(replicate, 1)
             cell = f"in the cell {describe(self._job.levels)}, " if self._job.levels else ""
-            message = f"{cell}replicate {first}: {error.cause}"
+            replicate_named = f"replicate {first}: "  # A line's function has named it already.
+            message = cell + replicate_named + error.cause.removeprefix(replicate_named)
             raise InputError(self._places.describe(error.path, message)) from None
 
     def finish(self, first: int) -> dict[tuple[int, str], Replicates]:

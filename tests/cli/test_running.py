@@ -66,6 +66,21 @@ def test_status_gives_a_command_that_replays_a_failure(cli, tmp_path):
     assert (pandas.read_csv("data.csv").Z == 0).all()
 
 
+def test_the_seed_that_is_printed_repeats_a_replicate(cli, tmp_path):
+    estimators = {"ols": {"method": "ols", "formula": "Y ~ X", "bootstrap": 19}}
+    data = {"X": "normal()", "Y": "X + normal()"}
+    file = save(
+        tmp_path,
+        {"parameters": {"n": 30}, "data": data, "estimators": estimators, "estimands": {"X": 1}},
+    )
+    cli(f"run {file.name} --replicates 3")
+    seed = cli(f"generate {file.name} --replicate 2").split("--seed ")[1].split()[0]
+    assert f"--seed {seed}" in cli("replay study.zarr --replicate 2 --save-data data.csv")
+    again = simstudy.fit("data.csv", "Y ~ X", "ols", bootstrap=19, seed=int(seed)).table
+    run = simstudy.replay("study.zarr", replicate=2).table
+    assert again["se"].iloc[-1] == pytest.approx(run["se"].item())
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [

@@ -14,7 +14,7 @@ from simstudy.engine.reconcile.corrections import Corrections
 from simstudy.errors import InputError
 from simstudy.estimators.registry import find_method
 from simstudy.generation.batch import ProcessError, blamed_on
-from simstudy.generation.generator import Generator
+from simstudy.generation.generator import LINE_CODE, Generator
 from simstudy.generation.process import Process
 from simstudy.jobs.jobs import Job
 from simstudy.jobs.study import Study, replicate_truths
@@ -171,9 +171,11 @@ def definition_changes(old: Manifest, new: Manifest, ignored: set[str] | None = 
     if old.scenario is None:
         return ["its replicates were made by other software"]
     ignored, changes = set(ignored or ()), []
-    if has_edited_code(old, new):
-        ignored.add(_OWN_CODE)
-        changes += [f"data: {each}" for each in code_changes(old.process_code, new.process_code)]
+    for key in edited_code(old, new):
+        ignored.add(key)
+        found = ["its code, or a file or library that it uses, has changed"]
+        found = code_changes(old.process_code, new.process_code) if key == _OWN_CODE else found
+        changes += [f"{key}: {each}" for each in found]
     changes += differences(
         *({key: text for key, text in x.process.items() if key not in ignored} for x in (old, new))
     )
@@ -188,9 +190,14 @@ def definition_changes(old: Manifest, new: Manifest, ignored: set[str] | None = 
     return changes
 
 
-def has_edited_code(old: Manifest, new: Manifest) -> bool:
-    was, now = old.process.get(_OWN_CODE), new.process.get(_OWN_CODE)
-    return bool(was and now) and was != now
+def edited_code(old: Manifest, new: Manifest) -> list[str]:
+    """The keys of the data function, or of the lines, whose code alone has changed."""
+    return [
+        key
+        for key, was in old.process.items()
+        if (now := new.process.get(key, was)) != was
+        and (key == _OWN_CODE or was.partition(LINE_CODE)[:2] == now.partition(LINE_CODE)[:2])
+    ]
 
 
 def lines_of_one_only(old: Manifest, new: Manifest) -> set[str]:

@@ -105,7 +105,7 @@ def _refuse_other_data(store: Store, new: Manifest, study: Study, pairs: list[Ce
     old = store.manifest
     if changes := process.process_changes(old, new, study.generator, pairs):
         advice = f"Start it afresh with {_afresh()}."
-        if process.has_edited_code(old, new):
+        if process.edited_code(old, new):
             advice += f" If the data are as they were, use {named('keep_results', _OWN_PROCESS)}."
         raise MismatchError(
             f"{store.location} holds other data than this scenario makes, and is left as it is:"

@@ -23,7 +23,7 @@ from simstudy.language.syntax import (
     with_dummy,
 )
 from simstudy.language.values import split_column_name
-from simstudy.scenario.model import Calibration, Line, Unit
+from simstudy.scenario.model import Calibration, Estimator, Line, LineFunction, Unit
 from simstudy.scenario.problems import KeyPath, Problems
 from simstudy.scenario.schema import known_keys
 
@@ -130,12 +130,19 @@ def read_lines(
     for key, (names, width) in declared.items():
         path = ("data", key)
         later.update({name: _ONLY_LAGGED.format("", name) for name in names})
-        expression = checked(given[key], earlier, path, problems)
+        expression, function = BROKEN, None
+        if isinstance(given[key], Mapping):
+            inputs = tuple(name for name in known if name not in cell.known)
+            with problems.at(*path):
+                function = LineFunction(_read_function(key, given[key], cell), inputs)
+                expression = Call("function", tuple(map(Name, inputs)))
+        else:
+            expression = checked(given[key], earlier, path, problems)
         with problems.at(*path):
             _check_resampling(expression, width)
             _check_new_names(names, known, cell, all_blocks)
         count = None if width is None else checked(width, cell, path, problems)
-        lines.append(Line(key, names, expression, count))
+        lines.append(Line(key, names, expression, count, function))
         known.update(dict.fromkeys(names))
         blocks.update(names if width is not None else ())
     if len(lines) > MOST_LINES_WITH_LAGS and any(
@@ -143,6 +150,18 @@ def read_lines(
     ):
         problems.add(("data",), f"with lags, it may have {MOST_LINES_WITH_LAGS} lines at most")
     return tuple(lines)
+
+
+def _read_function(key: str, given: Mapping[Any, Any], cell: Vocabulary) -> Estimator:
+    options = {"function" if str(k).lower() == "function" else str(k): v for k, v in given.items()}
+    reference = options.pop("function", None)
+    if not isinstance(reference, str) and not callable(reference):
+        raise InputError("a line is an expression, or {function: file.py:name}")
+    if declared_names(key) != ((key,), None):
+        raise InputError("a function gives one variable, so write a line for each")
+    if cell.r_stream:
+        raise InputError("rng: r cannot match a function, which has random numbers of its own")
+    return Estimator(key, reference, None, options, is_column=True)
 
 
 def resampled_file(expression: Node) -> str | None:
