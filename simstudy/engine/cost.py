@@ -25,7 +25,7 @@ class Cost:
     cpu_seconds: float
     store_bytes: float
     failures: dict[str, str]
-    """By label, a reason, for each estimator that failed throughout the trial."""
+    """The reason, by label, for each estimator that failed throughout the trial."""
 
     def __str__(self) -> str:
         lines = [
@@ -39,6 +39,7 @@ class Cost:
 
 
 def estimate_cost(study: Study, replicates: int) -> Cost:
+    """The study's size, with its time and its store's size estimated from a few cells."""
     estimators = study.scenario.estimators
 
     def fits(job: Job) -> int:

@@ -1,4 +1,4 @@
-"""What a store records about a study, and whether users' code is that which made its results."""
+"""Describing a study for its store, and matching users' code with the stored digests."""
 
 import copy
 import hashlib
@@ -103,7 +103,7 @@ def data_key(manifest: Manifest, generator: Generator, job: Job) -> str:
 
 
 def format_1_settings(fit: CellEstimator, job: Job) -> str:
-    """In format 1, the text of a truth that varies counted among an estimator's settings."""
+    """An estimator's settings as format 1 digested them, with the text of varying truths."""
     varying = [canonical(t) for term in fit.terms if not isinstance(t := job.truths[term], float)]
     return _settings(fit, job, *sorted(varying))
 
@@ -135,7 +135,7 @@ def _versions() -> dict[str, str]:
 
 
 PROCESS = "data"
-"""The label by which results are kept although the process's code has changed."""
+"""The label that ``keep_results`` takes for the code that makes the data."""
 _MOST_CHANGES_NAMED = 5
 
 
@@ -195,7 +195,7 @@ def _is(function: UserFunction, digest: str | None, code: Mapping[str, str]) -> 
 
 
 def _was_misread(record: EstimatorRecord, store: Store) -> bool:
-    """Format 1 took ``df`` for a diagnostic, and MixedLM's variances without their scale."""
+    """Whether format 1 took ``df`` for a diagnostic, or MixedLM's variances unscaled."""
     if record.code:
         return False
     has_variances = any(term.endswith((" Var", " Cov")) for term in record.terms)

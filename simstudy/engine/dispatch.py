@@ -21,7 +21,7 @@ _FEWEST_FAILURES_TO_JUDGE = 5
 
 @dataclass
 class _Trial:
-    """An estimator that has yet to succeed: how many more failures each cell is allowed."""
+    """The failures of an estimator that has yet to succeed, and those allowed in each cell."""
 
     allowed: dict[int, int] = field(default_factory=dict)
     failures: int = 0
@@ -29,7 +29,7 @@ class _Trial:
 
 
 class Collector:
-    """``has_worked`` says whether the store already holds a success of an estimator."""
+    """Commits outcomes in order. ``has_worked`` says if an estimator has a stored success."""
 
     def __init__(
         self,
@@ -56,7 +56,7 @@ class Collector:
             trial.allowed = {cell: min(count, share) for cell, count in trial.allowed.items()}
 
     def accept(self, finished: Sequence[tuple[Piece, PieceOutcome]]) -> int:
-        """Store what follows on from the store; the count of results that must wait is returned.
+        """Store the results that are next in order, and return how many others must wait.
 
         Consecutive pieces are written together, so a driver that falls behind catches up.
         """
@@ -116,6 +116,8 @@ _MOST_UNSTORED_FITS = 2_000_000
 
 
 class Dispatcher:
+    """Hands out the planner's tasks, here or to workers, and passes on their outcomes."""
+
     def __init__(
         self,
         planner: Planner,
@@ -128,9 +130,9 @@ class Dispatcher:
         self._pacing = Pacing(workforce.settings.task_seconds, workforce.lifetime)
         self._held_back = self._submitted = self._unstored_fits = 0
         self._unstored: dict[Task, tuple[float, list[PieceOutcome]]] = {}
-        """When each came back, and with what."""
+        """The finished tasks not yet stored: when each came back, and its outcomes."""
         self._trials: dict[Task, float] = {}
-        """When each was submitted, oldest first."""
+        """The trial tasks in flight, oldest first: when each was submitted."""
 
     def run(self) -> None:
         workforce, solo_seconds = self._workforce, self._workforce.settings.solo_seconds
@@ -149,7 +151,7 @@ class Dispatcher:
             self._run_on_workers(calls)
 
     def _run_here(self, until_seconds_left: float) -> None:
-        """Work until nothing is left, or until it is clear that more than this much is.
+        """Run tasks on this thread until none is left, or clearly more than so many seconds.
 
         The first tasks are small and compile the kernels, so their pace says little.
         """
@@ -169,7 +171,7 @@ class Dispatcher:
                     return
 
     def _run_on_workers(self, calls: Calls) -> None:
-        """Workers tend to finish in waves. They get their next tasks first, and then we store."""
+        """Run tasks on the workers, which get their next tasks before results are stored."""
         workforce = self._workforce
         while self._planner.unplanned or len(calls):
             workforce.ask_for(len(calls) + self._tasks_left())
@@ -197,7 +199,7 @@ class Dispatcher:
         workforce.ask_for(None)
 
     def _tasks_left(self) -> int:
-        """At the shortest usual length. Until the pace is known, any fit may be a task's worth."""
+        """The number of tasks left. Until the pace is known, each fit counts as one."""
         seconds, fits = self._planner.seconds_left(), self._planner.unplanned
         return min(fits, math.ceil(seconds / self._pacing.usual(1))) if seconds else fits
 
@@ -227,14 +229,14 @@ class Dispatcher:
         return threads < _MANY_THREADS or self._workforce.is_local or is_under_way
 
     def _task_seconds(self, threads: int) -> float:
-        """Tasks shrink near the end, so that the workers finish together."""
+        """The length of the next task, which shrinks near the end so workers finish together."""
         usual, left = self._pacing.usual(threads), self._planner.seconds_left()
         if threads == 1 or not left:
             return usual
         return min(usual, max(left / (_TASKS_A_THREAD * threads), self._pacing.shortest(threads)))
 
     def _has_room(self, limit: int) -> bool:
-        """Outcomes that overtake a slow task wait in memory, so only so many may.
+        """Whether to submit more, given the outcomes that wait in memory behind a slow task.
 
         A trial for each of many workers would only flood this process, unless trials prove slow.
         """

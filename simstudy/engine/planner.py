@@ -12,14 +12,14 @@ from simstudy.store.layout import BLOCK
 _MOST_CELLS_SHARING_DRAWS = 32
 _MOST_PIECES = 200
 _MOST_FITS = 400_000
-"""In one task, which bounds the size of its answer."""
+"""The most fits in one task, which bounds the size of its answer."""
 _FIRST_TURN_SHARE = 0.1
 _MOST_GROWTH = 30
 
 
 @dataclass(slots=True)
 class Need:
-    """An estimator in a cell must go on from replicate ``next`` up to ``target``."""
+    """The replicates from ``next`` up to ``target`` that an estimator must run in a cell."""
 
     cell: int
     job: Job
@@ -39,19 +39,21 @@ class _Lane:
 @dataclass(frozen=True, slots=True)
 class _Timing:
     seconds: float
-    """For one replicate."""
+    """The time that one replicate takes."""
     count: int
     subjects: int
 
 
 class TaskPlan(NamedTuple):
+    """The pieces of the next task."""
+
     pieces: tuple[Piece, ...]
     is_trial: bool
     """Whether it is short because too little is known of the pace."""
 
 
 class Planner:
-    """``needs`` pairs each with a key; cells with equal keys draw the same random numbers."""
+    """Cuts needs into tasks. Each need has a key; cells with equal keys share their draws."""
 
     def __init__(
         self,
@@ -96,7 +98,7 @@ class Planner:
         self._seconds_a_fit = seconds / fit_count(piece)
 
     def seconds_left(self) -> float | None:
-        """Of one core, for the work not yet handed out, at the latest pace."""
+        """The core-seconds of the work not yet handed out, at the latest pace."""
         return self._seconds_a_fit and self._seconds_a_fit * self.unplanned
 
     def _cut(self, lane: _Lane, budget: float) -> tuple[Piece, float | None, bool]:
@@ -151,13 +153,13 @@ def _lanes(needs: Iterable[tuple[Hashable, Need]]) -> list[_Lane]:
 
 # Which replicates one of N parts of a study runs. It follows from the scenario alone.
 #
-# What a cell costs is not known, and parts cannot compare notes. So a part takes an equal slice of
+# What a cell costs is not known, and parts cannot communicate. So a part takes an equal slice of
 # every cell. That would give each part of a very large grid thousands of tiny files, so there the
-# cells are first dealt into hands of a few hundred, each shared among some of the parts.
+# cells are first split into groups of a few hundred, each shared among some of the parts.
 
-_CELLS_A_HAND = 250
+_CELLS_A_GROUP = 250
 _GOLDEN = (math.sqrt(5) - 1) / 2
-"""Its multiples spread evenly and fall in step with no period of a grid."""
+"""The golden ratio's fraction, whose multiples spread evenly over any period of a grid."""
 
 
 def share_of(needs: Sequence[Need], index: int, count: int) -> list[Need]:
@@ -166,16 +168,16 @@ def share_of(needs: Sequence[Need], index: int, count: int) -> list[Need]:
         needs, key=lambda need: (need.job.subjects, repr(sorted(need.job.levels.items())))
     )
     by_size = list(dict.fromkeys(need.cell for need in needs))
-    hands = max(min(len(by_size) // _CELLS_A_HAND, count), 1)
-    hand = (index - 1) * hands // count
-    parts = range(math.ceil(hand * count / hands), math.ceil((hand + 1) * count / hands))
+    groups = max(min(len(by_size) // _CELLS_A_GROUP, count), 1)
+    group = (index - 1) * groups // count
+    parts = range(math.ceil(group * count / groups), math.ceil((group + 1) * count / groups))
     cells = {cell for rank, cell in enumerate(by_size) if int(rank * _GOLDEN % 1 * count) in parts}
     own = (need for need in needs if need.cell in cells)
     return list(_slices(own, parts.index(index - 1), len(parts)))
 
 
 def _slices(needs: Iterable[Need], place: int, count: int) -> Iterator[Need]:
-    """Replicates that do not divide evenly go to each part in turn, for each estimator."""
+    """One part's slice of each need. The remainders go to the parts in turn, by estimator."""
     dealt: Counter[str] = Counter()
     for need in needs:
         turn = dealt[need.fit.label] % count
@@ -186,10 +188,10 @@ def _slices(needs: Iterable[Need], place: int, count: int) -> Iterator[Need]:
 
 
 _DASK_SECONDS = 0.004
-"""What the scheduler and the client spend on a task, on other threads."""
+"""The seconds that Dask's scheduler and client spend on a task, on other threads."""
 _SLACK, _FINAL_SLACK = 3, 2
 _MEMORY = 50
-"""Tasks over which the cost is averaged."""
+"""The number of tasks over which the cost is averaged."""
 _LONGEST = 300
 _TASKS_A_LIFETIME = 10
 
@@ -205,7 +207,7 @@ class _Cost:
 
 
 class Pacing:
-    """With a task of T seconds on each of W workers, this process has T / W seconds for each."""
+    """Chooses the length T of tasks, so that with W workers T / W is enough to handle each."""
 
     def __init__(self, task_seconds: float, lifetime: float) -> None:
         self._least = task_seconds
@@ -220,5 +222,5 @@ class Pacing:
         return min(max(self._least, _SLACK * threads * self.handling), self._most)
 
     def shortest(self, threads: int) -> float:
-        """For the last tasks of a run."""
+        """The shortest length in seconds, which is that of the last tasks of a run."""
         return min(max(self._least / 10, _FINAL_SLACK * threads * self.handling), self._most)

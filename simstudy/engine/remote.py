@@ -24,7 +24,7 @@ from simstudy.worker.worker import run_task
 _NOT_COMPUTING = ("api", "bundled", "cli", "present")
 _LIBRARIES = ("numpy", "scipy", "numba", "pandas")
 _IDLE_SECONDS = 120
-"""A run that was killed cannot tell a worker to end its processes."""
+"""How long idle subprocesses last, since a killed run cannot tell a worker to end them."""
 _pools: dict[str, SubprocessPool] = {}
 _pools_lock = threading.Lock()
 
@@ -32,11 +32,15 @@ Request = Task | Callable[[], Any]
 
 
 class Order(NamedTuple):
+    """A request for a worker, with the memory growth at which its subprocess is replaced."""
+
     request: Request
     memory_growth: int
 
 
 class WorkerReply(NamedTuple):
+    """A worker's answer, with the versions of the libraries that computed it."""
+
     answer: Any
     versions: dict[str, str]
 
@@ -58,7 +62,7 @@ def identity() -> dict[str, str]:
 
 @cache
 def library_versions() -> dict[str, str]:
-    """Of what computes results here. Machines may differ in these, but a store must say so."""
+    """The versions of the numerical libraries here. Machines may differ, and a store says so."""
     own = {"simstudy": simstudy.__version__, "python": platform.python_version()}
     return own | {name: version(name) for name in _LIBRARIES}
 
@@ -66,7 +70,7 @@ def library_versions() -> dict[str, str]:
 def work(
     run: str, driver: dict[str, str], pickled_order: bytes, isolate: bool
 ) -> WorkerReply | SimstudyError:
-    """An error that a user should see is returned; Dask would log one that was raised.
+    """Carry out an order on a worker. A user's error is returned, as Dask would log it if raised.
 
     The order stays pickled until the worker is known to be able to read it.
     """
@@ -92,7 +96,7 @@ def work(
 
 
 def pool_of(run: str, **options: Any) -> SubprocessPool:
-    """The options are those of the first call."""
+    """The run's pool of subprocesses on this worker, made with the first call's options."""
     with _pools_lock:
         if run not in _pools:
             _pools[run] = SubprocessPool(**options)
@@ -105,7 +109,7 @@ def end_run(run: str) -> None:
 
 
 def _still_wanted() -> Callable[[], bool]:
-    """Dask cannot stop a running task. It marks it as cancelled once its client has gone."""
+    """A function that says whether this task's client still waits. Dask cannot stop a task."""
     from distributed import get_worker
 
     worker = get_worker()

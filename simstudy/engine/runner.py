@@ -20,13 +20,15 @@ from simstudy.worker.isolation import isolating_line_functions
 
 
 class Progress(Protocol):
+    """The interface through which a run reports its progress."""
+
     def start(self, *, done: int, total: int) -> None:
-        """Both are counts of fits. Each further round starts again."""
+        """Begin a round of the run. ``done`` and ``total`` are counts of fits."""
 
     def advance(self, fits: int) -> None: ...
 
     def say(self, activity: str) -> None:
-        """What the run is waiting for; empty if nothing."""
+        """Show what the run is waiting for; ``activity`` is empty if nothing."""
 
 
 @isolating_line_functions()
@@ -74,7 +76,7 @@ def fill_store(
 
 
 def _request(study: Study, manifest: Manifest, wanted: Callable[[Job], int]) -> Iterator[Need]:
-    """All that is wanted, which is also entered in the manifest."""
+    """The needs of all cells, which are also entered in the manifest as requested."""
     positions = manifest.positions()
     for job in study.jobs:
         cell, count = positions[cell_key(job.levels)], wanted(job)
@@ -94,7 +96,7 @@ def _not_this_part(location: str, held: Part | None, part: Part) -> StoreError:
 
 
 def _with_stored_terms(fit: CellEstimator, manifest: Manifest) -> CellEstimator:
-    """An estimand that the scenario has dropped is still in the store, and must not get gaps."""
+    """The estimator with the store's terms, so that a dropped estimand gets no gaps."""
     terms = tuple(manifest.estimator(fit.label).terms)
     return fit if set(terms) == set(fit.terms) else replace(fit, terms=terms)
 

@@ -45,7 +45,7 @@ def with_points(columns: list[pd.Series]) -> list[pd.Series]:
 
 
 def _written_with(mark: str) -> str:
-    """The pattern of a number with this decimal mark, its thousands grouped or not."""
+    """The pattern of a number with this decimal mark, with or without thousands separators."""
     point, other = (r"\.", ",") if mark == "." else (",", r"\.")
     grouped = "|".join(_GROUPS.format(mark=spacer) for spacer in (other, _SPACERS))
     return rf"(?:(?:{grouped}|[+-]?[0-9]+)(?:{point}[0-9]*)?|[+-]?{point}[0-9]+){_EXPONENT}"
@@ -96,7 +96,7 @@ def place(frame: pd.DataFrame, position: int) -> str:
 
 
 def matching_columns(frame: pd.DataFrame, name: str) -> list[Hashable]:
-    """The columns of exactly this name, or else of this name but for case, spaces and dots."""
+    """The columns with exactly this name, or else with it apart from case, spaces and dots."""
     for fold in (str, _trimmed, _folded, _without_dots):
         if found := [column for column in frame.columns if fold(str(column)) == fold(name)]:
             return found
@@ -166,7 +166,7 @@ def categorical_column(frame: pd.DataFrame, name: str) -> tuple[Floats, list[int
 def _refuse_respelling(
     frame: pd.DataFrame, column: Hashable, codes: Integers, labels: list[int | float | str]
 ) -> None:
-    """A label used once is a slip if it is a commoner one but for case or a full stop.
+    """Refuse a label used once that differs from a commoner one only in case or a full stop.
 
     Case alone does not show a slip: AA and Aa are two genotypes.
     """
@@ -191,7 +191,7 @@ def _folded(name: str) -> str:
 
 
 def _without_dots(name: str) -> str:
-    """R writes a dot where a scenario's names must have an underscore."""
+    """A column's name with underscores for dots, which R writes and a scenario cannot use."""
     return _folded(name.replace(".", " "))
 
 

@@ -1,4 +1,4 @@
-"""How dates are written. A model must not take them for so many categories."""
+"""Recognising dates in text, so that a model does not take them for categories."""
 
 import re
 from collections.abc import Iterable

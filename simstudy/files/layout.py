@@ -38,6 +38,8 @@ _TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
 
 
 class FileRow(NamedTuple):
+    """A row's cells, and its number in the file."""
+
     number: int
     cells: list[str]
 
@@ -124,7 +126,7 @@ def _column_names(header: FileRow, body: list[FileRow], name: str) -> list[str]:
 
 
 def _has_row_names(width: int, body: list[FileRow]) -> bool:
-    """R's ``write.table`` numbers the rows, and leaves that column out of the header."""
+    """Whether the rows start with numbers that the header omits, as R's ``write.table`` does."""
     return all(
         len(row.cells) == width + 1 and row.cells[-1] and row.cells[0] == str(position)
         for position, row in enumerate(body, start=1)
@@ -170,7 +172,7 @@ def delimited_rows(text: str, name: str) -> Iterator[FileRow]:
 
 
 def _refuse_open_quote(text: str, separator: str, name: str) -> None:
-    """An open quote would swallow the rows below it without a sign."""
+    """Refuse a quote that is never closed, which would silently hide the rows below it."""
     opening = re.compile(rf'(?:^|{re.escape(separator)}) *"')
     for line, content in enumerate(text.split("\n"), start=1):
         if content.count('"') % 2 and opening.search(content):

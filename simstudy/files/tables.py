@@ -105,13 +105,13 @@ def _read_bytes(file: Path) -> bytes:
 
 
 def _suffix(file: Path) -> str:
-    """That of the table itself, within any compression."""
+    """The suffix of the table's format, ignoring any suffix of compression."""
     return Path(re.sub(r"\.(gz|bz2|xz)$", "", file.name.lower())).suffix
 
 
 @contextmanager
 def _reading(kind: str, name: str) -> Iterator[None]:
-    """The libraries raise errors of many types for a damaged file."""
+    """Report as an `InputError` any of the errors that libraries raise for a damaged file."""
     try:
         yield
     except InputError:
@@ -154,7 +154,7 @@ def _read_feather(data: bytes, name: str) -> pd.DataFrame:
 
 
 def _read_stata(data: bytes, name: str) -> pd.DataFrame:
-    """A labelled variable stays a number, as it is in Stata; its labels go in ``attrs``."""
+    """A Stata file's table. Labelled variables stay numbers, with their labels in ``attrs``."""
     with _reading("a Stata file", name), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         with pd.read_stata(io.BytesIO(data), iterator=True, convert_categoricals=False) as reader:

@@ -54,14 +54,14 @@ def _marked_encoding(data: bytes) -> str | None:
 
 
 def _wide_encoding(data: bytes) -> str | None:
-    """UTF-16 or UTF-32, from where the zero bytes of mostly Latin text fall."""
+    """The encoding, if the zero bytes of mostly Latin text show it to be UTF-16 or UTF-32."""
     start = data[:_BYTES_INSPECTED]
     zeros = "".join("0" if start[i::4].count(0) > len(start) / 8 else "x" for i in range(4))
     return _BY_ZEROS.get(zeros)
 
 
 def _decode_narrow(data: bytes) -> str:
-    """UTF-8, with Windows-1252 for the bytes that are not: edits on two systems mix them."""
+    """Decode as UTF-8, and any invalid bytes as Windows-1252: edits on two systems mix them."""
     return data.decode("utf-8", errors="simstudy.western")
 
 
@@ -79,7 +79,7 @@ codecs.register_error("simstudy.western", _as_western)
 
 
 def write_file(path: str | os.PathLike[str], content: str | bytes) -> None:
-    """Text is written as UTF-8, and missing folders are made."""
+    """Write a file, with text as UTF-8, and make any missing folders."""
     file = Path(path).expanduser()
     try:
         if not file.parent.exists():

@@ -1,4 +1,4 @@
-"""An Excel workbook to rows of cells."""
+"""Reading an Excel workbook as rows of cells."""
 
 import io
 import re
@@ -49,7 +49,7 @@ def _chosen_sheet(book: Any, name: str, wanted: str | None) -> str:
 
 
 def _holds_table(sheet: Any) -> bool:
-    """Notes have one column, or no numbers."""
+    """Whether a sheet holds a table, and not notes, which have one column or no numbers."""
     sheet.reset_dimensions()
     top = [
         [value for value in values if value is not None]
@@ -93,7 +93,7 @@ def _text(cell: Any, as_shown: bool) -> str:
 
 
 def _refuse_uncomputed(data: bytes, title: str, blanks: set[str], name: str) -> None:
-    """A formula that no spreadsheet has calculated would pass for a missing value."""
+    """Refuse a formula that was never calculated, which would pass for a missing value."""
     sheet = openpyxl.load_workbook(io.BytesIO(data), read_only=True)[title]
     sheet.reset_dimensions()
     for cells in sheet.iter_rows():

@@ -30,7 +30,7 @@ def write_stata(
     columns: Mapping[str, type | Sequence[str]],
     batches: Iterable[Sequence[np.ndarray]],
 ) -> None:
-    """Text becomes whole numbers with value labels, which commands such as reshape need.
+    """Write a Stata file, with text as labelled integers, which commands such as reshape need.
 
     Stata has no infinity, so its largest number stands for that.
     """
@@ -120,7 +120,7 @@ def _padded(texts: Iterable[str], width: int) -> bytes:
 Columns = Mapping[str, type[float] | type[int] | Sequence[str]]
 """Each column's kind: floats, whole numbers, or positions among labels, where -1 is missing."""
 Rows = Sequence[np.ndarray]
-"""An array for each column."""
+"""A batch of rows, as an array for each column."""
 
 _ENDINGS = (".csv", ".csv.gz", ".parquet", ".dta")
 
@@ -141,7 +141,7 @@ def write_table(
     *,
     csv_text: Callable[[str], str],
 ) -> Path:
-    """The file appears whole or not at all. ``csv_text`` makes a name or a label safe in CSV."""
+    """Write a table atomically. ``csv_text`` makes a name or a label safe in CSV."""
     ending, target = table_format(path), Path(path).expanduser()
     partial = target.with_name(f"{target.name}.partial")
     try:

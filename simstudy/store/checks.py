@@ -34,7 +34,7 @@ _MOST_NAMED = 5
 
 
 def state_of(store: Store) -> Hashable:
-    """Something that changes whenever anything is written."""
+    """A stamp that changes whenever anything is written to the store."""
     files = store.files
     root = files.stamp(layout.METADATA)
     if not cube.is_stale(cube.read_root(files)):  # A writer marks it before anything else.
@@ -73,7 +73,7 @@ def look_over(store: Store) -> bool:
 
 
 def missing_parts(store: Store) -> list[int]:
-    """None is missing if the store has its replicates from elsewhere, such as a whole run."""
+    """The numbers of the parts not yet merged; empty if another run filled their gaps."""
     manifest = store.manifest
     if manifest.merged is None:
         return []
@@ -111,7 +111,7 @@ class Damage:
 
 
 class Inspection:
-    """``legends`` holds what can be saved of each array's, by its name."""
+    """The damage found by reading every file. ``legends`` holds what remains of each legend."""
 
     def __init__(self, files: Files) -> None:
         self._files = files
@@ -199,7 +199,7 @@ class Inspection:
 def _format_1_cube_faults(
     files: Files, manifest: Manifest, arrays: list[str]
 ) -> Iterator[tuple[str, str]]:
-    """It had no checksums, and left out chunks that held nothing, so less can be told."""
+    """The damaged files of a format 1 cube, which had no checksums and omitted empty chunks."""
     filled = {"estimator", "term", "n_ok"}
     filled |= {name for name, levels in manifest.factors.items() if any(levels)}
     for name in sorted({*arrays} & {*files.names(), *filled}):

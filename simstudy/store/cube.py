@@ -29,11 +29,11 @@ _WRITTEN_BY = {"simstudy_version": __version__, "corrections": CORRECTIONS}
 _COMPRESSION: dict[str, Any] = {"level": 1, "checksum": True}
 _CODEC = Zstd(**_COMPRESSION)
 _KEY_ENCODINGS = (("default", "/"), ("default", "."), ("v2", "."))
-"""Names that differ only in letter case may share a folder, so their chunks' keys must differ."""
+"""Chunk key encodings, to keep apart arrays whose names differ only in letter case."""
 
 
 def mark_stale(files: Files) -> None:
-    """Say that replicates have been written since the cube was."""
+    """Mark the cube as older than the store's replicates."""
     root = read_root(files) or _root({}, {})
     root["attributes"][_STALE] = 1
     files.write(layout.METADATA, json.dumps(root).encode(), durable=True)
@@ -87,7 +87,7 @@ def is_stale(root: Metadata | None) -> bool:
 
 
 def says_complete(files: Files) -> bool:
-    """Whether all that is requested had been run, so that whatever is absent has been lost."""
+    """Whether the cube records that all requested replicates were run, so any gap is a loss."""
     root = read_root(files)
     return bool(root and not is_stale(root) and root["attributes"].get("status") == "complete")
 
@@ -124,7 +124,7 @@ def read_cube(files: Files) -> "xarray.Dataset | None":
         return None
     contents: dict[str, bytes] = {}
     if found := faults(files, contents):
-        if read_root(files) == root and layout.CHECKSUMS in files.names():  # No run is at it.
+        if read_root(files) == root and layout.CHECKSUMS in files.names():  # No run is writing.
             warnings.warn(
                 f"{files.location}/{min(found)} is damaged ({found[min(found)]}), so the summary "
                 f"is made from the replicates; {layout.repair_command(files)} stores it again",

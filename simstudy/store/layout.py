@@ -29,6 +29,8 @@ _CHECKSUM = "checksum"
 
 
 class Document(NamedTuple):
+    """A metadata file and its spare copy, by their keys in the store."""
+
     key: str
     copy: str
 
@@ -55,7 +57,7 @@ class Document(NamedTuple):
         return metadata
 
     def inspect(self, files: Files) -> tuple[Metadata | None, dict[str, str]]:
-        """The best version that there is, and what is wrong with each file."""
+        """The soundest version of the metadata, and what is wrong with each of the two files."""
         (original, fault), (copy, copy_fault) = (examine(files.read(key)) for key in self)
         if copy and _CHECKSUM not in copy["attributes"]:
             copy, copy_fault = None, "it has no checksum"
@@ -85,7 +87,7 @@ def examine(content: bytes | None) -> tuple[Metadata | None, str]:
 
 
 def parse(content: bytes | None) -> Metadata | None:
-    """Without any check of what it says."""
+    """A file's metadata, without checking its checksum; None if it cannot be parsed."""
     try:
         metadata = json.loads(content or b"")
         return metadata if isinstance(metadata["attributes"], dict) else None
@@ -94,7 +96,7 @@ def parse(content: bytes | None) -> Metadata | None:
 
 
 def damaged(files: Files, faults: dict[str, str]) -> StoreError:
-    """``faults`` says what is wrong with each of some files."""
+    """The error for a damaged store. ``faults`` says what is wrong with each file."""
     lines = [f"{files.location}/{key} is damaged: {fault}" for key, fault in faults.items()]
     advice = f"{repair_command(files)} lists all the damage, and mends it or sets it aside."
     return StoreError("\n".join([*lines, advice]))
@@ -111,7 +113,7 @@ def _checksum(metadata: Metadata) -> str:
 
 
 BLOCK = 8192
-"""Replicates in a shard."""
+"""The number of replicates in a shard."""
 _LEAST_SPARE_ROOM = 8
 
 METADATA = "zarr.json"
@@ -127,7 +129,7 @@ _SHARD_KEY = re.compile(f"{GROUP}/({ARRAY_NAME})/c/([0-9]+)/0/([0-9]+)")
 STATUS_FIELD, MESSAGE_FIELD = 0, 1
 _LEADING = tuple(quantity for quantity in QUANTITIES if quantity != "df")
 COMPRESSION: dict[str, Any] = {"level": -1, "checksum": True}
-"""Estimates hardly compress; this level only squeezes out padding and repeats."""
+"""Zstandard's settings. Estimates hardly compress, so a fast level is enough."""
 LITTLE_ENDIAN = {"name": "bytes", "configuration": {"endian": "little"}}
 
 
@@ -139,6 +141,8 @@ class Legend(NamedTuple):
 
 
 class ShardFile(NamedTuple):
+    """A shard's file, with the array, the cell and the block of replicates that it holds."""
+
     key: str
     size: int
     changed: float
@@ -191,7 +195,7 @@ def field_count(estimator: EstimatorRecord) -> int:
 
 
 def make_room_for_df(estimator: EstimatorRecord, diagnostics: int) -> None:
-    """An array of format 1 cannot grow, so it gives up fields that no diagnostic uses."""
+    """Take fields for degrees of freedom from the unused diagnostics of a format 1 array."""
     room = MOST_DIAGNOSTICS - len(estimator.terms)
     if not estimator.has_df and room >= diagnostics + _LEAST_SPARE_ROOM:
         estimator.room, estimator.has_df = room, True
@@ -204,6 +208,7 @@ def group_metadata(attributes: dict[str, Any]) -> Metadata:
 def array_metadata(
     estimator: EstimatorRecord, legend: Legend, *, cells: int, replicates: int
 ) -> Metadata:
+    """The Zarr metadata of an estimator's array, with its legend."""
     fields = field_count(estimator)
     sharding = {
         "chunk_shape": [1, 1, BLOCK],
@@ -260,14 +265,14 @@ def format_1_message_key(message: int) -> str:
 
 
 def read_format_1_message(files: Files, message: int) -> str | None:
-    """Format 1 kept each text in a file of its own, whose name serves as its checksum."""
+    """A message's text in format 1, which kept each in a file named by its checksum."""
     metadata = parse(files.read(format_1_message_key(message)))
     text = metadata and metadata["attributes"].get("text")
     return text if isinstance(text, str) and message_id(text) == message else None
 
 
 def read_manifest(files: Files) -> Manifest | None:
-    """None if there is no store here."""
+    """The store's manifest; None if there is no store here."""
     metadata, _ = examine(content := files.read(MANIFEST.key))
     if not metadata or "checksum" not in metadata["attributes"]:
         _refuse_later_format(files, parse(content))
@@ -326,7 +331,7 @@ Fields = dict[int, Floats]
 
 
 def encode_shard(fields: Mapping[int, Floats], field_count: int) -> bytes:
-    """Fields shorter than a block are padded with NaN; those that are all NaN are left out."""
+    """A shard's bytes. Short fields are padded with NaN, and all-NaN fields are left out."""
     index = np.full((field_count, 2), _ABSENT, dtype="<u8")
     chunks = []
     offset = index.nbytes
@@ -356,7 +361,7 @@ def read_shard(
 
 
 def decode_shard(content: bytes, field_count: int, wanted: Collection[int] | None = None) -> Fields:
-    """Raise a `ValueError` that says what is wrong, if anything that is read does not check."""
+    """The wanted fields of a shard's bytes. A `ValueError` says what is damaged."""
     extents = _extents(content, field_count)
     if len(content) > max(extents.values())[1]:
         raise ValueError("it is longer than its index says")
@@ -381,7 +386,7 @@ def _decode_chunk(content: bytes, start: int, end: int) -> Floats:
 
 
 def _extents(content: bytes, field_count: int) -> dict[int, tuple[int, int]]:
-    """The index has no checksum, but chunks follow each other, so no entry can change unseen."""
+    """Each field's range of bytes. Chunks must be contiguous, which checks the shard's index."""
     end = field_count * _INDEX_ENTRY_BYTES
     if len(content) < end:
         raise ValueError("it is cut short" if content else "it is empty")

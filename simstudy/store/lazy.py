@@ -19,7 +19,10 @@ Pick = Callable[[Replicates, CellRecord], list[Floats | None]]
 
 
 def lazy_replicates(store: Store) -> xarray.Dataset:
-    """One Dask chunk for each cell and estimator. NaN is not run, not reported or failed."""
+    """The replicates, with a Dask chunk for each cell and estimator.
+
+    NaN is not run, not reported or failed.
+    """
     manifest = store.manifest
     requested = (count for cell in manifest.cells for count in cell.requested.values())
     length = max(requested, default=0)
@@ -78,7 +81,7 @@ def _diagnostic(name: str, replicates: Replicates, cell: CellRecord) -> list[Flo
 
 
 class _Chunks:
-    """Finds each chunk by its labels when it is read, since the store may have changed by then."""
+    """A loader of Dask chunks, which finds each by its labels, as the store may have changed."""
 
     def __init__(self, store: Store, outer: dict[str, list[Any]]) -> None:
         self._original, self._outer = store, outer  # A temporary store lasts while it is held.

@@ -12,26 +12,30 @@ from simstudy.errors import StoreError
 
 Location = str | os.PathLike[str]
 UNFINISHED = ".partial"
-"""The ending of a file that is being written."""
+"""The suffix of a file that is still being written."""
 
 _ABSENT = FileNotFoundError, NotADirectoryError
 _TIME_KEYS = ("LastModified", "mtime", "updated", "last_modified", "created")
 
 
 class Entry(NamedTuple):
+    """A file in a listing: its key, its size and when it last changed."""
+
     key: str
     size: int
     changed: float
 
 
 class Files(Protocol):
+    """The interface to a store's files, each named by a key relative to ``location``."""
+
     location: str
 
     def read(self, key: str, length: int | None = None) -> bytes | None:
         """The file, or its first ``length`` bytes; None if there is no such file."""
 
     def write(self, key: str, content: bytes, *, durable: bool = False) -> None:
-        """If ``durable``, the file survives a power cut once this returns."""
+        """Write a file atomically. If ``durable``, it survives a power cut once this returns."""
 
     def flush(self, folder: str) -> None:
         """Make all that is in a folder durable."""
@@ -42,7 +46,7 @@ class Files(Protocol):
         """Every file in a folder, at any depth."""
 
     def stamp(self, key: str) -> Hashable:
-        """Something that changes whenever the file does."""
+        """A value that changes whenever the file does."""
 
     def move(self, key: str, new_key: str) -> None: ...
 
@@ -58,6 +62,8 @@ def open_files(location: Location) -> Files:
 
 
 class LocalFiles:
+    """A store's files on a local disk, each written under a temporary name and then renamed."""
+
     def __init__(self, location: str) -> None:
         self.root = Path(location).expanduser().absolute()
         self.location = location
@@ -145,7 +151,7 @@ class LocalFiles:
 
 
 class RemoteFiles:
-    """Object stores replace an object whole and durably, so a write needs no temporary name.
+    """A store's files at an fsspec URL, where a write is atomic without a temporary name.
 
     Each backend has error types of its own, so every `Exception` is caught.
     """
@@ -192,7 +198,7 @@ class RemoteFiles:
             self.remove(key)
 
     def remove(self, key: str) -> None:
-        """File by file, since fsspec's ``rm`` takes brackets and stars in a path for a pattern."""
+        """Delete file by file, since fsspec's ``rm`` reads brackets and stars as a pattern."""
         has_folders = "s3" not in self.system.protocol
         found = self._ask("find", key, withdirs=has_folders, detail=True) or {}
         for path in sorted(found, reverse=True):

@@ -1,4 +1,4 @@
-"""One writer a store. The lock of a run that has died blocks nobody.
+"""The lock that gives a store one writer at a time. A dead run's lock blocks nobody.
 
 The holder keeps renewing a note that it is alive. Where ``flock`` works it also holds that, which
 the system releases the moment that its process ends. Object stores have no ``flock``, and shared
@@ -38,6 +38,8 @@ class _Note(NamedTuple):
 
 
 class Lock:
+    """A context manager that holds a store's lock, and renews its note until it exits."""
+
     def __init__(self, files: Files) -> None:
         self._files = files
         self._exits = contextlib.ExitStack()
@@ -89,7 +91,7 @@ class Lock:
             raise _in_use(self._files, note, may_be_dead=self._descriptor is None)
 
     def _is_being_renewed(self, note: _Note) -> bool:
-        """``flock`` was free, so the note is a dead run's unless that works within one machine."""
+        """Whether a run still renews the note, as one elsewhere may although ``flock`` was free."""
         patience = 2.5 * RENEWAL_SECONDS
         if (wait := min(patience - note.age, patience)) > 0:
             warnings.warn(

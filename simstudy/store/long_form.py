@@ -24,7 +24,7 @@ _ROWS_A_BATCH = 65_536
 
 
 class LongForm:
-    """A row for each cell, estimator, term and replicate that has been run.
+    """A store as a table with a row for each cell, estimator, term and replicate that was run.
 
     ``columns`` gives each column's kind: float, int, or the labels that its codes stand for.
     """
@@ -75,7 +75,7 @@ class LongForm:
                         yield [np.broadcast_to(each, len(block))[block.run] for each in values]
 
     def _terms_of(self, cell: int, label: str) -> list[str]:
-        """An estimator may report a term in some cells only."""
+        """The terms that an estimator reports in this cell, which may be fewer than in others."""
         terms = [t for t in self._terms if t in self._store.manifest.estimator(label).terms]
         reported: set[str] = set()
         for block in self._store.held(cell, label, only=_RESULTS.values()):
@@ -103,7 +103,7 @@ class LongForm:
         ]
 
     def _truths(self, cell: int, term: str, block: Replicates) -> Floats | float:
-        """A failed fit has no truth stored, but simsum needs one: others saw the same data set."""
+        """A block's true values. Those of failed fits, which simsum needs, come from other fits."""
         store = self._store
         if (truth := store.manifest.cells[cell].truths.get(term)) is not None:
             return truth

@@ -1,4 +1,4 @@
-"""What a store records about its study. Everything else in it is replicates."""
+"""The manifest: all that a store records about its study, apart from the replicates."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,7 +7,7 @@ from pydantic import BaseModel, Field
 
 FORMAT_VERSION = 2
 CORRECTIONS = 1
-"""Raised when a release changes numbers in ways that no one method's ``revision`` covers."""
+"""A count of the releases that changed numbers beyond any one method's ``revision``."""
 MOST_DIAGNOSTICS = 64
 ARRAY_NAME = r"e[0-9]+"
 
@@ -22,7 +22,7 @@ class CellRecord(BaseModel):
     parameters: dict[str, float | None] = Field(default_factory=dict)
     """Every scalar parameter's value, calibrated ones included. None is not finite."""
     truths: dict[str, float | None]
-    """By term. None if it varies by replicate, and is stored with each."""
+    """The true value of each term; None if it varies, and is stored with each replicate."""
     truth_keys: dict[str, str] = Field(default_factory=dict)
     """By term, where the truth varies: a digest of its expression and of the values it uses."""
     requested: dict[str, int] = Field(default_factory=dict)
@@ -30,7 +30,7 @@ class CellRecord(BaseModel):
     owed: dict[str, int] = Field(default_factory=dict)
     """By estimator, after some were lost: how many the next run restores, whatever it asks for."""
     data_key: str | None = None
-    """Two cells with the same key, in any stores, saw the same data sets."""
+    """A digest of what decides the data. Cells with equal keys saw the same data sets."""
     settings: dict[str, str] = Field(default_factory=dict)
     """By estimator: a digest of the values that its options take in this cell."""
     no_variance: dict[str, str] = Field(default_factory=dict)
@@ -38,17 +38,19 @@ class CellRecord(BaseModel):
     former: bool = False
     """Whether the latest scenario no longer has this cell."""
     former_estimators: list[str] = Field(default_factory=list)
-    """Those with results here that the latest scenario no longer runs here."""
+    """The estimators with results in this cell that the latest scenario no longer runs here."""
     share: dict[str, tuple[int, int]] = Field(default_factory=dict)
-    """In a part, by estimator: the start and the stop of the replicates that are its to run."""
+    """In a part: the start and the stop of the replicates that it runs, by estimator."""
 
 
 BY_ESTIMATOR = ("requested", "owed", "settings", "no_variance")
 BY_TERM = ("truths", "truth_keys")
-"""The mappings of a `CellRecord`, by what their keys are."""
+"""The fields of a `CellRecord` that are mappings by term."""
 
 
 class EstimatorRecord(BaseModel):
+    """What a store records about an estimator: its definition, and the layout of its array."""
+
     label: str
     terms: list[str]
     method: str | None = None
@@ -67,7 +69,7 @@ class EstimatorRecord(BaseModel):
     array: str = Field(default="", pattern=f"^({ARRAY_NAME})?$")
     """The name of its Zarr array, which the store chooses."""
     room: int = MOST_DIAGNOSTICS
-    """The fields of its array that are set aside for diagnostics."""
+    """The number of fields in its array that are set aside for diagnostics."""
     has_df: bool = False
     """Whether fields for degrees of freedom follow those. Format 1 had none."""
 
@@ -84,7 +86,7 @@ class Part(BaseModel):
 
 
 class MergedParts(BaseModel):
-    """Which of ``count`` parts have come in whole. ``plan`` is a digest of the work they share."""
+    """Which of ``count`` parts are fully merged. ``plan`` is a digest of their shared work."""
 
     plan: str
     count: int
@@ -110,11 +112,11 @@ class Manifest(BaseModel):
     measures: dict[str, str] = {}
     """The study's own measures, as expressions."""
     display: dict[str, Any] = {}
-    """How the scenario wants its tables and plots shown."""
+    """The scenario's ``display`` section, for its tables and plots."""
     process: dict[str, str] = {}
     """What defines the data sets, part by part; a resumed run must match it."""
     process_code: dict[str, str] = {}
-    """What went into the digest of a user's own process."""
+    """What went into the digest of a data function."""
     former_lines: dict[str, str] = {}
     """Parts of the process that are gone, and that former estimators may have used."""
     files: dict[str, str] = {}
@@ -128,13 +130,13 @@ class Manifest(BaseModel):
     """By factor and label: the expression that a named level stands for."""
     terms: list[str]
     former_terms: list[str] = []
-    """Those of ``terms`` that the latest scenario no longer has."""
+    """The terms that the latest scenario no longer has."""
     estimators: list[EstimatorRecord]
     cells: list[CellRecord]
     part: Part | None = None
     merged: MergedParts | None = None
     arrays_made: int = 0
-    """No array's name is used twice, so a reader never takes one estimator's for another's."""
+    """A count of the arrays ever made, so that no array's name is used twice."""
 
     @property
     def labels(self) -> list[str]:
@@ -142,7 +144,7 @@ class Manifest(BaseModel):
 
     @property
     def current_labels(self) -> list[str]:
-        """Those of the latest scenario."""
+        """The labels of the estimators in the latest scenario."""
         return [estimator.label for estimator in self.estimators if not estimator.former]
 
     def estimator(self, label: str) -> EstimatorRecord:

@@ -22,7 +22,7 @@ _NONE = np.empty(0)
 
 
 class Store:
-    """A cell is named by its position in ``manifest.cells``, an estimator by its label."""
+    """A reader of a store. A cell is named by its position, and an estimator by its label."""
 
     manifest: Manifest
 
@@ -37,7 +37,7 @@ class Store:
         return self.files.stamp(layout.MANIFEST.key) != self.stamp
 
     def refresh(self) -> None:
-        """Take note of whatever has been written since it was opened."""
+        """Read the manifest again, to see what has been written since the store was opened."""
         if self.is_outdated:
             self._load()
         self._legends: dict[str, Legend] = {}
@@ -82,7 +82,7 @@ class Store:
     def held(
         self, cell: int, label: str, *, only: Collection[str] | None = None
     ) -> Iterator[Replicates]:
-        """Just the blocks in which some replicate has been run."""
+        """The blocks in which some replicate has been run."""
         estimator = self.manifest.estimator(label)
         for block in block_numbers(self.files, estimator, cell):
             if fields := self._read(estimator, cell, block, only):
@@ -91,7 +91,7 @@ class Store:
     def copies(
         self, cell: int, label: str, *, only: Collection[str] | None = None
     ) -> Iterator[Replicates]:
-        """`held`, with the texts of messages, ready to be written elsewhere."""
+        """The blocks of `held` with the texts of their messages, for writing elsewhere."""
         for block in self.held(cell, label, only=only):
             ids = () if block.message is None else np.unique(block.message).tolist()
             yield replace(block, texts={int(m): self.message(m, label) for m in ids if m})
@@ -99,7 +99,7 @@ class Store:
     def read(
         self, cell: int, label: str, *, stop: int | None = None, only: Collection[str] | None = None
     ) -> Replicates:
-        """All of `blocks` in one piece."""
+        """The replicates of `blocks`, joined into one."""
         blocks = list(self.blocks(cell, label, stop=stop, only=only))
         return concatenate(blocks) if blocks else Replicates(0, np.empty(0))
 
@@ -168,7 +168,7 @@ def block_numbers(files: Files, estimator: EstimatorRecord, cell: int) -> list[i
 
 
 def gaps(files: Files, estimator: EstimatorRecord, cell: int, wanted: range) -> list[range]:
-    """The stretches of ``wanted`` that have not been run."""
+    """The ranges of ``wanted`` replicates that have not been run."""
     found, start = [], wanted.start
     for block in block_numbers(files, estimator, cell):
         if not wanted.start - BLOCK < block * BLOCK < wanted.stop:
@@ -197,7 +197,7 @@ COUNTS = ("done", "failed", "warned", "pending")
 
 
 class Message(NamedTuple):
-    """``kind`` is "failed" or "warned", and ``first`` the first replicate that it befell."""
+    """A message and its count. ``kind`` is "failed" or "warned"; ``first`` is a replicate."""
 
     kind: str
     text: str
@@ -206,7 +206,7 @@ class Message(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """Of one estimator in one cell."""
+    """The counts of replicates, and the messages, of one estimator in one cell."""
 
     levels: dict[str, Level]
     label: str
@@ -229,7 +229,7 @@ def tallies(store: Store, cells: Iterable[int]) -> Iterator[Tally]:
 
 
 def gathered(messages: Iterable[Message]) -> list[Message]:
-    """Those that differ only in their numbers as one, the commonest first."""
+    """The messages, commonest first, with those that differ only in their numbers merged."""
     kinds: dict[tuple[str, str], Message] = {}
     for new in messages:
         if old := kinds.get(key := (new.kind, kind_of(new.text))):
@@ -263,7 +263,7 @@ def _count(store: Store, cell: int, label: str) -> tuple[tuple[int, int, int, in
 
 
 def find_parts(given: Iterable[Location], out: Location) -> list[str]:
-    """A folder stands for the stores in it. ``out`` and parts that never began are passed over."""
+    """The parts' stores among ``given`` and its folders, except ``out`` and empty parts."""
     found = {}
     for files in map(open_files, given):
         inner = [] if _is_store(files) else [f"{files.location}/{x}" for x in sorted(files.names())]
@@ -280,7 +280,7 @@ def _is_store(files: Files) -> bool:
 
 
 def _never_began(files: Files) -> bool:
-    """Its job was killed before it had written a manifest."""
+    """Whether a part's job was killed before it had written a manifest."""
     names = set(files.names())
     if not names or names - {layout.GROUP, layout.LOCK}:
         return False

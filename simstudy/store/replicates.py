@@ -18,7 +18,7 @@ Key = TypeVar("Key")
 
 @dataclass(frozen=True, eq=False)
 class Replicates:
-    """Column i is replicate ``first + i``.
+    """One estimator's results in one cell. Position i holds replicate ``first + i``.
 
     Attributes
     ----------
@@ -65,7 +65,7 @@ def message_id(text: str) -> int:
 
 
 def concatenate(pieces: Sequence[Replicates]) -> Replicates:
-    """Join consecutive pieces. What only some of them have is NaN in the others."""
+    """Join consecutive pieces. A column that a piece lacks is NaN there."""
     if len(pieces) == 1:
         return pieces[0]
     lengths = [len(piece) for piece in pieces]
@@ -99,7 +99,7 @@ def join_columns(
 
 
 MOST_KINDS = 100
-"""Of an estimator's warnings. Failures may go on to twice as many, so warnings cannot hide them."""
+"""The most kinds of warning kept for an estimator. Failures may have twice as many."""
 OTHERS = "other messages, of too many kinds to keep"
 
 _NUMBER = r"[-+]?(?:0x[0-9a-fA-F]+|(?:\d+(?:,\d{3})*(?:\.\d+)?|\.\d+)(?:[eE][-+]?\d+)?)"
@@ -112,7 +112,7 @@ def kind_of(text: str) -> str:
 
 
 def widened(text: str, other: str) -> str:
-    """One text for two of a kind, as in "F is <0.2 to 9.1>". Their order makes no difference."""
+    """One text for two messages of a kind, in either order, as in "F is <0.2 to 9.1>"."""
     others = _SLOT.finditer(other)
 
     def span(slot: re.Match[str]) -> str:

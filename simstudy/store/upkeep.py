@@ -37,7 +37,7 @@ class Pruned:
 
 
 def prune(writer: StoreWriter, store: Store) -> Pruned:
-    """Cells are numbered along an array, so what stays is copied, and one write commits it."""
+    """Drop the former cells, estimators and terms, by copying the rest and committing once."""
     old = store.manifest
     former = [(at, x) for at, cell in enumerate(old.cells) for x in cell.former_estimators]
     pruned = Pruned(
@@ -59,7 +59,7 @@ def prune(writer: StoreWriter, store: Store) -> Pruned:
 
 
 def mark_in_format_1(manifest: Manifest, scenario: "Scenario") -> None:
-    """Format 1 did not record which rows are former, but it has the text of its latest scenario."""
+    """Mark a format 1 store's former rows, by comparing it with its latest scenario."""
     cells = {cell_key(cell.levels) for cell in scenario.cells}
     for record in manifest.estimators:
         record.former = record.label not in scenario.estimators
@@ -106,7 +106,7 @@ def _blocks(
 
 
 def repair(writer: StoreWriter, inspection: Inspection) -> None:
-    """Afterwards every file checks, the cube is stale, and a run restores what was lost."""
+    """Make every file sound and the cube stale, so that a run restores what was lost."""
     files, manifest = writer.files, inspection.manifest
     assert manifest is not None
     for each in inspection.damage:

@@ -36,6 +36,8 @@ if TYPE_CHECKING:
 
 
 class ArrayWriter:
+    """The writer of one estimator's array, which replaces a whole shard at a time."""
+
     def __init__(
         self, files: Files, estimator: EstimatorRecord, legend: Legend, *, cells: int, length: int
     ) -> None:
@@ -49,7 +51,7 @@ class ArrayWriter:
         layout.array_document(self._estimator).write(self._files, metadata)
 
     def write(self, cell: int, replicates: Replicates) -> None:
-        """Commit those of ``replicates`` that have been run, wherever they fall."""
+        """Commit those of ``replicates`` that have been run, at any position in the cell."""
         fields, field_count = self._fields(replicates), layout.field_count(self._estimator)
         first, stop = replicates.first, replicates.first + len(replicates)
         for start in range(first - first % BLOCK, stop, BLOCK):
@@ -134,7 +136,7 @@ class StoreWriter:
         self._exits.close()
 
     def write_manifest(self, manifest: Manifest) -> None:
-        """Describe the study. An estimator with no ``array`` yet starts with no replicates."""
+        """Write the manifest. An estimator with no ``array`` yet gets an empty one."""
         self._lock.confirm()
         before = {r.array: r for r in self.existing.estimators} if self.existing else {}
         legends = {
@@ -192,11 +194,11 @@ class StoreWriter:
             self.write_manifest(self.manifest)
 
     def missing(self, cell: int, label: str, wanted: range) -> list[range]:
-        """The stretches of ``wanted`` that the store lacks."""
+        """The ranges of ``wanted`` replicates that the store lacks."""
         return gaps(self.files, self.manifest.estimator(label), cell, wanted)
 
     def append(self, cell: int, label: str, replicates: Replicates) -> None:
-        """Commit replicates, wherever they fall."""
+        """Commit replicates, at any position in the cell."""
         self._lock.confirm()
         self.mark_cube_stale()
         self._arrays[label].write(cell, replicates)
@@ -216,7 +218,7 @@ class StoreWriter:
         self._marked_stale = False
 
     def _name_array(self, record: EstimatorRecord) -> None:
-        """Past every name in use, which includes any that a run left when it was killed."""
+        """Give the record an array name beyond all in use, even by a run that was killed."""
         listed = [r.array for r in self.existing.estimators] if self.existing else []
         taken = (int(name[1:]) + 1 for name in listed + layout.array_names(self.files))
         number = max([self._arrays_made, *taken]) if self.existing else self._arrays_made

@@ -26,7 +26,7 @@ def _unannounced(first: int, count: int) -> None:
 
 @dataclass(eq=False)
 class Monitor:
-    """What watches over one estimator's calls.
+    """The time limit, earlier crashes and progress reports of one estimator's calls.
 
     Attributes
     ----------
@@ -35,9 +35,9 @@ class Monitor:
     excused
         By replicate, why an earlier attempt ended its process.
     announce
-        It is told the first replicate and the number of them before a call, and 0 after it.
+        A callback, given the first replicate and their count before a call, and 0 after it.
     traceback
-        That of the first error.
+        The traceback of the first error.
     """
 
     timeout: float | None = None
@@ -108,7 +108,7 @@ def call_python(
 
 
 def _users_traceback(error: BaseException) -> str:
-    """Without the frames of `call_python` and its work."""
+    """An error's traceback, without the frames of `call_python` and its work."""
     frames = error.__traceback__
     for _ in range(2):
         frames = frames and frames.tb_next

@@ -24,7 +24,7 @@ _DEEPEST = 100
 
 
 def fingerprint(function: Callable[..., Any]) -> str:
-    """For an installed function, of its name and its package's version."""
+    """A function's digest. That of an installed one covers its name and package version."""
     linecache.checkcache()
     home = getattr(function, "__module__", None) or ""
     package = sys.modules.get(home.partition(".")[0])
@@ -111,7 +111,7 @@ def _own_members(kind: type) -> Iterator[Any]:
 
 
 def _source(function: types.FunctionType) -> Any:
-    """The source if it can be had, since bytecode changes with Python's version."""
+    """A function's source, or else its bytecode, which changes with Python's version."""
     try:
         (definition,) = ast.parse(textwrap.dedent(inspect.getsource(function.__code__))).body
     except (OSError, SyntaxError, ValueError):

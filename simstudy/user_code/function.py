@@ -52,7 +52,7 @@ def describe_exception(error: BaseException) -> str:
 
 
 def _is_compiled(file: str) -> bool:
-    """A library's compiled parts report the relative paths that they were built from."""
+    """Whether a file is a library's Cython source, which reports a relative path."""
     return file.endswith((".pyx", ".pxi", ".pxd"))
 
 
@@ -69,11 +69,11 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class MalformedError(Exception):
-    """A result that cannot be used."""
+    """A user's function returned a result that cannot be used."""
 
 
 class Reply(NamedTuple):
-    """Of one call. ``value`` is None if there is a ``failure``."""
+    """The outcome of one call. ``value`` is None if there is a ``failure``."""
 
     value: Any
     failure: str | None = None
@@ -84,7 +84,7 @@ class Reply(NamedTuple):
 def batched(function: Function) -> Function:
     """Mark an estimator or a data function that handles many replicates in one call.
 
-    An estimator then gets ``data`` as a mapping of (replicate, subject) arrays and returns one
+    An estimator then gets ``data`` as a mapping of (replicate, row) arrays and returns one
     value a replicate for each result. A data function returns such a mapping. Either may ask for
     ``rng``, which is then a list with a generator for each replicate.
     """
@@ -94,22 +94,22 @@ def batched(function: Function) -> Function:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class UserFunction:
-    """It holds all that a worker needs to call it, apart from installed libraries.
+    """A user's function, with all that a worker needs to call it but installed libraries.
 
     Attributes
     ----------
     code
         What its results depend on, part by part: digests of files, and versions of libraries.
     defaults
-        Of each argument that can be given by name: `REQUIRED`, a number, or else None.
+        The default of each argument that can be given by name: `REQUIRED`, a number, or else None.
     data_argument
-        The one that takes the data set, if the function is an estimator.
+        The argument that takes the data set, if the function is an estimator.
     words
-        Those in the user's code that it reaches, strings included: the variables that it may read.
+        The words in the code that it reaches, strings included: the variables that it may read.
     is_library
-        It is a library's own, which simstudy calls in that library's way.
+        Whether it is a library's own, which simstudy calls in that library's way.
     is_learner
-        It is a class in scikit-learn's style. Calling it gives a learner that is not fitted yet.
+        Whether it is a class in scikit-learn's style, whose call gives an unfitted learner.
     known_as
         The digest under which a store holds its results, if that store has been consulted.
     format_1_digest
@@ -136,7 +136,7 @@ class UserFunction:
 
     @cached_property
     def arguments(self) -> dict[str, bool]:
-        """Whether each is required."""
+        """Whether each argument is required, by name."""
         return {name: value is REQUIRED for name, value in self.defaults.items()}
 
     @property
@@ -145,11 +145,11 @@ class UserFunction:
         return [name for name in self.defaults if name not in (self.data_argument, "rng")]
 
     def condition(self, names: Iterable[str], texts: Iterable[str] = ()) -> list[str]:
-        """Those of a cell's values that it takes together, as the argument ``condition``."""
+        """The names of the cell's values that it takes together, as the argument ``condition``."""
         return []
 
     def check_versions(self, here: Mapping[str, str]) -> None:
-        """A worker's libraries must be those that ``code`` records, though built on its machine."""
+        """Refuse a worker whose library versions, builds aside, differ from those in ``code``."""
         for name, version in here.items():
             recorded = self.code.get(f"{VERSION_OF}{name}", version)
             if version.partition("with ")[0] != recorded.partition("with ")[0]:
@@ -160,7 +160,7 @@ class UserFunction:
 
 
 def seed_global_generators(seed: int) -> None:
-    """Code that ignores ``rng`` and calls np.random or random directly is then repeatable too."""
+    """Seed np.random and random, so that code that ignores ``rng`` is repeatable too."""
     import numpy as np  # The package's top level, which offers `batched`, does without it.
 
     np.random.seed(seed >> 32)  # noqa: NPY002
@@ -174,14 +174,14 @@ def digest_of(content: str | bytes) -> str:
 
 MOST_DATA_BYTES = 20_000_000
 SCRATCH = "SIMSTUDY_SCRATCH"
-"""Names a folder that is removed when the worker ends, however it ends."""
+"""The environment variable for a folder that is removed however the worker ends."""
 
 _copies: dict[str, Path | None] = {}
 
 
 @dataclass(frozen=True, eq=False)
 class Bundle:
-    """``files`` are compressed, by absolute path. Relative paths start at ``working_folder``."""
+    """Files for workers, compressed, by absolute path. Others start at ``working_folder``."""
 
     files: Mapping[str, bytes]
     working_folder: str
@@ -201,7 +201,7 @@ class Bundle:
         return Path(path) if copy is None else _within(copy, path)
 
     def look_again(self) -> None:
-        """Before the files are read anew: the originals may have been edited meanwhile."""
+        """Forget that the originals were unchanged, since they may have been edited meanwhile."""
         if _copies.get(self.key) is None:
             _copies.pop(self.key, None)
 
@@ -227,7 +227,7 @@ class Bundle:
 
 
 def pack(sources: Mapping[Path, bytes], data: Iterable[Path], working_folder: Path) -> Bundle:
-    """The smallest data files travel, up to `MOST_DATA_BYTES` in all."""
+    """A bundle of the sources and of the smallest data files, up to `MOST_DATA_BYTES`."""
     contents, room = dict(sources), MOST_DATA_BYTES
     for file in sorted(data, key=lambda file: (file.stat().st_size, file)):
         if (room := room - file.stat().st_size) >= 0:

@@ -1,4 +1,4 @@
-"""From ``file.py:name``, ``file.R:name``, ``package::name`` and their kin to a `UserFunction`."""
+"""Loading a `UserFunction` from a reference such as ``file.py:name`` or ``package::name``."""
 
 import os
 from collections.abc import Callable, Iterable
@@ -14,7 +14,7 @@ _FORMS = "file.py:name, package.module:name, file.R:name or package::name"
 def find_function(
     reference: str | Callable[..., Any], folder: Path, texts: Iterable[str] = ()
 ) -> UserFunction:
-    """A file is relative to ``folder``. This runs its code.
+    """Load a function, which runs its file's code. A file is relative to ``folder``.
 
     ``texts`` are those that the function will be given, which may name files or other functions.
     """

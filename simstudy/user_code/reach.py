@@ -24,23 +24,23 @@ class Statement:
     Attributes
     ----------
     text
-        Without comments or layout.
+        Its source, without comments or layout.
     defines
         Its names, if all it does is to define them.
     words
         The names that it mentions.
     runs
-        Those that it calls as the file is loaded. A user's function may then change anything.
+        The names that it calls as the file is loaded. A user's function may then change anything.
     texts
         Its strings, with a star for each part that is filled in later.
     files, libraries
         The user's source files, and the installed packages, that it loads.
     is_import
-        It loads ``files`` whether or not what it defines is used.
+        Whether it loads ``files``, even if what it defines is not used.
     looks_up
-        It finds things by names that are made as it runs.
+        Whether it finds things by names that are made as it runs.
     keeps_generator
-        It makes a random generator that outlasts a call.
+        Whether it makes a random generator that outlasts a call.
     """
 
     text: str = ""
@@ -60,7 +60,7 @@ Reached = Mapping[Path, list[Statement]]
 
 
 def given(name: str, texts: Iterable[str], word: re.Pattern[str] = WORD) -> Statement:
-    """The scenario's part: it names the function, and its options may name more."""
+    """The scenario as a statement that mentions the function and the words in its options."""
     texts = tuple(texts)
     return Statement(words=frozenset([name, *word.findall(" ".join(texts))]), texts=texts)
 
@@ -130,10 +130,11 @@ _LONGEST_NAME = 250
 def data_files(
     statements: Mapping[Path, Sequence[Statement]], folders: Iterable[Path]
 ) -> set[Path]:
-    """``statements`` are by the folder of their file. Names start there, or at ``folders``.
+    """The data files that the code names. ``statements`` are by the folder of their file.
 
-    A file counts if a string names it. If the code reads files, so do those that a string names
-    in part, as ``weights_{n}.csv`` does; and failing all those, the files of a named folder.
+    Relative names start in that folder, or at ``folders``. A file counts if a string names it. If
+    the code reads files, so do those that a string names in part, as ``weights_{n}.csv`` does; and
+    failing all those, the files of a named folder.
     """
     everything = [each for some in statements.values() for each in some]
     words = {word for each in everything for word in each.words}
@@ -169,7 +170,7 @@ def _may_be_a_name(text: str) -> bool:
 
 
 def _joined(base: Path, text: str) -> Path | None:
-    """Text may follow a folder's name, as in ``HERE + "/weights.csv"``."""
+    """The existing path that text names from ``base``, as in ``HERE + "/weights.csv"``."""
     for name in (os.path.expanduser(text), text.lstrip("*/\\")):  # noqa: PTH111
         if _is(path := Path(os.path.normpath(base / name)), "any"):
             return path
@@ -177,7 +178,7 @@ def _joined(base: Path, text: str) -> Path | None:
 
 
 def _is(path: Path, kind: str) -> bool:
-    """Unlike the methods of `Path`, these take any text for a name."""
+    """Whether a path exists as this ``kind``. Unlike `Path`'s methods, it takes any text."""
     return {"file": os.path.isfile, "dir": os.path.isdir, "any": os.path.exists}[kind](path)
 
 

@@ -23,10 +23,10 @@ from simstudy.worker.guardian import split_off
 SCRATCH = "SIMSTUDY_SCRATCH"
 """The environment variable that names a folder which lasts as long as this process."""
 COMPILING = Ellipsis
-"""Sent ahead of a reply that waits for a kernel to be compiled."""
+"""The signal sent ahead of a reply that waits for a kernel to be compiled."""
 PROGRESS_FILE = ".progress"
 PROGRESS = struct.Struct("qqqd")
-"""The position in `Task.fits` being fitted, its first replicate, their count and since when."""
+"""The progress record: position in `Task.fits`, first replicate, count and start time."""
 
 
 class CacheFault(str):
@@ -34,6 +34,7 @@ class CacheFault(str):
 
 
 def serve(lifeline: str | None = None) -> None:
+    """Answer requests until the input closes. ``lifeline`` is the guardian's socket, if any."""
     if lifeline is not None:
         split_off(int(lifeline), os.environ[SCRATCH])
     requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
@@ -61,7 +62,7 @@ def serve(lifeline: str | None = None) -> None:
 
 
 def _import_ahead() -> None:
-    """Collecting would only slow the imports. It must be back on for the garbage of users' code."""
+    """Import the worker's modules, with garbage collection paused since it would slow them."""
     gc.disable()
     import_module("simstudy.worker.worker")
     gc.freeze()
@@ -77,7 +78,7 @@ def _listen(requests: BinaryIO, inbox: "queue.SimpleQueue[bytes]") -> None:
 
 
 def _answer(request: bytes, progress: mmap.mmap) -> Any:
-    """A request is a task, or a function to call."""
+    """The result of a request, which is a task or a function to call; or else its error."""
     from simstudy.errors import RunError, SimstudyError
     from simstudy.worker.worker import run_task
 

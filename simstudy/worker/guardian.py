@@ -1,4 +1,4 @@
-"""A small parent for the process that runs users' code, which ends all that the code started.
+"""The guardian: a small parent of the process that runs users' code, which ends its children.
 
 That process cannot be trusted to tidy up: it may crash, or be stuck in native code that never lets
 another thread run. Nor can the run, which may be killed. The guardian does nothing but wait for
@@ -19,7 +19,7 @@ ENDING_SIGNALS = [
     for name in ("SIGTERM", "SIGINT", "SIGHUP", "SIGUSR1", "SIGUSR2", "SIGXCPU")
     if hasattr(signal, name)
 ]
-"""With which people and batch systems end a job."""
+"""The signals with which people and batch systems end a job."""
 _DIE_WITH_PARENT, _ADOPT_ORPHANS = 1, 36  # Linux's PR_SET_PDEATHSIG and PR_SET_CHILD_SUBREAPER.
 
 

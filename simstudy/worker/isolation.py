@@ -39,6 +39,8 @@ _TIDYING_SECONDS = 30
 
 
 class DiedError(Exception):
+    """A subprocess ended during a request. It carries the exit status and the fit in progress."""
+
     def __init__(self, status: int, progress: tuple[Any, ...], *, timed_out: bool) -> None:
         self.status, self.timed_out = status, timed_out
         self.position, self.first, self.count, _ = progress
@@ -46,17 +48,19 @@ class DiedError(Exception):
 
 @dataclass(frozen=True)
 class Watch:
-    """What to look out for during a request."""
+    """The conditions under which a subprocess is killed during a request."""
 
     time_limits: Sequence[float | None] = ()
-    """Seconds a replicate, by position in `Task.fits`."""
+    """The seconds allowed for a replicate, by position in `Task.fits`."""
     is_wanted: Callable[[], bool] | None = None
     """The process is killed once this is false."""
 
 
 class Subprocess:
+    """A Python process that answers requests, seen from the process that started it."""
+
     def __init__(self) -> None:
-        """This returns at once; the first request waits for the process to be ready."""
+        """Start the process and return at once. The first request waits until it is ready."""
         self._scratch = tempfile.mkdtemp(prefix="simstudy-")
         self._progress = Path(self._scratch, PROGRESS_FILE).open("w+b", buffering=0)  # noqa: SIM115
         self._progress.write(bytes(PROGRESS.size))
@@ -107,7 +111,7 @@ class Subprocess:
         return not self._is_stopped and self._process.poll() is None
 
     def memory(self) -> int:
-        """Resident bytes, with those of the processes that it started."""
+        """The resident bytes of the process and of those that it started."""
         import psutil
 
         total = 0
@@ -122,7 +126,7 @@ class Subprocess:
         return total
 
     def stop(self) -> None:
-        """Have it killed with all that it started, without waiting. Any thread may call this."""
+        """Kill the process and all that it started, without waiting. Any thread may call this."""
         self._is_stopped = True
         if _HAS_GUARDIAN:
             with contextlib.suppress(OSError):
@@ -132,7 +136,7 @@ class Subprocess:
             self._process.kill()
 
     def wait(self) -> None:
-        """Until it is gone, once it has ended or been stopped."""
+        """Wait until the process is gone, once it has ended or been stopped."""
         if self._is_gone:
             return
         with contextlib.suppress(subprocess.TimeoutExpired):
@@ -201,7 +205,7 @@ _FROM_OUTSIDE = {
     -number for number in (*ENDING_SIGNALS, getattr(signal, "SIGKILL", signal.SIGTERM))
 }
 _SPLIT = ""
-"""An excuse that only makes a batch be tried in halves."""
+"""An entry of `Task.excused` that fails no replicate, but has its batch tried in halves."""
 
 
 class UnwantedError(Exception):
@@ -212,12 +216,12 @@ class UnwantedError(Exception):
 class _Member:
     process: Subprocess = field(default_factory=Subprocess)
     first_memory: int | None = None
-    """After its first request, by when it has imported what it needs."""
+    """Its memory after the first request, by when it has imported what it needs."""
     last_used: float = field(default_factory=time.monotonic)
 
 
 class SubprocessPool:
-    """One process for each thread that is using it at the moment.
+    """A pool of subprocesses, with one for each thread that is using the pool.
 
     A process that has grown by ``memory_growth`` bytes is replaced when its task is done, and one
     that has had no task for ``idle_seconds`` is ended.
@@ -234,15 +238,15 @@ class SubprocessPool:
             threading.Thread(target=self._end_idle, args=[idle_seconds], daemon=True).start()
 
     def prepare(self, count: int) -> None:
-        """Have this many processes get ready, without waiting for them."""
+        """Start processes until this many are idle, without waiting for them."""
         with self._lock:
             while len(self._idle) < count:
                 self._idle.insert(0, _Member())
 
     def run(self, task: Task, is_wanted: Callable[[], bool] | None = None) -> list[PieceOutcome]:
-        """A fit that ends its process is marked as failed, and the task is run again without it.
+        """Run a task. If a fit ends the process, mark it as failed and run the rest again.
 
-        A process that is killed may be a victim, so that fit is given a second chance.
+        A process that is killed from outside may not be at fault, so that fit gets a second chance.
         """
         watch = Watch([fit.plan.timeout for _, fit in task.fits], is_wanted)
         suspects: set[Attempt] = set()
@@ -277,7 +281,7 @@ class SubprocessPool:
             return process.ask(function, Watch())
 
     def close(self) -> None:
-        """Return when every process is gone. Later tasks are turned away."""
+        """Stop every process and wait until it is gone. Later tasks are refused."""
         with self._lock:
             self._closed.set()
             for member in *self._busy, *self._idle:

@@ -32,9 +32,9 @@ def record(
     *,
     checked: bool = False,
 ) -> Replicates:
-    """Only ``terms`` are kept, and of a failed replicate only the first reason.
+    """The tiles' estimates as `Replicates`, with the first reason for each failure.
 
-    Each of them maps to the estimator's own name for it.
+    Only ``terms`` are kept, each of which maps to the estimator's own name for it.
 
     Unless the tiles are already ``checked``, a result that is not a number fails its replicate.
     """
@@ -67,7 +67,7 @@ def record(
 
 
 def non_finite(quantity: str, values: Floats) -> dict[str, Booleans]:
-    """A reason and the rows that fail for it. Limits and degrees of freedom may be infinite."""
+    """The replicates that fail for a value, by reason. Limits and ``df`` may be infinite."""
     if quantity in ("lower", "upper", "df"):
         return {f"{quantity} is not a number": np.isnan(values)}
     return {f"{quantity} is not finite": ~np.isfinite(values)}
@@ -88,7 +88,7 @@ class _Notes:
 
 
 def _by_term(tile: Estimates, terms: Mapping[str, str]) -> dict[tuple[str, str], Floats]:
-    """A test that stands under an estimand estimates something else, so it gives its p-value."""
+    """The results by (quantity, term). A test under an estimand gives only its p-value."""
     found = by_term(tile, list(terms.values()))
     return {
         (quantity, term): found[quantity, source]
@@ -99,12 +99,12 @@ def _by_term(tile: Estimates, terms: Mapping[str, str]) -> dict[tuple[str, str],
 
 
 TILE_SUBJECTS = 128_000
-"""Fewer would fit a faster cache, but Python's own time for each tile would cost more."""
+"""The rows in a tile. Fewer would fit a faster cache, but cost more of Python's time."""
 _TILE_VALUES = 2_000_000
 _MOST_TILE_REPLICATES = 2048
 
 Announce = Callable[[int, str, int, int], None]
-"""Told the cell, label, first replicate and count around each call of a user's estimator."""
+"""A callback given the cell, label, first replicate and count around each user's call."""
 
 
 def run_task(task: Task, announce: Announce = lambda *attempt: None) -> list[PieceOutcome]:
@@ -138,6 +138,8 @@ def _varying(jobs: list[Job]) -> set[str] | None:
 
 
 class CellRun:
+    """One cell's share of a task: it draws the tiles, fits them and collects the results."""
+
     def __init__(
         self, task: Task, cell: int, job: Job, announce: Announce, varying: set[str] | None
     ) -> None:
@@ -207,7 +209,7 @@ class CellRun:
                     self._truths[term].append(self._truth_functions[term](batch))
 
     def _bind(self, batch: Batch) -> None:
-        """A user's process may give other variables and labels from one data set to the next."""
+        """Renew the scope if the batch has other variables or labels, as a data function's may."""
         kind = self._is_declared or (list(batch.variables), batch.categories)
         if kind != self._bound_to:
             shown = None if self._is_declared else batch
@@ -215,7 +217,7 @@ class CellRun:
             self._procedures, self._truth_functions, self._bound_to = {}, {}, kind
 
     def _other_reference(self, fit: CellEstimator, batch: Batch) -> str | None:
-        """Against another first level, a term of the same name would mean something else."""
+        """A reason to fail the batch, if a variable has another reference level than usual."""
         used = {name for x in fit.plan.fits() if x.formula for name in x.formula.unlisted}
         for name in batch.categories.keys() & self._job.categories.keys() & used:
             usual, present = self._job.categories[name], batch.categories[name]

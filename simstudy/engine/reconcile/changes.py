@@ -32,7 +32,7 @@ from simstudy.store.writer import StoreWriter
 def changes_of(
     was: EstimatorRecord, now: EstimatorRecord, pairs: Iterable[CellPair] = ()
 ) -> list[str]:
-    """Why the results of ``was`` cannot stand for ``now``. To have fewer terms is no reason."""
+    """The reasons why the results of ``was`` cannot stand for ``now``. Fewer terms is none."""
     changes = differences(_essentials(was), _essentials(now))
     if was.source and now.source and was.source != now.source:
         changes += code_changes(was.code, now.code)
@@ -52,7 +52,7 @@ def changes_of(
 
 
 def renames(old: Manifest, new: Manifest, pairs: list[CellPair]) -> dict[str, str]:
-    """Stored labels whose estimators the scenario has under other labels."""
+    """The new label of each stored estimator that the scenario has under another label."""
     stored = {record.label: record for record in old.estimators}
     unmatched = [
         r for r in new.estimators if r.label not in stored or changes_of(stored[r.label], r, pairs)
@@ -79,7 +79,7 @@ def relabel(manifest: Manifest, labels: dict[str, str]) -> None:
 
 
 def forget(manifest: Manifest, labels: Collection[str]) -> None:
-    """Discard these estimators' results. What was asked of them stays, and so is pending."""
+    """Discard these estimators' results. Their requests stay, and so are pending."""
     manifest.estimators = [record for record in manifest.estimators if record.label not in labels]
     for cell in manifest.cells:
         for label in labels:
@@ -95,13 +95,13 @@ def has_a_success(store: Store, label: str) -> bool:
 
 
 def _is_alike(was: EstimatorRecord, now: EstimatorRecord, pairs: list[CellPair]) -> bool:
-    """Only some cell that has both can show that their steps and options' values are the same."""
+    """Whether two estimators are the same, which only a cell that has both can show."""
     meet = any(was.label in p.was.settings and now.label in p.now.settings for p in pairs)
     return meet and not changes_of(was, now, pairs)
 
 
 def _essentials(record: EstimatorRecord) -> dict[str, Any]:
-    """A user's function is known by its code, so its file may move."""
+    """The method, options and formula to compare. A user's function is compared by its code."""
     options = record.options
     if not record.source:
         with contextlib.suppress(InputError):  # It has no method, but expressions.
@@ -122,7 +122,7 @@ _ROWS_TRIED = 20_000
 def process_changes(
     old: Manifest, new: Manifest, generator: Generator, pairs: list[CellPair]
 ) -> list[str]:
-    """A variable may come or go, so long as the others keep their values."""
+    """The changes to the data sets. A variable may come or go if no other's values change."""
     odd = lines_of_one_only(old, new)
     names = {name for key in odd for name in _variables(key)}
     recipe = generator.recipe
@@ -167,7 +167,7 @@ def _corrected_stream(old: Manifest, generator: Generator, pairs: list[CellPair]
 
 
 def definition_changes(old: Manifest, new: Manifest, ignored: set[str] | None = None) -> list[str]:
-    """Whatever differs in all cells alike."""
+    """The changes to the data sets' definition that apply to all cells alike."""
     if old.scenario is None:
         return ["its replicates were made by other software"]
     ignored, changes = set(ignored or ()), []
@@ -214,7 +214,7 @@ def _variables(key: str) -> list[str]:
 
 
 def _keeps_the_stream(old: Manifest, new: Manifest, odd: set[str], generator: Generator) -> bool:
-    """With R's one stream, a line that draws may come or go only after all that stay."""
+    """Whether the shared lines keep their draws. Under ``rng: r``, only last draws may differ."""
     names = [name for key in odd for name in _variables(key)]
     if len(set(names)) < len(names):  # A block has another width, or other companions.
         return False
@@ -290,7 +290,7 @@ class Truths:
         return all(self._agree(cell, label) for label in self._store.manifest.labels)
 
     def _agree(self, cell: int, label: str) -> bool:
-        """Where no key can tell, a few truths at each end of each block are compared."""
+        """Whether a few stored truths at each end of each block equal those computed now."""
         terms = self._store.manifest.estimator(label).terms
         for block in self._store.held(cell, label, only={"truth"}):
             size = min(len(block), _REPLICATES_COMPARED)

@@ -63,7 +63,7 @@ def listed(changes: list[str]) -> str:
 
 
 def joined(old: Manifest, new: Manifest) -> Manifest:
-    """``new``, with whatever else ``old`` has. Stored cells and arrays keep their places."""
+    """The manifest ``new`` plus what only ``old`` has. Cells and arrays keep their places."""
     cells = {cell_key(cell.levels): cell.model_copy(deep=True) for cell in old.cells}
     for cell in new.cells:
         kept = cells.get(key := cell_key(cell.levels), cell)
@@ -91,7 +91,7 @@ def joined(old: Manifest, new: Manifest) -> Manifest:
 
 
 def under_scenario_of(old: Manifest, new: Manifest) -> Manifest:
-    """`joined`, with whatever only ``old`` has marked as former."""
+    """The manifest of `joined`, with whatever only ``old`` has marked as former."""
     both = joined(old, new)
     current = {cell_key(cell.levels): cell for cell in new.cells if not cell.former}
     for cell in both.cells:
@@ -116,7 +116,7 @@ def restored(after: Manifest, before: Manifest) -> Manifest | None:
 
 
 def _levels(old: list[Any], new: list[Any]) -> list[Any]:
-    """In the scenario's order, with those that it lacks in place if it can be told, or last."""
+    """A factor's levels in the scenario's order, with stored ones in their place or last."""
     levels = list(dict.fromkeys(new + old))
     if len(levels) == len(new):
         return new

@@ -47,9 +47,9 @@ def refits_alike(
     count: int,
     also: Collection[int] = (),
 ) -> bool:
-    """Of the first ``count`` good, warned and failed replicates, in cells spread over the grid.
+    """Whether refits match the first ``count`` good, warned and failed replicates of some cells.
 
-    The cells at the positions ``also`` are among them.
+    The cells are spread over the grid, and include those at the positions ``also``.
     """
     from simstudy.worker.isolation import SubprocessPool
     from simstudy.worker.worker import run_task
@@ -73,7 +73,7 @@ def refits_alike(
 
 
 def spread(cells: Sequence[int], most: int = _CELLS) -> list[int]:
-    """The first, the last and some between."""
+    """At most ``most`` of the cells, evenly spaced from the first to the last."""
     places = np.linspace(0, len(cells) - 1, min(most, len(cells)))
     return [cells[round(place)] for place in places]
 
@@ -81,7 +81,7 @@ def spread(cells: Sequence[int], most: int = _CELLS) -> list[int]:
 def _sample(
     store: Store, label: str, cells: list[int], count: int, also: Collection[int]
 ) -> Iterator[tuple[int, Replicates, Integers]]:
-    """Cells, each with a block and the rows of it to refit."""
+    """Some cells, each with a block and the positions in it of the replicates to refit."""
     found: dict[float, dict[int, tuple[int, Integers]]] = {OK: {}, WARNED: {}, FAILED: {}}
     for cell in cells:
         for block in store.copies(cell, label, only={"message"}):
@@ -103,7 +103,7 @@ def _accidents(block: Replicates) -> np.ndarray:
 def _is_alike(
     held: Replicates, rows: Integers, refit: Replicates, diagnostics: Collection[str], level: float
 ) -> bool:
-    """Warnings, the wording of failures and whatever the store lacks make no difference."""
+    """Whether a refit matches the stored numbers. Messages and unstored results are ignored."""
     counted = ~_accidents(refit)
     if (held.ok[rows] != refit.ok)[counted].any():
         return False
@@ -158,7 +158,7 @@ class Corrections:
         self._recipe = study.generator.recipe
 
     def changes(self, label: str) -> list[str]:
-        """Why an estimator's stored results cannot be extended."""
+        """The reasons why an estimator's stored results cannot be extended."""
         pairs = [p for p in self._pairs if label in p.now.settings and label in p.was.requested]
         if not pairs:
             return []
@@ -189,7 +189,7 @@ class Corrections:
         return [] if is_alike else [OTHER_VERSION]
 
     def change_truths(self) -> bool:
-        """Whether a truth that varies may be another in some rare replicate."""
+        """Whether the corrections may change a varying truth in some rare replicate."""
         truths = {t for p in self._pairs for t in p.job.truths.values() if not isinstance(t, float)}
         logic = _Logic(self._definitions, self._files_with_gaps)
         return bool(truths) and (
@@ -200,7 +200,7 @@ class Corrections:
 
     @cached_property
     def _definitions(self) -> dict[str, list[Node]]:
-        """Of the variables, and of the named levels that the store has."""
+        """The expressions of the variables, of the stored named levels, and of ``keep``."""
         found = {name: [line.expression] for line in self._recipe.lines for name in line.names}
         for name in self._recipe.labels:
             levels = {pair.job.values[name] for pair in self._pairs}
@@ -267,7 +267,10 @@ class _Logic:
     def differs(
         self, node: Node, is_filter: bool = False, known: frozenset[str] = frozenset()
     ) -> bool:
-        """A filter drops false and missing alike. What is ``known`` is not missing here."""
+        """Whether its value may change.
+
+        A filter drops false and missing alike. The ``known`` names are not missing here.
+        """
         match node:
             case Name(name) | Call(name, ()):
                 return not self._changed.isdisjoint([name, split_column_name(name)[0]])
@@ -324,7 +327,7 @@ def _has_corrected_words(node: Node) -> bool:
 
 
 def _one_cell_for_each_branch(nodes: list[Node], pairs: list[CellPair]) -> list[int]:
-    """A sum of ``where(test, x, 1)`` was wrong only in the cells that take the constant branch."""
+    """A cell for each branch of each ``where``, as a sum was wrong only in a constant branch."""
     tests = {call.operands[0] for call in calls_in(*nodes) if call.function == "where"}
 
     def branches(values: Mapping[str, object]) -> Iterator[object]:

@@ -116,7 +116,7 @@ def _refuse_other_data(store: Store, new: Manifest, study: Study, pairs: list[Ce
 def _changed_estimators(
     store: Store, new: Manifest, study: Study, pairs: list[CellPair], policy: OverwritePolicy
 ) -> set[str]:
-    """Those that have changed and never worked, so that to mend them throws nothing away."""
+    """The changed estimators that never succeeded, and so can be replaced without loss."""
     old = store.manifest
     if old.level != new.level and (others := [x for x in old.labels if x not in new.labels]):
         raise MismatchError(

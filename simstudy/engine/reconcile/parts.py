@@ -27,7 +27,7 @@ from simstudy.store.writer import StoreWriter
 
 
 class Parts:
-    """Parts that are known to be of one study. They are read one at a time, and never changed."""
+    """The stores of a study's parts, which are read one at a time and never changed."""
 
     def __init__(self, locations: Sequence[str]) -> None:
         self._locations = locations
@@ -49,6 +49,7 @@ class Parts:
                 self._study = under_scenario_of(part, self._study)
 
     def merge_into(self, writer: StoreWriter) -> None:
+        """Copy the parts' replicates into the writer's store, and record which parts are whole."""
         manifest = self._study.model_copy(deep=True, update={"part": None, "merged": None})
         for record in manifest.estimators:
             record.array = ""
@@ -94,7 +95,7 @@ def _open(location: str) -> Store:
 
 
 def _copy(part: Store, writer: StoreWriter) -> bool:
-    """Whether the part holds all of its share."""
+    """Copy a part's replicates, and return whether it holds all of its share."""
     manifest, positions = part.manifest, writer.manifest.positions()
     labels = {record.array: record.label for record in manifest.estimators}
     shards = layout.shard_files(part.files)
@@ -120,14 +121,14 @@ def _work(part: Manifest) -> list[tuple[str, dict[str, int]]]:
 
 
 def _plan(part: Manifest) -> str:
-    """Parts with one plan share out the same work in the same way."""
+    """A digest of how the work is shared out, which is equal for the parts of one run."""
     assert part.part is not None
     work = sorted((cell, sorted(counts.items())) for cell, counts in _work(part))
     return hashlib.blake2b(repr((part.part.count, work)).encode(), digest_size=8).hexdigest()
 
 
 def _refuse_corrected(store: Store, current: Collection[str]) -> None:
-    """Results from before the latest corrections join ``current`` ones only if they still hold."""
+    """Refuse results from before the latest corrections, unless they still hold."""
     old = store.manifest
     if not (labels := [r.label for r in old.estimators if r.is_outdated and r.label in current]):
         return

@@ -20,11 +20,11 @@ from simstudy.engine.workers.settings import LOOPBACK, NO_WEB_PAGES, Configurati
 from simstudy.errors import InputError
 
 _MOST_REMOVALS = 100
-"""A cancelled job marks its end in the run's folder, perhaps just as that has been emptied."""
+"""The most tries to remove the run's folder, in which a cancelled job may still write."""
 
 
 class BatchCluster:
-    """Making one checks the configuration, and starts nothing."""
+    """A cluster of batch jobs. Making one checks the configuration, and starts nothing."""
 
     def __init__(self, kind: str, configuration: Configuration) -> None:
         self.job, self._configuration = BatchJob(kind, configuration), configuration
@@ -40,7 +40,7 @@ class BatchCluster:
 
     @contextlib.contextmanager
     def running(self) -> Iterator[tuple[Client, Fleet]]:
-        """On leaving, the jobs are cancelled and the credentials are removed."""
+        """A client and its fleet. On leaving, jobs are cancelled and credentials removed."""
         job, settings = self.job, self._configuration.settings
         with self._configuration.in_force(), self._private_folder() as folder:
             security, credentials = self._credentials(folder)
@@ -66,7 +66,7 @@ class BatchCluster:
 
     @contextlib.contextmanager
     def _private_folder(self) -> Iterator[Path]:
-        """Only the user may enter it."""
+        """A temporary folder on the shared disk, which only the user may enter."""
         parent = Path(os.path.expandvars(self.job.section.shared_temp_directory)).expanduser()
         try:
             folder = Path(tempfile.mkdtemp(prefix=".simstudy-", dir=parent.absolute()))
@@ -82,7 +82,7 @@ class BatchCluster:
                     break
 
     def _credentials(self, folder: Path) -> tuple[Security | None, dict[str, Path]]:
-        """A key and a certificate for this run alone, and their files by a worker's options."""
+        """A key and a certificate for this run alone, and their files by worker option."""
         if not self._is_secure:
             warnings.warn(
                 "security is off: whoever can reach this machine can run code as you", stacklevel=1

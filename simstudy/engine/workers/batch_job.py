@@ -47,12 +47,12 @@ def _line(text: str) -> str:
 
 
 Word = Annotated[str, AfterValidator(_word)]
-"""It goes into the job script without quotes."""
+"""Text that is safe in a job script without quotes."""
 Line = Annotated[str, AfterValidator(_line)]
 
 
 class Section(BaseModel):
-    """The keys that simstudy checks or uses. dask-jobqueue reads the others itself."""
+    """The keys of a ``jobqueue`` section that simstudy uses. dask-jobqueue reads the rest."""
 
     model_config = ConfigDict(alias_generator=hyphenated, coerce_numbers_to_str=True)
 
@@ -96,10 +96,12 @@ _MEBIBYTE = 2**20
 
 @dataclass(frozen=True)
 class System:
+    """What differs between batch systems: keys, time limits, job listings and directives."""
+
     cluster_class: str
     """Its name in dask-jobqueue, which writes the job script."""
     own_keys: tuple[str, ...]
-    """Those that simstudy takes besides dask-jobqueue's."""
+    """The keys that simstudy takes besides dask-jobqueue's."""
     time_forms: tuple[str, ...]
     """How a time limit may be written, besides h:m:s and d-h:m:s."""
     list_command: str
@@ -110,7 +112,7 @@ class System:
     """Arguments for dask-jobqueue and further directives, from the section and the time limit."""
 
     def seconds(self, walltime: str | None) -> int | None:
-        """None is no limit."""
+        """A time limit in seconds; None if there is no limit."""
         if walltime is None or walltime.upper() in ("UNLIMITED", "INFINITE"):
             return None
         for form in ("h:m:s", "d-h:m:s", *self.time_forms):
@@ -123,7 +125,7 @@ class System:
         return [word.replace("USER", getpass.getuser()) for word in shlex.split(self.list_command)]
 
     def read_listing(self, text: str) -> dict[str, str]:
-        """By job, its state; without the jobs that have ended or never will start."""
+        """The state of each listed job, except those that have ended or will never start."""
         rows = (line.split() for line in text.splitlines())
         return {
             job[0]: row[self.state_column]
@@ -142,7 +144,7 @@ def _plain(section: Section, seconds: int | None) -> tuple[dict[str, Any], list[
 
 
 def _sge(section: Section, seconds: int | None) -> tuple[dict[str, Any], list[str]]:
-    """Cores are slots of a parallel environment, and memory is counted for each slot."""
+    """SGE's requests: cores as slots of a parallel environment, and memory for each slot."""
     own = " ".join([section.resource_spec or "", *section.job_extra_directives])
     directives = [] if re.search(r"(^| )-S ", own) else ["-S /bin/bash"]  # The default is csh.
     slots = section.cores
@@ -158,7 +160,7 @@ def _sge(section: Section, seconds: int | None) -> tuple[dict[str, Any], list[st
 
 
 def _lsf(section: Section, seconds: int | None) -> tuple[dict[str, Any], list[str]]:
-    """A run limit has no seconds, and ``-M`` only limits memory: ``rusage`` reserves it."""
+    """LSF's requests. A run limit has no seconds; ``-M`` limits memory, ``rusage`` reserves it."""
     minutes = math.ceil((seconds or 0) / 60)
     arguments = {"walltime": f"{minutes // 60}:{minutes % 60:02}" if minutes else None}
     own, memory = " ".join(section.job_extra_directives), section.mem or section.memory
@@ -217,12 +219,14 @@ SYSTEMS = {
 
 
 _LEAST_MEMORY, _AMPLE_MEMORY = 300_000_000, 500_000_000
-"""For each process."""
+"""The least and an ample number of bytes for each process."""
 _LONGEST_MARGIN = 300
 _NOT_FOR_WORKERS = ("distributed.scheduler.", "distributed.comm.tls.")
 
 
 class BatchJob:
+    """The checked settings of a batch job, from which its script is written."""
+
     def __init__(self, kind: str, configuration: Configuration) -> None:
         if kind not in SYSTEMS:
             raise InputError(f"unknown kind of cluster '{kind}'{suggest(kind, SYSTEMS)}")
@@ -254,7 +258,9 @@ class BatchJob:
         return self._configuration.error(f"jobqueue.{self.kind}.{key}", cause)
 
     def script(self, name: str, address: str, credentials: Mapping[str, Path], marker: Path) -> str:
-        """Its workers' names start with ``name``. It leaves the file ``marker`` when it ends.
+        """The script of a job whose workers' names start with ``name``.
+
+        It writes the file ``marker`` when it ends.
 
         The configuration must be in force.
         """
@@ -283,7 +289,7 @@ class BatchJob:
             return self.job_class(address, **arguments | requests).job_script()
 
     def _worker_options(self, credentials: Mapping[str, Path]) -> list[str]:
-        """The user's own come after these, and so override them."""
+        """A worker's command-line options. The user's own come later, and override them."""
         options = ["--no-dashboard", "--dashboard-address", LOOPBACK]
         if self.lifetime < math.inf:
             options += ["--lifetime", f"{self.lifetime:.0f}s"]
@@ -313,7 +319,7 @@ class BatchJob:
         return read
 
     def _count_processes(self) -> int:
-        """One for each core if the memory allows, since threads share the interpreter lock."""
+        """The processes in a job: one a core if memory allows, since threads share the GIL."""
         cores, memory = self.section.cores, self.section.memory
         fitting = [n for n in range(1, cores + 1) if cores % n == 0 and memory / n >= _AMPLE_MEMORY]
         count = self.section.processes or max(fitting, default=1)

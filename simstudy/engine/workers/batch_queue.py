@@ -24,7 +24,7 @@ _LOG_BYTES, _LOG_LINES = 4000, 20
 
 
 class RefusedError(Exception):
-    """What the batch system said of a job that it did not take."""
+    """The batch system refused a job. The message is what it said."""
 
 
 def check_commands(job: BatchJob) -> None:
@@ -34,7 +34,7 @@ def check_commands(job: BatchJob) -> None:
 
 
 class Queue:
-    """``folder`` is the run's own, and the compute nodes see it."""
+    """A batch system's queue. ``folder`` is the run's own, and the compute nodes see it."""
 
     def __init__(
         self, job: BatchJob, address: str, credentials: Mapping[str, Path], folder: Path
@@ -43,7 +43,7 @@ class Queue:
         self._address, self._credentials, self._folder = address, credentials, folder
 
     def submit(self, name: str) -> str:
-        """The job's number."""
+        """Submit a job, and return its number."""
         job = self._job
         script = job.script(name, self._address, self._credentials, self._marker(name))
         command = shlex.split(job.job_class.submit_command)
@@ -72,7 +72,7 @@ class Queue:
         )
 
     def has_ended(self, name: str) -> bool:
-        """Whether the job's script said so itself, which costs the batch system nothing."""
+        """Whether the job's script has written its end marker. The batch system is not asked."""
         return self._marker(name).exists()
 
     def log(self, number: str) -> str:
@@ -120,19 +120,19 @@ def _run(command: list[str], text: str = "") -> subprocess.CompletedProcess[str]
 
 _TENDING_SECONDS = 0.5
 _LISTING_SECONDS = (3, 30)
-"""The queue is asked after the first of these, and then ever more rarely up to the second."""
+"""The shortest and the longest interval between listings of the queue, which grows."""
 _LISTING_LAG = 10
 _SILENCE_SECONDS = 90
-"""A job that has lost all its workers for this long is not just restarting them."""
+"""How long a job may have no workers before it counts as lost, and not as restarting."""
 _SPARE_SECONDS = 120
 _LOG_SECONDS = 15
-"""PBS delivers a log only some time after its job has ended."""
+"""How long to wait for a log, which PBS delivers only some time after its job has ended."""
 _LONGEST_PAUSE = 300
 _MOST_SUBMITTED_AT_ONCE = 20
 _MISHAPS_AT_FIRST, _MISHAPS_LATER = 3, 8
 
 Census = Callable[[], Mapping[str, bool]]
-"""By the name of each job that has a worker connected: whether any of them has a task."""
+"""A function that says, for each job with a connected worker, whether it has a task."""
 
 
 @dataclass
@@ -146,7 +146,7 @@ class _Job:
 
 
 class Fleet:
-    """`tend` does the work, on a thread of its own, since a batch system may be slow to answer."""
+    """The run's batch jobs. `tend` runs on its own thread, as a batch system may be slow."""
 
     def __init__(self, queue: Queue, census: Census, threads_a_job: int, limits: range) -> None:
         self._queue, self._census = queue, census
@@ -165,7 +165,7 @@ class Fleet:
         self._closed = threading.Event()
 
     def ask_for(self, threads: int | None) -> None:
-        """None keeps the jobs as they are. This raises whatever has made progress impossible."""
+        """Ask for so many threads, or None for no change. Raise if progress is impossible."""
         if self._failure:
             raise self._failure
         self._wanted = None if threads is None else math.ceil(threads / self._threads_a_job)
@@ -192,6 +192,7 @@ class Fleet:
                 self._queue.cancel([job.number for job in list(self._jobs.values())])
 
     def tend(self, now: float) -> None:
+        """Bring the jobs' states up to date, and submit or cancel jobs to match the work."""
         present = self._census()
         for name, job in self._jobs.items():
             if name in present:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 _MOST_ATTEMPTS = 3
 _MOST_BYTES_AT_ONCE = 4_000_000
 _MOST_FETCHED = 32
-"""Answers that wait in this process; the rest wait on their workers."""
+"""The most answers that wait in this process. The rest wait on their workers."""
 
 
 class WorkersError(RunError):
@@ -33,7 +33,7 @@ class _Call(NamedTuple):
 
 
 class Calls:
-    """Answers are fetched on the client's own thread, so that a lost one blocks nothing."""
+    """The requests in flight. Answers are fetched on the client's thread, so none blocks."""
 
     def __init__(self, client: "Client", run: str, *, isolate: bool, memory_growth: int) -> None:
         self._client, self._run = client, run
@@ -49,7 +49,7 @@ class Calls:
         return len(self._in_flight)
 
     def submit(self, requests: Sequence[Request], attempt: int = 1) -> None:
-        """Dask takes several at once for little more than the price of one."""
+        """Submit requests together, which costs Dask little more than one does."""
         orders = (Order(request, self._memory_growth) for request in requests)
         pickled = [pickle.dumps(order, pickle.HIGHEST_PROTOCOL) for order in orders]
         step = max(_MOST_BYTES_AT_ONCE // max(map(len, pickled), default=1), 1)
@@ -57,7 +57,7 @@ class Calls:
             self._send(requests[at : at + step], pickled[at : at + step], attempt)
 
     def replies(self, timeout: float) -> Iterator[tuple[Any, WorkerReply]]:
-        """Requests with their replies: those that are here, after waiting this long for one."""
+        """The requests that have replies, after waiting up to ``timeout`` seconds for one."""
         for count in range(_MOST_FETCHED):
             try:
                 key, reply = self._arrived.get(block=not count, timeout=timeout)
@@ -103,7 +103,7 @@ class Calls:
         fetch.add_done_callback(self._fetches.discard)
 
     def _release_fetches(self) -> None:
-        """To cancel one would break the client, which gathers many results in one shared step."""
+        """Let the waiting fetches finish. Cancelling one would break the client's shared gather."""
         for _ in self._fetches:
             self._room.release()
 

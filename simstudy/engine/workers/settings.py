@@ -61,7 +61,7 @@ class Settings(BaseModel):
 
 
 class Configuration:
-    """A file in the current folder overrides one beside the scenario."""
+    """The settings of a run. A file in the current folder overrides one beside the scenario."""
 
     def __init__(self, scenario_folder: Path) -> None:
         packaged = bundled_path(FILE_NAME)
@@ -83,7 +83,7 @@ class Configuration:
         return unset | {key: value for key, (value, _) in self._chosen.items()}
 
     def in_force(self) -> contextlib.AbstractContextManager[Any]:
-        """Import Dask's packages first: defaults that they add inside are lost on leaving."""
+        """A context with these settings. Import Dask's packages first, or lose their defaults."""
         return dask.config.set(self.entries())
 
     def read(self, section: str, model: type[Model]) -> Model:
@@ -99,7 +99,7 @@ class Configuration:
             raise self.error(f"{section}.{detail['loc'][0]}", cause) from None
 
     def error(self, key: str, cause: str) -> InputError:
-        """With the file and the line that set the key."""
+        """An error that names the file and the line that set the key."""
         key = hyphenated(key)
         places = (
             place
@@ -136,7 +136,7 @@ class Configuration:
 
 
 def available_cores() -> int:
-    """Those that this process may use, within any container's or batch job's limits."""
+    """The cores that this process may use, within any container's or batch job's limits."""
     from dask.system import CPU_COUNT
 
     # Not every batch system confines a job to the cores that it was given.
@@ -182,13 +182,13 @@ LOOPBACK = "127.0.0.1:0"
 NO_WEB_PAGES: dict[str, list[str]] = {
     f"distributed.{role}.http.routes": [] for role in ("scheduler", "worker")
 }
-"""Dask always opens a port for them, which asks for no credentials."""
+"""Settings that turn off Dask's web pages, whose port asks for no credentials."""
 _CONNECTION_SECONDS = 10
 
 
 @contextlib.contextmanager
 def embedded(workers: int, configuration: Configuration) -> Iterator["Client"]:
-    """A scheduler in this process, reached without a socket. Each thread drives a subprocess."""
+    """A client of an in-process scheduler, with no socket. Each thread drives a subprocess."""
     from distributed import Client, LocalCluster
 
     label_as_loopback()
@@ -212,7 +212,7 @@ def embedded(workers: int, configuration: Configuration) -> Iterator["Client"]:
 
 
 def label_as_loopback() -> None:
-    """Dask labels addresses within a process by asking for a route to a public host.
+    """Label in-process addresses as loopback, or Dask asks for a route to a public host.
 
     It has no public way to be told the label.
     """
@@ -223,7 +223,7 @@ def label_as_loopback() -> None:
 
 @contextlib.contextmanager
 def connected(address: str, configuration: Configuration) -> Iterator["Client"]:
-    """With whatever credentials Dask's configuration names."""
+    """A client of a running scheduler, with the credentials that Dask's configuration names."""
     from distributed import Client
 
     configuration.check_dask_keys()

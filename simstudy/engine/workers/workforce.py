@@ -36,6 +36,8 @@ class Resources:
 
 
 class Workforce:
+    """The workers of one command, which are started when they are first needed."""
+
     def __init__(
         self, resources: Resources, configuration: Configuration, say: Callable[[str], None]
     ) -> None:
@@ -98,7 +100,7 @@ class Workforce:
         return contextlib.closing(calls)
 
     def threads(self) -> int:
-        """Those that are there at the moment, asked for at most once a second."""
+        """The number of worker threads at the moment, asked for at most once a second."""
         if time.monotonic() - self._threads_counted > 1:
             client = self.start()
             try:
@@ -109,7 +111,7 @@ class Workforce:
         return self._threads
 
     def ask_for(self, threads: int | None) -> None:
-        """Say how many the work could keep busy; None keeps those that there are."""
+        """Say how many threads the work could keep busy; None keeps those that there are."""
         if self._fleet:
             self._fleet.ask_for(threads)
 
@@ -156,7 +158,7 @@ _POLL_SECONDS = 0.5
 
 
 class Spread:
-    """Results come in any order.
+    """A `map` over the workers, whose results come in any order.
 
     What the workers cannot do is done here, so errors are those of a plain `map`, and workers
     that share no file system with this machine only cost time.
@@ -194,7 +196,7 @@ class Spread:
         return is_long and workforce.is_parallel and not workforce.needs_a_queue
 
     def _on_workers(self, apply: Callable[..., Any], waiting: deque[int]) -> Iterator[Any]:
-        """Whatever is not done is left ``waiting``."""
+        """Yield the results of the workers. Whatever they do not finish is left in ``waiting``."""
         workforce = self._workforce
         out: dict[Callable[[], Any], list[int]] = {}
         try:
@@ -214,7 +216,7 @@ class Spread:
             waiting.extend(cell for batch in out.values() for cell in batch)
 
     def _size(self, waiting: deque[int], threads: int) -> int:
-        """Batches shrink near the end, so that the workers finish together."""
+        """The size of the next batch, which shrinks near the end so workers finish together."""
         fitting = int(self._workforce.settings.task_seconds / self._pace)
         return max(min(fitting, len(waiting) // (2 * threads)), 1)
 

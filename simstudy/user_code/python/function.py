@@ -59,16 +59,16 @@ _loaded: dict[str, tuple[Modules, Callable[..., Any]]] = {}
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PythonFunction(UserFunction):
-    """It is imported from ``bundle`` if it has an ``address``, and otherwise unpickled.
+    """A Python function: imported from ``bundle`` if it has an ``address``, or else unpickled.
 
     Attributes
     ----------
     key
-        Tells one loading from another.
+        An identifier of this loading of the function.
     address
         The module, and the function's name in it.
     modules, roots
-        As `Modules` takes them, with the paths of the machine that loaded it.
+        The arguments of `Modules`, with the paths of the machine that loaded it.
     values
         By module: the `plain_values` that importing it gave.
     followed
@@ -106,7 +106,7 @@ class PythonFunction(UserFunction):
         return [self.bundle.place(each) for each in (*self.roots, self.bundle.working_folder)]
 
     def _load(self) -> tuple[Modules, Callable[..., Any]]:
-        """An import that fails here, or gives other values, leaves the pickled function."""
+        """Import the function. If that fails or gives other values, unpickle it instead."""
         cause = ""
         if self.address:
             try:
@@ -146,7 +146,7 @@ class PythonFunction(UserFunction):
 
 
 def import_module(name: str) -> Any:
-    """Whatever it draws from the global generators is the same on every worker."""
+    """Import a module with the global generators seeded, so that all workers draw alike."""
     states = np.random.get_state(), random.getstate()  # noqa: NPY002
     np.random.seed(0)  # noqa: NPY002
     random.seed(0)
@@ -162,7 +162,7 @@ def import_function(module: str, name: str) -> Callable[..., Any]:
 
 
 _ALWAYS_USED = ("numpy", "pandas")
-"""A data set is their object, so a function can call them without importing them.
+"""Libraries that a function can use through its data set, without importing them.
 
 A worker may have other versions of them; the run then warns, as for its own libraries.
 """
@@ -189,7 +189,7 @@ def from_module(
 
 
 def from_object(function: Callable[..., Any], folder: Path, texts: Sequence[str]) -> PythonFunction:
-    """It travels by value, since the session may have changed it or have no file for it."""
+    """A function object, sent by value: the session may have changed it or have no file."""
     name = getattr(function, "__name__", type(function).__name__)
     survey, start, session = Survey([]), given("", texts), users_modules()
     survey.modules.files.update(session)
@@ -256,7 +256,7 @@ def _imported(
 
 @contextlib.contextmanager
 def _afresh() -> Iterator[Mapping[str, types.ModuleType]]:
-    """Hide, and give, the session's own modules: their files may have been edited since."""
+    """Hide and yield the session's own modules, whose files may have been edited since."""
     hidden = {name: sys.modules.pop(name) for name in users_modules()}
     importlib.invalidate_caches()
     try:
@@ -304,7 +304,7 @@ def _function_in(module: str, name: str, home: str) -> Callable[..., Any]:
 def _values(
     reached: Reached, files: Mapping[str, Path], session: Mapping[str, types.ModuleType]
 ) -> dict[str, dict[str, str]]:
-    """They may come from the environment or the clock, which no file's text would show."""
+    """Digests of the modules' values, which may come from the environment or the clock."""
     words = {word for some in reached.values() for each in some for word in each.words}
     values = {}
     for module, file in files.items():
@@ -375,7 +375,7 @@ def _dependencies(
     opened: set[Path],
     parts: Mapping[str, str],
 ) -> dict[str, Any]:
-    """``own`` are the statements that count although they are in none of the files."""
+    """The code, files and libraries of a function. ``own`` are its statements in no file."""
     modules, here = survey.modules, Path.cwd()
     roots = [Path(root).absolute() for root in modules.roots]
     by_folder = {roots[0]: list(own)}

@@ -17,7 +17,7 @@ from simstudy.user_code.reach import is_data
 
 
 class Modules:
-    """They can be imported only inside ``with``, so two folders may each have a helpers.py.
+    """A user's modules, importable only inside ``with``, so two folders may share a name.
 
     Attributes
     ----------
@@ -95,7 +95,7 @@ def _working_folder() -> Path | None:
 
 
 class _Loader(SourceFileLoader):
-    """It uses no cached bytecode, which would hide an edit made within the same second."""
+    """A loader that ignores cached bytecode, which would hide an edit in the same second."""
 
     def __init__(self, name: str, file: Path, read: Callable[[Path], bytes]) -> None:
         super().__init__(name, str(file))
@@ -136,7 +136,7 @@ def users_source(spec: ModuleSpec) -> Path | None:
 
 @lru_cache(maxsize=256)
 def _has_compiled_parts(package: Path) -> bool:
-    """Such a package can be neither sent nor imported twice, so it counts as a library."""
+    """Whether a package has compiled parts, and so cannot be sent and counts as a library."""
     if not (package / "__init__.py").is_file():
         return False
     tagged = tuple(suffix for suffix in EXTENSION_SUFFIXES if suffix != ".so")
@@ -144,7 +144,7 @@ def _has_compiled_parts(package: Path) -> bool:
 
 
 def users_modules() -> dict[str, Path]:
-    """Those that this session has imported, apart from its main script."""
+    """The user's modules that this session has imported, apart from its main script."""
     found = {}
     for name, module in list(sys.modules.items()):
         spec = vars(module).get("__spec__") if isinstance(module, types.ModuleType) else None
@@ -162,7 +162,7 @@ _reported: set[tuple[str, str]] = set()
 
 @contextlib.contextmanager
 def files_read() -> Iterator[set[Path]]:
-    """The set is filled as the block ends, with the files that belong to no library."""
+    """Yield a set that, once the block ends, has the files it read that are no library's."""
     _listen()
     found: set[Path] = set()
     _watchers.append(names := set[str]())
@@ -196,7 +196,7 @@ def reporting_other_files(
 
 
 def is_near(file: Path, folders: list[Path]) -> bool:
-    """Libraries read their own settings, caches and time zones; those are hidden or elsewhere."""
+    """Whether a file is in the folders and not hidden, unlike a library's settings or cache."""
     if any(part.startswith(".") or part.endswith("-info") for part in file.parts[-3:]):
         return False
     tables = (".csv", ".tsv", ".txt", ".npy", ".npz", ".pkl", ".parquet", ".xlsx", ".dta")

@@ -18,7 +18,7 @@ _X_FIRST = (*_DIRECTED, "linregress")
 _DIFFERENCES = ("ttest_rel", "wilcoxon")
 _LINES = ("theilslopes", "siegelslopes")
 _PAIRS = (*_CORRELATIONS, *_X_FIRST, *_DIFFERENCES, *_LINES, "multiscale_graphcorr")
-"""The functions of two columns, which their signatures do not tell from those of two samples."""
+"""SciPy's functions of paired columns, whose signatures look like those of two samples."""
 _SECOND_SAMPLES = ("y", "b", "data2", "v_values", "group2", "group_2")
 _TABLES = ("table", "observed")
 
@@ -74,7 +74,7 @@ def _one_sample(name: str, first: str, values: Any) -> list[Any]:
 
 
 def _check_pairs(name: str, outcome: Any, other: Any) -> None:
-    """Data in long form would have each outcome paired with the code of its occasion."""
+    """Refuse data in long form, where each outcome would be paired with its occasion's code."""
     advice = f"{name} pairs {outcome.name} with {other.name} in each row, as in after ~ before"
     if other.dtype.kind not in "fiub":
         raise InputError(f"{advice}, and {other.name} is not a number")
@@ -102,12 +102,12 @@ def _by_level(
 _FORMULA_ARGUMENTS = ("formula", "fml")
 _COVARIANCE = ("cov_type", "cov_kwds", "use_t")
 _WITH_ANY_COVARIANCE = {"DiscreteModel", "GenericLikelihoodModel"}
-"""The models of statsmodels that act on those options without naming them."""
+"""The models of statsmodels that take covariance options without naming them."""
 _HANDS_ON = re.compile(r"super\([^()]*\)\.fit\((?:[^()]|\([^()]*\))*\*\*")
 
 
 def adapted(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The function itself, unless it has a library's way of taking a formula and data."""
+    """The function, wrapped if it has a library's own way of taking a formula and data."""
     home = getattr(function, "__module__", None) or ""
     if is_learner(function):
         return _learner(function)
@@ -126,7 +126,7 @@ def adapted(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def parameters_of(function: Callable[..., Any]) -> list[inspect.Parameter]:
-    """Annotations are not evaluated: from Python 3.14 they may name what is never imported."""
+    """A function's parameters. Annotations are not evaluated, as they may name the unimported."""
     if sys.version_info >= (3, 14):
         from annotationlib import Format
 
@@ -142,7 +142,7 @@ def is_learner(function: Any) -> bool:
 
 
 def _learner(kind: Any) -> Callable[..., Any]:
-    """It gives the learner unfitted, since its caller makes the columns from the formula."""
+    """A function that gives the learner unfitted. Its caller makes the formula's columns."""
 
     def build(data: Any, formula: str = "", **options: Any) -> Any:
         return kind(**_unescaped(options))
@@ -158,7 +158,7 @@ def _class_of(static_method: Any) -> Any:
 
 
 def _model(build: Callable[..., Any], kind: Any) -> Callable[..., Any]:
-    """Built from a formula and then fitted, as in statsmodels and linearmodels."""
+    """A function that builds a model from a formula and fits it, as in statsmodels."""
     is_statsmodels = kind.__module__.startswith("statsmodels")
     for_fit = _options_of_fit(kind, is_statsmodels)
     explicit = _named([build])
@@ -194,7 +194,7 @@ def _model(build: Callable[..., Any], kind: Any) -> Callable[..., Any]:
 
 
 def _options_of_fit(kind: Any, is_statsmodels: bool) -> set[str]:
-    """Those that take effect. Most of statsmodels' fits accept any others, and ignore them."""
+    """The options that a model's ``fit`` acts on. Most of statsmodels' ignore any others."""
     fits = [base.fit for base in kind.__mro__ if "fit" in vars(base)]
     if not is_statsmodels:
         return {*_named(fits), *_COVARIANCE}
@@ -222,7 +222,7 @@ def _check_covariance(kind: Any, options: Mapping[str, Any]) -> None:
 
 
 def _rows_used(model: Any, data: Any) -> Any:
-    """Columns that go to the fit, such as the clusters, must have the model's rows."""
+    """The rows of the data that the model kept, which columns such as clusters must match."""
     if hasattr(model, "notnull"):
         return data[np.asarray(model.notnull)] if len(model.notnull) == len(data) else data
     labels = getattr(getattr(model, "data", None), "row_labels", None)
@@ -239,7 +239,7 @@ def _formula_first(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _fitter(kind: Any) -> Callable[..., Any]:
-    """One of lifelines' regressions, whose outcome may be written as Surv(time, event)."""
+    """A function that fits a lifelines regression, whose outcome may be Surv(time, event)."""
     for_fit = _named([kind.fit])
 
     def fit(data: Any, **options: Any) -> Any:
@@ -289,7 +289,7 @@ def _of_samples(function: Callable[..., Any]) -> Callable[..., Any]:
 def _with_functions(
     build: Callable[..., Any], formula: str, data: Any, options: Mapping[str, Any]
 ) -> Any:
-    """These libraries look a formula's functions up among their caller's variables."""
+    """Build a model with log, exp and sqrt in scope: formulas see their caller's variables."""
     log, exp, sqrt = np.log, np.exp, np.sqrt  # noqa: F841
     return build(formula, data=data, **options)
 
@@ -344,7 +344,7 @@ def _takes_any(function: Callable[..., Any]) -> bool:
 def _declared(
     fit: Any, names: Iterable[str], required: Iterable[str], *, takes_any: bool = False
 ) -> Callable[..., Any]:
-    """With a signature, by which options are checked before any work."""
+    """The function with a signature, by which options are checked before any work."""
     Parameter, needed = inspect.Parameter, set(required)
     options = [
         Parameter(

@@ -16,12 +16,12 @@ from simstudy.user_code.python.importing import Modules, users_source
 from simstudy.user_code.reach import WORD, Statement
 
 Resolve = Callable[[str, int], tuple[list[Path], str | None]]
-"""From a module's name and the dots before it: the user's files that it loads, or its library."""
+"""A function from an import's name and dots to the user's files it loads, or its library."""
 
 _FUNCTIONS = (ast.FunctionDef, ast.AsyncFunctionDef)
 _SCOPES = (*_FUNCTIONS, ast.ClassDef, ast.Lambda, ast.comprehension)
 _BY_NAME = {"getattr": 1, "import_module": 0, "__import__": 0, "attrgetter": 0, "methodcaller": 0}
-"""Each with the position of the argument that is a name."""
+"""The functions that look things up by name, each with the position of that argument."""
 _OPEN_CALLS = {"globals", "vars", "eval", "exec", "dir"}
 _OPEN_ATTRIBUTES = {"__dict__", "__globals__", "__getattribute__", "getmembers", "f_globals"}
 _CACHES = {"cache", "lru_cache"}
@@ -54,6 +54,7 @@ def _top_level(node: ast.stmt, resolve: Resolve) -> Iterator[Statement]:
 
 
 def statement_of(node: ast.AST, resolve: Resolve) -> Statement:
+    """What a top-level statement defines, mentions and loads."""
     nodes = list(_walk(node))
     texts = tuple(text for each in nodes if (text := _text(each)))
     words = _words(nodes) - _locals(node) | _words(_evaluated_at_once(node))
@@ -88,7 +89,7 @@ def statement_of(node: ast.AST, resolve: Resolve) -> Statement:
 
 
 def words_in_code(texts: Iterable[str]) -> set[str]:
-    """Of the strings that a library may evaluate, as it does a formula or a query."""
+    """The words in those strings that a library may evaluate, such as a formula or a query."""
     return {word for text in texts if set("~(@") & set(text) for word in WORD.findall(text)}
 
 
@@ -107,7 +108,7 @@ def canonical(value: Any) -> str:
 
 
 def _fields(node: ast.AST) -> dict[str, Any]:
-    """Without docstrings, or the empty parts that some versions leave in an f-string."""
+    """A node's fields, without docstrings or the empty parts that an f-string may have."""
     fields = dict(ast.iter_fields(node))
     if isinstance(node, (*_FUNCTIONS, ast.ClassDef)) and ast.get_docstring(node) is not None:
         fields["body"] = node.body[1:]
@@ -218,7 +219,7 @@ def _keeps_generator(node: ast.AST, nodes: list[ast.AST], words: set[str]) -> bo
 
 
 class Survey:
-    """Each file is read once, so that what is run, digested and sent is the same text."""
+    """A reader of source files. Each is read once, so one text is run, digested and sent."""
 
     def __init__(self, roots: Iterable[Path]) -> None:
         self.sources: dict[Path, bytes] = {}
@@ -231,7 +232,7 @@ class Survey:
         return self.sources[file]
 
     def statements(self, file: Path) -> list[Statement]:
-        """Call it inside ``with self.modules``."""
+        """A file's top-level statements. Call it inside ``with self.modules``."""
         if file not in self._statements:
             self._statements[file] = statements_of(self.source(file), partial(self.resolve, file))
         return self._statements[file]
@@ -290,12 +291,12 @@ def _package_folder(file: Path) -> Path | None:
 
 
 def library_versions(names: Iterable[str]) -> dict[str, str]:
-    """By the name that it is imported under, for each library that is installed."""
+    """The version of each of these libraries that is installed, by its import name."""
     return {name: version for name in sorted(names) if (version := _version(name))}
 
 
 def _version(name: str) -> str | None:
-    """The version of a library that is worked on in place says little, so its files count too."""
+    """A library's version, with a digest of its files if it is being edited in place."""
     try:
         spec = importlib.util.find_spec(name)
     except (ImportError, ValueError):

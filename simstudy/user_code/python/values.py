@@ -30,7 +30,7 @@ from simstudy.user_code.reach import Statement
 
 _Definitions = dict[tuple[str, int], tuple[list[ast.FunctionDef | ast.Lambda], list[str]]]
 _ANNOTATIONS = ("__annotate__", "__annotate_func__")
-"""From 3.14, Python compiles a class's annotations into a function in the user's file."""
+"""The functions into which Python 3.14 compiles a class's annotations."""
 _DEEPEST = 100
 _DEEPEST_DATA = 6
 _MOST_TEXTS = 2000
@@ -42,7 +42,7 @@ class Closure:
     Attributes
     ----------
     statements
-        Of each of the user's functions, by its file.
+        The statement of each of the user's functions, by its file.
     extra_globals
         By function: what it reaches by name alone, as a formula's text does.
     """
@@ -148,7 +148,7 @@ def plain_values(spaces: Mapping[str, Any], names: Iterable[str]) -> dict[str, s
 
 
 def _data_text(value: Any, holders: tuple[int, ...]) -> str:
-    """Empty for anything but data. Absolute paths are left out, as they differ by machine."""
+    """A data value as text, or else empty. Absolute paths differ by machine, and are omitted."""
     if isinstance(value, PLAIN):
         return "" if isinstance(value, str) and os.sep in value else _plain_text(value)
     if id(value) in holders or len(holders) > _DEEPEST_DATA or callable(value):
@@ -181,7 +181,7 @@ def _home(kind: type) -> types.ModuleType | None:
 
 
 def _may_be_looked_up(value: Any, space: Mapping[str, Any]) -> bool:
-    """A notebook's variables include all of its results, so there only code and numbers count."""
+    """Whether a lookup by name may reach a value. In a notebook only code and numbers count."""
     if space.get("__name__") != "__main__":
         return True
     code = getattr(getattr(value, "__wrapped__", value), "__code__", None)
@@ -202,7 +202,7 @@ def _members(kind: type) -> Iterator[Any]:
 
 
 def _statement(function: types.FunctionType, resolve: Any) -> Statement:
-    """From its source if that can be had, since bytecode changes with Python's version."""
+    """A function's statement, from its source if possible: bytecode changes with Python."""
     code = function.__code__
     names = frozenset(name for each in codes_in(code) for name in each.co_names)
     linecache.checkcache(code.co_filename)
@@ -232,7 +232,7 @@ def _statement(function: types.FunctionType, resolve: Any) -> Statement:
 
 @functools.lru_cache(maxsize=16)
 def _definitions(source: str) -> _Definitions:
-    """By name and first line: the functions in a source, and what they compile to."""
+    """The functions in a source, and what they compile to, by name and first line."""
     found: _Definitions = {}
     try:
         tree = ast.parse(source)
@@ -268,7 +268,7 @@ _CACHED = type(functools.cache(print))
 
 @dataclass(frozen=True)
 class Pickled:
-    """``lines`` are those of its files, so that a traceback shows them on any machine."""
+    """A pickled function, with its files' ``lines`` for tracebacks on any machine."""
 
     content: bytes
     lines: Mapping[str, list[str]]
@@ -286,7 +286,7 @@ class Pickled:
 
 
 def pickled(function: Callable[..., Any], closure: Closure, *, with_modules: bool) -> Pickled:
-    """Unless ``with_modules``, whatever can be imported from the user's files is only named."""
+    """Pickle a function. Unless ``with_modules``, what the user's files offer is only named."""
     registered = cloudpickle.list_registry_pickle_by_value()
     with ExitStack() as undo:
         for key, module in list(sys.modules.items()) if with_modules else ():
@@ -303,7 +303,7 @@ def pickled(function: Callable[..., Any], closure: Closure, *, with_modules: boo
 
 
 def _can_be_pickled(value: Any) -> bool:
-    """A word in a string may be a variable's name by chance."""
+    """Whether a value can be pickled. A word in a string may name any variable by chance."""
     try:
         _Pickler(io.BytesIO(), with_modules=False).dump(value)
     except Exception:
@@ -312,7 +312,7 @@ def _can_be_pickled(value: Any) -> bool:
 
 
 class _Pickler(cloudpickle.Pickler):
-    """Adds functools' wrappers, and keeps each piece of code's file name for tracebacks."""
+    """A pickler that also handles functools' wrappers, and keeps file names for tracebacks."""
 
     def __init__(self, file: io.BytesIO, *, with_modules: bool) -> None:
         super().__init__(file)

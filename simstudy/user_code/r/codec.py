@@ -44,7 +44,7 @@ def serialize(value: Any) -> bytes:
 
 
 def encode(value: Any) -> Encoded:
-    """A list of like scalars becomes a vector, a list of like rows a matrix, a mapping a list."""
+    """Encode a value: like scalars as a vector, like rows as a matrix, a mapping as a list."""
     match value:
         case Encoded():
             return value
@@ -83,7 +83,7 @@ def _array(values: np.ndarray) -> Encoded:
 
 
 def with_na(values: np.ndarray) -> np.ndarray:
-    """As doubles, with R's NA for each NaN."""
+    """The values as doubles, with R's NA for each NaN."""
     values = np.ascontiguousarray(values, dtype=float)
     if not (absent := np.isnan(values)).any():
         return values
@@ -114,7 +114,7 @@ def list_of(items: Sequence[bytes]) -> Encoded:
 
 
 def attributes(values: Mapping[str, Any]) -> tuple[int, bytes]:
-    """Encoded once, they can be put on many values by `with_attributes`."""
+    """Attributes encoded once, which `with_attributes` can put on many values."""
     pairs = (
         _TWO.pack(_PAIR | _HAS_TAG, _SYMBOL) + _characters(name) + encode(value)
         for name, value in values.items()
@@ -212,7 +212,7 @@ def from_columns(
     count: int,
     sizes: Integers | None,
 ) -> list[Encoded]:
-    """``columns`` are (replicate, subject). Those with ``categories`` become factors."""
+    """A data frame for each replicate of (replicate, row) columns. ``categories`` are factors."""
     n = max(values.shape[1] for values in columns.values())
     lengths = np.full(count, n) if sizes is None else sizes
     frames: dict[int, Encoded] = {}
@@ -227,7 +227,7 @@ def from_columns(
 def _of_one_size(
     columns: Mapping[str, Floats], categories: Mapping[str, Sequence[Any]], size: int
 ) -> list[Encoded]:
-    """They differ only in their numbers, which are written over those of one encoded frame."""
+    """Data frames of one size, made by writing each one's numbers over one encoded frame."""
     vectors, numbers = [], []
     for name, values in columns.items():
         if name in categories:
@@ -249,7 +249,7 @@ def _of_one_size(
 
 
 def from_frame(frame: "pandas.DataFrame") -> Encoded:
-    """Each column keeps its kind: numbers, whole numbers, logicals, text, factors or times."""
+    """Encode a data frame. Columns stay numbers, integers, logicals, text, factors or times."""
     vectors = [_vector(column) for _, column in frame.items()]
     return _frame(vectors, tuple(map(str, frame.columns)), len(frame))
 

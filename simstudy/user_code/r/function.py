@@ -42,7 +42,7 @@ _STATE_WORDS = 312
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RFunction(UserFunction):
-    """``name_in_r`` is defined by ``file``, which is in ``bundle``, or else by ``package``."""
+    """An R function ``name_in_r``, from ``file`` in ``bundle`` or else from ``package``."""
 
     name_in_r: str
     file: str | None
@@ -51,7 +51,7 @@ class RFunction(UserFunction):
     key: str
 
     def condition(self, names: Iterable[str], texts: Iterable[str] = ()) -> list[str]:
-        """SimDesign's functions take them all; a package's formula and options may name some."""
+        """All the cell's values for SimDesign's functions; for a package's, those in ``texts``."""
         if self.package:
             return [name for name in names if name in WORD.findall(" ".join(texts))]
         return list(names) if "condition" in self.defaults else []
@@ -66,7 +66,7 @@ class RFunction(UserFunction):
         timeout: float | None = None,
         new_data: Sequence[Sequence[Encoded]] = (),
     ) -> list[Reply]:
-        """A replicate that ends R, or takes too long, fails alone; R is started again.
+        """A reply for each replicate. One that ends R or times out fails alone, and R restarts.
 
         Each of ``new_data`` has a data set for each replicate, whose rows its fit is to predict.
         """
@@ -83,7 +83,7 @@ class RFunction(UserFunction):
             found += [_reply(*each) for each in replies[1:]]
             is_second_try &= len(replies) == 1
             pending = pending[len(replies) - 1 :]
-            if ending and pending:  # A process that is killed may be a victim.
+            if ending and pending:  # A process killed from outside may not be at fault.
                 is_second_try = ending.was_killed and not is_second_try
                 if not is_second_try:
                     found.append(Reply(None, ending.reason))
@@ -91,7 +91,7 @@ class RFunction(UserFunction):
         return found
 
     def _prepared(self) -> RSession:
-        """Loading is not part of any replicate's time, nor is its failure that of a replicate."""
+        """The R session with the function loaded, outside any replicate's time or failure."""
         try:
             running = session(self.bundle.place(self.bundle.working_folder))
             if self.name not in running.prepared:
@@ -120,7 +120,7 @@ def workspace(key: str, folder: Path, file: Path | None, package: str | None) ->
 
 
 def package_versions(running: RSession, packages: Iterable[str]) -> dict[str, str]:
-    """Of R and of those that are installed; R's own packages have R's."""
+    """The versions of R and of those packages that are installed. Base packages have R's."""
     versions = {}
     for name, found in running.ask({"command": "versions", "packages": list(packages)}).items():
         if found:
@@ -152,7 +152,7 @@ def _reply(value: Any, notes: Mapping[str, list[str]] | None) -> Reply:
 
 
 def _states(seeds: Words) -> np.ndarray:
-    """A whole state from each seed, by SplitMix64: set.seed's 32 bits repeat in a long run."""
+    """R's generator state for each seed, by SplitMix64: set.seed's 32 bits would repeat."""
     steps = np.arange(1, _STATE_WORDS + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     words = np.asarray(seeds, dtype=np.uint64)[:, None] + steps
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
@@ -170,6 +170,7 @@ _NOT_THE_DATA = ("condition", "fixed_objects", "formula", "...")
 def from_file(
     reference: str, file: Path, name: str, folder: Path, texts: Sequence[str]
 ) -> RFunction:
+    """Load the function ``name`` from an R file."""
     running = session(folder)
     try:
         about = _describe(
@@ -208,6 +209,7 @@ def from_file(
 def from_package(
     reference: str, package: str, name: str, folder: Path, texts: Sequence[str]
 ) -> RFunction:
+    """Load the function ``name`` from an installed R package."""
     running = session(folder)
     about = _describe(running, name, workspace("", folder, None, package))
     _check_found(about, f"the R package {package}", name)

@@ -41,7 +41,7 @@ class Ending(NamedTuple):
 
 
 class RSession:
-    """R starts in ``folder``, so that a project's .Rprofile, and with it renv, takes effect."""
+    """An R process. It starts in ``folder``, so that a project's .Rprofile and renv apply."""
 
     def __init__(self, folder: Path) -> None:
         self.prepared: set[str] = set()
@@ -71,7 +71,7 @@ class RSession:
         return self.close.alive and self._process.poll() is None
 
     def ask(self, request: Mapping[str, Any]) -> Any:
-        """The one reply; or an `InputError` with R's reason."""
+        """R's one reply to a request. A refusal raises an `InputError` with R's reason."""
         replies, ending = self.stream(request)
         if ending or not replies:
             raise InputError(ending.reason if ending else "R gave no reply")
@@ -123,7 +123,7 @@ _users = 0
 
 @contextlib.contextmanager
 def keeping_r() -> Iterator[None]:
-    """An R that is started in this block lasts until its end; on a worker, for good."""
+    """Keep any R that starts in this block alive until its end, or on a worker for good."""
     global _users
     _users += 1
     try:
@@ -145,7 +145,7 @@ def session(folder: Path) -> RSession:
 
 
 def _start_up(folder: Path) -> list[bytes]:
-    """What R reads as it starts in this folder. An R that read something else cannot serve it."""
+    """The start-up files that R reads in this folder. A session is reused only if they match."""
     files = (folder / name for name in (".Rprofile", ".Renviron"))
     return [file.read_bytes() for file in files if file.is_file()]
 
@@ -163,7 +163,7 @@ def _rscript() -> str:
 
 
 def _listen(output: IO[bytes], finished: "queue.SimpleQueue[bool]") -> None:
-    """What users' code prints goes to standard error, as it does from Python."""
+    """Pass on what users' R code prints to standard error, as is done for Python."""
     with output, open(output.fileno(), "rb", closefd=False) as lines:
         for line in lines:
             printed, marker, _ = line.partition(_FINISHED)
