@@ -1,11 +1,12 @@
 """Compiling the expressions of ``data``, which may draw random numbers."""
 
 import copy
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import count
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -62,6 +63,23 @@ class LineContext:
         return 1 if self.n == 1 and not self.units else ROWS
 
 
+class _FirstUse(NamedTuple):
+    """The state of a line's compiler where a ``same_draw`` first stands."""
+
+    position: int
+    earlier: dict[Node, Any]
+    setting: object
+    key: object
+
+
+@contextmanager
+def _restored(uses: dict[Node, _FirstUse]) -> Iterator[None]:
+    before = dict(uses)
+    yield
+    uses.clear()
+    uses.update(before)
+
+
 class LineCompiler(Compiler):
     """Each draw gets a stream of its own, named by the line's ``names`` and its position in it.
 
@@ -84,6 +102,8 @@ class LineCompiler(Compiler):
         self._key, self._is_common = (setting.key, names), is_common
         self._calls: list[str] = []
         """The draws so far, which its copies add to."""
+        self._same: dict[Node, _FirstUse] = {}
+        """By the number in ``same_draw``. Its copies add to it."""
         self._inside: frozenset[str] = frozenset()
         """Which of ``once`` and ``fixed`` enclose what is being compiled."""
 
@@ -102,7 +122,11 @@ class LineCompiler(Compiler):
     def call(self, node: Call) -> Value:
         name, function = node.function, function_of(node)
         if isinstance(self.scope.get(name), NamedLevel) and not node.operands:
-            return super().call(node)
+            with _restored(self._same):  # Each call of a factor is a new draw.
+                self._same.clear()
+                return super().call(node)
+        if name == "same_draw":
+            return self._same_draw(**bind(node))
         if node == Call("subject", ()) and not (self.units or self._per):
             return constant(np.arange(1.0, self._rows_drawn + 1)[np.newaxis])
         if not function.is_data_only:
@@ -124,6 +148,29 @@ class LineCompiler(Compiler):
         if name == "mixture" and _draws_jointly(nodes["components"]):
             width = None  # All the columns of a subject come from one component.
         return self._samplers[name](self._drawing(position, width), **arguments)
+
+    def _same_draw(self, x: Node, number: Node) -> Value:
+        """A later use takes the streams of the first again, and so its values."""
+        setting = self._inside, self._per and self._per[1]
+        if (first := self._same.get(number)) is None:
+            first = _FirstUse(len(self._calls), dict(self._same), setting, object())
+            value = self.compile(x)
+            self._same[number] = first
+        elif first.setting != setting:
+            raise InputError(
+                f"{canonical(x)} is one draw, so it cannot be both inside and outside per, once "
+                "or fixed; draw it on a line of its own"
+            )
+        else:
+            later = self._calls[first.position :]
+            del self._calls[first.position :]
+            with _restored(self._same):
+                self._same.clear()
+                self._same.update(first.earlier)
+                value = self.compile(x)
+            self._calls[first.position :] = later
+        # R has one stream, which cannot be read twice.
+        return _cached(value, first.key) if self.setting.is_r and not value.is_constant else value
 
     def as_written(self, value: Value, node: Node) -> Value:
         return value if "once" in self._inside and draws(node) else super().as_written(value, node)

@@ -8,6 +8,7 @@ from typing import Any
 from simstudy.errors import InputError, suggest
 from simstudy.language.conditions import is_true
 from simstudy.language.names import Vocabulary
+from simstudy.scenario.definitions import written_out
 from simstudy.scenario.grid import read_grid
 from simstudy.scenario.model import TEST_TERM, Cell, Recipe, Scenario
 from simstudy.scenario.problems import Problems
@@ -39,7 +40,7 @@ def build_scenario(
     if not isinstance(content, Mapping):
         found = "is empty" if content is None else "has no 'key: value' lines"
         raise InputError(f"{problems.places.file} {found}; `simstudy new` writes a scenario")
-    spec = read_spec(content, problems)
+    spec = read_spec(written_out(content, problems), problems)
     content = {key.lower(): value for key, value in content.items()}
     hidden = _hidden_names(content)
     lost_section = any(

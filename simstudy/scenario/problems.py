@@ -1,12 +1,17 @@
 """Collecting all of a scenario's problems, so that they are reported together with their lines."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Any
 
 from simstudy.errors import InputError
 
 MOST_SHOWN = 30
+
+_CULPRIT = re.compile(r"(?:^(?=\w+(?:\(| takes| is))|')(\w+)")
+"""The name that a message is about: the one that it starts with, or else the first in quotes."""
 
 KeyPath = tuple[str | int, ...]
 """The keys and positions that lead to a value."""
@@ -18,29 +23,44 @@ class Places:
 
     file: str
     lines: dict[KeyPath, int] = field(default_factory=dict)
+    files: dict[KeyPath, str] = field(default_factory=dict)
+    """The file of each value, if several were read."""
+    origins: dict[KeyPath, Mapping[str, str]] = field(default_factory=dict)
+    """For a value that definitions were expanded in: where each word of theirs was written."""
 
     def alias(self, written: KeyPath, meant: KeyPath) -> None:
         """Let a key that is written in another letter case be found by its usual one."""
-        if written != meant:
-            depth = len(written)
-            inside = {path: line for path, line in self.lines.items() if path[:depth] == written}
-            self.lines.update({meant + path[depth:]: line for path, line in inside.items()})
+        depth = len(written)
+        tables: list[dict[KeyPath, Any]] = [self.lines, self.files, self.origins]
+        for table in tables if written != meant else ():
+            inside = {path: each for path, each in table.items() if path[:depth] == written}
+            table.update({meant + path[depth:]: each for path, each in inside.items()})
 
-    def line(self, path: KeyPath) -> int:
-        """The line of the value, or of the nearest one above it that the file has."""
+    def _nearest(self, path: KeyPath) -> KeyPath:
+        """The value, or the nearest one above it that the file has."""
         found: KeyPath = ()
         for part in path:
             if (*found, part) in self.lines:
                 found = (*found, part)
-        return self.lines.get(found, 0)
+        return found
+
+    def line(self, path: KeyPath) -> int:
+        return self.lines.get(self._nearest(path), 0)
+
+    def file_of(self, path: KeyPath) -> str:
+        return self.files.get(self._nearest(path), self.file)
 
     def locate(self, path: KeyPath) -> str:
-        line = self.line(path)
-        return f"{self.file}:{line}" if line else self.file
+        file, line = self.file_of(path), self.line(path)
+        return f"{file}:{line}" if line else file
 
     def describe(self, path: KeyPath, message: str) -> str:
         keys = ".".join(part for part in path if isinstance(part, str))
-        return ": ".join(filter(None, [self.locate(path), keys, message]))
+        place = ": ".join(filter(None, [self.locate(path), keys]))
+        culprit = _CULPRIT.search(message)
+        if culprit and (origin := self.origins.get(self._nearest(path), {}).get(culprit[1])):
+            return f"{origin}: {message} (used at {place})"
+        return ": ".join(filter(None, [place, message]))
 
 
 class Problems:

@@ -37,6 +37,12 @@ class ScenarioSpec(BaseModel):
         coerce_numbers_to_str=True,
     )
 
+    extends: Any = None
+    """A file or a list of files, which are read first. Entries here replace theirs."""
+    functions: Section = {}
+    """Functions of your own, each as name(arguments): expression."""
+    methods: Section = {}
+    """Methods of your own, each an estimator with options."""
     description: str = ""
     """One line, which heads tables and reports."""
     aims: str = ""
