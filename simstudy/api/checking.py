@@ -26,7 +26,7 @@ from simstudy.store.manifest import Manifest
 from simstudy.store.writer import StoreWriter
 
 _LONGEST_CONDITION = 500
-"""Past this, every cell is run: an expression may be only so long and so deep."""
+"""The longest condition on cells. Beyond it all are run, as an expression's size is limited."""
 
 
 def check(
@@ -105,7 +105,7 @@ def amended(study: Scenario, **sections: Any) -> Scenario:
 
 
 def _restore_description(out: Location, before: Manifest) -> None:
-    """A store stays its own study's, unless the check gave it other cells, estimators or terms."""
+    """Restore a store's manifest, unless the check gave it other cells, estimators or terms."""
     with StoreWriter(out) as writer:
         if writer.existing and (manifest := restored(writer.existing, before)):
             writer.write_manifest(manifest)

@@ -9,7 +9,7 @@ from simstudy.store.location import Location
 
 
 def compare(results: Results | Location) -> Comparison | None:
-    """All that a store holds against its scenario's printed tables; None if there are none."""
+    """All that a store holds, compared with its scenario's printed tables; None without any."""
     store = as_results(results).store
     study = stored_scenario(store)
     if study is None or study.spec.published is None:

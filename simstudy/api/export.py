@@ -1,4 +1,4 @@
-"""`simstudy.export`."""
+"""`simstudy.export`: a store's replicates as one long table in a file."""
 
 import os
 from collections.abc import Iterable, Iterator
@@ -15,7 +15,7 @@ from simstudy.store.location import Location
 from simstudy.store.long_form import LongForm
 
 _MOST_DF_IN_STATA = 1e15
-"""Its t quantiles are missing beyond 2e17, and here they are the normal's."""
+"""The most degrees of freedom written for Stata, whose t quantiles are missing beyond 2e17."""
 
 
 def export(

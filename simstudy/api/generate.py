@@ -1,4 +1,4 @@
-"""`simstudy.generate`."""
+"""`simstudy.generate`: one data set of a scenario."""
 
 import math
 from collections.abc import Mapping
@@ -54,7 +54,7 @@ def generate(scenario: ScenarioSource, /, replicate: int = 0, **levels: Any) -> 
 def first_data_set(
     scenario: ScenarioSource, replicate: int, where: str | None
 ) -> tuple["pandas.DataFrame", Mapping[str, Level], int]:
-    """That of the first cell that meets a condition; that cell's levels; and how many meet it."""
+    """A data set of the first cell that meets ``where``, its levels, and how many cells do."""
     loaded, problems = read(scenario)
     cells: list[Mapping[str, Level]] = [cell.levels for cell in loaded.cells[:1]]
     study = prepare(loaded, problems, cells if where is None else None)
@@ -73,7 +73,7 @@ def _draw(study: Study, job: Job, replicate: int) -> "pandas.DataFrame":
 
 
 def with_seeds(data: "pandas.DataFrame", study: Study, job: Job, number: int) -> "pandas.DataFrame":
-    """With the seeds in its ``attrs`` for which `simstudy.fit` repeats the results of a run."""
+    """The data set, with the seeds in ``attrs`` for which `simstudy.fit` repeats a run."""
     own = int(estimator_seeds(study.generator, job.values)(number, 1)[0])
     data.attrs |= {"seed": study.scenario.seed, "replicate_seed": REPLICATE_SEEDS.start + own}
     return data

@@ -1,4 +1,4 @@
-"""`simstudy.merge`."""
+"""`simstudy.merge`: joining the parts of a study into one store."""
 
 import warnings
 from collections.abc import Iterable

@@ -21,7 +21,10 @@ from simstudy.worker.isolation import isolating_line_functions
 
 
 class Precision(NamedTuple):
-    """``notes`` gives the replicates used, then each cell that the cap left short of a target."""
+    """The outcome of a run to a precision.
+
+    ``notes`` give the replicates used, then each cell that the cap left short of a target.
+    """
 
     results: Results
     met: bool

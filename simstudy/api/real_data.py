@@ -220,7 +220,7 @@ def fit_with(
 
 
 def _seeds(frame: pd.DataFrame, seed: int) -> Words:
-    """A generated data set, with its scenario's seed, gets the random numbers of a run."""
+    """The seed of a fit. Generated data, with their scenario's seed, get that of the run."""
     if frame.attrs.get("seed") == seed:
         seed = frame.attrs.get("replicate_seed", seed)
     if seed in REPLICATE_SEEDS:

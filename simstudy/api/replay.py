@@ -1,4 +1,4 @@
-"""`simstudy.replay`."""
+"""`simstudy.replay`: rebuilding one replicate of a store, and fitting it again."""
 
 import contextlib
 from dataclasses import dataclass, replace
@@ -28,7 +28,7 @@ from simstudy.worker.worker import run_task
 
 _STATES = ("ok", "warned", "failed")
 _ROUNDING = 1e-8
-"""Sums round differently from one processor, or one version, to another."""
+"""The difference allowed for rounding, which varies between processors and versions."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""A store, opened."""
+"""`Results` and `simstudy.open`: a store's summary and replicates."""
 
 from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING

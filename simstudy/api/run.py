@@ -1,4 +1,4 @@
-"""`simstudy.run`."""
+"""`simstudy.run`: running a study, or what its store lacks of it."""
 
 import warnings
 from collections.abc import Callable, Collection, Mapping

@@ -28,7 +28,7 @@ def read(source: ScenarioSource, *, folder: Path | None = None) -> tuple[Scenari
 
 
 def load_study(source: ScenarioSource, *, folder: Path | None = None) -> Study:
-    """Raise one `InputError` with all of the scenario's problems, if it has any."""
+    """The checked study. One `InputError` reports all of the scenario's problems."""
     if not _latest or _latest[0].scenario is not source:  # Commands load first, and then run.
         with isolating_line_functions():
             _latest[:] = [prepare(*read(source, folder=folder))]

@@ -61,7 +61,7 @@ def read_overwrite_policy(
 
 
 def read_part(part: object) -> Part | None:
-    """From ``"3/10"`` or ``(3, 10)``."""
+    """A part from ``"3/10"`` or ``(3, 10)``."""
     if part is None:
         return None
     text = "/".join(map(str, part)) if isinstance(part, tuple | list) else str(part)
@@ -83,6 +83,8 @@ def refuse_precision_in_a_part(part: Part | None) -> None:
 
 @dataclass(frozen=True)
 class Session:
+    """The workers and the progress display that one command's runs share."""
+
     workforce: Workforce
     progress: Progress
 
@@ -116,7 +118,7 @@ class Session:
         return results
 
     def _summarise(self, writer: StoreWriter, *, is_kept: bool) -> "xarray.Dataset | None":
-        """That of a temporary store may never be asked for, so it waits unless it needs workers."""
+        """The store's summary. A temporary store's is put off, unless making it needs workers."""
         spread = Spread(self.workforce, writer.files, writer.manifest)
         if not (writer.cube_is_stale if is_kept else spread.is_worthwhile):
             return None

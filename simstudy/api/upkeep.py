@@ -123,7 +123,7 @@ def prune(results: Results | Location) -> upkeep.Pruned:
 
 
 def _sound_scenario(store: Store) -> "Scenario | None":
-    """A scenario that cannot be read in full must not decide what is deleted."""
+    """The store's scenario if it can be read in full. No other may decide what is deleted."""
     from simstudy.scenario.sources import from_text
 
     manifest = store.manifest

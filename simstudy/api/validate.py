@@ -1,4 +1,4 @@
-"""`simstudy.validate`."""
+"""`simstudy.validate`: checking a scenario, and estimating its cost."""
 
 from simstudy.api.scenarios import load_study
 from simstudy.api.selection import read_count

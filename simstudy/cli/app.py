@@ -62,6 +62,7 @@ def _program(
 
 
 def main() -> None:
+    """Run the command line, and turn errors and signals into exit statuses."""
     # Workers bring the parallelism, and starting BLAS's idle threads costs time.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     collect_rarely()

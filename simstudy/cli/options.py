@@ -13,6 +13,8 @@ from simstudy.errors import InputError
 
 
 class EachFlagOnce(TyperCommand):
+    """A command that refuses a flag given twice, unless the flag takes a list."""
+
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         _, _, given = self.make_parser(ctx).parse_args(args=list(args))
         for flag, count in Counter(given).items():

@@ -1,4 +1,4 @@
-"""What shortens a command's start: rarer garbage collection, and xarray without Dask's arrays."""
+"""Ways to start a command sooner: rarer garbage collection, and xarray without Dask's arrays."""
 
 import gc
 import sys
@@ -9,13 +9,13 @@ _USUAL = gc.get_threshold()
 
 
 def collect_rarely() -> None:
-    """Most of a short command is importing, during which the collector finds nothing to free."""
+    """Make garbage collection rare: a short command mostly imports, which leaves no garbage."""
     gc.set_threshold(100_000)
 
 
 @contextmanager
 def importing() -> Iterator[None]:
-    """What is made inside lasts until the command ends, so the collector need never look at it."""
+    """Pause garbage collection during imports, and exempt what they make from it afterwards."""
     if gc.get_threshold() == _USUAL:  # The command was called from another program.
         yield
         return
@@ -28,7 +28,7 @@ def importing() -> Iterator[None]:
 
 
 def collect_as_usual() -> None:
-    """For users' code, whose reference cycles may hold large arrays."""
+    """Restore the usual garbage collection, as users' code may hold large arrays in cycles."""
     gc.set_threshold(*_USUAL)
 
 

@@ -21,7 +21,10 @@ Model = TypeVar("Model", bound=Style)
 
 @dataclass(frozen=True)
 class Display:
-    """``rounding`` gives, by measure or for ``all``, a count of decimals or significant digits."""
+    """A study's names and number formats.
+
+    ``rounding`` counts decimals or significant digits, by measure or for ``all``.
+    """
 
     names: Mapping[str, str] = field(default_factory=dict)
     levels: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
@@ -32,7 +35,7 @@ class Display:
 
     @classmethod
     def of(cls, manifest: Manifest, style: Style | None = None) -> Self:
-        """The study's own, with ``style`` on top."""
+        """The display of a store's study, with ``style`` applied on top."""
         display = cls().updated(stored_display(manifest), manifest.measures)
         return display if style is None else display.updated(style, manifest.measures)
 
@@ -58,7 +61,7 @@ class Display:
         )
 
     def name(self, name: str) -> str:
-        """Of a factor, an estimator, a term or a heading."""
+        """The name to show for a factor, an estimator, a term or a heading."""
         return marked(self.names[name]) if name in self.names else name
 
     def level_name(self, factor: str, level: Level) -> str | None:
@@ -73,13 +76,16 @@ class Display:
         return show_level(level) if named is None else named
 
     def heading(self, dimension: str, level: Level) -> str:
-        """A level that stands alone: a number needs the name of its factor, a label does not."""
+        """A level as a heading: a number with the name of its factor, and a label without."""
         if isinstance(level, str) or self.level_name(dimension, level) is not None:
             return self.level(dimension, level)
         return joined([self.name(dimension), show_level(level)], " = ")
 
     def title(self, measure: Measure, *, by_name: bool = False) -> str:
-        """With its scale, unless the user has named it. ``by_name`` is as flags take it."""
+        """A measure's title, with its scale unless the user named it.
+
+        ``by_name`` is as in flags.
+        """
         if measure.name in self.names:
             return self.name(measure.name)
         title, scale = measure.name if by_name else measure.title, self.scale(measure)
@@ -88,12 +94,12 @@ class Display:
         return f"{title} (%)" if measure.name in self.percent else f"{title} × {scale:,.10g}"
 
     def scale(self, measure: Measure) -> float:
-        """A measure that is a percentage already is not made one again."""
+        """The number to multiply a measure by. A percentage is not scaled again."""
         is_one = measure.kind == "percent" and measure.name in self.percent
         return 1.0 if is_one else self.scales.get(measure.name, 1.0)
 
     def scale_notes(self, measure: Measure) -> Iterator[str]:
-        """What a name of the user's own leaves unsaid."""
+        """A note on a measure's scale, if the user's name for the measure does not state it."""
         name, scale = self.names.get(measure.name), self.scale(measure)
         is_percent = measure.name in self.percent
         if (
@@ -131,7 +137,7 @@ def stored_display(manifest: Manifest) -> DisplaySpec:
 
 
 def read_style(model: type[Model], options: Mapping[str, Any]) -> Model:
-    """Options that were given as arguments. One that is None is left out."""
+    """A style from options that were given as arguments, leaving out those that are None."""
     try:
         return model.model_validate({k: v for k, v in options.items() if v is not None})
     except ValidationError as error:

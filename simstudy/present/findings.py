@@ -34,7 +34,7 @@ MOST_LISTED = 20
 
 
 def document(parts: Iterable[TextGrid | str | Sequence[str]], format: str, width: int) -> str:
-    """Grids, paragraphs and lists of notes, in any format but CSV. Empty parts are left out."""
+    """A document of grids, paragraphs and notes, in any format but CSV, without empty parts."""
     return "\n".join(filter(None, (_part(part, format, width) for part in parts)))
 
 
@@ -223,7 +223,7 @@ def comparison_report(
 def _listed(
     figures: pd.DataFrame, every: bool, is_text: bool
 ) -> Iterator[tuple[str, pd.DataFrame]]:
-    """Each list of figures, with its title."""
+    """The lists of figures to show, each with its title."""
     if every or len(figures) <= MOST_LISTED:
         yield "", figures
         return
@@ -279,7 +279,7 @@ def _comparison_listing(
 
 
 def _like(ours: float, printed: str, mcse: float, verdict: str) -> str:
-    """Ours to one more decimal place than the printed figure, so that its rounding shows.
+    """Our value to one more decimal place than the printed figure, so that its rounding shows.
 
     Unless the digits are the same, it ends at the latest at the second digit of its MCSE.
     """
@@ -339,11 +339,12 @@ def _changes_listing(
 
 
 def _change(change: float, mcse: float) -> str:
-    """The same shift in every replicate has no MCSE but rounding."""
+    """A change as text, with its MCSE unless every replicate shifted by the same amount."""
     return with_mcse(change, mcse if mcse > 1e-7 * abs(change) else 0.0)
 
 
 def solutions_report(solutions: Solutions, format: str = "text", *, width: int = WIDTH) -> str:
+    """The answers of `simstudy.solve` as a table."""
     table, factors = solutions.table, solutions.factors
     if format == "csv":
         return frame_as_csv(table)

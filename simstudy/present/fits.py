@@ -35,7 +35,7 @@ def fit_report(
     level: float,
     format: str,
 ) -> str:
-    """``table`` and ``first_stage`` are by method and term, and the rest by method."""
+    """A fit's tables. ``table`` and ``first_stage`` are by method and term, the rest by method."""
     table = table.assign(set=list(map(_kind_of_set, table["lower"], table["upper"])))
     if format == "csv":
         stages = first_stage[["f", "partial_r2"]].rename(columns={"f": "first_stage_f"})
@@ -61,7 +61,7 @@ def fit_report(
 def sensitivity_report(
     table: pd.DataFrame, *, title: str, notes: Sequence[str], level: float, format: str
 ) -> str:
-    """``table`` holds ``estimate``, ``lower`` and ``upper`` by bound."""
+    """A sensitivity analysis as a table of ``estimate``, ``lower`` and ``upper`` by bound."""
     if format == "csv":
         return frame_as_csv(table.reset_index())
     spread = (table["upper"] - table["lower"]).min() / 4
@@ -77,7 +77,7 @@ def _kind_of_set(lower: float, upper: float) -> str:
 
 
 def _figures(values: Sequence[float], se: float) -> list[str]:
-    """Down to the third digit of the standard error."""
+    """The values as text, rounded at the third digit of the standard error."""
     return [rounded(value, se / 100) for value in values]
 
 
@@ -86,7 +86,7 @@ def _p_value(value: float) -> str:
 
 
 def _estimates(table: pd.DataFrame, *, endogenous: set[str]) -> TextGrid:
-    """The endogenous terms first, and each term's methods next to one another."""
+    """The table of estimates: endogenous terms first, and each term's methods together."""
     several = len(table.index.unique("method")) > 1
     unusual = [kind for kind in _UNUSUAL_SETS if (table["set"] == kind).any()]
     tested = bool(table["p_value"].notna().any())
@@ -136,6 +136,7 @@ def replay_text(
     *,
     width: int,
 ) -> str:
+    """A replayed replicate as text: its results, and any tracebacks."""
     shown = table.drop(columns="message").dropna(axis="columns", how="all").reset_index()
     messages = {label: text for (label, _), text in table["message"].items() if text}
     grid = TextGrid(

@@ -42,7 +42,7 @@ def chosen_measures(cube: xr.Dataset, names: Names) -> list[str]:
 
 
 def usual_measures(cube: xr.Dataset) -> list[str]:
-    """The few that say most about this study, its own, and a count of whatever went amiss."""
+    """The default measures: the few that suit the study, its own, and any counts of failures."""
     names = _with_values(cube, ["bias", "sd", "mean_se", "rmse", "coverage"])
     if "bias" not in names:
         is_test = cube.indexes["term"].tolist() == [TEST] and _with_values(cube, ["rejection_rate"])
@@ -59,7 +59,7 @@ def usual_measures(cube: xr.Dataset) -> list[str]:
 
 
 def not_all_zero(cube: xr.Dataset, names: Iterable[str]) -> list[str]:
-    """Those counts or flags that are set anywhere in the table."""
+    """The counts and flags among ``names`` that are not zero somewhere in the table."""
     shown = ~np.isnan(cube["n_ok"].values)
     return [name for name in names if name in cube and (cube[name].values[shown] > 0).any()]
 
@@ -71,7 +71,7 @@ def _with_values(cube: xr.Dataset, names: Iterable[str]) -> list[str]:
 
 @dataclass(frozen=True, eq=False)
 class Side:
-    """The rows, or the columns.
+    """The rows of a pivot table, or its columns.
 
     Attributes
     ----------
@@ -131,7 +131,7 @@ class Pivot:
         return [name for name in self.rows.dimensions if name not in others]
 
     def put_in_order(self, order: Sequence[Sequence[str]]) -> None:
-        """Sort the rows by these levels of their factors. Any that are not listed come last."""
+        """Sort the rows by these levels of their factors, with any unlisted ones last."""
         factors, rows = self.row_factors, self.rows
         ranks = {self._named_row(factors, texts): rank for rank, texts in enumerate(order)}
         at = [rows.dimensions.index(name) for name in factors]
@@ -193,7 +193,7 @@ def cube_frame(
     columns: Names = None,
     mcse: bool = True,
 ) -> pd.DataFrame:
-    """Every measure, or those named; with any count or flag that is not zero throughout."""
+    """A DataFrame of the named measures, or of all, with any count or flag that is ever set."""
     pivot = Pivot(cube, _variables(cube, measures, mcse), rows, columns, lift=False)
     values = np.full((len(pivot.rows.keys), len(pivot.columns.keys)), np.nan)
     values[pivot.rows.place, pivot.columns.place] = list(map(pivot.values, pivot.variables))
@@ -207,7 +207,7 @@ def cube_frame(
 
 
 def flattened(frame: pd.DataFrame) -> pd.DataFrame:
-    """With one row of headings, and the rows' labels as columns."""
+    """The frame with one row of headings, and with the rows' labels as columns."""
     headings = [
         ", ".join(_describe_key(frame.columns.names, key if isinstance(key, tuple) else (key,)))
         for key in frame.columns

@@ -11,6 +11,8 @@ _SECONDS_BETWEEN_FRAMES = 0.25
 
 
 class Silent:
+    """A progress display that shows nothing, and the base of the others."""
+
     def __enter__(self) -> Self:
         return self
 
@@ -40,7 +42,7 @@ class _Counting(Silent):
 
 
 class Lines(_Counting):
-    """For a log file: a line at the start and the end, and now and then in between."""
+    """A progress display for a log: a line at the start, at the end, and at intervals."""
 
     def start(self, *, done: int, total: int) -> None:
         self._done, self._total = done, total
@@ -63,7 +65,7 @@ class Lines(_Counting):
 
 
 class NotebookBar(_Counting):
-    """One output of the cell, redrawn in place. It is plain HTML, so it needs no widgets."""
+    """A progress bar for a notebook, redrawn in place. It is plain HTML, and needs no widgets."""
 
     def __enter__(self) -> Self:
         from IPython.display import display
@@ -98,6 +100,8 @@ class NotebookBar(_Counting):
 
 
 class Bar(Silent):
+    """A progress bar for a terminal."""
+
     def __init__(self, name: str) -> None:
         from rich import progress
         from rich.console import Console
@@ -135,7 +139,7 @@ class Bar(Silent):
 
 
 def progress_display(name: str, show: bool | None) -> Silent:
-    """By default a bar in a terminal or a notebook, and nothing elsewhere."""
+    """The progress display: by default a bar in a terminal or a notebook, and else nothing."""
     if show is False:
         return Silent()
     if _is_in_a_notebook():

@@ -23,6 +23,7 @@ _FAILED, _PENDING = COUNTS.index("failed"), COUNTS.index("pending")
 
 
 def status_text(store: Store, rows: Sequence[Tally], *, width: int) -> str:
+    """A store's progress and messages as text."""
     location, manifest = store.location, store.manifest
     totals = {name: sum(row.counts[at] for row in rows) for at, name in enumerate(COUNTS)}
     state = "partial" if totals["pending"] else "complete"
@@ -76,7 +77,7 @@ def pruning_text(location: str, pruned: Pruned) -> str:
 
 
 def missing_parts_text(location: str, missing: Sequence[int]) -> str:
-    """The indices are written as a job array takes them."""
+    """A message that lists the missing parts, written as a job array takes them."""
     runs = [[i for _, i in run] for _, run in groupby(enumerate(missing), lambda x: x[1] - x[0])]
     indices = ",".join(f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs)
     return (

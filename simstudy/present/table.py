@@ -29,7 +29,7 @@ _MOST_LISTED = 6
 
 
 class Marks:
-    """Of the first ``shown`` rows of a table."""
+    """The footnote marks, and their notes, for the first ``shown`` rows of a table."""
 
     def __init__(self, pivot: Pivot, shown: int, display: Display) -> None:
         self.pivot, self.cube, self.display = pivot, pivot.cube, display
@@ -47,7 +47,7 @@ class Marks:
         return "".join(mark for mark, flagged in self.flags[name].items() if flagged[entry])
 
     def outliers(self, entry: int) -> str:
-        """How many replicates this estimator's errors have had left out of its cell."""
+        """The mark that counts the replicates left out of a cell for this estimator's errors."""
         return raised(f"({self._left_out[entry]:.0f})") if self._left_out[entry] else ""
 
     def notes(self) -> Iterator[str]:
@@ -171,7 +171,7 @@ def render_cube(
 
 
 class _Table:
-    """The first ``shown`` rows. With ``by_name``, measures go by the names that flags take."""
+    """A table of the first ``shown`` rows. With ``by_name``, measures are named as in flags."""
 
     def __init__(
         self, pivot: Pivot, shown: int, display: Display, look: TableLook, mcse: bool, by_name: bool

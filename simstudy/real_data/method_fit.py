@@ -45,7 +45,7 @@ class Observed:
     Attributes
     ----------
     procedure, sample
-        The one gives the estimates from the other.
+        The bound estimator, and the data from which it gives its estimates.
     complete
         The last fit's design in the rows that ``kept`` marks; None if there is no such fit.
     missing
@@ -77,7 +77,7 @@ def observe(
     seeds: Words,
     terms: Sequence[str] | None = None,
 ) -> Observed:
-    """``terms`` are those to ask a function for."""
+    """Read a table for one estimator. ``terms`` are those to ask a function for."""
     columns = read_columns(frame, plan)
     sample = columns.sample(frame, seeds, level, plan.runs_user_code)
 
@@ -128,7 +128,7 @@ def _missing(found: Observed) -> dict[str, int]:
 
 
 def _absent_levels(fit: MethodOnFormula, sample: Sample, rows: Booleans) -> dict[str, list[float]]:
-    """A category that only the other rows have is no level at all, as in R."""
+    """The levels that only the dropped rows have. As in R, they then count as no levels."""
     absent = {}
     for factor, levels in fit.layout.levels.items():
         present = sample.whole(levels.variable.compute(sample))[0, rows]
@@ -138,7 +138,7 @@ def _absent_levels(fit: MethodOnFormula, sample: Sample, rows: Booleans) -> dict
 
 
 def _check_steps(found: Observed, frame: pd.DataFrame) -> None:
-    """Under imputation the steps have more rows than these, so they may yet succeed."""
+    """Raise a step's failure, unless imputation or a subset may yet let the step succeed."""
     analysis = found.procedure.analysis
     for fit in analysis.steps.fits.values():
         if isinstance(fit, MethodOnFormula):
@@ -162,6 +162,8 @@ _WEAK_F = 10
 
 @dataclass(frozen=True, eq=False)
 class MethodFit:
+    """One method's results on a table, with its counts of rows, first stages and notes."""
+
     formula: str
     estimates: Estimates
     rows_used: int
@@ -188,7 +190,7 @@ class MethodFit:
 def checked_fit(
     label: str, request: FitRequest, frame: pd.DataFrame, level: float, seeds: Words
 ) -> Callable[[], MethodFit]:
-    """What makes the fit, so that every method can be checked before any is fitted."""
+    """Check a method and return a function that fits it, so that all can be checked first."""
     if request.plan.call:
         return _FunctionFit(label, request, frame, level, seeds)
     observed = observe(frame, request.plan, level, seeds)
@@ -209,7 +211,7 @@ def checked_fit(
 
 
 class _FunctionFit:
-    """A function reports the endogenous terms, or else the slopes; failing those, what it has.
+    """A function's fit to a table: of the endogenous terms, or the slopes, or what it has.
 
     If it stands alone and simstudy can read its formula, it is given only the complete rows.
     """
@@ -264,13 +266,13 @@ class _FunctionFit:
 
     @property
     def _has_instruments(self) -> bool:
-        """In most libraries a bar stands before fixed effects, or before a second model."""
+        """Whether the formula can have instruments. Most libraries mean something else by a bar."""
         call, text = self._request.plan.call, self._request.plan.own_formula or ""
         assert call is not None
         return "|" not in text or not call.function.is_library or "iv" in call.function.name.lower()
 
     def _plain(self, data: pd.DataFrame) -> Estimates:
-        """Without the wrappers, and without the terms that the function says nothing of."""
+        """The estimates without any wrapper, for just the terms that the function reports."""
         plan = self._request.plan
         if plan.options.get("impute"):  # It may not take missing values.
             variables = read_columns(data, plan).values.values()

@@ -24,10 +24,12 @@ Name = str | Callable[..., Any]
 Methods = Name | Sequence[Name] | Mapping[str, Mapping[str, Any]] | None
 
 _RESULTS = {"estimate", "lower", "upper", "p_value"}
-"""``se`` and ``df`` are results too, but only beside ``estimate``."""
+"""The keys that state a result. ``se`` and ``df`` do so only beside ``estimate``."""
 
 
 class FitRequest(NamedTuple):
+    """An estimator to fit to a table, with notes on how its options were read."""
+
     plan: Estimator
     notes: list[str]
 
@@ -35,7 +37,7 @@ class FitRequest(NamedTuple):
 def read_requests(
     named: Methods, formula: str | None, shared: dict[str, Any]
 ) -> dict[str, FitRequest]:
-    """By label. A ``shared`` option goes to every method that takes it."""
+    """The request for each label. A ``shared`` option goes to every method that takes it."""
     entries = _entries(named, formula, shared)
     methods = {
         label: _find(entry.pop("method"), {"formula": formula, **shared, **entry})
@@ -87,7 +89,7 @@ def _refuse(method: Method | UserFunction, name: str) -> None:
 def _plan(
     label: str, method: Method | UserFunction, formula: object, given: dict[str, Any]
 ) -> Estimator:
-    """Its faults are reported without their place, unless they lie in steps or expressions."""
+    """An estimator with its options read. Only faults in steps or expressions name a place."""
     problems, path = Problems(Places("")), ("estimators", label)
     # Any name may be a column of the table.
     setting = EstimatorContext(Vocabulary([]), Vocabulary([], complete=False), Path(), {}, None)

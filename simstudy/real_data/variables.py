@@ -111,7 +111,7 @@ def open_end_notes(formula: Formula, values: Mapping[str, Floats], kept: Boolean
 
 @dataclass(frozen=True, eq=False)
 class TableColumns:
-    """Each of ``values`` is (1, row). Those with ``labels`` hold positions among them."""
+    """A table's variables, each (1, row). Those with ``labels`` hold positions among them."""
 
     values: dict[str, Floats]
     labels: dict[str, list[Any]]
@@ -132,7 +132,7 @@ class TableColumns:
         return Sample(*given, seeds=seeds, level=level, incomplete=incomplete, batch=batch)
 
     def written_into(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """Every column, with those that were read as numbers as such: yes and no as 1 and 0."""
+        """The frame, with each column that was read as numbers replaced: yes and no by 1 and 0."""
         data = frame.reset_index(drop=True)
         for name in self.values.keys() - self.categorical:
             data[name] = self.values[name][0]
@@ -148,7 +148,7 @@ class TableColumns:
 
 
 def _formula_of(fit: Estimator, known: list[str]) -> Formula | None:
-    """A function's only if it names nothing else than these, since it may be in another grammar."""
+    """A fit's formula. A function's may be in another grammar, so must name only ``known``."""
     if fit.call and fit.own_formula:
         with contextlib.suppress(InputError):
             formula = parse_formula(fit.own_formula)
@@ -161,7 +161,7 @@ def _formula_of(fit: Estimator, known: list[str]) -> Formula | None:
 
 
 def _written_usage(plan: Estimator, frame: pd.DataFrame, formulas: list[Formula]) -> Usage:
-    """What it names, with its own steps among the names."""
+    """The names that an estimator's entry uses, including those of its own steps."""
     tracer = Tracer()
     keys = (node for fit in plan.fits() for node in fit.repetition.groups)
     found = tracer.usage([*plan.expressions(), *plan.step_expressions()], keys)
@@ -180,7 +180,7 @@ def _written_usage(plan: Estimator, frame: pd.DataFrame, formulas: list[Formula]
 
 
 def read_columns(frame: pd.DataFrame, plan: Estimator) -> TableColumns:
-    """A function that stands alone needs none, since it is given the table as it is."""
+    """The columns that an estimator uses. A lone function gets the table itself, and needs none."""
     own = plan.own_names()
     known = [*frame.columns, *own]
     is_alone = plan.call and not (plan.options or plan.steps or plan.repetition.per)
@@ -236,7 +236,7 @@ def _find(frame: pd.DataFrame, name: str, formulas: list[Formula]) -> Any:
 
 
 def _label_notes(frame: pd.DataFrame, name: str, values: Floats) -> list[str]:
-    """Stata keeps categories as numbers with labels, and fits them as numbers unless told."""
+    """A note if a Stata variable has value labels but is used as a number, as Stata would."""
     named = frame.attrs.get(table.VALUE_LABELS, {}).get(table.find_column(frame, name), {})
     present = np.unique(values[~np.isnan(values)])
     shown = [f"{code:g} = {named[code]}" for code in present if code in named]
@@ -248,6 +248,6 @@ def _label_notes(frame: pd.DataFrame, name: str, values: Floats) -> list[str]:
 
 
 def _spelling_notes(name: str, codes: Floats, labels: list[Any]) -> list[str]:
-    """Of the first few categories that occur once."""
+    """Notes on the first few categories that occur only once, and so may be misspelt."""
     lone = np.flatnonzero(np.bincount(codes[~np.isnan(codes)].astype(int)) == 1)[:3]
     return [f"Only one row has {name} = '{labels[code]}'; check its spelling." for code in lone]

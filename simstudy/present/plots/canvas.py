@@ -25,17 +25,20 @@ from simstudy.present.plots.style import (
 Direction = Literal["x", "y"]
 
 LETTER = 0.066
-"""Inches that a character of a label takes."""
+"""The width in inches of one character of a label."""
 _LINE = 0.15
 _PAGE_HEIGHT = 7.5
 _SMALL_PRINT = {"size": 6.5, "color": MUTED}
 _SINGLE_WIDTH = 4.8
 _LEAST_SHARE = 0.4
-"""Panels share a scale only if each fills this much of it."""
+"""The least part of a scale that each panel must fill for panels to share it."""
 
 
 class Canvas:
-    """``aspect`` is a panel's height over its width, unless ``height`` gives it in inches."""
+    """A figure of panels.
+
+    ``aspect`` is a panel's height over its width, unless ``height`` gives that in inches.
+    """
 
     def __init__(
         self,
@@ -111,12 +114,12 @@ class Canvas:
         )
 
     def remark(self, panel: Panel, *phrases: str) -> None:
-        """Small print above a panel, where it hides nothing."""
+        """Write small print above a panel, where it hides no data."""
         self._remarks[panel] = _in_lines(list(filter(None, phrases)), self.panel_width * 1.25, "; ")
 
     @staticmethod
     def all_failed(axes: Axes) -> None:
-        """Fill a panel that has nothing to draw."""
+        """Write "All fits failed" in a panel that has nothing to draw."""
         axes.set_facecolor("#f4f4f4")
         axes.grid(False)
         axes.text(0.5, 0.5, "All fits failed", transform=axes.transAxes, ha="center", color=MUTED)
@@ -204,7 +207,7 @@ class Canvas:
         return title_lines * _LINE + remark_lines * 0.12
 
     def _shared(self, needs: Mapping[Panel, AxisRange | None]) -> dict[Panel, AxisRange]:
-        """One range for all panels, or one a row, or one a column, or else one each."""
+        """Each panel's range: shared by all if possible, else by row, else by column, else not."""
         whole = union(needs.values()) or AxisRange(0, 1)
         groupings: list[Callable[[Panel], int]] = [
             lambda _: 0,
@@ -227,7 +230,7 @@ def _beside(
 
 
 def _in_lines(phrases: Sequence[str], inches: float, joint: str = ", ") -> str:
-    """Phrases in lines, broken between phrases where that is enough."""
+    """The phrases wrapped into lines, broken between phrases where that is enough."""
     width = int(inches / LETTER)
     lines: list[str] = []
     for phrase in phrases:

@@ -25,7 +25,7 @@ from simstudy.present.plots.style import INK, REFERENCE_LINE
 
 _MOST_SHAPES = 48
 _MOST_OUTLIERS = 40
-"""Drawn on each side of a box."""
+"""The most outliers that are drawn on each side of a box."""
 
 Shape = Callable[[Axes, Slots, Series, Floats, AxisRange], None]
 
@@ -176,7 +176,7 @@ _MOST_DRAWN = 300
 
 @dataclass(frozen=True)
 class Zip:
-    """Confidence sets less the truth, from the best centred to the worst."""
+    """A zip plot's confidence sets, minus the truth, from the best centred to the worst."""
 
     lower: Floats
     upper: Floats
@@ -200,6 +200,7 @@ class Zip:
 
 
 def zipper(selection: PlotData) -> Canvas:
+    """The zip plot: the confidence intervals, ranked by how far they are from the truth."""
     series = selection.having("coverage", "confidence intervals and a truth to cover")
     canvas = Canvas(arrange(selection, series, per_estimator=True), aspect=0.85)
     zips = {panel: Zip.of(selection, panel.series[0]) for panel in canvas.panels}

@@ -47,7 +47,7 @@ def draw(selection: PlotData, kind: str, *, caption: bool = True) -> StyledFigur
     with styled():
         canvas = KINDS[kind](selection)
         canvas.notes = [
-            *_subject(selection, canvas),
+            *_constants_note(selection, canvas),
             *canvas.notes,
             *_omissions(selection, canvas, kind),
         ]
@@ -55,7 +55,7 @@ def draw(selection: PlotData, kind: str, *, caption: bool = True) -> StyledFigur
 
 
 def _with_usable_reference(selection: PlotData, measure: str) -> PlotData:
-    """The study's own reference gives way, if it lacks what is compared, to one that has it."""
+    """The selection with another reference estimator, if the study's lacks what is compared."""
     if selection.reference != reference_estimator(selection.store):
         return selection
     values = selection.summary[measure].sel(term=selection.term)
@@ -64,8 +64,8 @@ def _with_usable_reference(selection: PlotData, measure: str) -> PlotData:
     return replace(selection, reference=next(usable, selection.reference))
 
 
-def _subject(selection: PlotData, canvas: Canvas) -> list[str]:
-    """What is the same throughout the figure."""
+def _constants_note(selection: PlotData, canvas: Canvas) -> list[str]:
+    """The caption's sentence on what is the same throughout the figure."""
     cells = {cell for panel in canvas.panels for cell, _ in panel.series}
     levels = {name: selection.levels_of(name, cells) for name in selection.store.manifest.factors}
     fixed = {name: used[0] for name, used in levels.items() if len(used) == 1}

@@ -50,7 +50,7 @@ def _heights(density: Floats, area: float) -> dict[float, str]:
 
 
 def _marginal(axes: Axes, law: ErrorLaw, stage: int, points: Floats) -> None:
-    """Beside it, the normal density with the same central 68%."""
+    """Draw an error's density, and the normal density with the same central 68%."""
     low, high = law.quantile(stage, _ONE_SD_BELOW), law.quantile(stage, 1 - _ONE_SD_BELOW)
     sd = (high - low) / 2
     normal = np.exp(-(((points - low - sd) / sd) ** 2) / 2) / (sd * np.sqrt(2 * np.pi))

@@ -23,7 +23,7 @@ _BINS = 50
 def fit_figure(
     fit: Estimates, parameters: str | Sequence[str] | None, *, kind: str, level: float
 ) -> style.StyledFigure:
-    """Any plot of a Bayesian fit. By default, of the effect and what is not a coefficient."""
+    """A plot of a Bayesian fit; by default of the effect and the other non-coefficients."""
     check_name("kind of plot", kind, ["all", *_PANELS, "errors"])
     if kind == "errors":
         from simstudy.present.plots.error_density import error_figure
@@ -69,7 +69,7 @@ def chain_figure(
 
 
 def autocorrelations(chains: Floats, lags: int) -> Floats:
-    """(chain, lag) from lag 0, with the usual divisor n; zero for a chain that never moves."""
+    """The (chain, lag) autocorrelations from lag 0, with divisor n; zero for a constant chain."""
     centred = chains - chains.mean(axis=1, keepdims=True)
     size = 2 * chains.shape[1]
     sums = np.fft.irfft(np.abs(np.fft.rfft(centred, size)) ** 2, size)[:, : lags + 1]
@@ -117,7 +117,7 @@ _PANELS: dict[str, tuple[Callable[[Axes, Floats, float], None], str]] = {
 
 
 def sensitivity_figure(table: pd.DataFrame, *, term: str, level: float) -> style.StyledFigure:
-    """From ``estimate``, ``lower`` and ``upper``, indexed by bound."""
+    """A plot of ``estimate``, ``lower`` and ``upper`` against the bound, which is the index."""
     bounds = table.index.to_numpy()
     estimate, lower, upper = table[["estimate", "lower", "upper"]].to_numpy().T
     values = np.concatenate([estimate, lower, upper, [0.0]])

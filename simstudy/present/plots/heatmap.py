@@ -29,14 +29,14 @@ _MOST_ROWS = 60
 _TILES_ACROSS = 12
 _TILE_HEIGHT = 0.24
 _LEAST_REACH = 10
-"""From the middle of the colour scale to its ends, in typical standard errors."""
+"""The least distance from the colour scale's middle to its ends, in typical MCSEs."""
 
 Tiles = Mapping[tuple[int, int], tuple[PlotPoint, float]]
 """By row and column: a point, and the value whose colour it gets."""
 
 
 def heatmap(selection: PlotData) -> Canvas:
-    """A panel for each estimator; with one factor or none, a column for each."""
+    """The heatmap: a panel for each estimator; with one factor or none, a column for each."""
     points = selection.points()
     labels = labels_in(selection, points)
     across = selection.inner_factor(most_levels=_TILES_ACROSS)

@@ -28,6 +28,7 @@ _MOST_STEMS = 60
 
 
 def lollipop(selection: PlotData) -> Canvas:
+    """The lollipop plot: each estimator's value of the measure, with its Monte Carlo interval."""
     points = selection.points()
     factor = selection.inner_factor(most_levels=_MOST_STEMS / len(labels_in(selection, points)))
     slots = Slots(selection, list(points), factor)
@@ -79,7 +80,7 @@ _MOST_MARKED = 15
 
 
 def line(selection: PlotData) -> Canvas:
-    """Without a numeric factor there is nothing to join, and this is the lollipop plot."""
+    """The line plot of a measure along a numeric factor; without one, the lollipop plot."""
     factor = selection.inner_factor()
     if factor is None or not is_numeric(selection.factors[factor]):
         return lollipop(selection)
@@ -160,7 +161,7 @@ def _draw_curve(
     look: Mapping[str, Any],
     opacity: float,
 ) -> None:
-    """A band and a line through the stable values, dotted on to the others."""
+    """Draw a band and a line through the stable values, and dots on to the others."""
     colour = look["color"]
     at = [position for position, _ in placed]
     values = np.array([point.value for _, point in placed])
@@ -187,11 +188,14 @@ def _draw_ideal(axes: Axes, placed: Sequence[tuple[float, PlotPoint]]) -> None:
 
 _MOST_LISTED = 12
 _BAND = 0.2
-"""Inches: the height of one factor's band."""
+"""The height in inches of one factor's band."""
 
 
 def nested_loop(selection: PlotData) -> Canvas:
-    """The first factor changes slowest, and ``x`` fastest. One cell gives the lollipop plot."""
+    """The nested-loop plot, with the first factor slowest and ``x`` fastest.
+
+    One cell gives the lollipop plot.
+    """
     if not selection.factors:
         return lollipop(selection)
     points = selection.points()
@@ -235,14 +239,14 @@ def nested_loop(selection: PlotData) -> Canvas:
 
 
 def _draw_steps(axes: Axes, values: Floats, **look: Any) -> None:
-    """As a line, which matplotlib draws far faster than its own stairs."""
+    """Draw steps as a line, which matplotlib does far faster than its own stairs."""
     axes.plot(np.repeat(np.arange(len(values) + 1), 2)[1:-1], np.repeat(values, 2), **look)
 
 
 def _draw_factors(
     canvas: Canvas, axes: Axes, selection: PlotData, factors: Sequence[str], cells: Sequence[int]
 ) -> None:
-    """A band for each factor, darker at each later level, and labelled where there is room."""
+    """Draw a band for each factor, darker at each later level, and labelled if there is room."""
     share = _BAND * len(factors) / 2.7
     bands = axes.inset_axes((0, -share - 0.02, 1, share))
     bands.set(xticks=[])

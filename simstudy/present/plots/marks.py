@@ -37,7 +37,7 @@ def key_estimators(
 def draw_nominal(
     canvas: Canvas, axes: Axes, placed: Sequence[tuple[float, PlotPoint]], direction: Direction
 ) -> None:
-    """The band in which a share falls 19 times in 20 if it is truly at its nominal value."""
+    """Draw the band in which a share falls 19 times in 20 if it is at its nominal value."""
     by_place = {at: point for at, point in placed if math.isfinite(point.noise)}
     if not by_place:
         return
@@ -93,7 +93,7 @@ def draw_points(
 def draw_failure(
     canvas: Canvas, axes: Axes, position: float, colour: str, direction: Direction
 ) -> None:
-    """A cross at the foot of the value axis."""
+    """Draw a cross at the foot of the value axis, where every fit failed."""
     transform = axes.get_xaxis_transform() if direction == "y" else axes.get_yaxis_transform()
     look: dict[str, Any] = {"marker": "x", "markersize": 5, "markeredgewidth": 1.3}
     axes.plot(*oriented([position], [0.035], direction), transform=transform, color=colour, **look)
@@ -101,7 +101,7 @@ def draw_failure(
 
 
 def oriented(positions: Any, values: Any, direction: Direction) -> tuple[Any, Any]:
-    """As (x, y), with the values along ``direction``."""
+    """The pair (x, y), with the values along ``direction``."""
     return (positions, values) if direction == "y" else (values, positions)
 
 

@@ -17,13 +17,13 @@ from simstudy.store.manifest import Level
 
 _ESTIMATOR = "estimator"
 _MOST_ROWS = 6
-"""Of cells, when each estimator has a column."""
+"""The most rows of panels, one for each cell, when each estimator has a column."""
 Key = tuple[Level, ...]
 
 
 @dataclass(eq=False)
 class Panel:
-    """``title`` stands above the panel and ``side`` to its right; each is a list of phrases."""
+    """A panel's series and place. The phrases of ``title`` go above it, and ``side`` right."""
 
     series: list[Series]
     row: int = 0
@@ -91,7 +91,7 @@ def wrapped(panels: list[Panel], titles: Sequence[list[str]], most_columns: int)
 
 
 def phrases(selection: PlotData, names: Sequence[str], key: Key) -> list[str]:
-    """A level that the user has named speaks for itself."""
+    """The phrases that name a panel's levels. A level that the user named needs no factor."""
     return [
         selection.level(name, level)
         if name == _ESTIMATOR or selection.display.level_name(name, level) is not None
@@ -156,10 +156,12 @@ def _column_factors(
 
 _RATIO_FOR_LOG = 20
 _WIDEST_SAMPLE = 5
-"""In units of the typical sample's span."""
+"""The widest sample that an axis shows in full, in units of the typical sample's span."""
 
 
 class AxisRange(NamedTuple):
+    """The lowest and the highest value of an axis."""
+
     low: float
     high: float
 
@@ -228,7 +230,7 @@ class MeasureScale:
         return cls(False, AxisRange(stable.low - reach, stable.high + reach))
 
     def range(self, points: Iterable[PlotPoint], include: Sequence[float] = ()) -> AxisRange | None:
-        """What an axis needs for these points; in powers of ten if it is logarithmic."""
+        """The range that an axis needs for these points; in powers of ten if logarithmic."""
         ends = list(include)
         for point in points:
             if self.window.low <= point.value <= self.window.high:
@@ -241,7 +243,7 @@ class MeasureScale:
 
 
 def set_ticks(axis: Axis, limits: AxisRange, *, log: bool, inches: float) -> None:
-    """As many ticks as fit, with plain numbers for labels."""
+    """Give an axis as many ticks as fit, with plain numbers for labels."""
     is_x = axis.axis_name == "x"  # type: ignore[attr-defined]
     digits = max(len(_tick_text(float(f"{end:.2g}"))) for end in limits) + 1
     count = int(np.clip(inches / (0.085 * digits + 0.08 if is_x else 0.25), 2, 7))

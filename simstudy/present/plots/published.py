@@ -93,12 +93,12 @@ def _draw(figures: pd.DataFrame, labels: Sequence[str], display: Display) -> Can
 
 
 def _marker(position: int) -> str:
-    """Estimators of the same hue differ in shape."""
+    """The marker of the estimator at this position. Those of one hue differ in shape."""
     return "os*p"[position // 10 % 4]
 
 
 def _scale(canvas: Canvas, panel: Panel, rows: pd.DataFrame) -> AxisRange:
-    """The same scale both ways: logarithmic, away from zero, if sizes differ widely."""
+    """Give both axes one scale: logarithmic, away from zero, if sizes differ widely."""
     axes = canvas.axes[panel]
     compared = rows[rows["verdict"] != NOT_COMPARABLE]
     values = (compared if len(compared) else rows)[["value", "ours"]].to_numpy(dtype=float).ravel()

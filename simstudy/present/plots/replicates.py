@@ -25,6 +25,7 @@ Pair = tuple[Floats, Floats]
 
 
 def qq(selection: PlotData) -> Canvas:
+    """Normal quantile-quantile plots of the estimates."""
     series = selection.having("mean", "point estimates")
     canvas = Canvas(arrange(selection, series, most=16), aspect=0.9)
     values, _, _ = estimates(selection, [key for panel in canvas.panels for key in panel.series])
@@ -68,7 +69,7 @@ def qq(selection: PlotData) -> Canvas:
 
 
 def pairs(selection: PlotData) -> Canvas:
-    """Each estimator against the reference estimator, on the same data sets."""
+    """Scatter plots of each estimator against the reference one, on the same data sets."""
     canvas = _against_reference(selection, "mean", "point estimates")
     points = {}
     for panel in canvas.panels:
@@ -80,7 +81,7 @@ def pairs(selection: PlotData) -> Canvas:
         selection,
         points,
         f"Estimate of {fitted(selection.name(selection.reference))}",
-        _subject(canvas, selection, "Estimate"),
+        _axis_name(canvas, selection, "Estimate"),
         {},
     )
     for panel, axes in canvas:
@@ -119,7 +120,7 @@ def length_ratio(selection: PlotData) -> Canvas:
         with np.errstate(all="ignore"):
             ratios[panel] = np.nan_to_num(above / below, nan=np.inf, posinf=np.inf)
     needs = {panel: bulk([each], include=[1], reach=3) for panel, each in ratios.items()}
-    subject = _subject(canvas, selection, "Interval length")
+    subject = _axis_name(canvas, selection, "Interval length")
     canvas.scale(
         "x", needs, f"{subject} over that of {fitted(selection.name(selection.reference))}"
     )
@@ -156,7 +157,7 @@ def _against_reference(selection: PlotData, measure: str, what: str) -> Canvas:
     return Canvas(arrange(selection, compared, per_estimator=True), aspect=0.85)
 
 
-def _subject(canvas: Canvas, selection: PlotData, quantity: str) -> str:
+def _axis_name(canvas: Canvas, selection: PlotData, quantity: str) -> str:
     """An axis's name. The only estimator's label moves there from the panels' titles."""
     labels = {panel.series[0][1] for panel in canvas.panels}
     if len(labels) > 1:
@@ -191,7 +192,7 @@ def _scatter(
     y_name: str,
     marks: Mapping[Panel, list[float]],
 ) -> None:
-    """``marks`` are values that each panel's x axis must reach."""
+    """Draw a scatter plot in each panel. ``marks`` are values that the x axis must reach."""
     needs = {p: bulk([x], include=marks.get(p, ()), reach=2.5) for p, (x, _) in points.items()}
     canvas.scale("x", needs, x_name)
     needs = {panel: bulk([y], reach=2.5) for panel, (_, y) in points.items()}

@@ -26,7 +26,7 @@ from simstudy.store.manifest import Level, Manifest
 from simstudy.store.reader import Store
 
 MOST_REPLICATES = 100_000
-"""Of one estimator in one cell: more would not change a figure."""
+"""The most replicates drawn of one estimator in one cell. More would not change a figure."""
 _FEWEST_REPLICATES, _MOST_IN_A_FIGURE = 10_000, 2_000_000
 
 Series = tuple[int, str]
@@ -111,7 +111,7 @@ class PlotData:
 
     @cached_property
     def factors(self) -> dict[str, list[Level]]:
-        """Those that vary among the cells, with their levels in order."""
+        """The factors that vary among the cells, with their levels in order."""
         factors = {name: self.levels_of(name, self.cells) for name in self.store.manifest.factors}
         return {name: levels for name, levels in factors.items() if len(levels) > 1}
 
@@ -122,7 +122,7 @@ class PlotData:
 
     @property
     def title(self) -> str:
-        """The measure's."""
+        """The title of the measure."""
         return with_stand_ins(self.display.title(self.measure))
 
     def name(self, name: str) -> str:
@@ -225,7 +225,7 @@ class PlotData:
         return {key: by_cell[key[0]] for key in series}
 
     def having(self, measure: str, what: str) -> list[Series]:
-        """Where there is ``measure``, and where the estimators that have it always failed."""
+        """The series that have ``measure``, and those of the same estimators that all failed."""
         values = self._by_series(self.summary[measure])
         labels = {label for (_, label), value in values.items() if not math.isnan(value)}
         if not labels:
@@ -242,7 +242,7 @@ class PlotData:
 
     @cached_property
     def failed(self) -> set[Series]:
-        """Where every fit failed."""
+        """The series in which every fit failed."""
         counts = self._by_series(self.summary["n_failed"])
         return {key for key, count in counts.items() if count > 0} - self.succeeded
 
@@ -253,7 +253,7 @@ class PlotData:
 
     @property
     def most_replicates(self) -> int:
-        """Fewer of each sample where there are many samples, so that memory stays bounded."""
+        """The most replicates to read of a series: fewer if there are many, to bound memory."""
         each = _MOST_IN_A_FIGURE // max(len(self.cells) * len(self.estimators), 1)
         return min(max(each - each % 1000, _FEWEST_REPLICATES), MOST_REPLICATES)
 
@@ -277,7 +277,7 @@ class PlotData:
         return len({tuple(self.levels(cell)[name] for name in outer) for cell in self.cells})
 
     def counts(self, name: str, series: list[Series]) -> list[float]:
-        """A count of the summary's for each of these, with 0 where it has none."""
+        """One of the summary's counts for each of these series, with 0 where it has none."""
         found = self._by_series(self.summary[name].fillna(0))
         return [found.get(key, 0) for key in series]
 
@@ -310,7 +310,7 @@ def _first_term(manifest: Manifest) -> str:
 
 
 def _usual_measure(summary: xr.Dataset, term: str) -> str:
-    """The RMSE; for a study of tests, the rejection rate."""
+    """The default measure: the RMSE or, for a study of tests, the rejection rate."""
     names = ("rmse", "rejection_rate", *own_measures(summary), "mean")
     return next((name for name in names if summary[name].sel(term=term).notnull().any()), "rmse")
 

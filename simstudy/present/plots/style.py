@@ -31,11 +31,11 @@ from simstudy.present.writing.markup import pieces_of, spelt
 _FIRST, _LAST = 0xF0000, 0xFFFFD
 _RUN = re.compile(f"([{chr(_FIRST)}-{chr(_LAST)}])(?:\n?\\1)*")
 _formulas: dict[str, str] = {}
-"""By the character that stands for each."""
+"""The formulas in labels, by the private character that stands for each."""
 
 
 def with_stand_ins(text: str) -> str:
-    """A formula that matplotlib cannot set is spelt out."""
+    """Text with placeholders for its formulas. One that matplotlib cannot set is spelt out."""
     return "".join(_stand_in(piece) if is_math else piece for piece, is_math in pieces_of(text))
 
 
@@ -79,7 +79,7 @@ def _stand_in(formula: str) -> str:
 
 
 PAGE_WIDTH = 7.0
-"""Inches: the width of a journal's two columns."""
+"""The width in inches of a journal's two columns."""
 INK, MUTED, FAINT = "#222222", "#666666", "#e8e8e8"
 FORMATS = ("png", "svg", "pdf")
 REFERENCE_LINE: dict[str, Any] = {"color": INK, "linewidth": 0.7, "linestyle": (0, (4, 3))}

@@ -17,11 +17,14 @@ from simstudy.scenario.sources import read_document
 from simstudy.store.manifest import CellRecord, EstimatorRecord, Manifest
 
 _CELLS_A_COMMAND = 20
-"""An expression may be only so long."""
+"""The most cells in one command's condition, since an expression's length is limited."""
 
 
 def rerun_commands(manifest: Manifest, filters: Mapping[str, str]) -> str:
-    """For a manifest that has only what its scenario has. ``filters`` are the report's flags."""
+    """The commands that repeat a study and its report, whose flags are ``filters``.
+
+    The manifest must have no former rows.
+    """
     store = f"{manifest.name}.zarr"
     first = [_summarize(manifest)] if manifest.scenario is None else list(_runs(manifest))
     flags = [word for flag, value in filters.items() for word in (f"--{flag}", value)]
@@ -31,7 +34,7 @@ def rerun_commands(manifest: Manifest, filters: Mapping[str, str]) -> str:
 
 
 def shortfalls(manifest: Manifest, estimators: Mapping[str, Any]) -> Iterator[str]:
-    """Estimators to which those commands would give more replicates than the store has."""
+    """A note on each estimator that `rerun_commands` would run more often than it was run."""
     for label in manifest.labels if manifest.scenario is not None else ():
         entry = estimators.get(label)
         written = entry.items() if isinstance(entry, Mapping) else ()
@@ -56,7 +59,7 @@ def _size(cell: CellRecord) -> int:
 
 
 def _runs(manifest: Manifest) -> Iterator[list[str]]:
-    """One for each number of replicates. A run takes none away, so larger cells may share it."""
+    """A ``run`` command for each number of replicates. Larger cells may share one harmlessly."""
     for size in sorted({_size(cell) for cell in manifest.cells} - {0}):
         words = ["run", f"{manifest.name}.yaml", "--replicates", str(size)]
         own = [cell for cell in manifest.cells if _size(cell) == size]
@@ -65,7 +68,7 @@ def _runs(manifest: Manifest) -> Iterator[list[str]]:
 
 
 def _conditions(cells: Sequence[CellRecord], others: Sequence[CellRecord]) -> Iterator[str]:
-    """For these cells and not the others: by the levels that they share, if that is enough."""
+    """Conditions that choose ``cells`` and not ``others``, by their shared levels if possible."""
     first = cells[0].levels
     shared = {k: v for k, v in first.items() if all(cell.levels[k] == v for cell in cells)}
     if not others:
@@ -79,7 +82,7 @@ def _conditions(cells: Sequence[CellRecord], others: Sequence[CellRecord]) -> It
 
 
 def _summarize(manifest: Manifest) -> list[str]:
-    """An import keeps its arguments as its ``process``, those that repeat one a line."""
+    """The ``summarize`` command of an import, from the arguments kept as its ``process``."""
     words = ["summarize", manifest.origin or "replicates.csv"]
     for role, given in manifest.process.items():
         for value in given.split("\n"):
@@ -110,7 +113,7 @@ class StudyDescription:
 
     @property
     def aims(self) -> list[str]:
-        """In paragraphs."""
+        """The study's aims, as paragraphs."""
         text = str(self.sections.get("aims") or self.manifest.description)
         return [paragraph for paragraph in text.split("\n\n") if paragraph.strip()]
 
@@ -197,7 +200,7 @@ class StudyDescription:
 
     @property
     def methods(self) -> TextGrid:
-        """Without the columns that no estimator fills."""
+        """The table of estimators, without the columns that none of them fills."""
         rows = [
             ["Estimator", "Method", "Formula", "Options"],
             *(

@@ -1,4 +1,4 @@
-"""The page itself. Jinja escapes everything but the tables, whose writers escape their own."""
+"""The report's HTML page. Jinja escapes everything but the tables, which are escaped already."""
 
 import re
 
@@ -15,7 +15,7 @@ from simstudy.present.writing.grid import TextGrid
 
 _MOST_ROWS = 1_500
 _MOST_CHARACTERS = 120
-"""Of a row that fits the page, counting two for the space between its cells."""
+"""The most characters in a row that fits the page, counting two between cells."""
 
 
 def page(
@@ -25,6 +25,7 @@ def page(
     expectations: Judgement | None,
     comparison: Judgement | None,
 ) -> str:
+    """The report as HTML."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
         autoescape=True,

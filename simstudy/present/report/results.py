@@ -34,12 +34,12 @@ from simstudy.store.reader import Store
 _ROBUST = ("median_bias", "median_abs_error", "interdecile_range")
 _INFERENCE = ("model_se", "se_relative_error", "median_ci_length")
 _COLUMNS = 7
-"""Of measures, in one table."""
+"""The most columns of measures in one table."""
 
 
 @dataclass(frozen=True, eq=False)
 class ReportScope:
-    """``summary`` is the store's. ``shown`` is that with NaN for the ``n_ok`` of other rows."""
+    """The rows that a report covers. ``shown`` is ``summary`` with NaN for others' ``n_ok``."""
 
     store: Store
     summary: xr.Dataset
@@ -48,7 +48,7 @@ class ReportScope:
     estimators: list[str]
     terms: list[str]
     measures: list[str]
-    """Those that the user chose, if any."""
+    """The measures that the user chose, if any."""
     filters: dict[str, str]
 
     @classmethod
@@ -124,7 +124,7 @@ class ReportScope:
 
 
 def latest(manifest: Manifest) -> Manifest:
-    """Without what the latest scenario no longer has."""
+    """The manifest without what the latest scenario no longer has."""
     cells = [
         cell.model_copy(
             update={"requested": {k: n for k, n in cell.requested.items() if k not in gone}}
@@ -154,6 +154,8 @@ _PIXELS_AN_INCH = 120
 
 @dataclass(frozen=True)
 class Image:
+    """A figure for the report, with its title, caption and size."""
+
     title: str
     caption: str
     source: str
@@ -174,7 +176,7 @@ class Image:
 
 
 def study_images(scope: ReportScope) -> Iterator[Image]:
-    """The main measures for the first few terms, and the replicates for the first."""
+    """The figures of the main measures for the first few terms, and of the first's replicates."""
     manifest = scope.store.manifest
     cells = sum(bool(manifest.cells[cell].requested) for cell in scope.cells)
     kind = "line" if cells <= _CELLS_FOR_PANELS else "nested-loop"
@@ -209,12 +211,12 @@ class Judgement:
     headline: str
     passed: bool | None = None
     details: str = ""
-    """As HTML."""
+    """The details, as HTML."""
     image: Image | None = None
 
 
 def attempt(find: Callable[[], Judgement | None]) -> Judgement:
-    """A store may have left its scenario's files behind, and the rest of its report still holds."""
+    """The result of ``find``, or why it failed, as it may if the scenario's files are gone."""
     try:
         return find() or Judgement("The stored cells hold nothing to judge.")
     except SimstudyError as error:

@@ -110,7 +110,7 @@ def _head(grid: TextGrid) -> Iterator[str]:
 
 
 def _body(grid: TextGrid) -> Iterator[str]:
-    """For print, a gap parts the blocks of rows that share their first label."""
+    """The rows in LaTeX, with a gap between the blocks that share their first label."""
     rows = aligned_body(grid)
     has_blocks = grid.is_for_print and grid.labels > 1 and any(row[0] == "" for row in rows)
     for position, cells in enumerate(rows):
@@ -141,7 +141,7 @@ _GAP = "  "
 
 
 def write_text(grid: TextGrid, width: int) -> str:
-    """If the grid is too wide, its first labels become headings, or it is cut into panels."""
+    """A grid as plain text. If too wide, its first labels become headings, or it is cut up."""
     page = _Page(grid, width)
     notes = [line for note in grid.notes for line in wrapped(note, width)]
     parts = [wrapped(grid.heading, width), *map(page.panel, page.panels()), notes]
@@ -149,7 +149,7 @@ def write_text(grid: TextGrid, width: int) -> str:
 
 
 def wrapped(text: str, width: int, indent: str = "") -> list[str]:
-    """Lines with a hanging indent. Words, paths and flags stay whole."""
+    """Text wrapped with a hanging indent. Words, paths and flags stay whole."""
     return textwrap.wrap(
         terminal(text),
         width,
@@ -204,7 +204,7 @@ class _Page:
         return lines
 
     def _labels_to_lift(self) -> int:
-        """Enough for the table to fit whole, or else to leave half the width for values."""
+        """How many labels become headings, so that the table fits or values get half the width."""
         labels = self.grid.labels
         for lifted in range(labels):
             if _extent(self._widths(range(lifted, self.grid.width))) <= self.width:
@@ -229,7 +229,7 @@ class _Page:
         return TextGrid(header, [], sum(column < self.grid.labels for column in columns))
 
     def _widths(self, columns: Sequence[int]) -> list[int]:
-        """Widened where a spanning heading needs it."""
+        """The columns' widths, enlarged where a spanning heading needs it."""
         widths, headings = [self.least[column] for column in columns], self._headings(columns)
         for row in reversed(range(len(self.header) - 1)):
             start = 0
@@ -266,7 +266,10 @@ _FIGURE_SPACE = "\u2007"
 
 
 def write(grid: TextGrid, format: str = "text", *, width: int = WIDTH) -> str:
-    """``width`` is that of text. CSV has no title or notes; LaTeX and HTML are fragments."""
+    """A grid in a format.
+
+    CSV has no title or notes; LaTeX and HTML are fragments. ``width`` is that of text.
+    """
     check_format(format)
     if format == "text":
         return write_text(grid, width)
@@ -281,7 +284,7 @@ def check_format(format: str) -> str:
 
 
 def frame_as_csv(frame: "pandas.DataFrame") -> str:
-    """Without the index. Numbers read back exactly, and a missing one is empty."""
+    """A frame as CSV, without its index. Numbers read back exactly; a missing one is empty."""
     rows = frame.astype(object).where(frame.notna(), "").to_numpy().tolist()
     return _csv([list(frame.columns), *([str(cell) for cell in row] for row in rows)])
 

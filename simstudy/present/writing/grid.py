@@ -25,24 +25,24 @@ def rounded(value: float, mcse: float = math.nan) -> str:
 
 
 def bracketed(mcse: float) -> str:
-    """`` (0.004)``, to follow a value; nothing if there is no MCSE."""
+    """An MCSE in brackets, such as `` (0.004)``, to follow a value; empty if there is none."""
     return f" ({rounded(mcse, mcse)})" if math.isfinite(mcse) else ""
 
 
 def with_mcse(value: float, mcse: float) -> str:
-    """``0.123 (0.004)``."""
+    """A value and its MCSE as text, such as ``0.123 (0.004)``."""
     return rounded(value, mcse) + (bracketed(mcse) if math.isfinite(value) else "")
 
 
 def fixed(value: float, places: int) -> str:
-    """To so many decimals; if that is negative, to tens, hundreds and so on."""
+    """A value as text to so many decimals; if that is negative, to tens, hundreds and so on."""
     if not abs(value) < 1e15 or places > 15:
         return rounded(value)
     return f"{round(value, places):z.{max(places, 0)}f}"
 
 
 def fixed_bracket(mcse: float, places: int) -> str:
-    """An MCSE too small for these decimals is not shown as 0."""
+    """An MCSE in brackets to so many decimals. One that would round to 0 is shown as a bound."""
     if not math.isfinite(mcse):
         return ""
     is_hidden = mcse > 0 and not round(mcse, places)
@@ -67,7 +67,7 @@ _FIGURE = re.compile(
 
 @dataclass(frozen=True)
 class TextGrid:
-    """Rows of unescaped text.
+    """A table of unescaped text, with its headings, title and notes.
 
     Attributes
     ----------

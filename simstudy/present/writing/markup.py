@@ -26,7 +26,7 @@ _SCRIPTS = {"_": ("sub", "₀₁₂₃₄₅₆₇₈₉"), "^": ("sup", "⁰¹�
 
 
 class Rich(str):
-    """As a string it is plain text. A writer that can set mathematics looks at its ``pieces``."""
+    """A string that also holds its ``pieces`` of text and mathematics, for writers to set."""
 
     pieces: list[tuple[str, bool]]
 
@@ -132,18 +132,18 @@ _LATEX_ACCENTS = dict(
 
 
 def terminal(text: str) -> str:
-    """One line, with no control characters."""
+    """Text made safe for a terminal: one line, with no control characters."""
     return _INVISIBLE.sub(" ", text)
 
 
 def csv_text(text: str) -> str:
-    """With an apostrophe before what a spreadsheet would run as a formula. Numbers are kept."""
+    """Text made safe for CSV, with an apostrophe before a spreadsheet formula but not a number."""
     runs = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
     return "'" + text if runs and not _NUMBER.fullmatch(text) else text
 
 
 def markdown(text: str) -> str:
-    """For a cell of a pipe table, or for running text."""
+    """Text escaped for Markdown, in a cell of a pipe table or in running text."""
 
     def plain(text: str) -> str:
         text = terminal(text).replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
@@ -165,7 +165,7 @@ def html_text(text: str) -> str:
 
 
 def latex(text: str) -> str:
-    """For pdflatex with no packages. A character that it lacks is shown by its code point."""
+    """Text escaped for pdflatex with no packages. Unknown characters show their code points."""
 
     def plain(text: str) -> str:
         escaped = "".join(map(_latex_character, unicodedata.normalize("NFC", terminal(text))))
