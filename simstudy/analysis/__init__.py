@@ -1,1 +1,1 @@
-"""Replicates to measures, expectations and comparisons."""
+"""Turning replicates into measures, and measures into verdicts, comparisons and plans."""

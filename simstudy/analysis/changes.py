@@ -77,12 +77,12 @@ class Changes:
 _ROUNDING = 1e-9
 _LENGTHS = ("ci_length", "median_ci_length")
 _SURE = 5
-"""Standard errors beyond which a rank correlation is no accident."""
+"""The standard errors beyond which a rank correlation is taken to be real."""
 _MOST_RANKED = 8192
 
 
 class Gap(NamedTuple):
-    """New against old. ``p_value`` is None if they are identical."""
+    """The change in one measure between two stores. ``p_value`` is None if they are identical."""
 
     old: float
     new: float
@@ -91,7 +91,7 @@ class Gap(NamedTuple):
 
 
 class Contrast:
-    """``paired`` means that position i of both samples is the same data set."""
+    """An old and a new sample. If ``paired``, position i of both is the same data set."""
 
     def __init__(self, old: Influences, new: Influences, paired: bool) -> None:
         self.old, self.new, self.paired = old, new, paired
@@ -100,7 +100,7 @@ class Contrast:
         )
 
     def gaps(self, measures: Sequence[Measure]) -> Iterator[tuple[str, Gap]]:
-        """For those measures that either sample has."""
+        """The change in each of the measures that either sample has."""
         names = [measure.name for measure in measures]
         old, new = self.old.of(names), self.new.of(names)
         for measure, name in zip(measures, names, strict=True):
@@ -144,7 +144,7 @@ class Contrast:
     def _exact_test(
         self, shares: tuple[float, float], counts: tuple[int, int], mcse: float
     ) -> float:
-        """For a proportion, whose MCSE misleads where events are few."""
+        """The exact p-value for a change in a proportion, whose MCSE misleads if events are few."""
         if not self.paired:
             old, new = (round(share * n) for share, n in zip(shares, counts, strict=True))
             return fisher_test(old, counts[0], new, counts[1])
@@ -253,7 +253,7 @@ class _Stores:
         self._usual = cache(self._find_usual)
 
     def cells(self) -> list[tuple[int, int]]:
-        """Positions of the same cell. A factor that one store lacks may have one level only."""
+        """Each shared cell's two positions. A factor that one store lacks must have one level."""
         factors = [store.manifest.factors for store in (self.old, self.new)]
         shared = [name for name in factors[1] if name in factors[0]]
         for name, levels in (factors[0] | factors[1]).items():
@@ -266,7 +266,7 @@ class _Stores:
         return [(old[key], at) for key, at in new.items() if key in old]
 
     def terms(self) -> list[tuple[str, str]]:
-        """A lone term matches the other's whatever its name, which other software may not give."""
+        """The pairs of matching terms. Lone terms match whatever their names, as imports vary."""
         old, new = self.old.manifest.terms, self.new.manifest.terms
         imported = self.old.manifest.scenario is None or self.new.manifest.scenario is None
         if imported and len(old) == len(new) == 1:
@@ -320,6 +320,7 @@ class _Stores:
         return [describe_measure(name, own) for name in dict.fromkeys(names)]
 
     def unmatched(self) -> Iterator[str]:
+        """Notes on what only one of the stores has, and on a change of level."""
         cells, terms = self.cells(), self.terms()
         stores = self.old, self.new
         for side, name in enumerate(("old", "new")):

@@ -15,7 +15,7 @@ _TRUTH_VALUES = {"true": "1", "false": "0"}
 
 
 def chosen_cells(manifest: Manifest, where: str | None) -> list[int]:
-    """Positions among a store's cells."""
+    """The positions of the store's cells that meet ``where``."""
     if where is None:
         return list(range(len(manifest.cells)))
     with explaining(where) as chosen:
@@ -45,7 +45,7 @@ def cell_scope(manifest: Manifest, cell: int) -> dict[str, Any]:
 
 @contextmanager
 def explaining(where: str) -> Iterator[list[Any]]:
-    """A list to put the chosen cells in. Errors inside, and no cell at all, blame ``where``."""
+    """Yield a list for the chosen cells. An error inside, or no cell, is blamed on ``where``."""
     chosen: list[Any] = []
     if not isinstance(where, str):
         raise InputError(f'where is a condition in text, such as "n == 100", not {where!r:.60}')
@@ -76,5 +76,5 @@ def check_name(kind: str, name: str, known: Collection[str]) -> str:
 
 
 def chosen_names(kind: str, names: Names, known: Collection[str]) -> list[str]:
-    """Those named, in that order; or all that are ``known``, if none is."""
+    """The names given, checked and in that order; or all that are ``known``, if none is."""
     return [check_name(kind, name, known) for name in split_names(names, known) or known]

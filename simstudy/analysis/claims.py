@@ -34,7 +34,7 @@ from simstudy.scenario.specs import ABSOLUTE, TRENDS, Expectation
 # with the degrees of freedom of their MCSE, and widened on the side of their skew.
 
 Limits = Callable[[float], tuple[float, float]]
-"""From the chance that either limit may be wrong, to the lower and the upper limit."""
+"""A function from the chance that either limit is wrong, to the lower and upper limits."""
 
 _RISE_WITH_OUTLIERS = ("sd", "mse", "rmse")
 _LEAST = {"positive": 0.0, "percent": -100.0}
@@ -54,7 +54,7 @@ class Measured:
         return any(self.values[flag] for flag in self.describe(name).flags)
 
     def floor(self, name: str) -> Influence:
-        """A measure that is no larger, and that a few replicates do not dominate.
+        """A lower bound on a measure, which a few replicates cannot dominate.
 
         One wild estimate makes an RMSE twice its MCSE however large it is, which would hide that
         it is large. Clipping the largest errors can only lower it.
@@ -81,7 +81,7 @@ class Measured:
 
 
 def own_limits(measured: Measured, name: str, *, absolute: bool = False) -> Limits:
-    """For one measure, or for its size."""
+    """The confidence limits of one measure, or of its absolute value."""
     count = measured.influences.count(name)
     kind, value = measured.describe(name).kind, measured.values.get(name, math.nan)
     if kind == "proportion" and count:
@@ -108,7 +108,7 @@ def own_limits(measured: Measured, name: str, *, absolute: bool = False) -> Limi
 
 
 def gap_limits(first: Measured, second: Measured, name: str, *, absolute: bool = False) -> Limits:
-    """For the first's measure minus the second's, paired by replicate."""
+    """The confidence limits of the first's measure minus the second's, paired by replicate."""
     count = min(first.influences.count(name), second.influences.count(name))
     one, other = first.influences[name], second.influences[name]
     kind = first.describe(name).kind
@@ -154,7 +154,7 @@ def _student(influence: Influence, count: int) -> Limits:
 
 
 def _unpaired(first: Limits, second: Limits) -> Limits:
-    """For an infinite length, which has no error to pair. NaN if both may be infinite."""
+    """Limits for a gap with an infinite length, which cannot be paired. NaN if both may be so."""
 
     def limits(tail: float) -> tuple[float, float]:
         (low, high), (other_low, other_high) = first(tail / 2), second(tail / 2)
@@ -164,7 +164,7 @@ def _unpaired(first: Limits, second: Limits) -> Limits:
 
 
 def _sizes_gap(one: Influence, other: Influence, count: int) -> Limits:
-    """|a| − |b| is the most over ± of the least over ± of ±a ± b, and also the reverse."""
+    """Limits for |a| − |b|, the greatest over ± of the least over ± of ±a ± b, or the reverse."""
     pairs = product((one, -one), (other, -other))
     gaps = [_student(own - rival, count) for own, rival in pairs]
 
@@ -197,7 +197,7 @@ def _newcombe(
 
 _ORDERINGS = dict(zip(TRENDS, ("above", "below"), strict=True))
 _MOST_KEPT = 2**18
-"""Replicates that stay in memory, in case a later comparison has them as its rival."""
+"""The most replicates kept in memory, in case a later comparison has them as its rival."""
 
 
 class Subject(NamedTuple):
@@ -288,7 +288,7 @@ class Claims:
         return [plan if isinstance(plan, str) else _usable(e, plan, made) for e, plan in pairs]
 
     def _requests(self, expectation: Expectation) -> Iterator[list[_Request]]:
-        """Those of each of its claims."""
+        """The comparisons that each of an expectation's claims asks for."""
         cells, own = cells_of(expectation, self.scenario), self.reading.definitions
         for key, claim in expectation.claims.items():
             measure = self._find(key if key in own else key.removeprefix(ABSOLUTE))
@@ -405,7 +405,7 @@ def _usable(
     plan: list[list[_Request]],
     made: Mapping[_Request, CellClaim | str | InputError],
 ) -> list[CellClaim] | str:
-    """Estimators that lack a measure are passed over, unless they are named or all do."""
+    """An expectation's comparisons, omitting estimators without the measure unless named."""
     found = []
     for requests in plan:
         own = [made[request] for request in requests]

@@ -190,7 +190,7 @@ def _bounds(comparison: CellClaim) -> tuple[float, float, float]:
 
 
 def _needed(comparison: CellClaim, tail: float) -> int | None:
-    """Limits close in as 1 / √K: find the K at which they clear the bounds, with room to spare."""
+    """The replicates K at which limits that narrow as 1 / √K would safely clear the bounds."""
     centre, least, most = _bounds(comparison)
     low, high = comparison.limits(tail)
     if centre in (least, most) or not math.isfinite(centre + high - low):

@@ -28,9 +28,9 @@ from simstudy.store.replicates import FAILED, OK, Replicates, message_id
 
 MOST_ESTIMATORS = MOST_TERMS = 100
 MOST_SERIES = 20_000
-"""Cells times estimators."""
+"""The most cells times estimators in an import."""
 MOST_SUMMARY_ENTRIES = 1_000_000
-"""Every combination of levels, times estimators and terms."""
+"""The most combinations of levels, times estimators and terms."""
 
 _NO_ROW = "the table has no row for this replicate"
 _NO_ESTIMATE = "the estimate is missing or infinite"
@@ -64,7 +64,7 @@ class Key:
 
 
 class LongTable:
-    """One row for each cell, estimator, replicate and term, in any order."""
+    """A table with one row for each cell, estimator, replicate and term, in any order."""
 
     def __init__(
         self,
@@ -220,7 +220,7 @@ Columns = str | Sequence[str | None] | None
 
 _RESULTS = ("estimate", "se", "lower", "upper", "p_value")
 _SHARED = ("truth", "df", "label", "estimand")
-"""One of these may serve every column."""
+"""The arguments of which one value may serve every column of a wide table."""
 _NONE = (None, "", "-")
 _TERM_AND_VALUE = re.compile(r"(.+?)=([^=,]+)(?:,|$)")
 
@@ -235,7 +235,7 @@ def long_table(
     term: str | None,
     replicate: str | None,
 ) -> LongTable:
-    """``given`` has the columns of each result, and the rest of `_SHARED`."""
+    """A table in long form. ``given`` has each result's columns, and the rest of `_SHARED`."""
     if frame.empty:
         raise InputError("the data have no rows")
     for role, key, column in (("label", "estimator", estimator), ("estimand", "term", term)):
@@ -274,7 +274,7 @@ def long_table(
 
 
 def _by_term(frame: pd.DataFrame, given: Any) -> dict[str, str]:
-    """From texts such as ``slope=0.5,variance=2``. Empty if ``given`` is anything else."""
+    """A text for each term, from such as ``slope=0.5,variance=2``; empty for anything else."""
     found: dict[str, str] = {}
     for text in given if isinstance(given, list | tuple) else [given]:
         if not isinstance(text, str) or "=" not in text or matching_columns(frame, text):
@@ -332,7 +332,7 @@ def _groups(given: Mapping[str, Any]) -> list[dict[str, Any]]:
 
 
 def _key(frame: pd.DataFrame, column: str | None, names: Sequence[str]) -> Key:
-    """For the frame's rows, once for each group: by the column, by the group's name, or by both."""
+    """The key of the rows, repeated for each group: from the column, the group's name or both."""
     distinct = list(dict.fromkeys(names))
     groups = np.repeat([distinct.index(name) for name in names], len(frame))
     if column is None:
@@ -376,7 +376,7 @@ def _values(
 
 
 def _with_wald_results(values: dict[str, Floats], level: float) -> dict[str, Floats]:
-    """A row without limits gets them from its standard error, and a p-value if none is given.
+    """The results, with Wald's limits and p-value in the rows that have only a standard error.
 
     A row with limits of its own gets no such p-value, which might contradict them.
     """

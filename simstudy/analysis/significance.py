@@ -48,7 +48,7 @@ def standardised(gap: float, se: float) -> float:
 
 @cache
 def _special() -> Any:
-    """Imported late, as it is slow; and once, as a diff makes a test for every figure."""
+    """The module scipy.special, imported late as it is slow, and once as it is often needed."""
     return import_module("scipy.special")
 
 

@@ -44,7 +44,7 @@ class Paper:
     blank: int
     same_stream: bool
     notes: list[str]
-    """On how its tables were read, and what was left out of them."""
+    """Notes on how its tables were read, and on what was left out of them."""
 
 
 def read_paper(scenario: Scenario) -> Paper:
@@ -119,7 +119,7 @@ def _pins(
     figures: Sequence[PrintedFigure],
     scenario: Scenario,
 ) -> dict[int, Pin]:
-    """By position. The entry lists the legible figures that it selects, in their printed order."""
+    """Our known value for each figure that a known difference selects, by position."""
     if not rule.ours:
         return {}
     legible = [at for at in selected if figures[at].printed.text]
@@ -205,7 +205,7 @@ def compare_with_paper(
 def _pair_up(
     reading: ReadOptions, paper: Paper, chosen: Callable[[Levels], bool]
 ) -> list[FigurePair]:
-    """Pairs in the paper's order, though worked out cell by cell so as to hold one at a time."""
+    """Each printed figure with ours, in the paper's order, worked out one cell at a time."""
     store = reading.store
     cells, done = store.manifest.cells, cache(store.done)
     index = {frozenset(cell.levels.items()): at for at, cell in enumerate(cells)}

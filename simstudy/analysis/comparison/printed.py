@@ -40,7 +40,7 @@ _SLACK = 1 + 1e-9
 
 @dataclass(frozen=True)
 class Printed:
-    """``value`` is the number itself; ``low`` and ``high`` are what rounding leaves open."""
+    """A printed number: its text, its ``value``, and the range that its rounding leaves open."""
 
     text: str
     value: float
@@ -74,7 +74,7 @@ def is_absent(text: str) -> bool:
 
 
 def level_printed_as(text: str, levels: Sequence[Level]) -> Level | None:
-    """None if ``text`` is none of the levels. R and spreadsheets write true as TRUE."""
+    """The level that ``text`` names, or None. R and spreadsheets write true as TRUE."""
     number = Printed.parse(text)
     for level in levels:
         if isinstance(level, str):
@@ -129,7 +129,7 @@ def _columns_called(frame: pd.DataFrame, names: Iterable[str]) -> list[Hashable]
 def _labels_carried_down(
     frame: pd.DataFrame, labels: Sequence[Hashable], choosing: Sequence[Hashable]
 ) -> tuple[pd.DataFrame, list[Hashable]]:
-    """With the labels that are printed once for a block of rows in all of those rows.
+    """The table with each label that is printed once for a block of rows repeated in them all.
 
     Also returns the columns in which a blank could have meant something else.
     """
@@ -165,7 +165,7 @@ def _may_mean_another_level(above: str, text: str, levels: Sequence[Level]) -> b
 
 
 def _one_figure_a_row(frame: pd.DataFrame, scenario: Scenario, spec: PublishedSpec) -> pd.DataFrame:
-    """Without a ``value`` column, a table has a column for each measure, or for each estimator."""
+    """The table in long form, if it has a column for each measure or for each estimator."""
     if matching_columns(frame, "value"):
         return frame
     if matching_columns(frame, "measure"):
@@ -210,7 +210,7 @@ def _typed(cells: pd.Series) -> pd.Series:
 
 
 def _columns_of_numbers(frame: pd.DataFrame) -> list[str]:
-    """Those in which at least half of the entries are numbers, bracketed or marked or not."""
+    """The columns in which at least half of the entries are numbers, brackets and marks aside."""
     found = []
     for name, cells in frame.items():
         present = cells[~cells.map(is_absent).astype(bool)]
@@ -376,7 +376,7 @@ class _RowReader:
 
 
 def _level(factor: str, text: str, levels: Sequence[Level]) -> Level | None:
-    """None for a figure that holds at any level. A word, such as none, may be a level elsewhere."""
+    """A figure's level; None if it holds at any level. A word such as none may be a level."""
     level = level_printed_as(text, levels)
     if level is None and (text.lower() in ("none", "null") or not is_absent(text)):
         shown = ", ".join(map(str, levels[:12]))
@@ -385,7 +385,7 @@ def _level(factor: str, text: str, levels: Sequence[Level]) -> Level | None:
 
 
 def _measure(name: str, own: Mapping[str, str]) -> Measure:
-    """Whether a diagnostic exists is known only once the estimator has run."""
+    """The measure of this name. Whether a diagnostic exists is known only after a run."""
     measure = find_measure(name, [name], own)
     if not measure.has_mcse:
         raise InputError(f"'{name}' has no Monte Carlo error to judge it by")

@@ -63,6 +63,7 @@ class Comparison:
 
     @property
     def headline(self) -> str:
+        """The verdicts in one sentence."""
         counts, total = self.counts, len(self.figures)
         figures = counted(total, "figure") + " run" * bool(self.not_run)
         agree = counts[SAME_DIGITS] + counts[WITHIN_ERROR]
@@ -88,7 +89,7 @@ class Comparison:
 
 @dataclass(frozen=True)
 class Reproduced:
-    """Of ``replicates`` run, the value rests on ``used``; ``dropped`` were left out by rule."""
+    """Our value for a figure. Of ``replicates``, it rests on ``used``; a rule ``dropped`` some."""
 
     value: float
     mcse: float
@@ -187,7 +188,7 @@ class FigurePair:
 
     @cached_property
     def se(self) -> float:
-        """Of the gap. The paper's MCSE is taken to be ours, at its own number of replicates."""
+        """The gap's standard error. The paper's MCSE is taken as ours, scaled to its replicates."""
         ours, figure = self.ours, self.figure
         if not math.isfinite(ours.value):
             return math.nan
@@ -213,7 +214,7 @@ class FigurePair:
         return abs(self.figure.printed.value) * known.up_to if known and known.up_to else 0.0
 
     def p_value(self, allowance: float) -> float:
-        """Of the gap beyond ``allowance``."""
+        """The p-value of the part of the gap that is beyond ``allowance``."""
         ours, figure = self.ours, self.figure
         excess = math.copysign(max(abs(self.gap) - allowance, 0.0), self.gap)
         if excess == 0:
@@ -246,6 +247,7 @@ class FigurePair:
         return None
 
     def verdict(self, cutoff: float) -> tuple[str, str]:
+        """The verdict and its reason, where p-values up to ``cutoff`` count as differences."""
         if settled := self.untested():
             return settled
         if self.pinned and (known := self.figure.known_differences):
@@ -264,7 +266,7 @@ class FigurePair:
 
 
 def tested_p_values(pairs: Sequence[FigurePair]) -> list[float]:
-    """The family of tests. A figure that is printed twice counts once."""
+    """The p-values of the family of tests. A figure that is printed twice counts once."""
     distinct = {
         (pair.figure.estimator, pair.figure.measure, pair.figure.printed, pair.ours): pair.pinned
         or pair

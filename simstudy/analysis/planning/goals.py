@@ -32,7 +32,7 @@ _ANSWER = ("value", "lower", "upper", "holds", "reason")
 
 @dataclass(frozen=True)
 class Goal:
-    """``name`` is the measure as the user wrote it."""
+    """A target for a measure, such as ``power >= 0.8``. ``name`` is as the user wrote it."""
 
     name: str
     measure: Measure
@@ -62,7 +62,7 @@ class Goal:
         return f"{self.name} {self.relation} {self.target:g}"
 
     def answer(self, crossing: Crossing, step: float | None) -> dict[str, Any]:
-        """On steps, each value moves to the nearest at which the goal is met."""
+        """The answer at a crossing. With a step, values move to the nearest that meets the goal."""
         side = _SIDES[self.relation[0]] * (1 if crossing.rising else -1)
         values = list(crossing[:3])
         if step:
@@ -112,7 +112,7 @@ _SAMPLE_SIZES = (2.0, 200_000.0)
 Case = tuple[dict[str, Any], str, str, Sequence[str]]
 """The other factors' levels, the estimator and the term of one search, and all its terms."""
 Run = Callable[[dict[str, Any], int], Store]
-"""Runs so many replicates of a scenario with one cell."""
+"""A function that runs so many replicates of a scenario with one cell."""
 
 
 class Problem:
@@ -153,6 +153,7 @@ class Problem:
 def cases_to_search(
     study: Scenario, jobs: Iterable[Job], factor: str, estimator: Names, term: str | None
 ) -> list[Case]:
+    """The searches to make: one for each estimator, term and combination of other factors."""
     labels = chosen_names("estimator", estimator, study.estimators)
     jobs = list(jobs)
     reported = dict.fromkeys(each for job in jobs for fit in job.fits for each in fit.terms)
@@ -215,7 +216,7 @@ class _Trials:
         step: float | None,
         replicates: int,
     ) -> dict[str, Any]:
-        """One row of the answer."""
+        """Search, and return one row of the answer."""
         goal, step = self.goal, step or (1.0 if self._must_be_whole(levels) else None)
         search = RootSearch(self._read, goal.measure.kind, goal.target, replicates, limits, step)
         try:
@@ -233,7 +234,7 @@ class _Trials:
         return row | {"replicates": self.used, "failure_rate": rate}
 
     def _losses_near(self, x: float) -> _Losses | None:
-        """Those of the full run that is nearest to x. Without an x, the worst."""
+        """The failures of the full run nearest to x, or the worst ones if there is no x."""
         if math.isnan(x):
             return max(self._losses, key=lambda each: each.failed / each.replicates, default=None)
         return min(self._losses, key=lambda each: (-each.replicates, abs(each.x - x)))
@@ -313,7 +314,7 @@ class _Trials:
         }
 
     def _estimands(self, written: Mapping[str, Any]) -> dict[str, Any]:
-        """Those that the trial's estimators report: no others may be listed."""
+        """The estimands that the trial's estimators report, since no others may be listed."""
         terms = dict(zip(self.study.stated_estimands, written.items(), strict=True))
         return dict(entry for term, entry in terms.items() if term in self.terms)
 

@@ -36,7 +36,7 @@ class Achieved(NamedTuple):
 def achieved(
     store: Store, cell: int, targets: Mapping[str, float], stop: int
 ) -> Iterator[Achieved]:
-    """For each target that applies, from the cell's first ``stop`` replicates alone."""
+    """The MCSE reached for each target that applies, from the first ``stop`` replicates."""
     reader = CellReader(ReadOptions(store, stop), cell)
     for label in store.manifest.labels:
         for term in reader.terms(label):
@@ -61,6 +61,6 @@ def _mcse(influences: Influences, name: str) -> float:
 
 
 def next_round(done: int, needed: float, cap: int) -> int:
-    """A distant need is only approached, since it was estimated from few replicates."""
+    """The next round's size. It stops short of a distant need, which is only a rough estimate."""
     aim = needed * _MARGIN if needed <= _NEAR * done else min(needed / 2, _MOST_GROWTH * done)
     return min(_GRAIN * math.ceil(max(aim, 1.05 * done) / _GRAIN), cap)

@@ -21,7 +21,7 @@ Targets = Mapping[str, float] | Sequence[str]
 
 
 class Rounds:
-    """Each round's size follows from the replicates of the rounds before it alone.
+    """The sizes of the rounds, each of which follows from the earlier rounds' replicates alone.
 
     So workers, interruptions and what the store already holds do not change it.
     """
@@ -111,7 +111,7 @@ def _read_targets(targets: Targets, own: Mapping[str, str] | None) -> dict[str, 
 
 
 def _next_size(cell: Iterable[Achieved], done: int, cap: int) -> int:
-    """More replicates help neither an infinite measure nor an estimator at its own limit."""
+    """A cell's next size, ignoring infinite measures and estimators at their own limit."""
     needs = [
         each.needed
         for each in cell

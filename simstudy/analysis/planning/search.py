@@ -16,13 +16,13 @@ from scipy.special import ndtri
 _PILOT_SHARE, _SMALLEST_PILOT = 10, 200
 _MOST_EXPANSIONS, _MOST_HALVINGS, _MOST_FITS = 12, 30, 5
 _CLEAR = 3
-"""Standard errors by which two pilots must part to show a direction."""
+"""The standard errors by which two pilot runs must differ to show a direction."""
 _WINDOW = 6
 """The final runs lie this many of their standard errors either side of the target."""
 
 
 class MeasureReading(NamedTuple):
-    """A measure from ``used`` replicates."""
+    """A measure's value and MCSE, from ``used`` replicates."""
 
     value: float
     mcse: float
@@ -38,7 +38,7 @@ class SearchPoint(NamedTuple):
 
 
 class Crossing(NamedTuple):
-    """``rising`` says whether the measure grows with x there."""
+    """Where a measure crosses its target, with an interval, and whether it rises with x there."""
 
     x: float
     lower: float
@@ -52,7 +52,7 @@ class NoCrossing(Exception):
 
 @dataclass
 class RootSearch:
-    """One search.
+    """A search for the x at which a simulated measure crosses its target.
 
     Attributes
     ----------

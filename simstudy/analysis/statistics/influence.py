@@ -18,7 +18,7 @@ from simstudy.numerics.arrays import Floats
 from simstudy.scenario.measures import Statistic
 
 Operands = Callable[[], Iterable[Sequence[Floats]]]
-"""One or two series, piece by piece. Both are NaN where a replicate is left out."""
+"""A function that gives one or two series in pieces, with NaN for omitted replicates."""
 
 
 class StatisticValue(NamedTuple):
@@ -45,6 +45,7 @@ class StatisticValue(NamedTuple):
 
 
 def fit(statistic: Statistic, operands: Operands) -> StatisticValue:
+    """A statistic of the operands, with its influence function."""
     moments = accumulate(_named(operands))
     if "x" not in moments:
         return StatisticValue(math.nan, 0)
@@ -114,7 +115,7 @@ def quantile_terms(value: float, mcse: float, p: float, count: int, x: Floats) -
 
 
 def _trimmed_mean(operands: Operands, count: int, share: float) -> StatisticValue:
-    """As R's. Its terms are those of the winsorised values (Tukey and McLaughlin, 1963)."""
+    """R's trimmed mean, with the terms of the winsorised values (Tukey and McLaughlin, 1963)."""
     cut = tail_count(share, count)
     ranks = [cut, count - 1 - cut]
     ends = order_statistics(partial(_named, operands), {"x": count}, {"x": ranks})["x"]
@@ -131,7 +132,7 @@ def _trimmed_mean(operands: Operands, count: int, share: float) -> StatisticValu
 
 
 def tail_count(share: float, count: int) -> int:
-    """Rounded first, since 0.29 * 100 falls just short of 29."""
+    """The values in one tail, rounded first since 0.29 * 100 falls just short of 29."""
     return min(math.floor(round(share * count, 6)), (count - 1) // 2)
 
 

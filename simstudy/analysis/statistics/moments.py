@@ -22,7 +22,7 @@ class Moments(NamedTuple):
 
     @property
     def variance(self) -> float:
-        """With the divisor size − 1."""
+        """The variance, with the divisor size − 1."""
         return self.squares / (self.size - 1) if self.size > 1 else math.nan
 
     @property
@@ -110,7 +110,7 @@ _NOTHING = np.empty((2, 0))
 
 
 class Pool:
-    """Values that arrive in the order of their replicates. NaN is absent."""
+    """The pooled terms of a Monte Carlo error, added in order of replicate. NaN is absent."""
 
     def __init__(self, pieces: Iterable[Floats] = ()) -> None:
         self._length, self._origin, self._totals = 0, math.nan, _NOTHING
@@ -133,7 +133,7 @@ class Pool:
 
 @kernel
 def set_norm(terms: Floats, norm: float) -> bool:
-    """Centre and scale in place, with 0 for NaN. False if nothing varies, so that it cannot be."""
+    """Centre the terms and scale them to ``norm`` in place, NaN as 0. False if none varies."""
     origin, count, total, squares = math.nan, 0, 0.0, 0.0
     for term in terms:
         if term == term:
@@ -153,7 +153,7 @@ def set_norm(terms: Floats, norm: float) -> bool:
 
 @kernel
 def _add(values: Floats, first: int, origin: float, totals: Floats) -> float:
-    """Sums are taken about the first value, so that a constant has no terms at all."""
+    """Add values to the totals about the first value, so that a constant has no terms."""
     for i in range(len(values)):
         if values[i] != values[i]:
             continue

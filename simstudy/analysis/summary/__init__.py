@@ -1,1 +1,1 @@
-"""Replicates to the cube of measures."""
+"""Summarising replicates as the cube of measures."""

@@ -73,7 +73,7 @@ def diagnostic_measures(diagnostics: Iterable[str]) -> list[str]:
 
 
 def unpaired_note(most: float) -> str:
-    """For a measure that uses up to so many data sets for an estimator or the reference alone."""
+    """The note for a measure with up to ``most`` data sets that only one of two estimators has."""
     return (
         f"Not on the same data sets as the reference: up to {most:,.0f} in a cell count for only "
         "one of the two. Put reference() inside each statistic to pair them."

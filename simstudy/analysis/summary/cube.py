@@ -164,7 +164,7 @@ def _check_layout(factors: Sequence[str], names: Sequence[str], shape: Sequence[
 
 
 def _coordinate(levels: Sequence[Level]) -> Any:
-    """Labels are objects, since Zarr has no portable fixed-width string."""
+    """Levels as an array. Labels are objects, as Zarr has no portable fixed-width string."""
     return np.array(levels, dtype=object if any(isinstance(x, str) for x in levels) else None)
 
 

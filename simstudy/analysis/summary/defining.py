@@ -21,7 +21,7 @@ _REPLICATES_INSPECTED = 100
 
 
 def reference_estimator(store: Store) -> str:
-    """The one that the study names, or else its first that gives point estimates.
+    """The study's reference estimator, or else its first that gives point estimates.
 
     An estimator that the latest scenario no longer has is never chosen.
     """
@@ -32,7 +32,7 @@ def reference_estimator(store: Store) -> str:
 
 
 def _gives_only_sets(store: Store, label: str) -> bool:
-    """Judged by the first cell in which it has succeeded."""
+    """Whether an estimator gives no point estimates, in the first cell where it succeeded."""
     for cell in range(len(store.manifest.cells)):
         first = store.read(cell, label, stop=_REPLICATES_INSPECTED, only={"estimate"})
         if first.ok.any():

@@ -23,13 +23,13 @@ if TYPE_CHECKING:
     from simstudy.store.reader import Store
 
 MOST_HELD = 2**19
-"""A cell with more replicates than this is read in blocks, several times over."""
+"""The most replicates of a cell held at once. More are read in blocks, several times over."""
 _PAIRED = ("estimate", "truth")
 _STANDARD = (*_PAIRED, "se", "lower", "upper", "p_value", "diagnostics")
 
 Adjust = Callable[[Chunks], Chunks]
 Known = Callable[[int, str, str], Mapping[str, float] | None]
-"""From a cell, an estimator and a term."""
+"""A look-up of known measures, by cell, estimator and term."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +70,10 @@ class ReadOptions:
 
 
 class CellReader:
-    """``hold`` says whether samples come in one piece; by default they do if all are small."""
+    """A reader of one cell's samples.
+
+    With ``hold``, the default if all are small, they come in one piece.
+    """
 
     def __init__(self, reading: ReadOptions, cell: int, *, hold: bool | None = None) -> None:
         self.reading, self.cell, self.manifest = reading, cell, reading.store.manifest
@@ -88,7 +91,7 @@ class CellReader:
         *,
         adjust: Adjust | None = None,
     ) -> Influences:
-        """``adjust`` may change the sample first. For ``wanted``, see `Influences`."""
+        """A sample's `Influences` for the ``wanted`` measures. ``adjust`` may change it first."""
         own = self.reading.definitions
         names = ["relative_precision", *own] if wanted is None else wanted
         measures = [describe_measure(name, own) for name in names]
@@ -113,7 +116,7 @@ class CellReader:
         return found if found and (stop is None or replicates_run(found) <= stop) else None
 
     def expressions(self, label: str, term: str) -> Expressions:
-        """A joint test is not one of the terms that a measure over terms goes through."""
+        """The study's own measures for a term. Those over terms leave out a joint test."""
         if not (own := self.reading.definitions):
             return Expressions(term=term)
         terms = [each for each in self.terms(label) if each != TEST or self._is_estimand(each)]
@@ -151,7 +154,7 @@ class CellReader:
         return lambda: map(sample, store.blocks(cell, label, stop=stop, only=only))
 
     def _read(self, label: str) -> Replicates:
-        """Only the latest estimator and the reference are kept, as they are asked for again."""
+        """An estimator's replicates. The latest and the reference's are kept for reuse."""
         if label not in self._held:
             if len(self._held) > 1:
                 kept = self.reading.reference_label
@@ -206,7 +209,7 @@ Entry = tuple[int, str, str, Mapping[str, float]]
 
 @dataclass(frozen=True)
 class CellSummariser:
-    """``wanted`` names the measures that will be shown, if not all."""
+    """Works out a cell's measures. ``wanted`` names those that will be shown, if not all."""
 
     reading: ReadOptions
     wanted: Collection[str] | None = None

@@ -59,7 +59,7 @@ def only_cells(cube: xr.Dataset, manifest: Manifest, cells: Sequence[int]) -> xr
 
 
 def _outliers_by_cell(manifest: Manifest, rules: Sequence[Outliers]) -> dict[int, Outliers]:
-    """The first rule that a cell meets."""
+    """The first rule on outliers that each cell meets, by its position."""
     found: dict[int, Outliers] = {}
     for rule in reversed(rules):
         if rule.by is not None:
