@@ -12,6 +12,7 @@ import numpy as np
 
 from simstudy.errors import InputError, suggest
 from simstudy.estimators.method import Method, concluded, with_inference
+from simstudy.estimators.objectives import OBJECTIVES
 from simstudy.estimators.registry import find_method
 from simstudy.fitting.design_matrix import DesignMatrix
 from simstudy.fitting.refitting import FittedModel
@@ -123,6 +124,8 @@ _WITH_WEIGHTS = replace(SHARED_OPTIONS, weights=True)
 def method_of(entry: Estimator) -> Method:
     if entry.call and entry.call.function.is_learner:
         return _WITH_WEIGHTS
+    if entry.model:
+        return OBJECTIVES[entry.model.kind]
     if entry.method is None or entry.is_own:
         return SHARED_OPTIONS
     return find_method(str(entry.method).lower()).for_options(entry.options)

@@ -117,7 +117,7 @@ class MethodOnFormula(BoundFit):
                 raise InputError(levels.complaint(levels.variable.constant))
 
         def predict(sample: Sample) -> Floats:
-            return inverse_link(_linear_predictor(layout, self.fit(sample), sample))
+            return inverse_link(linear_predictor(layout, self.fit(sample), sample))
 
         return Value((REPLICATES, ROWS), lambda sample: sample.once(identity, predict))
 
@@ -173,7 +173,7 @@ def formula_usage(formula: Formula, scope: Scope) -> Usage:
     return scope.usage([formula.outcome, *formula.sorted_factors, *formula.offsets], formula.groups)
 
 
-def _linear_predictor(layout: DesignMatrix, fit: FittedModel, sample: Sample) -> Floats:
+def linear_predictor(layout: DesignMatrix, fit: FittedModel, sample: Sample) -> Floats:
     """NaN in a row for which the fit has no answer, such as one of a level that it never saw."""
     columns, offset = layout.predictors(sample)
     total = np.zeros((sample.count, sample.length)) + (0 if offset is None else offset)

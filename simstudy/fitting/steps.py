@@ -286,6 +286,10 @@ def bind_fit(
     inner = partial(bind_fit, monitor=monitor), partial(bound_after, monitor=monitor), with_fits
     if repeated := bind_repeated(entry, scope, Binder(*inner)):
         return repeated
+    if entry.model:
+        from simstudy.fitting.models.fit import ModelFit  # It needs Numba.
+
+        return ModelFit(entry, scope)
     if entry.call is None:
         return MethodOnFormula(entry, scope, omitted)
     if entry.is_column:

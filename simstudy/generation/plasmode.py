@@ -75,7 +75,7 @@ def used_as_numbers(scenario: Scenario) -> set[str]:
     for estimator in scenario.estimators.values():
         nodes += estimator.expressions()
         nodes += estimator.step_expressions()
-        for formula in (fit.formula for fit in estimator.fits() if fit.formula):
+        for formula in (formula for fit in estimator.fits() for formula in fit.formulas):
             labels = [*map(Name, formula.categorical), *map(wrapped, formula.groups)]
             nodes += [node for node in formula.expressions() if node not in labels]
     return {name for node in nodes if node for name in names_in(rewrite(node, _numeric_part))}

@@ -27,6 +27,10 @@ def with_fold_clusters(
     return replace(entry, options=options, repetition=repetition)
 
 
+def _is_fit(step: Estimator) -> bool:
+    return bool(step.method or step.model) and not step.is_column
+
+
 def with_shared_folds(plan: Estimator, path: KeyPath, problems: Problems) -> Estimator:
     """With the same clusters in each step, and with the estimator's ``cross_fit`` in its fits."""
     named = dict.fromkeys(filter(None, (fit.repetition.clusters for fit in plan.fits())))
@@ -34,12 +38,12 @@ def with_shared_folds(plan: Estimator, path: KeyPath, problems: Problems) -> Est
     if len(named) > 1:
         first, second, *_ = (":".join(map(canonical, nodes)) for nodes in named)
         problems.add(path, f"its steps share their folds, so name one of {first} and {second}")
-    if folds and not any(fit.method and not fit.is_column for fit in plan.fits()[1:]):
+    if folds and not any(map(_is_fit, plan.fits()[1:])):
         problems.add((*path, "cross_fit"), "it is for fits under steps, and there are none")
 
     def shared(step: Estimator, is_step: bool) -> Estimator:
         given = step.repetition
-        own = given.folds or (folds if step.method and not step.is_column else None)
+        own = given.folds or (folds if _is_fit(step) else None)
         own = own if is_step else None
         steps = {
             k: shared(x, True) if isinstance(x, Estimator) else x for k, x in step.steps.items()

@@ -64,15 +64,16 @@ def read_plan(
     if function:
         estimator = with_call(estimator, function, setting, path, problems)
     method, options, steps = method_of(estimator), {}, dict(estimator.steps)
+    is_fit = estimator.method or estimator.model
     for key, written in estimator.options.items():
         name = key.lower() if key.lower() in (*method.defaults, "terms") else key
         with problems.at(*path, key):
             if is_step and name in (*RESAMPLING, *OPTION_TYPES):
                 raise InputError(f"{name} wraps all the steps, so give it to the estimator itself")
-            if name == "terms" and estimator.method and not _is_own_option(method, name, written):
+            if name == "terms" and is_fit and not _is_own_option(method, name, written):
                 estimator = replace(estimator, terms=_read_terms(written))
                 continue
-            if estimator.method is None and name not in method.defaults:
+            if not is_fit and name not in method.defaults:
                 hint = suggest(name, [*BY_TERM, "steps", "diagnostics", *method.defaults])
                 raise InputError(f"an estimator without a method has no key '{name}'{hint}")
             options[name] = read_option(name, written, method, setting.cell)
@@ -147,7 +148,8 @@ def _in_cell(plan: Estimator, values: Mapping[str, Any], copies: int) -> Estimat
     }
     if options.get("test"):
         with within("test"):
-            options["test"] = _with_numbers(options["test"], values)
+            seen = {k: v for k, v in values.items() if not (plan.model and k in plan.model.names)}
+            options["test"] = _with_numbers(options["test"], seen)
     for name, step in steps.items():
         if isinstance(step, Estimator):
             with within("steps", name):
@@ -166,8 +168,8 @@ def names_written(plan: Estimator) -> Iterator[Node]:
     yield from plan.step_expressions()
     for fit in plan.fits():
         yield from fit.repetition.groups
-        yield from fit.formula.expressions() if fit.formula else ()
-        yield from map(Name, fit.formula.variables) if fit.formula else ()
+        for formula in fit.formulas:
+            yield from (*formula.expressions(), *map(Name, formula.variables))
         yield from map(Name, _WORD.findall(fit.own_formula or "")) if fit is not plan else ()
         yield from (node for _, node in _row_options(fit))
         words = _WORD.findall(str(fit.options.get("test", "")).replace("'", " ").strip("[]"))
@@ -181,6 +183,8 @@ def definition(plan: Estimator, constants: Mapping[str, Any]) -> str | None:
     others = {name: value for name, value in constants.items() if name not in used}
     if plan.call and (plan.options or plan.call.read):
         written["options"] = [plan.options, plan.call.read]
+    if plan.model:
+        written["model"] = plan.model.canonical()
     if repeated := _repetition(plan):
         written["repetition"] = repeated
     if not (any(written.values()) or (others and any(_row_options(plan)))):
@@ -219,7 +223,8 @@ def _written(plan: Estimator) -> dict[str, Any]:
                 *given,
             ]
         if isinstance(item, Estimator):
-            formula = item.formula and item.formula.canonical()
+            fitted = item.formula or item.model
+            formula = fitted and fitted.canonical()
             return [item.method, formula, item.options, *filter(None, [item.terms])]
         if isinstance(item, Mapping):
             return {key: text(each) for key, each in item.items()}

@@ -186,6 +186,7 @@ def read_columns(frame: pd.DataFrame, plan: Estimator) -> TableColumns:
     is_alone = plan.call and not (plan.options or plan.steps or plan.repetition.per)
     fits = [] if is_alone and not (plan.call and plan.call.function.is_learner) else plan.fits()
     formulas = [formula for fit in fits if (formula := _formula_of(fit, known))]
+    formulas += [formula for fit in fits if fit.model for formula in fit.formulas]
     auxiliary = [name for name, is_so in auxiliary_variables(plan.options).items() if is_so]
     wrapped_in_c = {*auxiliary, *(name for formula in formulas for name in formula.categorical)}
     used = _written_usage(plan, frame, formulas)

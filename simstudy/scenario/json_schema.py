@@ -65,6 +65,11 @@ _FIT = {
     "method": {"type": "string", "description": "See simstudy list; or file.py:function."},
     "function": {"description": "For a step: file.py:name or file.R:name gives each row a value."},
     "formula": {"type": "string", "description": "Such as Y ~ C + [X ~ Z]."},
+    "unknowns": {"description": "A model's predictors, as ~ A + X, and numbers, as {above: 0}."},
+    "log_likelihood": {"description": "A value for each row, whose sum is maximised."},
+    "loss": {"description": "A value for each row, whose sum is minimised."},
+    "equations": {"description": "Values for each row, whose sums are set to zero."},
+    "weighting": {"description": "For GMM: two_step, one_step, iterated or continuous."},
     "per": {"description": "The fit has one row for each level of this grouping."},
     "cross_fit": {"description": "The number of folds. A row is predicted without its own."},
 }
@@ -110,7 +115,9 @@ _ESTIMATOR = {
         "diagnostics": {"description": "Further numbers of each data set, by name."},
         **{key: {"description": text} for key, text in (_RESULTS | _SHARED_OPTIONS).items()},
     },
-    "anyOf": [{"required": [key]} for key in ("method", "estimate", "lower", "p_value")],
+    "anyOf": [
+        {"required": [key]} for key in ("method", "unknowns", "estimate", "lower", "p_value")
+    ],
 }
 _SECTIONS: dict[str, dict[str, Any]] = {
     # Parsers of YAML 1.1 read 1e5 as text.

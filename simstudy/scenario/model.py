@@ -18,6 +18,7 @@ from simstudy.language.values import split_column_name
 from simstudy.scenario.grid import Level
 from simstudy.scenario.problems import KeyPath, Places
 from simstudy.scenario.schema import ScenarioSpec
+from simstudy.scenario.unknowns import ModelSpec
 from simstudy.user_code.function import UserFunction
 
 
@@ -102,6 +103,8 @@ class Estimator:
         Once a function has been loaded. ``options`` then holds only simstudy's own.
     is_column
         It is a step ``{function: ...}``, whose function gives a value for each row.
+    model
+        Its unknowns and its objective, in place of a method.
     is_sound
         False if a problem was found in it.
     """
@@ -122,6 +125,7 @@ class Estimator:
     is_column: bool = False
     is_sound: bool = True
     repetition: Repetition = field(default_factory=Repetition)
+    model: ModelSpec | None = None
 
     def replicates_of(self, count: int) -> int:
         """How many it is run on, of a cell's ``count``."""
@@ -137,10 +141,16 @@ class Estimator:
         return [name for fit in self.fits() for name in (*fit.repetition.each, *fit.steps)]
 
     def step_expressions(self) -> Iterator[Node]:
-        """Its steps that are expressions and what it repeats over, at any depth."""
+        """Its steps that are expressions, what it repeats over and a model's data, at any depth."""
         for fit in self.fits():
             yield from (step for step in fit.steps.values() if not isinstance(step, Estimator))
             yield from fit.repetition.expressions
+            yield from fit.model.expressions() if fit.model else ()
+
+    @property
+    def formulas(self) -> list[Formula]:
+        """Its own, or those of its model's predictors."""
+        return [*self.model.formulas.values()] if self.model else [*filter(None, [self.formula])]
 
     def expressions(self) -> Iterator[Node]:
         """Those of its results and diagnostics."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Annotated, Any
 
 from pydantic import Field, TypeAdapter, ValidationError
@@ -17,6 +18,7 @@ from simstudy.scenario.problems import KeyPath, Problems
 from simstudy.scenario.schema import Count
 from simstudy.scenario.sections.expressions import checked, read_equation
 from simstudy.scenario.sections.repetition import OF_A_STEP, OF_ANY_FIT, read_repetition
+from simstudy.scenario.sections.unknowns import is_model, with_model
 
 MOST_DIAGNOSTICS = 50
 
@@ -112,7 +114,10 @@ def read_estimator(
         entry = {"method": entry}
     keys, options = _taken(entry, _KEYS, path, problems)
     estimator = Estimator(label, _method(keys), None, options)
-    if not estimator.is_own:  # Which keys go to a function is known only once it is loaded.
+    if estimator.method is None and is_model(options):
+        rest = partial(with_steps, keys=(*STEP_KEYS, "diagnostics"), path=path, problems=problems)
+        estimator = with_model(estimator, rest, data, path, problems)
+    elif not estimator.is_own:  # Which keys go to a function is known only once it is loaded.
         estimator = _built_in(estimator, keys.get("formula"), data, path, problems)
     elif keys.get("formula") is not None:  # It may be in another grammar.
         estimator = replace(estimator, own_formula=str(keys["formula"]))
@@ -165,7 +170,7 @@ def with_steps(
     diagnostics = read_diagnostics(given.get("diagnostics"), data, path, problems)
     for key in filter(given.__contains__, OF_A_STEP):
         problems.add((*path, key), "this gives several results, so put the fit under steps")
-    if "per" in given and estimator.method is None:
+    if "per" in given and estimator.method is None and not estimator.model:
         problems.add((*path, "per"), "it chooses the rows of a fit; in results, use per(g, ...)")
     repetition, _ = read_repetition(given, data, path, problems)
     found = replace(estimator, options=options, steps=steps, diagnostics=diagnostics)
@@ -211,6 +216,8 @@ def _built_in(
     estimator = replace(estimator, options=options)
     if estimator.method is None:
         return replace(estimator, results=read_results(keys, options, data, path, problems))
+    if is_model(options):
+        raise InputError("a model with unknowns takes no method; give it one or the other")
     for key in keys:
         cause = "a method gives its own results; to work on them, put the fit under steps"
         problems.add((*path, key), cause)
@@ -258,6 +265,10 @@ def _read_fit(
     kind = "function" if _is_column(entry) else "method"
     keys, options = _taken(entry, (kind, "formula"), path, problems)
     method = keys.get(kind)
+    if not keys and is_model(options):
+        rest = partial(with_repetition, keys=STEP_KEYS, path=path, problems=problems)
+        repeats = not {str(key).lower() for key in options}.isdisjoint(OF_A_STEP)
+        return with_model(Estimator(name, None, None, options), rest, data, path, problems, repeats)
     if not isinstance(method, str) and not callable(method):
         raise InputError(
             "a step is an expression, a fit with the keys 'method' and 'formula', "

@@ -1,0 +1,1 @@
+"""Estimators that are written as a likelihood, a loss or equations in some unknowns."""
