@@ -39,8 +39,8 @@ class SecondStage(NamedTuple):
     to_terms
         Turns coefficients of B into coefficients of the regressors.
     score, weight
-        The first derivative of each subject's log-likelihood in the linear predictor, and minus
-        the second, as (replicate, 1, subject).
+        The first derivative of each row's log-likelihood in the linear predictor, and minus
+        the second, as (replicate, 1, row).
     covariance
         The inverse of the observed information, for the coefficients of B.
     """
@@ -84,7 +84,7 @@ def report(
 ) -> Estimates:
     """Wald intervals from the normal distribution, given the covariance in the fit's basis.
 
-    ``scores`` gives each subject's, in that basis.
+    ``scores`` gives each row's, in that basis.
     """
     variances = ((fit.to_terms @ covariance) * fit.to_terms).sum(axis=2)
     errors = np.sqrt(variances)
@@ -174,7 +174,7 @@ def _include(design: Design, link: Link) -> SecondStage:
 def _report(
     design: Design, terms: tuple[str, ...], fit: SecondStage, sign: float, se: StandardErrors
 ) -> Estimates:
-    """``sign`` is the change in the second stage's last columns for a unit rise in X̂."""
+    """The estimates and SEs. ``sign`` is the last columns' change for a unit rise in X̂."""
     first = design.shared(_first_stage)
     # The error in the linear predictor that an error of v in X̂ would cause.
     shift = (sign * fit.estimate[:, None, -len(design.model.endogenous) :]) @ first.residuals
@@ -189,7 +189,7 @@ def _report(
 
 
 def _stacked_scores(first: FirstStage, fit: SecondStage, shift: Floats, sign: float) -> Floats:
-    """Each subject's own score plus its effect, through X̂, on all the others'."""
+    """Each row's own score plus its effect, through X̂, on all the others'."""
     scores = fit.basis * fit.score
     scores -= project(first.basis, fit.basis * fit.weight) * shift
     # X̂ also enters the score as a regressor. This part is zero under exact identification.

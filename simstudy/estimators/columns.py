@@ -15,7 +15,7 @@ from simstudy.numerics.ranking import Ranks, dense_ranks
 
 
 def not_binary(role: str, name: str, values: Floats) -> dict[str, Booleans]:
-    """The failures of a (replicate, 1, subject) column that must hold both zeros and ones."""
+    """The failures of a (replicate, 1, row) column that must hold both zeros and ones."""
     zeros, ones = (values == 0).sum(axis=(1, 2)), (values == 1).sum(axis=(1, 2))
     n = values.shape[2]
     return {
@@ -33,7 +33,7 @@ def not_fitted(model: str, name: str, fit: BinaryFit) -> dict[str, Booleans]:
 
 # A design's columns and row data in the layouts that kernels take, and why they may be unusable.
 #
-# Row data are (replicate, subject), or one row that all replicates share. A kernel reads either
+# Row data are (replicate, row), or one row that all replicates share. A kernel reads either
 # with `row_of`.
 
 Failures = dict[str, Booleans]
@@ -42,7 +42,7 @@ Failures = dict[str, Booleans]
 class Regressors(NamedTuple):
     """An orthonormal basis B of the regressors, in which neither units nor location cost digits.
 
-    ``basis`` is (replicate, column, subject). ``to_terms`` turns coefficients of B into those of
+    ``basis`` is (replicate, column, row). ``to_terms`` turns coefficients of B into those of
     the regressors.
     """
 
@@ -67,12 +67,12 @@ def column(design: Design, position: int) -> Floats:
 
 
 def values_or(design: Design, values: Floats | None, default: float) -> Floats:
-    """The one column of a field such as ``design.weights``, or ``default`` for every subject."""
+    """The one column of a field such as ``design.weights``, or ``default`` for every row."""
     return np.full((1, design.n), default) if values is None else for_kernels(values[:, 0])
 
 
 def for_each(design: Design, values: Floats) -> Floats:
-    """With a row for each replicate, in case they all share one."""
+    """The values for each replicate, broadcast if all the replicates share them."""
     shape = (design.replicates, design.n)
     return values if values.shape == shape else np.broadcast_to(values, shape)
 
@@ -89,7 +89,7 @@ def not_finite(name: str) -> str:
 
 
 def unusable_offset_or_entry(design: Design) -> Failures:
-    """Of the formula's parts. `Method` has checked the values of options."""
+    """The failures for an offset or entry that is not finite. `Method` checks the options."""
     return {
         not_finite(name): in_any_row(design, ~np.isfinite(values[:, 0]))
         for name, values in (("offset", design.offset), ("entry", design.entry))
@@ -107,7 +107,7 @@ def regressor_columns(design: Design) -> dict[str, Floats]:
 
 
 def regressors(design: Design) -> Regressors:
-    """Call it through ``design.shared``."""
+    """The orthonormal basis of the regressors, with any failures. Use ``design.shared``."""
     (basis, lower), failures = checked_basis(design, regressor_columns(design))
     return Regressors(basis, to_terms(lower), too_few_rows(design, lower.shape[1]) | failures)
 
@@ -135,7 +135,7 @@ def to_terms(lower: Floats) -> Floats:
 
 
 class Grouping(NamedTuple):
-    """``codes`` number the groups present from 0, in order. All replicates may share one row."""
+    """The groups to compare. ``codes`` number them from 0, and may be shared by all replicates."""
 
     codes: Integers
     counts: Integers
@@ -173,7 +173,7 @@ def _are_levels_of_one_variable(names: tuple[str, ...]) -> bool:
 
 
 def grouped(design: Design) -> Grouping:
-    """Call it through ``design.shared``. Without a grouping variable there is one group."""
+    """The groups to compare, or one if there is no grouping variable. Use ``design.shared``."""
     names = group_columns(design.model)
     if not names:
         return Grouping(np.zeros((1, design.n), np.int64), np.ones(design.replicates, np.int64), {})
@@ -186,7 +186,7 @@ def grouped(design: Design) -> Grouping:
 
 
 def group_failures(design: Design, counts: Integers) -> Failures:
-    """From each replicate's number of groups, which is 0 if a label is not finite."""
+    """The failures, from each replicate's number of groups, which is 0 for a bad label."""
     name = group_columns(design.model)[0].partition("[")[0]
     return {
         "no rows are left": design.counts == 0,

@@ -17,7 +17,7 @@ ROW_OPTIONS = ("subset", "weights", "cluster", "absorb", "blocks")
 
 
 def complete_rows(design: Design) -> Booleans:
-    """(replicate, subject): false where a missing variable leaves a column without a value.
+    """A (replicate, row) mask, false where a missing variable leaves a column without a value.
 
     A NaN with another cause, such as the logarithm of a negative number, is not a missing
     value: its row stays, and the fit fails.
@@ -31,7 +31,7 @@ def complete_rows(design: Design) -> Booleans:
 
 
 def only_rows(design: Design, kept: Booleans) -> Design:
-    """The rows that ``kept`` marks, moved to the front. It has no gaps."""
+    """The design with just the rows that ``kept`` marks, moved to the front, and no gaps."""
     if kept.all():
         return replace(design, gaps=None)
     sizes = kept.sum(axis=1)
@@ -53,7 +53,7 @@ def only_rows(design: Design, kept: Booleans) -> Design:
 
 
 def packed(values: Floats, kept: Booleans, out: Floats | None = None) -> Floats:
-    """Values of (…, replicate, subject) with the ``kept`` rows first, and zeros beyond them."""
+    """Values of (…, replicate, row) with the ``kept`` rows first, and zeros beyond them."""
     sizes = kept.sum(axis=1)
     if out is None:
         out = np.zeros((*values.shape[:-2], len(kept), max(int(sizes.max()), 1)))

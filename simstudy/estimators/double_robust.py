@@ -50,7 +50,7 @@ def _factors(name: str) -> tuple[str, ...]:
 
 
 def one_binary_instrument(model: Model, options: Options) -> str | None:
-    """The methods form the instrument's products with covariates themselves, so these may stand."""
+    """Require one instrument. Its products with covariates may stand, as the methods form them."""
     if not model.endogenous or not model.instruments:
         return "needs an instrument, written as in Y ~ C + [X ~ Z]"
     if not model.exogenous:
@@ -84,8 +84,8 @@ def sandwich_needs_full_solve(model: Model, options: Options) -> str | None:
 # The fits that the double-robust estimators have in common. Call each through ``design.shared``.
 #
 # C is the covariates, Z the instrument, X the exposure and p the probability that Z is 1. An index
-# is a linear function e = Cα that says how strongly the instrument moves a subject's exposure.
-# Every array is (replicate, column, subject).
+# is a linear function e = Cα that says how strongly the instrument moves a row's exposure.
+# Every array is (replicate, column, row).
 
 Failures = dict[str, Booleans]
 
@@ -137,6 +137,7 @@ class Arms(NamedTuple):
 
 
 def variables(design: Design) -> ColumnRoles:
+    """The design's columns by role, with any failures."""
     model = design.model
     exposures = as_products(model.endogenous, model.exogenous)
     instruments = as_products(model.instruments, model.exogenous)
@@ -331,7 +332,7 @@ def _contrast(effects: Floats) -> Floats:
 
 
 def _instrument_scores(model: InstrumentModel, sensitivity: Floats) -> Floats | float:
-    """What each subject takes from the equation through its part in the fit of p."""
+    """What each row takes from the equation through its part in the fit of p."""
     if model.basis is None:
         return 0.0
     return model.residual * weighted_fit(model.basis, model.variance, model.variance * sensitivity)

@@ -39,12 +39,14 @@ LinkName = Literal["identity", "log", "logit", "probit", "cloglog", "cauchit", "
 
 
 class Link(NamedTuple):
+    """A link function and its inverse."""
+
     of_mean: Callable[[Floats], Floats]
     inverse: Callable[[Floats], Floats]
 
 
 class Family(NamedTuple):
-    """The first of ``links`` is the default. ``outcomes`` says in words what ``allows`` tests."""
+    """A GLM's family. Its first link is the default; ``outcomes`` says what ``allows`` tests."""
 
     likelihood: str
     links: tuple[str, ...]
@@ -99,6 +101,8 @@ _NEGLIGIBLE = 1e-6
 
 
 class GlmFit(NamedTuple):
+    """A GLM's solution for a batch, with its diagnostics and failures."""
+
     fit: GlmSolution
     diagnostics: dict[str, Floats]
     failures: Failures
@@ -106,7 +110,7 @@ class GlmFit(NamedTuple):
 
 @np.errstate(all="ignore")
 def fitted(design: Design, family: str, link: str, firth: bool, observed: bool) -> GlmFit:
-    """Call it through ``design.shared``."""
+    """The maximum-likelihood fit of a family and a link. Use ``design.shared``."""
     columns, (name,) = design.shared(regressors), design.model.outcome
     sample = GlmData(
         columns.basis,
@@ -143,7 +147,7 @@ def fitted(design: Design, family: str, link: str, firth: bool, observed: bool) 
 
 
 def _typical_information(family: str, sample: GlmData, mean: Floats, total: Floats) -> Floats:
-    """The scale of one subject's log-likelihood, where that follows the outcome's units."""
+    """The scale of one row's log-likelihood, where that follows the outcome's units."""
     if family == "gaussian":
         squares = (sample.response - mean[:, None]) ** 2
         return weighted_sums(squares, sample.weights, sample.sizes) / total + 1e-8 * mean**2

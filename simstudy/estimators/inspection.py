@@ -36,7 +36,7 @@ def rank_problem(design: Design, *, instruments: bool) -> str | None:
 
 
 def first_stages(design: Design) -> dict[str, InstrumentStrength]:
-    """By endogenous term, for the first data set; none if the instruments are unusable."""
+    """The instruments' strength by endogenous term, in the first data set; empty if unusable."""
     if design.weights is not None:
         design = only_rows(design, design.weights[:, 0] > 0)
     design = transformed(design)

@@ -196,7 +196,7 @@ def _two_sided_quantile(p: float) -> float:
 # effect.
 #
 # Every method takes ``probability``, the known chance that R = 1 (by default the sample's share),
-# or ``propensity``, an expression for each subject's chance. ``bound`` is the prior limit Δ on |δ|,
+# or ``propensity``, an expression for each row's chance. ``bound`` is the prior limit Δ on |δ|,
 # in the units of W, or the least and the greatest δ.
 
 _Above = Annotated[float, Field(ge=0, allow_inf_nan=False)]

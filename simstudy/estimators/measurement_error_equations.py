@@ -19,7 +19,7 @@ from simstudy.numerics.linear_algebra import SINGULAR, cholesky, solve_factored
 AY, AW, AR, BY, BW, BR = range(6)
 PRODUCTS = 6
 AVERAGES = PRODUCTS
-"""``moments`` is (7, 6): the covariance of the six averages, then this row of the averages."""
+"""The position of the averages in the (7, 6) ``moments``, after their covariance."""
 
 Bounds = tuple[float, float]
 """The least and the greatest δ that are thought possible."""
@@ -77,7 +77,7 @@ def solve(moments: Floats, share: float) -> tuple[float, float]:
     return (averages[AY] - k * averages[BY]) / slope, abs(slope)
 
 
-# One pass over the subjects, shared by every estimator and every bound.
+# One pass over the rows, shared by every estimator and every bound.
 #
 # Y and W are regressed on the covariates in the arm R = 0, and replaced by their residuals y and W
 # from those lines. The index is m, the least-squares line of that W in the arm R = 1. With b = R −
@@ -88,16 +88,16 @@ _FINE, _NOT_BINARY, _SMALL_ARM, _COLLINEAR, _NOT_FINITE = range(5)
 
 
 class EquationMoments(NamedTuple):
-    """``values`` is (replicate, 7, 6), laid out as in `equations`, and NaN where a fit failed."""
+    """The equations' moments. ``values`` is (replicate, 7, 6), and NaN where a fit failed."""
 
     values: Floats
     failures: dict[str, Booleans]
 
 
 def moments_of(design: Design, probability: float | None) -> EquationMoments:
-    """Call it through ``design.shared``.
+    """The moments of the estimating equations. Use ``design.shared``.
 
-    A ``probability`` of None is each subject's ``propensity`` if the design has it, and else the
+    A ``probability`` of None is each row's ``propensity`` if the design has it, and else the
     sample's share.
     """
     values = np.full((design.replicates, PRODUCTS + 1, PRODUCTS), np.nan)

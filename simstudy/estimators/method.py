@@ -36,7 +36,7 @@ from simstudy.numerics.arrays import Floats
 
 
 def should_be(description: str) -> WrapValidator:
-    """One message for a union, in place of a complaint about its first form alone."""
+    """A validator with one message for a union, and not a complaint about its first form."""
 
     def validate(value: object, handler: ValidatorFunctionWrapHandler) -> object:
         try:
@@ -59,7 +59,7 @@ _GLMM = 'R\'s lme4, as method: "lme4::glmer" with a family,'
 
 @dataclass(frozen=True)
 class Method(Traits):
-    """Call it like the function that it wraps: ``tsls(design, se="robust")``.
+    """A fitting function with its options and traits, called as ``tsls(design, se="robust")``.
 
     The function's keyword arguments are its own options. Its `Traits` add the shared ones, which
     are applied around it. An own option hides a shared one of the same name, except that the
@@ -131,7 +131,7 @@ class Method(Traits):
         return concluded(on_rows_used(design, fit, terms, self.is_penalised), plan)
 
     def for_options(self, options: Options) -> "Method":
-        """Itself, or its penalised form, which has other traits."""
+        """The method itself or, if the options ask for a penalty, its penalised form."""
         if self.penalty is None or self.is_penalised:
             return self
         wanted = any(value and name.lower() == "penalty" for name, value in options.items())
@@ -147,7 +147,7 @@ class Method(Traits):
         return self._plan(*self._parted(options), clustered=bool(options.get("cluster")))
 
     def hypothesis(self, options: Options) -> dict[str, Any]:
-        """Those of the options that say what is tested, and how."""
+        """The options that say what is tested, and how."""
         names = ("test", "permutations", *(("mu", "alternative") if self.takes_mu else ()))
         return {name: options[name] for name in names if options.get(name)}
 
@@ -160,7 +160,7 @@ class Method(Traits):
         return with_inference(design, self.function(design, **options), plan)
 
     def _parted(self, options: Options) -> tuple[dict[str, Any], dict[str, Any]]:
-        """Its own options, and the shared ones."""
+        """The options split into the method's own and the shared ones."""
         shared = {name: value for name, value in options.items() if name in self.shared_options}
         if shared.get("se") in self._own_errors:
             del shared["se"]
@@ -191,7 +191,7 @@ class Method(Traits):
 
     @cached_property
     def own_options(self) -> dict[str, Any]:
-        """Each one's default, which is `inspect.Parameter.empty` if it must be given."""
+        """The default of each own option; `inspect.Parameter.empty` if it must be given."""
         _, *options = inspect.signature(self.function).parameters.values()
         return {option.name: option.default for option in options[self.planned :]}
 
@@ -202,7 +202,7 @@ class Method(Traits):
 
     @cached_property
     def defaults(self) -> dict[str, Any]:
-        """Of all its options."""
+        """The default of each of its options."""
         penalty = {} if self.penalty is None else {"penalty": None}
         return self.own_options | self.shared_options | penalty
 
@@ -224,7 +224,7 @@ class Method(Traits):
 
     @cached_property
     def _adapters(self) -> dict[str, TypeAdapter[Any]]:
-        """Made when first needed, as each takes a millisecond."""
+        """The options' validators, made when first needed since each takes a millisecond."""
         return {}
 
     @cached_property
@@ -240,7 +240,7 @@ class Method(Traits):
         return {name: listed(options[name]) for name in names if options.get(name)}
 
     def without_defaults(self, options: Options) -> dict[str, Any]:
-        """A default that is spelt out must not look like a changed estimator."""
+        """The options that differ from their defaults, so that spelling one out is no change."""
         usual = dict(self.defaults)
         if self.sandwich and not options.get("cluster"):
             usual["se"] = self.own_options.get("se", "classical")
@@ -348,7 +348,7 @@ def with_inference(design: Design, fit: Estimates, plan: InferencePlan) -> Estim
 
 
 def concluded(fit: Estimates, plan: InferencePlan) -> Estimates:
-    """With the hypothesis's p-value for every term, unless resampling is yet to give it."""
+    """The fit with the hypothesis's p-value for every term, unless resampling is to give it."""
     if not plan.test or plan.resamples_rows or plan.permutations:
         return fit
     from simstudy.inference.wald import with_one_p_value
@@ -357,7 +357,7 @@ def concluded(fit: Estimates, plan: InferencePlan) -> Estimates:
 
 
 def _with_df(fit: Estimates) -> Estimates:
-    """A standard error without degrees of freedom goes with the normal distribution."""
+    """The fit with infinite degrees of freedom, if it has a standard error and none."""
     if fit.se is None or fit.df is not None:
         return fit
     return replace(fit, df=np.full(fit.se.shape, np.inf))
@@ -407,7 +407,10 @@ def endogenous_terms(model: Model) -> tuple[str, ...]:
 
 
 def few_spare_instruments(model: Model, options: Options) -> str | None:
-    """For ``no_variance``: a two-stage estimate has one finite moment for each spare instrument."""
+    """For ``no_variance``: why a two-stage estimate has none.
+
+    Each spare instrument gives a moment.
+    """
     spare = len(model.instruments) - len(model.endogenous)
     if spare >= 2:
         return None

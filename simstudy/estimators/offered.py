@@ -26,11 +26,11 @@ class Columns:
     Attributes
     ----------
     outcome
-        (replicate, subject).
+        (replicate, row).
     regressors
-        (replicate, subject, term), with the intercept's ones first if there is one.
+        (replicate, row, term), with the intercept's ones first if there is one.
     instruments
-        (replicate, subject, column): the exogenous regressors, then any excluded instruments.
+        (replicate, row, column): the exogenous regressors, then any excluded instruments.
     terms
         The names of the regressors.
     endogenous
@@ -52,7 +52,9 @@ class Columns:
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """Arrays of (replicate, term); ``df`` may be a number, and a diagnostic is one a replicate.
+    """An offered method's results: (replicate, term) arrays, and diagnostics by replicate.
+
+    ``df`` may be a number.
 
     From ``se``, with ``df`` if it is given, follow whichever of the limits and the p-value are
     left out. A replicate whose estimate is NaN has failed.
@@ -72,7 +74,7 @@ class _OfferedMethod(Method):
     package: str = ""
 
     def revision_for(self, model: Model | None, options: Options) -> str | None:
-        """Another version of the package may give other numbers."""
+        """The revision, with the package's version, since another may give other numbers."""
         from simstudy.user_code.python.survey import library_versions
 
         version = f"{self.package} {library_versions([self.package]).get(self.package, '')}"
@@ -85,7 +87,7 @@ def offered_names() -> list[str]:
 
 @lru_cache(maxsize=64)
 def offered_method(name: str) -> Method:
-    """A `KeyError` if no package offers it, so that this is not remembered."""
+    """The method that a package offers. A `KeyError` if none does, so that is not cached."""
     entries = {each.value: each for each in entry_points(group=GROUP) if each.name.lower() == name}
     if not entries:
         raise KeyError(name)
@@ -120,7 +122,7 @@ def _method(name: str, entry: EntryPoint) -> Method:
 
 
 def _isolating_faults(design: Design, function: Callable[[Columns], Result]) -> Estimates:
-    """A batch is halved until the replicates at fault are alone."""
+    """The function's results, with a batch halved until the replicates at fault are alone."""
     count, reason = design.replicates, "the data are not finite"
     if np.isfinite(design.columns).all():
         try:
@@ -135,7 +137,7 @@ def _isolating_faults(design: Design, function: Callable[[Columns], Result]) -> 
 
 
 def _columns(design: Design) -> Columns:
-    """Copies, since estimators with one formula share the design."""
+    """The design as `Columns`, copied since estimators with one formula share the design."""
 
     def joined(others: NDArray[np.float64]) -> NDArray[np.float64]:
         return np.concatenate([design.exogenous, others], axis=1).transpose(0, 2, 1)

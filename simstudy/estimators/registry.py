@@ -49,7 +49,7 @@ METHOD_NAMES = tuple(_FAMILY_OF)
 
 
 def find_method(name: str) -> Method:
-    """A built-in one, or else one that an installed package offers."""
+    """The built-in method of this name, or else one that an installed package offers."""
     if name not in _FAMILY_OF:
         from simstudy.estimators.offered import offered_method, offered_names
 

@@ -34,7 +34,7 @@ class Limit(NamedTuple):
     ties
         (replicate, regressor, regressor): for each of these a combination that is zero.
     sides
-        (replicate, subject): 1 or −1 where a row's linear predictor is infinite, and else 0.
+        (replicate, row): 1 or −1 where a row's linear predictor is infinite, and else 0.
     """
 
     design: Design
@@ -44,7 +44,7 @@ class Limit(NamedTuple):
 
 
 def limit(design: Design, used: Booleans, separation: Separation, options: Options) -> Limit:
-    """Of the ``used`` rows. Where none is separated, no regressor is dependent."""
+    """The `Limit` of the ``used`` rows. Where none is separated, no regressor is dependent."""
     names = design.model.regressors
     at = [design.model.columns.index(name) for name in names]
     if separation == "risk sets":
@@ -80,7 +80,10 @@ def _separated(columns: Floats, signs: Floats) -> tuple[Booleans, Booleans, Floa
 
 
 def _cox_limit(design: Design, at: list[int], sides: Floats) -> Limit:
-    """A comparison is an event's row minus one at risk. Those that remain link rows into strata."""
+    """The `Limit` of Cox's model, whose comparisons are an event's row minus one at risk.
+
+    Those that remain link rows into strata.
+    """
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 

@@ -36,6 +36,8 @@ from simstudy.numerics.arrays import Floats, Integers
 
 
 class Interval(NamedTuple):
+    """The limits and the p-value of a bootstrap interval, each (replicate, term)."""
+
     lower: Floats
     upper: Floats
     p_value: Floats
@@ -85,7 +87,7 @@ def bca(
 
 
 def bca_acceleration(jackknife: Floats, bounds: Integers) -> Floats:
-    """From the estimates without each unit, which come in blocks with these ``bounds``."""
+    """The BCa acceleration, from the jackknife's estimates, in blocks with these ``bounds``."""
     is_known = np.isfinite(jackknife)
     jackknife = np.where(is_known, jackknife - np.fmin.reduce(jackknife, 2, keepdims=True), 0.0)
     units = np.arange(jackknife.shape[2])
@@ -139,7 +141,7 @@ _LARGEST_T = 1e100
 
 
 class Draws(NamedTuple):
-    """Of each resample, which is the last axis. NaN stands for what a resample did not give.
+    """The results of each resample, on the last axis. NaN is what a resample did not give.
 
     Attributes
     ----------
@@ -204,7 +206,7 @@ def in_parts(batch: Any, fit: Callable[[Any], Estimates], copies: int) -> Estima
 
 
 def recorder(fit: Fitter, whole: Estimates, plan: InferencePlan) -> Statistic:
-    """What must be kept of each resample, in one row that `as_draws` takes apart."""
+    """A statistic that records what is needed of each resample, for `as_draws` to unpack."""
     shapes = {"estimate": len(whole.terms)}
     if plan.interval == "t":
         shapes["se"] = len(whole.terms)
@@ -311,7 +313,7 @@ def share_beyond(draws: Floats, observed: Floats) -> Floats:
 
 
 def _estimate(fit: Estimates) -> Floats:
-    """NaN in a replicate that failed, and for a term that is not finite."""
+    """The estimates, with NaN in a replicate that failed and for a term that is not finite."""
     assert fit.estimate is not None
     failed = any_of(fit.failures, len(fit.estimate))[:, None] | ~np.isfinite(fit.estimate)
     return np.where(failed, np.nan, fit.estimate)
@@ -371,6 +373,6 @@ def _jointly(
 
 
 def with_joint_p_value(fit: Estimates, resampled: Floats) -> Estimates:
-    """From the F statistics of the resamples, as (replicate, resample)."""
+    """The fit with a joint p-value, from the (replicate, resample) F statistics."""
     p_value = share_beyond(resampled, fit.diagnostics["test_f"])
     return replace(fit, p_value=np.repeat(p_value[:, None], len(fit.terms), axis=1))

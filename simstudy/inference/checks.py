@@ -19,7 +19,7 @@ from simstudy.inference.options import (
 def unmet(
     traits: Traits, plan: InferencePlan, model: Model, terms: tuple[str, ...], options: Options
 ) -> list[str]:
-    """Each in words that follow the method's name. ``options`` are the shared ones."""
+    """The reasons why the shared ``options`` cannot be honoured, worded to follow its name."""
     reasons = [
         *_of_rows(model, options),
         *_of_errors(traits, plan, options),

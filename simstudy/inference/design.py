@@ -80,21 +80,21 @@ class Design:
     Attributes
     ----------
     data
-        `columns`; or each of them apart, as (replicate, subject) or a row that all replicates
+        `columns`; or each of them apart, as (replicate, row) or a row that all replicates
         share. Linear methods then never stack them, which would cost as much as their fits.
     seeds
         One for each replicate, the only source of an estimator's own random numbers.
     level
         Of every interval.
     gaps
-        (replicate, subject): the rows in which some variable is missing; None if none can be.
+        (replicate, row): the rows in which some variable is missing; None if none can be.
         `Method` drops those that this leaves incomplete, so that a fitting function never has to.
     sizes
         Replicate r has only its first ``sizes[r]`` rows, and every column is zero beyond them.
         None means that each has all `n`, as it always does for a method that is not ``ragged``.
     weights, subset, df, propensity
         The values of the options of these names. Like all the fields below, each is None or
-        (replicate, column, subject), and follows its rows when they are dropped or resampled.
+        (replicate, column, row), and follows its rows when they are dropped or resampled.
     cluster, absorb, strata, blocks
         The labels of groups, with a column for each entry of the option.
     offset, entry
@@ -126,7 +126,7 @@ class Design:
 
     @cached_property
     def columns(self) -> Floats:
-        """C-contiguous, (replicate, column, subject), in the order of ``model.columns``.
+        """The C-contiguous (replicate, column, row) data, in the order of ``model.columns``.
 
         The intercept's ones are included. A censored outcome is its lower and upper bounds: an
         open end is infinite, and equal ends are an observed event. Any value may be NaN or
@@ -138,7 +138,7 @@ class Design:
 
     @cached_property
     def row_data(self) -> Mapping[str, Floats]:
-        """The fields from ``weights`` on that it has, by name, for code that treats all alike."""
+        """The fields from ``weights`` on that are set, by name, for code that treats all alike."""
         return {name: values for name in _ROW_DATA if (values := getattr(self, name)) is not None}
 
     @property
@@ -158,7 +158,7 @@ class Design:
 
     @cached_property
     def present(self) -> Booleans:
-        """(replicate, subject): false in the padding."""
+        """A (replicate, row) mask, which is false in the padding."""
         return np.arange(self.n) < self.counts[:, None]
 
     @property
@@ -177,7 +177,7 @@ class Design:
 
     @property
     def outcome(self) -> Floats:
-        """(replicate, subject), for an outcome that is not censored."""
+        """The (replicate, row) outcome, if it is not censored."""
         return self.columns[:, -1]
 
     @property
@@ -193,7 +193,7 @@ class Design:
         return self._shared[key]
 
     def take(self, positions: Integers) -> "Design":
-        """These replicates, with no more padding than they need."""
+        """The design of just these replicates, with no more padding than they need."""
         sizes = self.counts[positions]
         n = int(sizes.max())
 

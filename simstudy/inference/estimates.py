@@ -20,19 +20,19 @@ class Divergence(str):
 
 
 class Scores(NamedTuple):
-    """Subject i moves the estimate by ``bread @ rows[:, i] * residuals[i]``.
+    """A fit's scores. Row i moves the estimate by ``bread @ rows[:, i] * residuals[i]``.
 
     Attributes
     ----------
     bread
         (replicate, term, column).
     rows
-        (replicate, column, subject), zero in the padding. Leverages are those of the projection
+        (replicate, column, row), zero in the padding. Leverages are those of the projection
         on these columns: for a weighted fit they, and the residuals, are times the root weights.
     residuals
-        (replicate, subject); or None if ``rows`` are whole scores, which have no leverages.
+        (replicate, row); or None if ``rows`` are whole scores, which have no leverages.
     root_weights
-        (replicate, subject), if CR2 and Satterthwaite's rule should take the errors to have equal
+        (replicate, row), if CR2 and Satterthwaite's rule should take the errors to have equal
         variances in spite of the weights.
     """
 
@@ -66,7 +66,7 @@ class Variance:
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """Results by replicate. Whatever stands in the rows of a failed replicate is ignored.
+    """A method's results by replicate. The values of a failed replicate are ignored.
 
     Attributes
     ----------
@@ -125,14 +125,14 @@ def wald(
 
 
 def with_tests(fit: Estimates) -> Estimates:
-    """With the p-values of Wald's test of zero, if it has degrees of freedom but no p-values."""
+    """The fit with p-values of Wald's test of zero, if it has ``df`` but no p-values."""
     if fit.p_value is not None or fit.estimate is None or fit.se is None or fit.df is None:
         return fit
     return replace(fit, p_value=wald_p_value(fit.estimate, fit.se, fit.df))
 
 
 def by_term(fit: Estimates, terms: Sequence[str]) -> dict[tuple[str, str], Floats]:
-    """(quantity, term): its values, with Wald's p-values worked out for these terms alone.
+    """The values by (quantity, term), with Wald's p-values worked out for these terms alone.
 
     Under the option ``test`` every term has the same p-value, which is also that of `TEST`.
     """
@@ -155,7 +155,7 @@ def by_term(fit: Estimates, terms: Sequence[str]) -> dict[tuple[str, str], Float
 
 @np.errstate(all="ignore")
 def wald_p_value(estimate: Floats, se: Floats, df: Floats) -> Floats:
-    """Two-sided. An estimate of exactly zero has p = 1, even if its standard error is zero."""
+    """Wald's two-sided p-value. An estimate of exactly 0 has p = 1, even if its SE is 0."""
     from simstudy.numerics.special import two_sided_p
 
     return two_sided_p(np.where(estimate == 0, 0.0, estimate / se), df)
@@ -271,7 +271,7 @@ def directed(two_sided: Floats, difference: Floats, alternative: str) -> Floats:
 
 
 def has_own_test(fit: Estimates) -> Booleans:
-    """(replicate, term): the p-values that are not those of Wald's two-sided test of zero."""
+    """A (replicate, term) mask of the p-values that are not Wald's two-sided ones for zero."""
     assert fit.p_value is not None
     if fit.estimate is None or fit.se is None or fit.df is None:
         return ~np.isnan(fit.p_value)

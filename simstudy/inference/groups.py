@@ -15,12 +15,12 @@ Labels = Literal["cluster", "absorb", "blocks"]
 
 
 def groups_of(design: Design, name: Labels, *columns: int) -> Groups:
-    """By the combinations of these columns of a field of labels; by default, of all."""
+    """The groups of rows that agree in these columns of a field of labels; by default in all."""
     return design.shared(_groups_of, name, columns or tuple(range(design.row_data[name].shape[1])))
 
 
 def units_of(design: Design, *, clustered: bool = True) -> Groups:
-    """What is independent: the clusters, or else the rows."""
+    """The independent units: the clusters, or else the rows."""
     if clustered and design.cluster is not None:
         return groups_of(design, "cluster")
     return Groups(np.where(design.present, np.arange(design.n), -1), design.counts)
@@ -44,9 +44,9 @@ class Span(NamedTuple):
     Attributes
     ----------
     leverage
-        That which comes from the one effect that gets no indicators.
+        The leverage from the one effect that gets no indicators.
     indicators
-        Those of the other effects, net of that one.
+        The indicators of the other effects, net of that one.
     """
 
     leverage: Floats
@@ -55,7 +55,7 @@ class Span(NamedTuple):
 
 
 def weights_of(design: Design) -> Floats:
-    """(replicate, subject), zero in the padding."""
+    """The (replicate, row) weights, which are zero in the padding."""
     weights = design.weights[:, 0] if design.weights is not None else 1.0
     return np.where(design.present, weights, 0.0)
 
@@ -76,7 +76,7 @@ def remove_effects(
 
 
 def absorbed_parameters(design: Design) -> Integers:
-    """Call it through ``design.shared``."""
+    """The number of absorbed parameters in each replicate. Use ``design.shared``."""
     return (
         parameters(effects_of(design), design.counts)
         if design.absorb is not None
@@ -114,7 +114,7 @@ def nested_in_clusters(design: Design) -> list[Booleans]:
 
 @np.errstate(all="ignore")
 def span(design: Design, implicit: list[Booleans] | bool) -> Span:
-    """Of the effects that may be left ``implicit``, the largest is, in each replicate."""
+    """The absorbed effects' `Span`. The largest that may be ``implicit`` gets no indicators."""
     effects, weights = effects_of(design), weights_of(design)
     counts = np.array([effect.counts for effect in effects])
     allowed = np.broadcast_to(implicit, counts.shape)

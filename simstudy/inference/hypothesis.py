@@ -27,7 +27,7 @@ class Hypothesis(NamedTuple):
 
 
 def read_hypothesis(test: str | list[str], terms: tuple[str, ...], model: Model) -> Hypothesis:
-    """Or an `InputError`, in words that follow the method's name."""
+    """The restrictions that ``test`` states. An error is worded to follow the method's name."""
     return _read(tuple(listed(test)), terms, model.factors)
 
 
@@ -54,7 +54,7 @@ def _read(
 
 
 def _with_quoted_names(text: str, named: Mapping[str, list[int]]) -> str:
-    """Names such as ``C(g)[T.2]`` and ``A:X`` are no expressions, so they get backticks."""
+    """The text with backticks around names that are no expressions, such as ``C(g)[T.2]``."""
     unspaced = {"".join(name.split()): name for name in named if "`" not in name}
     spellings = (
         r"\s*".join(map(re.escape, re.findall(r"[\w.]+|\S", name)))
@@ -67,7 +67,7 @@ def _with_quoted_names(text: str, named: Mapping[str, list[int]]) -> str:
 
 
 def _restrictions(node: Node, named: Mapping[str, list[int]], size: int) -> Iterator[Floats]:
-    """Each as the multiples of the terms, and then the constant, of a sum that is zero."""
+    """Each restriction as the terms' multiples, and then the constant, of a sum that is zero."""
     match node:
         case Operation("and", operands):
             for operand in operands:
@@ -115,7 +115,7 @@ def _linear(node: Node, named: Mapping[str, list[int]], size: int) -> Floats:
 
 
 def _if_independent(row: Floats, earlier: list[Floats]) -> list[Floats]:
-    """Nothing, if the earlier restrictions imply it."""
+    """A list of the restriction alone, or an empty one if the earlier restrictions imply it."""
     if not np.isfinite(row).all():
         raise InputError("it holds a number that is not finite")
     if not row[:-1].any():

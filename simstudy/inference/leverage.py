@@ -22,14 +22,14 @@ _NEGLIGIBLE = 1e-20
 
 
 class Hat(NamedTuple):
-    """P as (replicate, column, subject), and C."""
+    """The matrices P, as (replicate, column, row), and C, of the covariance I − PCP'."""
 
     columns: Floats
     middle: Floats
 
 
 def hat(basis: Floats, sizes: Integers, root_weights: Floats | None = None) -> Hat:
-    """From an orthonormal basis Q. With root weights S, H = UV' for U = S⁻¹Q and V = SQ."""
+    """The `Hat` of an orthonormal basis Q. With root weights S, H = UV' for U = S⁻¹Q, V = SQ."""
     identity = np.broadcast_to(np.eye(basis.shape[1]), (len(basis), *basis.shape[1:2] * 2))
     if root_weights is None:
         return Hat(basis, np.ascontiguousarray(identity))
@@ -80,7 +80,7 @@ def satterthwaite(rows: Floats, hat: Hat, units: Groups, sizes: Integers) -> Flo
 
 
 def _trace(left: Floats, right: Floats) -> Floats:
-    """Of each product. The sums run in order, so that columns of zeros change no digit."""
+    """The trace of each product, summed in order so that columns of zeros change no digit."""
     return (left * transposed(right)).reshape(len(left), -1).cumsum(axis=1)[:, -1]
 
 

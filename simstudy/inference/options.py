@@ -30,7 +30,7 @@ TECHNIQUES: tuple[str, ...] = get_args(Technique)
 FOR_TWO_VALUES = ("logreg", "logreg.boot")
 FOR_CATEGORIES = (*FOR_TWO_VALUES, "polyreg")
 FOR_NUMBERS = ("norm", "norm.boot", "norm.nob", "norm.predict", "mean")
-"""These make up new values, which a category cannot take."""
+"""The techniques that make up new values, and so cannot impute a category."""
 
 REVISION = 2
 
@@ -81,7 +81,7 @@ def auxiliary_variables(options: Options) -> dict[str, bool]:
 
 
 def technique_key(name: str, keys: Collection[str], variables: Collection[str]) -> str | None:
-    """The key that speaks for a variable: its name, or that of the block whose column it is."""
+    """The key that applies to a variable: its name, or that of the block whose column it is."""
     if name in keys:
         return name
     blocks = (key for key in keys if key not in variables and name.startswith(key))
@@ -145,7 +145,7 @@ class InferencePlan:
 
     @property
     def needs_errors(self) -> bool:
-        """A bootstrap replaces the method's standard errors, unless it studentises by them."""
+        """Whether the method's standard errors are needed. A bootstrap needs them to studentise."""
         return not self.bootstrap or self.interval == "t"
 
     @property
@@ -231,7 +231,7 @@ class Traits:
         }
 
     def plan(self, options: Options, clustered: bool) -> InferencePlan:
-        """``cluster`` alone asks for cluster-robust errors."""
+        """The plan that the options ask for. ``cluster`` alone asks for cluster-robust errors."""
         given = {name: options[name] for name in _PLANNED if options.get(name) is not None}
         if self.sandwich and given.get("se", "robust" if clustered else None) == "robust":
             given["se"] = self.clustered if clustered else self.robust

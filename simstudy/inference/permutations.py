@@ -14,7 +14,7 @@ from simstudy.numerics.random import next_word, start_stream, uniform
 
 @np.errstate(all="ignore")
 def extremeness(fit: Estimates, replicates: int) -> Floats:
-    """(replicate, term), greater for more evidence; NaN where the fit failed."""
+    """The (replicate, term) statistic, greater for more evidence; NaN where the fit failed."""
     if is_joint(fit) and "test_f" in fit.diagnostics:
         values = fit.diagnostics["test_f"][:, None]
     elif fit.estimate is not None and fit.se is not None:
@@ -31,7 +31,7 @@ def extremeness(fit: Estimates, replicates: int) -> Floats:
 
 
 def can_move(design: Design) -> Booleans:
-    """Clusters exchange one value each, or else their rows' values in order."""
+    """Whether clusters can be permuted: each has one value, or they have equally many rows."""
     if design.cluster is None:
         return np.ones(design.replicates, dtype=bool)
     clusters = groups_of(design, "cluster")

@@ -67,7 +67,7 @@ class Units(NamedTuple):
 
 
 def sampling_units(design: Design) -> Units:
-    """Call it through ``design.shared``."""
+    """The clusters or rows to resample, within their blocks. Use ``design.shared``."""
     units = units_of(design)
     blocks = np.zeros((1, units.width), dtype=np.int64)
     if design.blocks is not None:
@@ -88,7 +88,7 @@ def unit_failures(design: Design) -> dict[str, Booleans]:
 
 
 def streams(design: Design, purpose: str) -> Words:
-    """A copy's random numbers depend only on its replicate's seed, its number and ``purpose``.
+    """The keys of the copies' streams, which depend only on the seeds and on ``purpose``.
 
     All the estimators of one data set therefore see the same copies.
     """
@@ -146,7 +146,7 @@ def over_jackknife(design: Design, statistic: Statistic) -> Floats:
 
 
 def copied(values: Floats, parents: Integers, rows: Integers, sizes: Integers) -> Floats:
-    """(copy, column, subject): these rows of each copy's parent, and zeros beyond."""
+    """These rows of each copy's parent, as (copy, column, row), with zeros beyond."""
     out = np.empty((len(parents), values.shape[1], max(int(sizes.max()), 1)))
     _copy(
         np.ascontiguousarray(values), parents if len(values) > 1 else 0 * parents, rows, sizes, out

@@ -19,7 +19,7 @@ _FULL_LEVERAGE = "a row has leverage 1, so the standard errors leave out its err
 
 
 class Sandwich:
-    """``failures`` and ``warnings`` grow as its parts are worked out."""
+    """A fit's sandwich covariance. ``failures`` and ``warnings`` grow as it is worked out."""
 
     def __init__(self, design: Design, variance: Variance, plan: InferencePlan) -> None:
         self._design, self._variance, self._kind, self._lags = design, variance, plan.se, plan.lags
@@ -34,12 +34,12 @@ class Sandwich:
 
     @cached_property
     def units(self) -> Groups:
-        """Those whose scores are taken to be independent."""
+        """The clusters or rows whose scores are taken to be independent."""
         return units_of(self._design, clustered=self._kind in CLUSTER_ERRORS)
 
     @cached_property
     def clusters(self) -> Integers | None:
-        """Their number; of several clusterings, the least."""
+        """The number of clusters; with several clusterings, the least."""
         if self._kind not in CLUSTER_ERRORS:
             return None
         assert self._design.cluster is not None
@@ -105,7 +105,7 @@ class Sandwich:
         return weighted / np.where(root_weights > 0, root_weights, 1)[:, None]
 
     def degrees(self, contrasts: Floats) -> Floats:
-        """Satterthwaite's, for these (contrast, term) together."""
+        """Satterthwaite's degrees of freedom for the joint test of these (contrast, term)."""
         bread, _, _, root_weights = self.scores
         rows = combine(contrasts @ bread, self.rows)
         rows = rows if root_weights is None else rows * root_weights[:, None]
@@ -147,7 +147,7 @@ class Sandwich:
         return left if power == -1 else np.sqrt(left)
 
     def _counted_effects(self) -> Integers | int:
-        """Effects within clusters use up no clusters, and count as one constant."""
+        """The absorbed parameters that count. Effects within clusters count as one constant."""
         design = self._design
         if design.absorb is None:
             return 0
@@ -155,7 +155,7 @@ class Sandwich:
         return absorption.parameters(absorption.effects_of(design), design.counts, crossing)
 
     def _clustered(self, residuals: Floats) -> Floats:
-        """Several clusterings add up by inclusion and exclusion (Cameron et al., 2011)."""
+        """The clustered meat. Clusterings add by inclusion and exclusion (Cameron et al., 2011)."""
         assert self._design.cluster is not None
         ways, parts = range(self._design.cluster.shape[1]), []
         for size in range(1, len(ways) + 1):
@@ -167,7 +167,7 @@ class Sandwich:
         return np.sum(parts, axis=0)
 
     def _serial(self, scores: Floats) -> Floats:
-        """Bartlett's weights on the products of rows up to ``lags`` apart, within any clusters."""
+        """The Newey–West meat: Bartlett's weights on rows up to ``lags`` apart, in any clusters."""
         design, codes = self._design, None
         sizes, periods = design.counts, design.counts.astype(float)
         if design.cluster is not None:

@@ -42,7 +42,7 @@ def as_planned(design: Design, fit: Estimates, plan: InferencePlan) -> Estimates
 
 
 def with_one_p_value(fit: Estimates) -> Estimates:
-    """Every term gets the p-value of the hypothesis."""
+    """The fit with the hypothesis's p-value for every term."""
     if TEST not in fit.terms or (p_value := by_term(fit, [TEST]).get(("p_value", TEST))) is None:
         return fit
     return replace(fit, p_value=np.repeat(p_value[:, None], len(fit.terms), axis=1))
@@ -50,7 +50,7 @@ def with_one_p_value(fit: Estimates) -> Estimates:
 
 @np.errstate(all="ignore")
 def with_joint_test(fit: Estimates, f: Floats, df: Floats) -> Estimates:
-    """With the F test of its hypothesis, which is the chi-squared test if ``df`` is infinite."""
+    """The fit with its hypothesis's F test, or the chi-squared test if ``df`` is infinite."""
     from scipy.special import chdtrc, fdtrc
 
     assert fit.hypothesis is not None
@@ -75,7 +75,7 @@ def f_statistics(hypotheses: Floats) -> Floats:
 
 
 def stated_df(design: Design, plan: InferencePlan, coefficients: int) -> Floats | None:
-    """Each replicate's, unless the option is absent or asks for Satterthwaite's."""
+    """The degrees of freedom that the option ``df`` states; None if absent or Satterthwaite's."""
     if plan.df in (None, "satterthwaite"):
         return None
     if isinstance(plan.df, str) and plan.df not in DF_WORDS:
@@ -151,7 +151,7 @@ class _Errors:
         )
 
     def _not_negative(self, variances: Floats) -> Floats:
-        """Only rounding makes a variance negative, unless there are several clusterings."""
+        """The variances with rounding below 0 removed. Multiway ones may truly be negative."""
         return variances if self._is_multiway else np.maximum(variances, 0)
 
 

@@ -10,7 +10,7 @@ Words = NDArray[np.uint64]
 
 
 def stacked(columns: tuple[Floats, ...], replicates: int) -> Floats:
-    """(replicate, column, subject), from columns that each have one row or one a replicate."""
+    """A (replicate, column, row) array, from columns that are shared or differ by replicate."""
     out = np.empty((replicates, len(columns), columns[0].shape[-1]))
     for position, column in enumerate(columns):
         out[:, position] = column
@@ -18,23 +18,23 @@ def stacked(columns: tuple[Floats, ...], replicates: int) -> Floats:
 
 
 def for_kernels(values: Floats) -> Floats:
-    """Contiguous and writable, as Numba would compile a kernel anew for any other kind of array."""
+    """The array contiguous and writable, as any other kind would recompile a kernel."""
     values = np.ascontiguousarray(values, dtype=float)
     return values if values.flags.writeable else values.copy()
 
 
 def violations(relations: Floats, columns: Floats) -> Booleans:
-    """(replicate, subject): where a combination of the columns is not zero, but for rounding."""
+    """A (replicate, row) mask of where a combination of the columns is not zero, bar rounding."""
     sizes = np.abs(relations) @ np.abs(columns)
     return np.asarray((np.abs(relations @ columns) > 1e-9 * sizes).any(axis=1))
 
 
 # Confidence sets held as a pair of limits.
 #
-# =========================  ========================================== ``lower <= upper``
-# an interval; either end may be infinite ``lower > upper``, finite  two rays: (-inf, upper] and
-# [lower, inf) ``(inf, -inf)``            the empty set NaN                        no set
-# =========================  ==========================================
+# lower <= upper           an interval; either end may be infinite
+# lower > upper, finite    two rays: (-inf, upper] and [lower, inf)
+# (inf, -inf)              the empty set
+# NaN                      no set
 
 EMPTY = (np.inf, -np.inf)
 

@@ -14,7 +14,7 @@ _cache_faults: list[str] = []
 
 
 def announce_compiling() -> None:
-    """Only the innermost listener hears of it, since that one has the screen."""
+    """Tell the innermost listener, which has the screen, that a kernel is being compiled."""
     for listener in _listeners[-1:]:
         listener(MESSAGE)
 
@@ -36,7 +36,7 @@ def report_cache_fault(cause: str) -> None:
 
 
 def send_cache_faults_to(handler: Callable[[str], None]) -> None:
-    """For a worker's subprocess, so that a run with many of them warns once."""
+    """Send cache faults to ``handler``, so that a run with many subprocesses warns once."""
     _fault_handlers.append(handler)
 
 

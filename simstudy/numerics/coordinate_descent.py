@@ -25,7 +25,7 @@ PREDICTOR, SCORE, WEIGHT, SPARE = range(4)
 
 
 class PathData(NamedTuple):
-    """``columns`` is (replicate, column, subject), and the first is ones or zeros.
+    """The data of a penalised fit. ``columns`` is (replicate, column, row), led by ones or zeros.
 
     Any columns beyond those that have coefficients are ignored.
     ``start`` is that column's coefficient, and ``own`` is whatever else the likelihood needs.
@@ -41,7 +41,7 @@ class PathData(NamedTuple):
 
 
 class Penalty(NamedTuple):
-    """Its slope is ``lasso``·λ up to ``bend``·λ, and falls in a line to zero at ``flat``·λ.
+    """A penalty whose slope is ``lasso``·λ up to ``bend``·λ, and falls to zero at ``flat``·λ.
 
     Both limits apply to a coefficient times its information, as in R's ncvreg. A further
     ``ridge``·λβ²/2 has a factor for each replicate.
@@ -56,7 +56,7 @@ class Penalty(NamedTuple):
 
 
 class _Model(NamedTuple):
-    """``entered[0]`` counts the columns that follow it, for which ``matrix`` has a row."""
+    """The quadratic model. ``entered[0]`` counts the columns after it, which ``matrix`` has."""
 
     beta: Floats
     slope: Floats

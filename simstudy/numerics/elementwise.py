@@ -11,7 +11,7 @@ from simstudy.numerics.jit import kernel
 
 
 def choose(condition: Floats, chosen: Any, otherwise: Any) -> Floats:
-    """Of (replicate, row) arrays, and missing where the condition is."""
+    """NumPy's ``where`` for (replicate, row) arrays, missing where the condition is missing."""
     arrays = [plain(each, condition.shape[1]) for each in (condition, chosen, otherwise)]
     out = np.empty((max(len(condition), *map(len, arrays)), condition.shape[1]))
     _choose(arrays[0], arrays[1], arrays[2], out)
@@ -30,7 +30,7 @@ def _choose(condition: Floats, chosen: Floats, otherwise: Floats, out: Floats) -
 
 
 def weighted_sum(a: float, b: float, x: Floats, y: Floats, out: Floats | None = None) -> Floats:
-    """``out``, if given, is x or y."""
+    """a x + b y, written into ``out``, which is x or y if it is given."""
     if x.shape != y.shape or not (_is_plain(x) and _is_plain(y)):
         return a * x + b * y
     if out is None:
@@ -44,7 +44,7 @@ def weighted_sum(a: float, b: float, x: Floats, y: Floats, out: Floats | None = 
 
 
 def _is_plain(array: Floats) -> bool:
-    """Any other kind of array would have the kernels compiled again."""
+    """Whether it is a contiguous, writable array of floats. Any other would recompile kernels."""
     return array.flags.carray and array.dtype == np.float64
 
 

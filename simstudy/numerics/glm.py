@@ -39,7 +39,7 @@ _CONCAVE = {
 
 
 class GlmData(NamedTuple):
-    """``basis`` is (replicate, column, subject). The replicates may share a row of the others."""
+    """A batch for a GLM. ``basis`` is (replicate, column, row); the others may be shared."""
 
     basis: Floats
     response: Floats
@@ -49,7 +49,7 @@ class GlmData(NamedTuple):
 
 
 class GlmSolution(NamedTuple):
-    """Subjects' values are (replicate, subject). Nothing has a meaning unless it has converged.
+    """A batch's GLM fits, which mean nothing unless converged. Row values are (replicate, row).
 
     Attributes
     ----------
@@ -184,7 +184,7 @@ def _covariance(basis: Floats, weights: Floats, out: Floats) -> None:
 
 
 class BinaryFit(NamedTuple):
-    """Subjects' values are (replicate, 1, subject), and mean nothing where the fit failed.
+    """A batch's binary regressions. Arrays are (replicate, 1, row), meaningless where it failed.
 
     Attributes
     ----------
@@ -209,7 +209,7 @@ class BinaryFit(NamedTuple):
 def fit_binary(
     basis: Floats, response: Floats, *, start: Floats | None = None, probit: bool = False
 ) -> BinaryFit:
-    """Regress a (replicate, 1, subject) response of zeros and ones on an orthonormal basis.
+    """Regress a (replicate, 1, row) response of zeros and ones on an orthonormal basis.
 
     The linear predictor moves from ``start`` within the span of the basis, so any part of
     ``start`` outside that span is an offset.

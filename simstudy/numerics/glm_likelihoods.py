@@ -11,7 +11,7 @@ from simstudy.numerics.linear_algebra import SINGULAR, add_multiple, cholesky, d
 from simstudy.numerics.newton import NewtonWorkspace
 from simstudy.numerics.special import LARGEST_EXPONENT, exp, log, log1p, mills_ratio
 
-# One subject's log-likelihood in the linear predictor η, for each family and link.
+# One row's log-likelihood in the linear predictor η, for each family and link.
 #
 # A likelihood takes η, y and the negative binomial's overdispersion α. It returns its value, less
 # any part without η; its slope; and the observed and the expected information. The value is NaN
@@ -110,7 +110,7 @@ def _risk_difference(eta: float) -> Chances:
 def _of_mean(
     family: Callable[[float, float, float, float], Four], link: Callable[[float], Four]
 ) -> Likelihood:
-    """A family gives its derivatives in log μ. A link gives μ, log μ and its derivatives."""
+    """The likelihood from a family's derivatives in log μ and a link's μ, log μ and derivatives."""
 
     @formula_kernel
     def of_mean(eta: float, y: float, alpha: float) -> Four:
@@ -254,7 +254,7 @@ def unadjusted(subjects: GlmState, search: NewtonWorkspace, work: Floats) -> flo
 
 @cache
 def firth(family: str) -> Adjustment:
-    """½ log det I, for the canonical link. It needs a row of work for each column, and two."""
+    """Firth's penalty ½ log det I, for the canonical link. Work is a row a column, and two."""
     log_slope = (
         _binomial_log_weight_derivative if family == "binomial" else _poisson_log_weight_derivative
     )
@@ -308,7 +308,7 @@ def _jeffreys(basis: Floats, weight: Floats, search: NewtonWorkspace, work: Floa
                     information[j, k] += slopes[j] * slopes[k] / (2 if a == b else 1)
     for j in range(size):
         for k in range(j + 1):
-            # In both families a weight's curvature over itself is (3 tilt² − 1)/2.
+            # In both families w″/w is (3 d² − 1)/2, where d is the slope of log w.
             for i in range(n):
                 product[i] = (
                     weight[i] * (3 * log_slope[i] * log_slope[i] - 1) * basis[j, i] * basis[k, i]
@@ -323,7 +323,10 @@ def _jeffreys(basis: Floats, weight: Floats, search: NewtonWorkspace, work: Floa
 
 @cache
 def overdispersion(link: str) -> Adjustment:
-    """The last parameter is log α. It needs three rows of work, each longer than `SMALL_COUNTS`."""
+    """The negative binomial's adjustment.
+
+    The last parameter is log α. It needs three rows of work, each longer than `SMALL_COUNTS`.
+    """
     mean_of = MEANS[link]
 
     @helper_kernel

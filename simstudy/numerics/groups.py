@@ -19,7 +19,7 @@ from simstudy.numerics.ranking import dense_ranks
 
 @dataclass(frozen=True, eq=False)
 class Groups:
-    """``codes`` number the groups from 0; -1 is in none."""
+    """The rows of each data set in groups. ``codes`` number the groups from 0; -1 is in none."""
 
     codes: Integers
     counts: Integers
@@ -59,11 +59,11 @@ class Groups:
         return np.where(self.sizes > 0, np.take_along_axis(self.members, at, axis=1), -1)
 
     def among(self, condition: Floats) -> "Groups":
-        """Without the rows in which it is false or missing."""
+        """The groups without the rows in which the condition is false or missing."""
         return Groups((self.codes + 1) * (np.abs(self._plain(condition)) > 0) - 1, self.counts)
 
     def ordered(self, keys: Sequence[Floats]) -> "Groups":
-        """Taken by the first key, and then by the next. A row that lacks one is in no group."""
+        """The groups with their rows ordered by the keys. A row that lacks one is in no group."""
         table = np.stack(np.broadcast_arrays(self.codes, *map(self._plain, reversed(keys)))[1:])
         codes = np.where(np.isnan(table).any(axis=0), -1, self.codes)
         order = np.argsort(table[-1])  # Several times as fast as a sort that keeps ties in order.
@@ -146,7 +146,7 @@ class Groups:
         return take(values, self._arranged(np.argsort(values, axis=1)))
 
     def quantiles(self, in_order: Floats, probability: float) -> Floats:
-        """R's default, type 7."""
+        """Each group's quantile, by R's default, type 7."""
         table = np.full((len(in_order), self.width), np.nan)
         _interpolate(in_order, self.starts, probability, table)
         return table
@@ -157,7 +157,7 @@ class Groups:
         return table
 
     def ranks(self, values: Floats) -> Floats:
-        """From 1, with ties averaged. A group with a missing value has none."""
+        """Ranks within groups from 1, with ties averaged. A group with a missing value has none."""
         values = self._plain(values)
         order = self._arranged(np.argsort(values, axis=1))
         out = np.full(order.shape, np.nan)
@@ -168,7 +168,7 @@ class Groups:
         return plain(values, self.codes.shape[1])
 
     def _table(self, values: Floats, fill: float) -> Floats:
-        """Its extra column, which the code -1 reaches, takes the rows that are in no group."""
+        """A filled table for the groups. An extra column, at the code -1, takes the other rows."""
         return np.full((max(len(values), len(self.codes)), self.width + 1), fill)
 
     def _arranged(self, order: Integers) -> Integers:
@@ -178,7 +178,7 @@ class Groups:
 
 
 def find_groups(keys: Sequence[Floats], length: int, sizes: Integers | None = None) -> Groups:
-    """Rows with equal keys, in the keys' order. Padding and missing keys are in no group."""
+    """Groups of rows with equal keys, in the keys' order. Padding and missing keys are in none."""
     keys = [plain(key, length) for key in keys]
     shape = max([1 if sizes is None else len(sizes), *map(len, keys)]), length
     if len(keys) == 1:
@@ -211,7 +211,7 @@ def find_groups(keys: Sequence[Floats], length: int, sizes: Integers | None = No
 
 
 def groups_by_appearance(labels: Floats | Integers, sizes: Integers) -> Groups:
-    """Numbered as they first appear, so that a resample does not depend on their labels."""
+    """Groups numbered as they first appear, so that a resample does not depend on labels."""
     shape = len(sizes), labels.shape[-1]
     # Adding zero makes a copy in which −0 has the bits of 0.
     bits = np.add(np.broadcast_to(labels, shape), 0.0, out=np.empty(shape)).view(np.uint64)
@@ -222,7 +222,7 @@ def groups_by_appearance(labels: Floats | Integers, sizes: Integers) -> Groups:
 
 
 def plain(values: Any, length: int) -> Floats:
-    """As kernels take it: contiguous, and with one row if it is only a view of one repeated."""
+    """The values as kernels take them: contiguous, and with one row if that is only repeated."""
     values = np.atleast_2d(values)
     if values.strides[0] == 0:
         values = values[:1]

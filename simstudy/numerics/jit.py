@@ -28,7 +28,7 @@ def keep_on_disk(kernel: Any) -> None:
 
 
 class KernelCache(NullCache):
-    """It looks at the disk only when the kernel is first called.
+    """A kernel's cache on disk, which is read only when the kernel is first called.
 
     A fault costs a compile, and is reported unless saving the kernel again mends it.
     """
@@ -78,7 +78,7 @@ class KernelCache(NullCache):
 
 class _Files(FunctionCache):
     def _index_key(self, signature: Any, codegen: Any) -> Any:
-        """Numba would add a pickle of the closure, which differs between processes."""
+        """The cache's key, without Numba's pickle of the closure, which differs by process."""
         return signature, codegen.magic_tuple()
 
 

@@ -20,7 +20,7 @@ from simstudy.numerics.jit import inner_kernel, kernel
 _LANES = 8
 _STATE = 4 * _LANES
 _SHORTEST, _LONGEST = 16, 4096
-"""Shorter rows gain nothing, and the words of longer ones leave the cache. Those go singly."""
+"""The lengths that use lanes. Shorter draws gain nothing, and longer ones leave the cache."""
 
 
 @kernel

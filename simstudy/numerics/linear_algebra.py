@@ -95,7 +95,7 @@ def invert_factored(factor: Floats, size: int) -> None:
             factor[row, column] = factor[column, row] = total
 
 
-# Least squares for a batch of data sets, each held as (column, subject).
+# Least squares for a batch of data sets, each held as (column, row).
 #
 # Fits work in an orthonormal basis of the columns, so that neither their units nor their location
 # costs digits. A column of zeros in a basis stands for a collinear one and is ignored.
@@ -112,7 +112,7 @@ _INVOLVED = 1e-7
 
 
 class Orthonormal(NamedTuple):
-    """``lower @ basis`` gives back the columns.
+    """An orthonormal basis of some columns, which ``lower @ basis`` gives back.
 
     The diagonal of ``lower`` is zero at a collinear column, and NaN at one that is not finite.
     """
@@ -124,7 +124,7 @@ class Orthonormal(NamedTuple):
 def orthonormalise(
     *blocks: Floats, sizes: Integers | None = None, outcome: bool = False
 ) -> Orthonormal:
-    """Modified Gram–Schmidt on the columns of the (replicate, column, subject) blocks, in order.
+    """Modified Gram–Schmidt on the columns of the (replicate, column, row) blocks, in order.
 
     With ``sizes``, only each replicate's first rows are read, and the padding is left as it is.
     With ``outcome``, the last column keeps any residual that is more than rounding error.
@@ -149,7 +149,7 @@ def linear_relations(columns: Floats, sizes: Integers | None = None) -> tuple[Bo
 
 
 def cross(left: Floats, right: Floats) -> Floats:
-    """The sums over subjects of each column of ``left`` times each column of ``right``."""
+    """The sums over rows of each column of ``left`` times each column of ``right``."""
     return left @ right.swapaxes(1, 2)
 
 
@@ -166,7 +166,7 @@ def project(basis: Floats, targets: Floats) -> Floats:
 def weighted_fit(basis: Floats, weights: Floats, weighted_targets: Floats) -> Floats:
     """B(B'WB)⁻¹B't for each column t: the weighted least-squares fit of y, given t = Wy.
 
-    ``weights`` is (replicate, 1, subject). A replicate whose B'WB is singular gives NaN.
+    ``weights`` is (replicate, 1, row). A replicate whose B'WB is singular gives NaN.
     """
     coefficients = cross(weighted_targets, basis)
     _solve_weighted(basis, np.ascontiguousarray(weights[:, 0]), coefficients)

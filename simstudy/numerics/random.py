@@ -229,7 +229,7 @@ def seeds(key: Words, first: int, count: int) -> Words:
     return out
 
 
-# The subjects of a block take their steps together, until the last of them has its count.
+# The rows of a block take their steps together, until the last of them has its count.
 _BLOCK = 64
 
 

@@ -13,7 +13,7 @@ _SPARSEST = 4
 
 
 class Ranks(NamedTuple):
-    """``codes`` is (replicate, subject): 0 for the least value, 1 for the next, and so on.
+    """Dense ranks. ``codes`` is (replicate, row): 0 for the least value, 1 for the next, and so on.
 
     ``counts`` is each replicate's number of distinct values, and 0 if one is not finite. Its
     codes are then 0, as are those of the padding.

@@ -26,7 +26,7 @@ _MILLS_TERMS = 22
 
 
 def _mills_series() -> np.ndarray:
-    """(z + c) times Mills's ratio is a smooth function of t = (z − c)/(z + c), out to infinity."""
+    """The series for (z + c) times Mills's ratio, which is smooth in t = (z − c)/(z + c)."""
 
     def scaled(t: np.ndarray) -> np.ndarray:
         z = _MILLS_CENTRE * (1 + t) / (1 - t)
@@ -113,7 +113,7 @@ def upper_quantile(probability: float, df: Floats) -> Floats:
 
 @lru_cache(maxsize=64)
 def _quantile_series(probability: float) -> Floats:
-    """The quantile is a smooth function of 1/df, which a short Chebyshev series gives in full."""
+    """A short Chebyshev series for the quantile, which is a smooth function of 1/df."""
     domain = [0, 1 / _FEWEST_INTERPOLATED]
     return Chebyshev.interpolate(
         lambda x: stdtrit(1 / x, probability), _DEGREE, domain

@@ -47,7 +47,7 @@ def split_r_hat(draws: Floats) -> Floats:
 
 
 def effective_size(draws: Floats) -> float:
-    """For one parameter, with the autocorrelations summed by Geyer's initial monotone sequence."""
+    """One parameter's effective sample size, by Geyer's initial monotone sequence."""
     halves = _halves(draws)
     length = halves.shape[1]
     means = halves.mean(axis=1, keepdims=True)

@@ -32,7 +32,7 @@ from simstudy.numerics.random import fill_uniform, gamma
 # each subject. Each function here is a polynomial with no branch but a selection. The polynomials
 # interpolate the standard library's functions at Chebyshev points.
 #
-# They keep about ten digits, which is ample for a sampler. Those of `numerics.elementary` keep all,
+# They keep about ten digits, which is ample for a sampler. Those of `numerics.special` keep all,
 # and take 1.6 to 2 times as long.
 
 # Tails are held at their value here, about 1e-268, so that products of them stay normal numbers.

@@ -254,7 +254,7 @@ def bayes_iv_dpm(
 
 @dataclass(frozen=True, eq=False)
 class _Mixture(Sampler):
-    """The base measure's ``mean``, ``sd`` and ``scale`` come from the data where they are None."""
+    """A mixture's options. ``mean``, ``sd`` and ``scale`` come from the data if they are None."""
 
     mean: Pair | None
     sd: Pair | None

@@ -62,7 +62,7 @@ class ErrorLaw(NamedTuple):
     df: float
 
     def density(self, x: Floats, y: Floats) -> Floats:
-        """On a grid, as (y, x)."""
+        """The density on a grid, as (y, x)."""
         total = np.zeros((len(y), len(x)))
         components = (self.weights, *self.means, self.sd_x, self.dependence, self.sd_e)
         for weight, mean_x, mean_y, sd_x, dependence, sd_e in zip(*components, strict=True):
@@ -99,7 +99,7 @@ class ErrorLaw(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class BayesianEstimates(Estimates):
-    """``error_law`` is given with the draws. It runs the chains further, so is called on demand."""
+    """Estimates with ``error_law``, which comes with the draws and runs the chains further."""
 
     error_law: Callable[[], ErrorLaw] | None = None
 
@@ -107,7 +107,7 @@ class BayesianEstimates(Estimates):
 def sample_error_law(
     names: tuple[str, str], subjects: Subjects, priors: Priors, chains: list[Chain]
 ) -> ErrorLaw:
-    """From further states of chains that have converged."""
+    """The errors' fitted law, from further states of chains that have converged."""
     proposal, states = split_proposal(np.empty((MEMBERS + 1, 0))), []
     for state in range(_STATES):
         chain = chains[state % len(chains)]
@@ -162,7 +162,7 @@ class Sampler(ABC):
         return self.design.model.endogenous[0]
 
     def slope_records(self, records: Floats) -> Floats:
-        """(stage, column, chain, draw)."""
+        """The slopes' draws, as (stage, column, chain, draw)."""
         return records[SLOPES:].reshape(2, -1, *records.shape[1:])
 
     def fit(self) -> Estimates:

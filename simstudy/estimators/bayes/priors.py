@@ -157,12 +157,12 @@ class StatedPrior:
 
     @cached_property
     def mean(self) -> Floats:
-        """(stage, column)."""
+        """The prior means, as (stage, column)."""
         return self._by_column(self.means, 0.0)
 
     @cached_property
     def sd(self) -> Floats:
-        """(stage, column), NaN where it is left to the data."""
+        """The prior SDs, as (stage, column); NaN where one is left to the data."""
         return self._by_column(self.sds, math.nan)
 
     def centred(self, centre: Floats, stages: Stages, df: float = math.inf) -> Priors:

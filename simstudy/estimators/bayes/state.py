@@ -33,7 +33,7 @@ class Subjects(NamedTuple):
     Attributes
     ----------
     columns
-        (column, subject): ones, covariates, instruments, X and Y. Sweeps overwrite a censored Y.
+        (column, row): ones, covariates, instruments, X and Y. Sweeps overwrite a censored Y.
     lower, upper
         The bounds of the censored subjects alone.
     two_sided
@@ -104,7 +104,7 @@ class Priors(NamedTuple):
 
 
 class Chain(NamedTuple):
-    """Where a chain stands.
+    """The current state of one Markov chain.
 
     Attributes
     ----------

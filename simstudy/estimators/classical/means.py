@@ -35,7 +35,7 @@ from simstudy.numerics.special import two_sided_p, upper_quantile
 
 
 class GroupMoments(NamedTuple):
-    """Each is (group, replicate), and zero for a group that a replicate does not have.
+    """Groups' sizes, means and sums of squares, each (group, replicate); 0 for an absent group.
 
     A mean is held as ``origin + shift``, so that the values' leading digits cost it none.
     """
@@ -56,7 +56,7 @@ class GroupMoments(NamedTuple):
 
 
 def outcome_moments(design: Design) -> GroupMoments:
-    """Call it through ``design.shared``."""
+    """The outcome's moments in each group. Use ``design.shared``."""
     return moments(design, column(design, -1))
 
 

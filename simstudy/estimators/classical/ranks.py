@@ -166,7 +166,7 @@ def rank_sum(
 def _with_shift(
     design: Design, fit: Estimates, is_exact: Booleans, correct: bool, alternative: str
 ) -> Estimates:
-    """The interval holds the shifts that the test does not reject, were there no ties."""
+    """The fit with the shift and its interval: the shifts not rejected, were there no ties."""
     codes, is_paired = design.shared(grouped).codes, not group_columns(design.model)
     is_second = design.present & (is_paired | (codes == 1))
     n = is_second.sum(axis=1)

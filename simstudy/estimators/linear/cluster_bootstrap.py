@@ -30,7 +30,7 @@ _SIDE_BY_SIDE = 32_768
 
 
 def term_contrasts(design: Design, plan: InferencePlan) -> Floats:
-    """What is reported, in the coefficients: each of them, and then a single hypothesis."""
+    """The contrasts that are reported: each coefficient, and then any single hypothesis."""
     terms = transformed(design).model.regressors
     tested = read_hypothesis(plan.test, terms, design.model).contrasts if plan.test else ()
     return np.vstack([np.eye(len(terms)), *(tested if len(tested) == 1 else ())])
@@ -70,7 +70,7 @@ def pairs_by_cluster_sums(design: Design, whole: Estimates, plan: InferencePlan)
 def wild_by_cluster_sums(
     design: Design, plan: InferencePlan
 ) -> Callable[[Floats, Floats], Floats] | None:
-    """From a contrast in the basis and a column: the five numbers of each wild resample.
+    """A function from a contrast and a column to the five numbers of each wild resample.
 
     Those are, for the fit's residuals plus t times the column, the contrast's error a + bt and
     its variance c + 2dt + et². None if they need the rows.

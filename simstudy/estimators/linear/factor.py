@@ -31,7 +31,7 @@ def transformed(design: Design) -> Design:
 
 
 def free_rows(design: Design) -> Integers:
-    """Each replicate's rows, less one for each absorbed parameter."""
+    """Each replicate's number of rows, less one for each absorbed parameter."""
     return design.counts - design.absorbed if isinstance(design, Transformed) else design.counts
 
 
@@ -86,7 +86,7 @@ _MOST_SEPARATE = 12
 
 
 class Factor(NamedTuple):
-    """L as (replicate, column, column), which is the identity for a replicate that failed."""
+    """The Cholesky factor L, as (replicate, column, column); the identity where a fit failed."""
 
     lower: Floats
     exogenous: int
@@ -110,7 +110,7 @@ class Factor(NamedTuple):
 
 
 def factorise(design: Design) -> Factor:
-    """Call it through ``design.shared``."""
+    """The Cholesky factor of the design's cross-products. Use ``design.shared``."""
     model = design.model
     size = len(model.columns)
     lower = np.zeros((design.replicates, size, size))
@@ -127,7 +127,7 @@ def factorise(design: Design) -> Factor:
 
 
 def separate_columns(design: Design) -> tuple[Floats, ...]:
-    """For `stack_one`, padded to the one length that it is compiled for; empty if they are many."""
+    """The columns for `stack_one`, padded to its one compiled length; empty if they are many."""
     if not isinstance(design.data, tuple) or len(design.data) > _MOST_SEPARATE:
         return ()
     columns = [np.require(column, np.float64, ["C", "A", "W"]) for column in design.data]

@@ -35,6 +35,7 @@ def liml_kappa(design: Design) -> Floats:
 
 
 def k_class(design: Design, kappa: Floats) -> Estimates:
+    """The k-class estimates for this κ, with classical standard errors."""
     factor = design.shared(factorise)
     terms = design.model.regressors
     replicates, free = design.replicates, free_rows(design)

@@ -121,7 +121,7 @@ _FULL_LEVERAGE = 1 - 1e-8
 def jive(design: Design) -> Estimates:
     """Jackknife IV (JIVE1 of Angrist, Imbens and Krueger, 1999).
 
-    Subject i's instrument is the first stage's prediction made without that subject,
+    Row i's instrument is the first stage's prediction made without that row,
     x̃ᵢ = xᵢ − (xᵢ − x̂ᵢ) / (1 − hᵢ), where hᵢ is its leverage. Then β = (X̃'X)⁻¹X̃'y, and the
     standard errors are those of an IV fit with instruments X̃.
     """
@@ -202,7 +202,7 @@ def spsl(
     β = α β_OLS + (1 − α) β_base, where α minimises an estimate of the mean squared error, summed
     over ``terms`` (by default all). With V the variances, C the covariances of the two estimators
     and d their difference, α = Σ(V_base − C) / Σ(V_base − 2C + V_OLS + d²). For TSLS, C = V_OLS.
-    For JIVE, V_base and C come from ``resamples`` resamples of the subjects, as in the R package
+    For JIVE, V_base and C come from ``resamples`` resamples of the rows, as in the R package
     SteinIV, and α may leave [0, 1]. Only the bootstrap gives a standard error.
     """
     data = transformed(design)

@@ -35,13 +35,13 @@ from simstudy.numerics.linear_algebra import (
 
 
 def to_basis(design: Design) -> Floats:
-    """The multiples that make the first-stage columns orthonormal. Use ``design.shared``."""
+    """The multiples of the columns that orthonormalise the first stage. Use ``design.shared``."""
     factor = design.shared(factorise)
     return inverse_of_lower(factor.lower[:, : factor.predictors, : factor.predictors])
 
 
 def first_stage_basis(design: Design) -> Floats:
-    """Orthonormal: the exogenous columns, then the instruments. Use ``design.shared``."""
+    """An orthonormal basis: exogenous columns, then instruments. Use ``design.shared``."""
     return combine(design.shared(to_basis), design.columns)
 
 
@@ -55,7 +55,7 @@ def to_residuals(design: Design, estimate: Floats) -> Floats:
 
 
 def to_first_stage_residuals(design: Design) -> Floats:
-    """(replicate, endogenous, column)."""
+    """The multiples that give the first stage's residuals, as (replicate, endogenous, column)."""
     factor = design.shared(factorise)
     p, size = factor.predictors, factor.lower.shape[1]
     multiples = np.tile(np.eye(size)[p:-1], (design.replicates, 1, 1))
@@ -73,7 +73,7 @@ def fitted_rows(design: Design) -> Floats:
 
 
 def k_class_bread(design: Design, moments: Floats) -> Floats:
-    """For rows like `fitted_rows`, whose last ones have these products with X."""
+    """The sandwich's bread for `fitted_rows`, whose last ones have these products with X."""
     factor, k = design.shared(factorise), len(design.model.regressors)
     w = factor.exogenous
     out = np.zeros((design.replicates, k, k))
@@ -101,7 +101,7 @@ def unit_covariance(design: Design, kappa: Floats | float) -> Floats:
 
 
 def k_class_variance(design: Design, fit: Estimates, kappa: Floats | float) -> Variance:
-    """The scores use the first stage's fitted values, whatever κ is."""
+    """The k-class fit's `Variance`. Its scores use the first stage's fit, whatever κ is."""
 
     def covariance() -> Floats:
         assert fit.se is not None

@@ -32,6 +32,7 @@ def wild_least_squares(design: Design, fit: Fitter, plan: InferencePlan) -> Esti
 
 @np.errstate(all="ignore")
 def wild_bootstrap(design: Design, fit: Fitter, plan: InferencePlan) -> Estimates:
+    """The fit with the standard errors, intervals and p-values of the wild bootstrap."""
     whole = fit(design)
     whole = replace(whole, failures={**whole.failures, **unit_failures(design)})
     if any_of(whole.failures, design.replicates).all():

@@ -33,7 +33,7 @@ _FAR = 3.0
 
 
 class MixedData(NamedTuple):
-    """``basis`` is an orthonormal basis of [X y], as (replicate, column, subject)."""
+    """A mixed model's data. ``basis`` is orthonormal for [X y], as (replicate, column, row)."""
 
     basis: Floats
     weights: Floats
@@ -66,7 +66,7 @@ class Structure(NamedTuple):
 
 
 class MixedFit(NamedTuple):
-    """All in the basis of [X y].
+    """A mixed model's fits to a batch, all in the basis of [X y].
 
     Attributes
     ----------
@@ -99,6 +99,7 @@ class _Found(NamedTuple):
 
 
 def maximise(rows: MixedData, structure: Structure, reml: bool, wanted: Booleans) -> MixedFit:
+    """The fits that maximise the profiled likelihood, in the ``wanted`` replicates."""
     replicates, size, parameters = len(wanted), rows.basis.shape[1], len(structure.start)
     found = _Found(
         np.tile(structure.start, (replicates, 1)),
@@ -238,18 +239,18 @@ def _conclude(search: NewtonWorkspace, start: Floats, u: Floats, information: Fl
 
 
 class Satterthwaite(NamedTuple):
-    """``covariance`` and ``sensitivity`` are as in `MixedFit`, but of the terms."""
+    """Satterthwaite's degrees of freedom. The arrays are as in `MixedFit`, but of the terms."""
 
     covariance: Floats
     sensitivity: Floats
     residual_df: Floats
 
     def of_terms(self) -> Floats:
-        """(replicate, term)."""
+        """The degrees of freedom of each term, as (replicate, term)."""
         return self._of_each(self.covariance, self.sensitivity)
 
     def of_test(self, contrasts: Floats) -> Floats:
-        """The denominator's, for the F test of (contrast, term), by Fai and Cornelius's rule."""
+        """The denominator df for the F test of (contrast, term), by Fai and Cornelius's rule."""
         covariance = contrasts @ self.covariance @ contrasts.T
         is_finite = np.isfinite(covariance).all(axis=(1, 2), keepdims=True)
         axes = np.linalg.eigh(np.where(is_finite, covariance, 0))[1].swapaxes(1, 2) @ contrasts

@@ -57,7 +57,7 @@ def _within_reach(model: Model, options: Options) -> str | None:
 
 
 def variance_terms(model: Model) -> tuple[str, ...]:
-    """``var(g)`` for an intercept, ``var(g, x)`` for a slope, ``cov(g, a, b)``, the residual."""
+    """The variance components' names: var(g), var(g, x), cov(g, a, b) and var(residual)."""
     if _has_intercepts_only(model):
         return (*(f"var({term.group})" for term in model.random), "var(residual)")
     group = model.random[0].group
@@ -132,7 +132,7 @@ def mixed(design: Design, *, reml: bool = True) -> Estimates:
 
 
 def _rows(design: Design) -> tuple[MixedData, Floats, Failures]:
-    """With the triangle that gives back [X y] from its basis."""
+    """The model's data, the triangle that gives back [X y] from its basis, and the failures."""
     (name,), outcome = design.model.outcome, column(design, -1)
     if design.model.offset:
         outcome = outcome - values_or(design, design.offset, 0.0)
@@ -171,7 +171,7 @@ def _of_units(design: Design, rows: MixedData, lower: Floats, reml: bool) -> Flo
 
 
 def _unconverged(design: Design, rows: MixedData, fit: MixedFit) -> Failures:
-    """A maximum that is very flat is approached as slowly as one at infinity, but is reached."""
+    """The fits that did not converge. A very flat maximum is approached slowly, but reached."""
     (name,) = design.model.outcome
     is_exact = ~(fit.residual_variance * rows.sizes > _NO_RESIDUAL * rows.weights[:, 0])
     has_ended = (fit.status == CONVERGED) | (fit.status == DIVERGED)

@@ -26,7 +26,7 @@ IN_LME4 = 'lme4 can, as method: "lme4::lmer"'
 
 
 class _Nest(NamedTuple):
-    """Levels run from the finest grouping to the coarsest, and ``order`` gives each one's term.
+    """Nested groupings, from the finest level to the coarsest. ``order`` gives each one's term.
 
     ``parents`` is (replicate, level, group). ``ratios`` receives each term's θ². The rest is one
     replicate's workspace: ``sums`` is (level, column, group), with the weights as its last column.
@@ -43,6 +43,7 @@ class _Nest(NamedTuple):
 
 
 def nested(design: Design, rows: MixedData, groupings: list[Ranks]) -> tuple[Structure, Failures]:
+    """The structure of random intercepts for nested groupings, and any failures."""
     counts = np.column_stack([ranks.counts for ranks in groupings])
     order, ratios = np.argsort(-counts, axis=1, kind="stable"), np.zeros(counts.shape)
     levels, size, most = len(groupings), rows.basis.shape[1], max(counts.max(), 1)
@@ -158,7 +159,7 @@ _FEW_GROUPS = 12
 
 
 class _Slopes(NamedTuple):
-    """``entries`` is (parameter, 2): where each stands in Λ. From ``within`` on it is workspace.
+    """Random coefficients' data. ``entries`` places each in Λ; from ``within`` on is workspace.
 
     ``factors`` is (row, column, group), and holds T beside R. ``solved`` holds TΛ beside L⁻¹R,
     where L, in ``triangle``, is the Cholesky factor of I + TΛΛ'T' with its diagonal inverted.
@@ -193,7 +194,7 @@ def components(terms: tuple[RandomTerm, ...]) -> list[tuple[str, str]]:
 
 
 def slopes(design: Design, rows: MixedData, groups: Ranks) -> tuple[Structure, Failures]:
-    """Each block is made orthogonal, and scaled so that a group's sums of squares are near 1."""
+    """The structure of random coefficients, in orthogonal blocks with sums of squares near 1."""
     names = [name for block in blocks(design.model.random) for name in block]
     total = weighted_sums(np.ones((1, design.n)), rows.weights, rows.sizes)
     q, size, most = len(names), rows.basis.shape[1], max(groups.counts.max(), 1)

@@ -20,7 +20,7 @@ _CANDIDATES = 100
 
 @np.errstate(all="ignore")
 def penalised(design: Design, terms: tuple[str, ...], options: Options) -> Estimates:
-    """With the diagnostics ``lambda`` and ``nonzero``, and ``cv_error`` if λ is chosen."""
+    """The penalised fit, with ``lambda`` and ``nonzero``, and ``cv_error`` if λ is chosen."""
     options = {**options, "centres": design.model.has_intercept or design.model.censored}
     design = _with_first_column(without_instruments(design))
     loss, given, diagnostics = loss_of(design, options), options["lambda"], {}
@@ -48,7 +48,7 @@ def penalised(design: Design, terms: tuple[str, ...], options: Options) -> Estim
 
 
 def fold_of_rows(design: Design, folds: int) -> Integers:
-    """(replicate, subject): folds with equal numbers of rows, or of clusters; −1 in the padding."""
+    """Each row's fold, with equally many rows or clusters in each; −1 in the padding."""
     units, keys = units_of(design), streams(design, "folds")
     of_units = np.zeros((design.replicates, units.width), dtype=np.int64)
     for r, count in enumerate(units.counts):
@@ -58,7 +58,7 @@ def fold_of_rows(design: Design, folds: int) -> Integers:
 
 
 def _with_first_column(design: Design) -> Design:
-    """It is the intercept, or else zeros."""
+    """The design with a first column that is the intercept, or else zeros."""
     model = design.model
     if model.has_intercept and not model.censored:
         return design
@@ -86,7 +86,7 @@ def _paths(
 
 
 def _candidates(loss: Loss, options: Options, wanted: Booleans) -> Floats:
-    """(replicate, λ), falling: those given, or those that glmnet or ncvreg would try."""
+    """The falling (replicate, λ) to try: those given, or those of glmnet or ncvreg."""
     if isinstance(given := options["lambda"], list):
         return np.tile(np.unique(given)[::-1], (len(wanted), 1))
     _, top = _paths(loss, options, np.full((len(wanted), 1), 1e100), wanted)
@@ -136,7 +136,7 @@ def _deviances(loss: Loss, coefficients: Floats) -> Floats:
 
 
 def _of_rows(design: Design, kept: Booleans) -> Design:
-    """As `only_rows`, which is slow for many columns."""
+    """The design with just the ``kept`` rows, like `only_rows` but faster for many columns."""
     rows, sizes = np.argsort(~kept, axis=1, kind="stable"), kept.sum(axis=1)
     each = np.arange(design.replicates)
     row_data = {name: copied(x, each, rows, sizes) for name, x in design.row_data.items()}

@@ -37,7 +37,7 @@ _RISK, _SHARE, _HAZARD, _SCRATCH = range(SPARE + 1, SPARE + 5)
 
 
 class Loss(NamedTuple):
-    """``unit`` divides the ridge's λ, since glmnet first scales a normal outcome to SD 1.
+    """A loss and its kernels. ``unit`` divides the ridge's λ, as glmnet scales Y to SD 1.
 
     ``size`` is the number of coefficients.
     """
@@ -51,7 +51,7 @@ class Loss(NamedTuple):
 
 
 def loss_of(design: Design, options: Options) -> Loss:
-    """Of a design whose first column is ones or zeros. The options have a family, or ties."""
+    """The loss for the options' family or ties. The design's first column is ones or zeros."""
     weights, offset = (
         for_kernels(for_each(design, values_or(design, values, default)))
         for values, default in ((design.weights, 1.0), (design.offset, 0.0))

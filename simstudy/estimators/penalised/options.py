@@ -41,7 +41,7 @@ NO_ERRORS = (
 
 
 def penalty_problems(model: Model, options: Options, plan: InferencePlan) -> Iterator[str]:
-    """In words that follow the method's name. ``options`` are those that were given."""
+    """What is wrong with the ``options`` given for a penalty, to follow the method's name."""
     if not (penalty := options.get("penalty")):
         given = (name for name in PENALTY_TYPES if name in options and name != "penalty")
         yield from (f"takes '{name}' only with a penalty, as in penalty: lasso" for name in given)

@@ -33,15 +33,15 @@ from simstudy.numerics.special import mills_ratio
 
 @dataclass(frozen=True, eq=False)
 class CensoredData:
-    """A batch of data sets. Nothing in the rows of an unusable replicate has a meaning.
+    """A batch of censored data sets. The values of an unusable replicate have no meaning.
 
     Attributes
     ----------
     columns
-        (replicate, column, subject): the design's, with one last column for the outcome, which
+        (replicate, column, row): the design's, with one last column for the outcome, which
         holds the recorded time or an interval's midpoint.
     lower, upper
-        (replicate, subject): the outcome's bounds.
+        (replicate, row): the outcome's bounds.
     centre
         (replicate, column): what was taken from each column and from the bounds. It is zero for
         the intercept, and throughout a model without one.
@@ -313,7 +313,7 @@ _LARGEST_STARTING_RESIDUAL = 6.0
 
 
 def _signs(design: Design, options: Options) -> Floats:
-    """A censored row's linear predictor may go towards its open end."""
+    """Towards which infinity each row's linear predictor may go: a censored row's open end."""
     lower, upper = design.bounds
     return 1.0 * (upper == np.inf) - (lower == -np.inf)
 
@@ -354,7 +354,7 @@ def aft(
         lower, upper = wald_limits(estimate, se, design.level)
 
     def uncentred(matrices: Floats) -> Floats:
-        """Their rows, which are those of the centred columns, for the columns as given."""
+        """Matrices whose rows are for the centred columns, converted to the columns as given."""
         shifts = (data.centre[:, :-1, None] * matrices).sum(axis=1, keepdims=True)
         return np.concatenate([matrices[:, :1] - shifts, matrices[:, 1:]], axis=1)
 

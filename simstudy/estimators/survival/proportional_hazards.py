@@ -55,7 +55,7 @@ _OFFSET, _WEIGHT, _EVENT, _MASS, _RISK, _SHARE, _HAZARD, _EXPOSURE, _SCRATCH = r
 
 
 class CoxData(NamedTuple):
-    """``basis`` is (replicate, column, subject). Its first column is the intercept, and unused."""
+    """A Cox model's data. ``basis`` is (replicate, column, row), led by an unused intercept."""
 
     sets: RiskSets
     basis: Floats
@@ -66,6 +66,8 @@ class CoxData(NamedTuple):
 
 
 class CoxFit(NamedTuple):
+    """A batch's Cox fits: coefficients, covariance, partial log-likelihood and status."""
+
     theta: Floats
     covariance: Floats
     log_likelihood: Floats
@@ -94,7 +96,7 @@ def maximise_cox(data: CoxData, wanted: Booleans) -> CoxFit:
 
 
 def subject_scores(data: CoxData, theta: Floats, wanted: Booleans) -> Floats:
-    """(replicate, column, subject): the score residuals, times the weights."""
+    """The score residuals times the weights, as (replicate, column, row)."""
     out, search = np.zeros(data.basis[:, 1:].shape), new_search(theta.shape[1])
     _score_each(data, np.flatnonzero(wanted), theta, search, _new_work(data), out)
     return out
@@ -211,7 +213,7 @@ def _evaluate_cox(data: CoxData, r: int, search: NewtonWorkspace, work: _Work) -
 
 
 class WeibullData(NamedTuple):
-    """``log_entry`` is −inf for a subject who is followed from time 0."""
+    """A Weibull model's data. ``log_entry`` is −inf for a row that is followed from time 0."""
 
     basis: Floats
     log_time: Floats
@@ -223,7 +225,7 @@ class WeibullData(NamedTuple):
 
 
 class WeibullFit(NamedTuple):
-    """``scores`` is (replicate, 2, subject): each subject's slope in η, and in k."""
+    """A batch's Weibull fits. ``scores`` is (replicate, 2, row): the slopes in η and in k."""
 
     theta: Floats
     covariance: Floats
@@ -235,7 +237,7 @@ class WeibullFit(NamedTuple):
 def maximise_weibull(
     data: WeibullData, at_risk: Floats, wanted: Booleans, has_shape: bool
 ) -> WeibullFit:
-    """The search starts from one constant hazard. ``at_risk`` is each subject's length of time."""
+    """Maximise the likelihood from a constant hazard. ``at_risk`` is each row's time at risk."""
     replicates, _, n = data.basis.shape
     events = weighted_sums(data.event, data.weights, data.sizes)
     exposure = weighted_sums(at_risk * np.exp(data.offset), data.weights, data.sizes)
@@ -324,7 +326,7 @@ def _slopes(model: Model) -> tuple[str, ...]:
 
 
 def _signs(design: Design, options: Options) -> Floats:
-    """The hazard of a censored row may go to zero."""
+    """Towards which infinity each row's predictor may go: a censored row's hazard to zero."""
     return -1.0 * (design.bounds[1] == np.inf)
 
 
@@ -370,7 +372,7 @@ def cox(
 
 
 def _after_the_intercept(design: Design) -> Regressors:
-    """The basis starts with an intercept, which centres the rest. ``to_terms`` leaves it out."""
+    """The regressors, centred by an intercept that leads the basis and is not in ``to_terms``."""
     columns = regressor_columns(design)
     if INTERCEPT not in columns:
         columns = {INTERCEPT: design.present.astype(float), **columns}

@@ -33,7 +33,7 @@ _OF_RANGE, _OF_TIME = 1e-7, 1e-5
 
 
 class FollowUp(NamedTuple):
-    """``time`` and ``event`` are (replicate, subject)."""
+    """The (replicate, row) times and event indicators, with any failures."""
 
     time: Floats
     event: Booleans
@@ -41,7 +41,7 @@ class FollowUp(NamedTuple):
 
 
 class RiskSets(NamedTuple):
-    """Each array has a row for each replicate. A place is a position in ``order``.
+    """The risk sets of each replicate. A place is a position in ``order``.
 
     Attributes
     ----------
@@ -70,7 +70,7 @@ def survival_outcome(model: Model, options: Options) -> str | None:
 
 
 def follow_up(design: Design) -> FollowUp:
-    """Call it through ``design.shared``."""
+    """The design's times and events. Use ``design.shared``."""
     time, upper = column(design, -2), column(design, -1)
     event = for_each(design, time) == upper
     failures = unusable_offset_or_entry(design)
@@ -91,7 +91,7 @@ def follow_up(design: Design) -> FollowUp:
 
 
 def risk_sets(design: Design) -> tuple[RiskSets, Failures]:
-    """Call it through ``design.shared``."""
+    """The design's risk sets, with any failures. Use ``design.shared``."""
     time, event, failures = design.shared(follow_up)
     replicates, n = time.shape
     order, has_close = _latest_first(time, event, design.counts)
@@ -118,7 +118,7 @@ def risk_sets(design: Design) -> tuple[RiskSets, Failures]:
 
 
 def _latest_first(time: Floats, event: Booleans, sizes: Integers) -> tuple[Integers, Booleans]:
-    """In order of falling time, then event, then position; the padding comes last.
+    """The rows in order of falling time, then event, then position; the padding comes last.
 
     Sorting whole numbers that hold all three is several times as fast as `numpy.argsort`. They
     lack the last digits of the time, so a replicate in which those matter is sorted again.

@@ -38,10 +38,10 @@ class IncompleteData:
     Attributes
     ----------
     variables
-        Name: (replicate, subject), NaN where missing. A categorical holds its label's index.
+        Name: (replicate, row), NaN where missing. A categorical holds its label's index.
     columns, build
         The names of the analysis's columns, and what makes them from such variables, as
-        (replicate, column, subject). Those that are derived from variables are predictors too.
+        (replicate, column, row). Those that are derived from variables are predictors too.
     categorical
         The variables that are categorical.
     bounded
@@ -49,9 +49,9 @@ class IncompleteData:
     optional
         Those that only choose or weight rows. They take part only where they have gaps.
     indicators
-        Further predictors, each (replicate, subject).
+        Further predictors, each (replicate, row).
     clusters
-        The labels of groups whose rows are alike, each (replicate, subject).
+        The labels of groups whose rows are alike, each (replicate, row).
     """
 
     variables: Mapping[str, Floats]
@@ -87,7 +87,7 @@ class Gaps(NamedTuple):
     technique
         Each replicate's, and empty where it has no gap.
     needed
-        (replicate, subject): the gaps whose values reach the model's columns.
+        (replicate, row): the gaps whose values reach the model's columns.
     """
 
     technique: np.ndarray
@@ -123,14 +123,14 @@ def describe_gaps(source: IncompleteData, request: ImputationSettings) -> dict[s
 
 
 def distinct_values(values: Floats) -> Integers:
-    """How many each replicate has."""
+    """The number of distinct values in each replicate."""
     return 1 + (np.diff(np.sort(values, axis=1), axis=1) > 0).sum(axis=1)
 
 
 def _choose(
     name: str, source: IncompleteData, request: ImputationSettings, bounded: Booleans
 ) -> tuple[np.ndarray, dict[str, Booleans]]:
-    """A technique that is asked for all variables is used for those that it suits."""
+    """Each replicate's technique, and any failures. One asked for all applies where it suits."""
     distinct, by_name = distinct_values(source.variables[name]), dict(request.by_name)
     binary = distinct <= 2
     discrete = binary | (name in source.categorical)
@@ -153,7 +153,7 @@ def _choose(
 
 
 def draw(technique: str, values: Floats, bases: Floats, ranks: Integers, streams: Words) -> Floats:
-    """``values`` as (data set, copy, subject), with the gaps filled. See `draws` for the rest."""
+    """``values`` as (data set, copy, row), with the gaps filled. See `draws` for the rest."""
     gaps = np.isnan(values)
     target, observed = np.where(gaps, 0.0, values), 1.0 - gaps
     out = np.empty((*streams.shape[:2], values.shape[1]))
@@ -215,7 +215,7 @@ class Chains:
         self.warnings: dict[str, Booleans] = {}
 
     def run(self) -> dict[str, Floats]:
-        """Every variable as (replicate × copy, subject), without gaps."""
+        """Every variable as (replicate × copy, row), without gaps."""
         current, n = dict(self._given), self._source.n
         if len(self._techniques) > 1:
             self._check_categories()
@@ -276,7 +276,7 @@ class Chains:
         return [j for j, term in enumerate(terms) if not is_plain(term, columns[:, j])]
 
     def _check_categories(self) -> None:
-        """Imputed members would hide that no known member of a category has a variable observed."""
+        """Note each category in which no known member has an incomplete variable observed."""
         variables = self._source.variables
         for other in self._techniques:
             distinct = distinct_values(variables[other])
@@ -289,7 +289,7 @@ class Chains:
                     self._note_unseen(name, other, discrete & lost)
 
     def _note_unseen(self, name: str, other: str, concerned: Booleans) -> None:
-        """Nothing says how ``name`` depends on ``other``. That is fatal if the model asks."""
+        """Warn that ``name``'s dependence on ``other`` is unknown; fail if the model needs it."""
         if not concerned.any():
             return
         variables, cause = self._source.variables, f"'{name}' is never observed at some value of"
@@ -317,7 +317,7 @@ def too_few(name: str) -> str:
 
 
 def predictor_count(source: IncompleteData) -> int:
-    """An upper bound, by which to size a batch."""
+    """An upper bound on the number of predictors, by which to size a batch."""
     groups = (source.variables[name] for name in source.categorical & source.variables.keys())
     return len(source.columns) + len(source.variables) + sum(len(_levels(g)) for g in groups)
 

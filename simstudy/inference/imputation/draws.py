@@ -26,9 +26,9 @@ from simstudy.numerics.random import exponential, gamma, normal, uniform
 
 # Draws of a numeric variable from its linear regression on the predictors.
 #
-# Arrays are (data set, …, subject). ``observed`` is 1 or 0, and a ``target`` is 0 in its gaps.
+# Arrays are (data set, …, row). ``observed`` is 1 or 0, and a ``target`` is 0 in its gaps.
 # ``streams`` is (data set, copy, word), and each kernel fills the gaps of ``out``, which is (data
-# set, copy, subject). The models are those of van Buuren (2018), sections 3.2 and 3.4.
+# set, copy, row). The models are those of van Buuren (2018), sections 3.2 and 3.4.
 
 # Where a copy's coefficients come from.
 ESTIMATED, POSTERIOR, BOOTSTRAP = range(3)

@@ -123,7 +123,7 @@ class Copies(NamedTuple):
     Attributes
     ----------
     variables
-        Each is (replicate × copy, subject). There are none if all the replicates fail.
+        Each is (replicate × copy, row). There are none if all the replicates fail.
     seeds
         One for each copy.
     suspects
@@ -141,7 +141,7 @@ class Copies(NamedTuple):
 def completed(
     source: IncompleteData, sizes: Integers, request: ImputationSettings
 ) -> Iterator[Copies]:
-    """Of each replicate's first ``sizes`` rows. Its copies depend on its data and seed alone."""
+    """Completed copies of the first ``sizes`` rows, each from its own data and seed alone."""
     step = max(1, _BATCH_VALUES // (predictor_count(source) * request.copies * max(source.n, 1)))
     for size in np.unique(sizes).tolist():
         alike = np.flatnonzero(sizes == size)
@@ -210,7 +210,7 @@ def _unusable(source: IncompleteData) -> dict[str, Booleans]:
 
 
 def _ignored_groups(source: IncompleteData) -> dict[str, Booleans]:
-    """Imputations that are independent within a cluster make its members look less alike."""
+    """A warning where imputation ignores the clusters, whose members then look less alike."""
     known = [source.variables[name] for name in source.categorical & source.variables.keys()]
     ignored = np.zeros(len(source.seeds), dtype=bool)
     for groups in source.clusters:
