@@ -19,8 +19,9 @@ from simstudy.inference.estimates import Estimates
 from simstudy.numerics.arrays import Words
 from simstudy.numerics.random import stream_key
 from simstudy.present.fits import fit_report, sensitivity_report
+from simstudy.real_data.definitions import DefinitionsSource
 from simstudy.real_data.method_fit import MethodFit, checked_fit
-from simstudy.real_data.requests import Methods, read_requests
+from simstudy.real_data.requests import Methods, is_own_argument, read_requests
 from simstudy.scenario.problems import Places
 from simstudy.user_code.r.session import keeping_r
 
@@ -179,14 +180,19 @@ def fit(
     **options
         Each goes to every method that takes it. ``bootstrap=1000`` gives bootstrap standard errors
         and percentile intervals; ``impute=20`` imputes missing values instead of dropping rows.
-        ``steps`` are as in a scenario.
+        ``steps`` are as in a scenario. ``definitions`` is a file, or a mapping, with ``methods``
+        and ``functions`` to use; if the method is a function that takes that name, it goes there.
 
     Raises
     ------
     InputError
         If the data or the formula do not suit a method, or a fit fails.
     """
-    return fit_with(data, formula, method, options, level=level, seed=seed)
+    source = None
+    with keeping_r():
+        if "definitions" in options and not is_own_argument("definitions", method, formula):
+            source = options.pop("definitions")
+        return fit_with(data, formula, method, options, level=level, seed=seed, definitions=source)
 
 
 @keeping_r()
@@ -198,13 +204,14 @@ def fit_with(
     *,
     level: float,
     seed: int,
+    definitions: DefinitionsSource = None,
 ) -> Fit:
     """`fit`, for options whose names come from a user and may be anything."""
     if not (isinstance(level, Real) and 0 < level < 1):
         raise InputError(f"level must lie between 0 and 1, as 0.95 does, not {level!r}")
     if not isinstance(seed, Integral):
         raise InputError(f"seed must be a whole number, not {seed!r}")
-    requests = read_requests(method, formula, dict(options))
+    requests = read_requests(method, formula, dict(options), definitions)
     frame = _frame(data)
     try:
         given = frame, float(level), _seeds(frame, int(seed))

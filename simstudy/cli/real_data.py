@@ -27,6 +27,10 @@ MethodOptions = Annotated[
         help="A method's option, such as se=robust; METHOD.NAME=VALUE is for one method alone.",
     ),
 ]
+MethodsFile = Annotated[
+    str | None,
+    typer.Option("--methods", metavar="FILE", help="A YAML file with methods and functions."),
+]
 Seed = Annotated[int, typer.Option(help="For the bootstrap, imputation and chains.")]
 Level = Annotated[float, typer.Option(help="The level of every interval.")]
 
@@ -87,6 +91,7 @@ def fit_command(
             "By default tsls, or ols without instruments.",
         ),
     ] = None,
+    methods: MethodsFile = None,
     option: MethodOptions = None,
     bootstrap: Annotated[
         int | None,
@@ -122,11 +127,14 @@ def fit_command(
     flags = [f"{name}={count}" for name, count in wrappers.items() if count is not None]
     entries, shared = _by_method(method or [], read_options([*(option or []), *flags]))
     has_function = any(":" in name for name in entries)
-    if formula is None and not (has_function or shared.keys() & {"estimate", "lower", "p_value"}):
+    has_results = methods or shared.keys() & {"estimate", "lower", "p_value"}
+    if formula is None and not (has_function or has_results):
         raise InputError("give --formula, or a result as in --option 'estimate=mean(Y)'")
-    if has_function:
+    if has_function or methods:
         collect_as_usual()
-    result = fit_with(data, formula, entries or None, shared, level=level, seed=seed)
+    result = fit_with(
+        data, formula, entries or None, shared, level=level, seed=seed, definitions=methods
+    )
     print_report(result.render(format), result.notes, format)
     if plot:
         result.plot(plot_kind, out=plot)

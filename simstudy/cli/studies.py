@@ -3,7 +3,7 @@
 import shlex
 import textwrap
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -19,7 +19,11 @@ from simstudy.cli.options import (
     notes_beside_csv,
     text_width,
 )
+from simstudy.cli.real_data import MethodsFile
 from simstudy.cli.startup import import_xarray_alone, importing
+
+if TYPE_CHECKING:
+    from simstudy.scenario.defined_methods import Definitions
 
 
 def new_command(
@@ -42,19 +46,36 @@ _SHARED = (
 )
 
 
-def list_command() -> None:
-    """Show the bundled scenarios and the methods."""
+def list_command(
+    method_name: Annotated[
+        str | None, typer.Argument(metavar="[NAME]", help="Show this method alone, in full.")
+    ] = None,
+    methods: MethodsFile = None,
+) -> None:
+    """Show the bundled scenarios and the methods, or one method's options and definition."""
     from simstudy.errors import InputError
     from simstudy.estimators.offered import offered_names
     from simstudy.estimators.registry import METHOD_NAMES, find_method
-    from simstudy.scenario.sources import bundled_scenarios, read_document
+    from simstudy.scenario.definitions import packaged_methods, read_definitions
+    from simstudy.scenario.documents import read_document
+    from simstudy.scenario.sources import bundled_scenarios
 
+    known = read_definitions(methods)
+    if method_name:
+        _show_method(method_name.lower(), known)
+        return
     typer.echo("Scenarios")
     for name, path in bundled_scenarios().items():
         content, _ = read_document(path.read_text(encoding="utf-8"), name)
         _entry(name, content.get("description", ""))
     typer.echo("\nMethods")
-    for name in dict.fromkeys([*METHOD_NAMES, *offered_names()]):
+    for name in dict.fromkeys(
+        [*METHOD_NAMES, *packaged_methods(), *offered_names(), *known.methods]
+    ):
+        if home := known.home_of(name):
+            own = ", ".join((defined := home.methods[name]).defaults)
+            _entry(name, defined.description + (f" Options: {own}." if own else ""))
+            continue
         try:
             method = find_method(name)
         except InputError as error:  # Another package's fault must not hide the rest.
@@ -63,6 +84,23 @@ def list_command() -> None:
             own = ", ".join([*method.own_options, *["penalty"] * (method.penalty is not None)])
             _entry(name, method.summary + (f" Options: {own}." if own else ""))
     typer.echo(f"\n{textwrap.fill(_SHARED, 80)}")
+
+
+def _show_method(name: str, known: "Definitions") -> None:
+    import inspect
+    import json
+
+    from simstudy.estimators.registry import find_method
+    from simstudy.scenario.sources import as_text
+
+    if home := known.home_of(name):
+        typer.echo(as_text(home.written(name)), nl=False)
+        return
+    method = find_method(name)
+    typer.echo(f"{textwrap.fill(f'{name}: {method.summary}', 80)}\n\nOptions, with defaults")
+    for option, default in method.defaults.items():
+        is_required = default is inspect.Parameter.empty
+        _entry(option, "required" if is_required else json.dumps(default, default=str))
 
 
 def _entry(name: str, text: str) -> None:

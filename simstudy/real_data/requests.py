@@ -14,6 +14,8 @@ from simstudy.jobs.plans import plan_in_cell, read_plan
 from simstudy.language.formula import Formula
 from simstudy.language.formula_parser import parse_formula
 from simstudy.language.names import BY_TERM, Vocabulary
+from simstudy.real_data.definitions import DefinitionsSource, written_out
+from simstudy.scenario.definitions import read_definitions
 from simstudy.scenario.model import Estimator, FunctionCall
 from simstudy.scenario.problems import Places, Problems
 from simstudy.scenario.sections.estimators import read_estimator
@@ -35,16 +37,23 @@ class FitRequest(NamedTuple):
 
 
 def read_requests(
-    named: Methods, formula: str | None, shared: dict[str, Any]
+    named: Methods, formula: str | None, shared: dict[str, Any], source: DefinitionsSource = None
 ) -> dict[str, FitRequest]:
     """The request for each label. A ``shared`` option goes to every method that takes it."""
     entries = _entries(named, formula, shared)
+    known = read_definitions(source)
+    written = {x: written_out(x, entry, formula, shared, known) for x, entry in entries.items()}
+    entries = {label: each.entry for label, each in written.items()}
     methods = {
         label: _find(entry.pop("method"), {"formula": formula, **shared, **entry})
         for label, entry in entries.items()
     }
     takers = {
-        name: [x for x, method in methods.items() if _takes(method, name, shared | entries[x])]
+        name: [
+            x
+            for x, method in methods.items()
+            if name in written[x].took or _takes(method, name, shared | entries[x])
+        ]
         for name in shared
     }
     for name in (name for name in shared if not takers[name]):
@@ -52,18 +61,28 @@ def read_requests(
         _refuse(max(methods.values(), key=lambda method: len(method.defaults)), name)
     requests = {}
     for label, method in methods.items():
-        given = {name: v for name, v in shared.items() if label in takers[name]} | entries[label]
+        _, took, places = written[label]
+        given = {k: v for k, v in shared.items() if label in takers[k] and k not in took}
+        given |= entries[label]
         try:
-            plan = _plan(label, method, given.pop("formula", formula), given)
+            plan = _plan(label, method, given.pop("formula", formula), given, places)
         except InputError as error:
             raise InputError(f"{label}: {error}") if len(methods) > 1 else error from None
         skipped = [
             f"The option '{name}' applies only to {', '.join(takers[name])}."
             for name in shared
-            if name not in given
+            if name not in given and name not in took
         ]
         requests[label] = FitRequest(plan, skipped)
     return requests
+
+
+def is_own_argument(name: str, named: Methods, formula: str | None) -> bool:
+    """Whether the methods are all functions in R or Python, and one of them takes ``name``."""
+    methods = [each["method"] for each in _entries(named, formula, {}).values()] if named else []
+    return all(callable(each) or ":" in str(each) for each in methods) and any(
+        _takes(_find(each, {}), name, {}) for each in methods
+    )
 
 
 def _takes(method: Method | UserFunction, name: str, options: Mapping[str, Any]) -> bool:
@@ -87,10 +106,14 @@ def _refuse(method: Method | UserFunction, name: str) -> None:
 
 
 def _plan(
-    label: str, method: Method | UserFunction, formula: object, given: dict[str, Any]
+    label: str,
+    method: Method | UserFunction,
+    formula: object,
+    given: dict[str, Any],
+    places: Places,
 ) -> Estimator:
     """An estimator with its options read. Only faults in steps or expressions name a place."""
-    problems, path = Problems(Places("")), ("estimators", label)
+    problems, path = Problems(places), ("estimators", label)
     # Any name may be a column of the table.
     setting = EstimatorContext(Vocabulary([]), Vocabulary([], complete=False), Path(), {}, None)
     if isinstance(method, UserFunction):

@@ -40,6 +40,8 @@ _FORMULA_WORDS = ("I", "offset", *BASES, *CATEGORICAL, *CENSORED)
 _VERBATIM = ("method", "function", "read", "returns", "description", "name", "estimator")
 _TERMS = ("terms", "term", "test")
 _BY_TERM = ("estimands", "terms", *BY_TERM)
+_OF_NAMES = ("grid", "parameters", "rows", "data", "measures", "steps", "diagnostics", "unknowns")
+"""Their keys are the user's names, and so none of those above."""
 _TOO_LONG = f"written out in full, it has more than {MOST_CHARACTERS:,} characters"
 
 
@@ -152,7 +154,7 @@ class Expander:
         if isinstance(entry.value, list):
             return entry.holding([self.entry(x, key, is_term=is_term) for x in entry.value])
         if isinstance(entry.value, dict) and key.lower() not in _VERBATIM:
-            has_names = key.lower() in (*_BY_TERM, "data", "parameters", "steps", "diagnostics")
+            has_names = key.lower() in (*_BY_TERM, *_OF_NAMES)
             items = {}
             for name, item in entry.value.items():
                 if key.lower() in _BY_TERM or (key.lower() in ("data", "steps") and "[" in name):
@@ -176,7 +178,7 @@ class Expander:
         own = replace(self, _origins={}, _draws=count(1))
         try:
             if has_formula and text.strip() == "formula":
-                text = "outcome ~ formula" if entry.path[-1] == "formula" else "~ formula"
+                text = "~ formula" if "unknowns" in entry.path[2:] else "outcome ~ formula"
             text = own._formula(text) if is_term or "~" in text else own._expression(text)
         except InputError as error:
             raise entry.error(str(error)) from None

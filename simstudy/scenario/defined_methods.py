@@ -35,6 +35,7 @@ class DefinedMethod:
     defaults: Items
     choices: Mapping[str, list[str]]
     body: Entry
+    entry: Entry
 
     @property
     def takes_formula(self) -> bool:
@@ -86,7 +87,7 @@ def _read_method(name: str, entry: Entry) -> DefinedMethod:
             defaults[key], choices[key] = words.value[0], list(map(str, words.plain()))
     description = str(body.pop("description", entry.holding("")).plain() or "")
     body.pop("options", None)
-    return DefinedMethod(name, description, defaults, choices, entry.holding(body))
+    return DefinedMethod(name, description, defaults, choices, entry.holding(body), entry)
 
 
 def named_methods(entry: Entry) -> set[str]:
@@ -119,8 +120,23 @@ class Definitions:
         name = (entry.get("method") or entry).value
         if not isinstance(name, str):
             return None
-        home = self if name.lower() in self.methods else self.further(name.lower())
-        return home and (home.methods[name.lower()], home)
+        home = self.home_of(name.lower())
+        return (home.methods[name.lower()], home) if home else None
+
+    def home_of(self, name: str) -> "Definitions | None":
+        return self if name in self.methods else self.further(name)
+
+    def written(self, name: str) -> dict[str, object]:
+        """A method as it was defined, with the functions and methods that it needs."""
+        methods, words = {name: self.methods[name]}, set[str]()
+        for _ in range(MOST_NESTED):
+            for each in list(methods.values()):
+                methods |= {x: self.methods[x] for x in named_methods(each.body) & {*self.methods}}
+                words |= each.entry.words()
+            used = [each.entry for x, each in self.expander.functions.items() if x in words]
+            words = words.union(*(entry.words() for entry in used))
+        functions = {"functions": {x.path[-1]: x.plain() for x in used}} if used else {}
+        return {**functions, "methods": {x.name: x.entry.plain() for x in methods.values()}}
 
     def estimator(self, entry: Entry, names: Collection[str], estimands: Collection[str]) -> Entry:
         """Written out in full. Its steps must avoid the scenario's ``names``."""
@@ -205,10 +221,10 @@ class Definitions:
                 continue
             fit, own = _items(step), Items()
             is_repeated = any(key in fit for key in _REPETITION)
-            if "steps" in fit and not is_repeated and "unknowns" not in fit:
-                if "cross_fit" in fit:
+            if "steps" in fit and not is_repeated:
+                own = _taken_out(fit)
+                if "cross_fit" in fit and own:
                     raise fit["cross_fit"].error("it cannot take a method that has steps")
-                own = fit.pop("steps").mapping
             is_stated = "method" not in fit and "unknowns" not in fit
             for key in fit.keys() - {*BY_TERM, *_REPETITION, "steps", "diagnostics"}:
                 if is_stated:
@@ -225,6 +241,17 @@ class Definitions:
         rest = expander.entry(entry.holding(rest)).value
         whole = {k: v for name in before for k, v in (before[name] | after.get(name, {})).items()}
         return entry.holding({"steps": steps.holding(whole), **rest})
+
+
+def _taken_out(fit: Items) -> Items:
+    """Remove and return a fit's steps, but for those that depend on its unknowns."""
+    steps = fit.pop("steps")
+    names = {name for key in ("unknowns", "latent") if key in fit for name in fit[key].mapping}
+    while more := {x for x, step in steps.mapping.items() if step.words() & names} - names:
+        names |= more
+    if kept := {name: step for name, step in steps.mapping.items() if name in names}:
+        fit["steps"] = steps.holding(kept)
+    return {name: step for name, step in steps.mapping.items() if name not in names}
 
 
 def _bare(key: str) -> str:

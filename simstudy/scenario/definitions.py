@@ -1,5 +1,6 @@
 """Writing out ``extends``, ``functions`` and ``methods``, before anything else is checked."""
 
+import os
 from collections.abc import Mapping
 from functools import cache, partial
 from pathlib import Path
@@ -35,13 +36,15 @@ def packaged_definitions(name: str) -> Definitions | None:
     return _definitions(read_shared(packaged_methods()[name], f"{name}.yaml"))
 
 
-def read_definitions(source: Path | Mapping[str, Any] | None) -> Definitions:
+def read_definitions(source: object) -> Definitions:
     """The functions and methods of a file or a mapping. Its other sections are ignored."""
     document = Entry.of({}, Places(""))
     if isinstance(source, Mapping):
         document = Entry.of(source, Places("definitions"))
+    elif isinstance(source, str | os.PathLike):
+        document = document.holding({"extends": document.holding(os.fspath(source))})
     elif source is not None:
-        document = document.holding({"extends": document.holding(str(source))})
+        raise InputError(f"definitions are a file or a mapping, not {source!r:.60}")
     return _definitions(with_shared_files(document, Path()))
 
 

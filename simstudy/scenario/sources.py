@@ -68,14 +68,14 @@ def _as_one_file(
     """The content with all that it extends, and its text, which a store can read alone."""
     document = with_shared_files(Entry.of(content, problems.places), folder, file)
     content = _plain(document.plain(), count(), 0)
-    if len(text := _as_text(content)) > MOST_BYTES:
+    if len(text := as_text(content)) > MOST_BYTES:
         cause = f"with all that it extends, it may have {MOST_BYTES:,} characters at most"
         raise InputError(f"{problems.places.file}: {cause}")
     document.record(problems.places)
     return content, text
 
 
-def _as_text(content: Any) -> str:
+def as_text(content: Any) -> str:
     yaml, text = YAML(pure=True), io.StringIO()
     yaml.default_flow_style, yaml.width = None, 10_000
     yaml.dump(_printable(content), text)
@@ -95,7 +95,7 @@ def from_mapping(mapping: Mapping[str, Any], folder: Path) -> tuple[Scenario, Pr
     if _extends(content):
         content, text = _as_one_file(content, problems, folder)
     else:
-        text = _as_text(content)
+        text = as_text(content)
     scenario = build_scenario(
         content, problems, name="study", origin=None, folder=folder, text=text
     )

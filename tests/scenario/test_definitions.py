@@ -254,3 +254,19 @@ estimators:
     assert np.allclose(found["estimate"], expected)
     assert found["p_value"][-1].item() == pytest.approx(found["p_value"][-2].item())
     assert np.allclose(results.summary["spread_mean"].squeeze()[-2:].diff("estimator"), 0)
+
+
+def test_fit_takes_definitions_and_shares_out_their_options(write):
+    data = simstudy.generate("base.yaml")
+    methods, given = ["ols", "slope"], {"definitions": "lab/methods.yaml", "of": "X"}
+    fit = simstudy.fit(data, "sq(Y) ~ A + X", methods, subset="X > -1", **given)
+    part = data[data.X > -1]
+    slope = smf.ols("I(Y**2) ~ A + X", part).fit().params["X"]
+    assert fit["ols"].table["estimate"]["X"] == pytest.approx(slope)
+    assert fit["slope"].table["estimate"].item() == pytest.approx(2 * slope + (part.Y**2).mean())
+    assert "The option 'of' applies only to slope." in fit.notes
+
+    def own(data, definitions):
+        return definitions
+
+    assert simstudy.fit(data, method=own, definitions=3).table["estimate"].item() == 3

@@ -13,8 +13,9 @@ from support.studies import problems_of, small, with_data
 from simstudy.errors import InputError, suggest
 from simstudy.jobs.study import prepare
 from simstudy.scenario.build import build_scenario
+from simstudy.scenario.documents import read_document
 from simstudy.scenario.problems import Places, Problems
-from simstudy.scenario.sources import bundled_scenarios, read_document
+from simstudy.scenario.sources import bundled_scenarios
 
 VALUES = [None, [], {}, "", True, -1, 0, 1, 0.5, 1e308, "text", [1, 2], [[1], [2, 3]], {"a": 1}]
 VALUES += [[{"a": 1}], ["a", None], {"a": {"b": []}}, "missing", "inf", "'a'", "1 +", "Y ~"]

@@ -13,8 +13,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from simstudy.bundled_files import bundled_path
 from simstudy.errors import InputError, suggest
 from simstudy.files.text import decode
+from simstudy.scenario.documents import read_document
 from simstudy.scenario.problems import Places
-from simstudy.scenario.sources import read_document
 
 if TYPE_CHECKING:
     from distributed import Client

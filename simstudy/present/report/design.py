@@ -12,8 +12,8 @@ from simstudy.language.conditions import as_condition
 from simstudy.language.values import show_level
 from simstudy.present.display import Display
 from simstudy.present.writing.grid import TextGrid
+from simstudy.scenario.documents import read_document
 from simstudy.scenario.measure_names import TEST
-from simstudy.scenario.sources import read_document
 from simstudy.store.manifest import CellRecord, EstimatorRecord, Manifest
 
 _CELLS_A_COMMAND = 20
