@@ -13,8 +13,9 @@ from simstudy.errors import InputError
 from simstudy.fitting.sample import Sample, Variables
 from simstudy.fitting.usage import Kind, Step, Tracer, Usage, carried_kind, is_statistic
 from simstudy.language.calls.registry import function_of
-from simstudy.language.compiler import Compiler
+from simstudy.language.compiler import Compiler, with_levels
 from simstudy.language.formula import wrapped
+from simstudy.language.names import SIZED
 from simstudy.language.rows import data_scope
 from simstudy.language.syntax import (
     Call,
@@ -22,6 +23,7 @@ from simstudy.language.syntax import (
     Node,
     Operation,
     Vector,
+    calls_in,
     canonical,
     listed,
     names_in,
@@ -68,7 +70,7 @@ class Scope(Compiler):
     def call(self, node: Call) -> Value:
         if node.function == "I" and len(node.operands) == 1:
             return self.compile(node.operands[0])
-        if node.function in self.functions:
+        if node.function in self.functions and not self._has_value(node):
             return self.functions[node.function](node)
         if self._per:
             return super().call(node)
@@ -106,6 +108,11 @@ class Scope(Compiler):
     def labelled(self, node: Node) -> Value:
         """Its value, which may hold labels."""
         return self.look_up(node.name) if isinstance(node, Name) else self.compile(node)
+
+    def needs_draws(self, node: Node) -> bool:
+        """Whether it draws, or is a step that is written as ``name[k]``."""
+        calls = calls_in(with_levels(node, self.scope))
+        return any(call.function == SIZED or function_of(call).is_data_only for call in calls)
 
     def variable_behind(self, name: str) -> str:
         """The name itself, unless it is a step that only renames another."""
@@ -218,6 +225,12 @@ class Scope(Compiler):
 
         return Value(value.shape, compute)
 
+    def _has_value(self, call: Call) -> bool:
+        """Whether it is a function of the language, and its argument is no fit."""
+        first = call.operands[0] if call.operands else None
+        is_fit = isinstance(first, Name) and first.name in self.steps.keys() - self.scope.keys()
+        return function_of(call).build is not None and not is_fit
+
     def _with(self, values: Mapping[str, Value]) -> "Scope":
         scope = copy.copy(self)
         scope.scope = {**self.scope, **values}
@@ -227,7 +240,8 @@ class Scope(Compiler):
         """A statistic of a block or a list goes across its columns, unless it chooses rows."""
         if is_statistic(call) and not {"by", "among", "order"} & {*call.keywords}:
             operands = _statistic_operands(call)
-            return not operands or any(len(self._shape_of(x)) < 3 for x in operands)
+            is_down = function_of(call).reshapes or not operands
+            return is_down or any(len(self._shape_of(x)) < 3 for x in operands)
         return is_statistic(call)
 
     def _shape_of(self, node: Node) -> Shape:

@@ -9,6 +9,7 @@ import numpy as np
 
 from simstudy.errors import InputError, suggest
 from simstudy.fitting.bound_fit import BoundFit, Masks, step_key, within
+from simstudy.fitting.covariances import covariance, terms_meant
 from simstudy.fitting.design_matrix import NOTHING_OMITTED, Omitted
 from simstudy.fitting.functions.fits import FunctionColumn, FunctionFit, Learner
 from simstudy.fitting.refitting import FittedModel
@@ -16,7 +17,7 @@ from simstudy.fitting.regression import MethodOnFormula
 from simstudy.fitting.repetition.fits import Binder, bind_repeated
 from simstudy.fitting.sample import Sample
 from simstudy.fitting.scope import Scope
-from simstudy.fitting.usage import Step
+from simstudy.fitting.usage import Step, Usage
 from simstudy.inference.design import Model
 from simstudy.inference.estimates import (
     QUANTITIES,
@@ -30,7 +31,7 @@ from simstudy.inference.estimates import (
 from simstudy.language.calls.registry import function_of
 from simstudy.language.compiler import label_text
 from simstudy.language.syntax import Call, Name, Node, Text, canonical
-from simstudy.language.values import REPLICATES, ROWS, Value, constant
+from simstudy.language.values import REPLICATES, ROWS, Value, constant, stack
 from simstudy.numerics.arrays import Booleans, Floats
 from simstudy.scenario.model import Estimator
 from simstudy.user_code.calls import Monitor
@@ -51,6 +52,8 @@ def fit_functions(fits: Mapping[str, BoundFit], scope: Scope) -> dict[str, Calla
         "diagnostic": bound(_diagnostic),
         "fitted": bound(fitted),
         "residual": bound(_residual),
+        "coefficients": bound(_coefficients),
+        "covariance": bound(covariance),
     }
 
 
@@ -82,6 +85,11 @@ def _quantity(quantity: str, fit: BoundFit, call: Call) -> Value:
         return _absent(estimates, rows.count, f"the fit {fit.name} has no {quantity} for {term}")
 
     return Value((REPLICATES, 1), compute)
+
+
+def _coefficients(fit: BoundFit, call: Call) -> Value:
+    calls = (Call("estimate", (call.operands[0], Text(x))) for x in terms_meant(fit, call))
+    return stack([_quantity("estimate", fit, each) for each in calls])
 
 
 def _diagnostic(fit: BoundFit, call: Call) -> Value:
@@ -357,7 +365,8 @@ class Steps:
             value, cause = self.scope.look_up(name), _WITHOUT_VALUE.get(function_of(step.node).name)
             if not value.is_constant and (cause or value.has_rows or not sample.incomplete):
                 values = value.compute(sample)
-                faults = ~np.isfinite(sample.column(values.sum(axis=0) if value.width else values))
+                total = values.sum(axis=tuple(range(values.ndim - 2)))
+                faults = ~np.isfinite(sample.column(total))
                 for variable in step.usage.names:
                     absent = np.isnan(sample[variable])
                     faults = faults & ~(absent.any(axis=0) if absent.ndim > 2 else absent)
@@ -373,9 +382,17 @@ class Steps:
                 raise InputError("; ".join(problems))
             known = Step(step_key(fit.key), fit.usage.as_step())
             return known, fit.value
-        value = scope.labelled(step)
-        key = step_key(repr((canonical(step), scope.step_keys(scope.direct(step)))))
+        written = canonical(step), scope.step_keys(scope.direct(step))
+        if scope.needs_draws(step):
+            from simstudy.fitting.draws import drawn  # It needs Numba.
+
+            key, value = step_key(repr((name, written))), drawn(name, step, scope)
+            # Like a function's column, it is not worked out again for a prediction.
+            known = Step(key, scope.usage([step]) | Usage(across_rows=True))
+        else:
+            key, value = step_key(repr(written)), scope.labelled(step)
+            known = Step(key, scope.usage([step]), step)
         if not (value.is_constant or isinstance(step, Name)):
             once = partial(Sample.once, key=key, compute=value.compute)
             value = replace(value, compute=once, fresh=False, multiple=None)
-        return Step(key, scope.usage([step]), step), value
+        return known, value

@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
-from simstudy.language.calls.registry import function_of
+from simstudy.language.calls.registry import UNKNOWN, function_of
 from simstudy.language.formula import BASES, basis_arguments, wrapped
-from simstudy.language.names import is_fit_call, settings
+from simstudy.language.names import OF_TERMS, is_fit_call, settings
 from simstudy.language.rows import Units
 from simstudy.language.syntax import (
     Call,
@@ -193,9 +193,15 @@ class Tracer:
             return self.usage(node.operands)
         if is_fit_call(node):  # A term's name is no variable.
             return self.usage([node.operands[0], *settings(node)])
-        if not node.operands and function_of(node).build is None:
+        if node.function in OF_TERMS and node.operands and self._is_fit(node.operands[0]):
+            return self._of(node.operands[0])
+        if not node.operands and function_of(node) is UNKNOWN:
             return Usage((node.function,))
         return self._of_call(node)
+
+    def _is_fit(self, node: Node) -> bool:
+        step = self.steps.get(node.name) if isinstance(node, Name) else None
+        return step is not None and step.node is None and not self.shape_of(node)
 
     def _is_sorted(self, node: Node | None) -> bool:
         if isinstance(node, Name) and node.name in self.steps:

@@ -222,12 +222,17 @@ class LineCompiler(Compiler):
             size = (*columns, tile.count, tile.length if has_rows else 1)
             if self.setting.is_r:
                 return tile.streams.draw(kind, size, tile.present if has_rows else None, *given)
-            return getattr(FixedStreams() if is_fixed else tile.streams, kind)(site, size, *given)
+            return getattr(FixedStreams() if is_fixed else self.streams(tile), kind)(
+                site, size, *given
+            )
 
         value = Value(shape, compute, fresh=True)
         if self._is_common and not arguments:
             return _cached(value, (site.tobytes(), kind, shape, is_fixed))
         return value
+
+    def streams(self, tile: Any) -> Any:
+        return tile.streams
 
     @property
     def _samplers(self) -> Mapping[str, Callable[..., Value]]:

@@ -229,7 +229,7 @@ class StepCompiler(LineCompiler):
             return (self._lag if function.looks_back else self._running)(function, bound)
         if function.across_rows and "by" not in bound:
             columns = [self.compile(bound[key]).width for key in ("x", "y") if key in bound]
-            if "among" in bound or not all(columns):
+            if "among" in bound or function.reshapes or not all(columns):
                 raise InputError(AT_ONE_TIME)
         return super().bound_call(function, bound)
 

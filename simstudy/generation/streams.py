@@ -223,6 +223,39 @@ class FixedStreams(KeyedStreams):
         return out
 
 
+class SeededStreams(KeyedStreams):
+    """A stream for each seed, site and column, for data sets that are known only by their seeds."""
+
+    def __init__(self, seeds: Words) -> None:
+        self._seeds = seeds
+
+    def bernoulli(self, site: Words, shape: Shape, p: Floats) -> Floats:
+        return successes(self.uniform(site, shape), p)
+
+    def _standard(self, fill: Callable[..., None], site: Words, shape: Shape) -> Floats:
+        out, keys = np.empty(shape), self._seeds[:, np.newaxis] ^ site
+        _fill_by_seed(keys, fill is fill_normal, out.reshape(-1, *shape[-2:]))
+        return out
+
+    def _transform(
+        self, fill: Callable[..., None], site: Words, shape: Shape, *arguments: Floats
+    ) -> Floats:
+        law = (fill_gamma, fill_poisson, fill_binomial).index(fill)
+        out, second = (np.full(shape, arguments[at]) for at in (0, -1))
+        fill_from_uniforms(law, self.uniform(site, shape).ravel(), out.ravel(), second.ravel())
+        return out
+
+
+@kernel
+def _fill_by_seed(keys: Words, is_normal: bool, out: Floats) -> None:
+    state = np.empty(4, dtype=np.uint64)
+    for column in range(out.shape[0]):
+        for row in range(out.shape[1]):
+            random.start_stream(state, keys[row], column + 1)
+            for at in range(out.shape[2]):
+                out[column, row, at] = random.normal(state) if is_normal else random.uniform(state)
+
+
 def successes(uniforms: Floats, p: Floats) -> Floats:
     """Bernoulli draws, written over the uniforms."""
     drawn = np.less(uniforms, p, out=uniforms)

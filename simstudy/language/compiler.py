@@ -87,8 +87,10 @@ def written_extent(node: Node, scope: Mapping[str, Any]) -> Extent:
             return Extent(has_rows, len(items))
         case Operation("[]"):
             return Extent((parts[0].has_rows and width > 0) or parts[1].has_rows, parts[1].width)
-        case Operation("in"):
+        case Operation("in" | "@"):
             return Extent(has_rows)
+        case Call() if function.reshapes:
+            return Extent(has_rows and not function.sums_up_rows)
         case Call(name, _, keywords) if function.sums_up_rows:
             by_row = (
                 "weights" in keywords and not parts[keywords.index("weights") - len(keywords)].width

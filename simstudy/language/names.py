@@ -129,7 +129,7 @@ class Vocabulary:
                 choices = [*sorted(FUNCTIONS), *self.labels, *self.calls]
                 yield f"unknown function '{name}'{suggest_function(name, choices)}"
         elif function.is_data_only and not self.may_draw:
-            yield f"{name}() can be used only under data"
+            yield f"{name}() can be used only under data" + ", or in a step" * bool(self.calls)
         elif self.r_stream and not function.is_in_r:
             yield f"rng: r cannot match {name}, which base R lacks; write it with other draws"
         else:
@@ -159,17 +159,22 @@ def used_names(node: Node, labels: Labels) -> set[str]:
 
 
 BY_TERM = ("estimate", "se", "lower", "upper", "p_value", "df")
+OF_TERMS = ("coefficients", "covariance")
+SIZED = "[k]"
+"""The function of a call that stands for the step ``name[k]: x``, with x and k as its operands."""
 _FORMS = {
     **{name: f"{name}(fit, term)" for name in BY_TERM},
     "diagnostic": "diagnostic(fit, name)",
     "fitted": "fitted(fit), or fitted(fit, A=1) to set a variable",
     "residual": "residual(fit)",
+    **{name: f"{name}(fit), or {name}(fit, [term, term])" for name in OF_TERMS},
 }
 
 
 def is_fit_call(node: Node) -> bool:
-    """A factor's draw, as in ``df()``, is none."""
-    return isinstance(node, Call) and node.function in _FORMS and bool(node.operands)
+    """A factor's draw, as in ``df()``, is none. Nor is ``covariance``, which may take a block."""
+    is_named = isinstance(node, Call) and node.function in _FORMS
+    return is_named and bool(node.operands) and function_of(node) is UNKNOWN
 
 
 def possible_labels(node: Node) -> Iterator[str]:
@@ -187,9 +192,12 @@ def with_fits(vocabulary: Vocabulary, fits: Collection[str]) -> Vocabulary:
     fits = tuple(dict.fromkeys((*vocabulary.fits, *fits)))
 
     def problems(call: Call, vocabulary: Vocabulary) -> Iterator[str]:
-        count = len(call.positional)
-        allowed = (1, 2) if call.function in BY_TERM else (1 + (call.function == "diagnostic"),)
-        if count not in allowed or (call.keywords and call.function != "fitted"):
+        count, takes_terms = len(call.positional), call.function in (*BY_TERM, *OF_TERMS)
+        allowed = (1, 2) if takes_terms else (1 + (call.function == "diagnostic"),)
+        if function_of(call) is not UNKNOWN and not (count and canonical(call.operands[0]) in fits):
+            yield from _argument_problems(call)
+            yield from (text for each in call.operands for text in vocabulary.problems(each))
+        elif count not in allowed or (call.keywords and call.function != "fitted"):
             yield f"write {_FORMS[call.function]}"
         elif len(set(call.keywords)) < len(call.keywords):
             yield f"{canonical(call)} sets a variable twice"

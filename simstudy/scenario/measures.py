@@ -353,12 +353,15 @@ def covering(lower: Floats, upper: Floats, value: Floats | float) -> Floats:
 
 
 def _is_for_measures(function: Function) -> bool:
-    return function.build is not None and not function.regroups and function.name != "subject"
+    needs_rows = function.regroups or (function.reshapes and function.sums_up_rows)
+    return function.build is not None and not needs_rows and function.name != "subject"
 
 
 def _is_over_replicates(function: Function) -> bool:
     """They have no order, so the other calls that look beyond one value take only lists."""
-    return function.sums_up_rows and not (function.by_position or function.is_condition)
+    return function.sums_up_rows and not (
+        function.by_position or function.is_condition or function.reshapes
+    )
 
 
 def _depth(statistic: Statistic) -> int:

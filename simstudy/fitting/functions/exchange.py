@@ -106,6 +106,22 @@ def _with_room(labels: Sequence[Any], count: int) -> tuple[Any, ...]:
 Place = tuple[str, ...]
 """The name of a result or a diagnostic, and perhaps a term."""
 
+COVARIANCE = "(covariance)"
+COVARIANCE_IN_R = (
+    "local({v <- as.matrix(stats::vcov(fit)); "
+    "setNames(c(v), outer(rownames(v), colnames(v), paste, sep = '\\n'))})"
+)
+COVARIANCE_IN_PYTHON = (
+    "{a + chr(10) + b: x for (a, b), x in "
+    "(fit.cov_params() if hasattr(fit, 'cov_params') else fit.cov).stack().items()}"
+)
+"""Under `COVARIANCE`, ``read`` gives a number for each pair of names, with a newline between."""
+
+
+def covariance_key(first: str, second: str) -> str:
+    """The diagnostic under which an answer holds the covariance of two terms."""
+    return f"covariance of {first} and {second}"
+
 
 @dataclass(frozen=True, eq=False)
 class ResultReader:
@@ -193,12 +209,20 @@ class ResultReader:
             follow = ("lower", "upper", "p_value")
             answer = {k: x for k, x in answer.items() if isinstance(k, str) or k[0] not in follow}
         for (name, *term), value in zip(self.codes, values, strict=True):
-            if name not in QUANTITIES:
+            if name == COVARIANCE:
+                answer |= self._covariances(value)
+            elif name not in QUANTITIES:
                 answer[name] = _number(name, value)
             else:
                 found = {term[0]: value} if term else self._by_term(name, value)
                 answer |= {(name, term): _number(name, x) for term, x in found.items()}
         return answer
+
+    def _covariances(self, given: Mapping[str, float]) -> Answer:
+        names = tuple(dict.fromkeys(pair.partition("\n")[0] for pair in given))
+        places = {x: position_of(self.reader.names.get(x, x), names) for x in self.reader.terms}
+        own = [(term, names[at]) for term, at in places.items() if at is not None]
+        return {covariance_key(a, b): float(given[f"{x}\n{y}"]) for a, x in own for b, y in own}
 
     def _by_term(self, quantity: str, value: Any) -> dict[str, Any]:
         terms = self.reader.terms

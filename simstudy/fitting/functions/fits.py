@@ -12,7 +12,14 @@ from simstudy.errors import InputError
 from simstudy.fitting.bound_fit import BoundFit
 from simstudy.fitting.design_matrix import DesignMatrix
 from simstudy.fitting.functions.answers import Answer, Reader, ResultRow, estimates_of, problem_with
-from simstudy.fitting.functions.exchange import ResultReader, data_sets, replicate_numbers
+from simstudy.fitting.functions.exchange import (
+    COVARIANCE,
+    COVARIANCE_IN_PYTHON,
+    COVARIANCE_IN_R,
+    ResultReader,
+    data_sets,
+    replicate_numbers,
+)
 from simstudy.fitting.functions.library_results import NO_STANDARD_ERROR, predictions
 from simstudy.fitting.refitting import FittedModel
 from simstudy.fitting.regression import formula_usage
@@ -125,6 +132,15 @@ class FunctionFit(BoundFit):
 
     def take_diagnostic(self, name: str) -> None:
         self._asked[name] = None
+
+    def take_covariance(self, keys: Sequence[str]) -> None:
+        """Have it read from its result, as these diagnostics."""
+        function = self._call.function
+        if function.is_batched or function.is_learner:
+            raise InputError(f"{self.title} gives no covariances")
+        code = COVARIANCE_IN_R if isinstance(function, RFunction) else COVARIANCE_IN_PYTHON
+        self._call = replace(self._call, read={**self._call.read, COVARIANCE: code})
+        self._asked |= dict.fromkeys(keys)
 
     def report(self, estimands: Sequence[str] | None) -> dict[str, str]:
         self._is_last = True

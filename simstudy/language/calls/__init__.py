@@ -5,8 +5,17 @@ from simstudy.language.calls import (
     distributions,
     functions,
     lookups,
+    matrices,
     sequences,
     statistics,
 )
 
-__all__ = ["calculus", "distributions", "functions", "lookups", "sequences", "statistics"]
+__all__ = [
+    "calculus",
+    "distributions",
+    "functions",
+    "lookups",
+    "matrices",
+    "sequences",
+    "statistics",
+]

@@ -99,6 +99,8 @@ class Function:
     """It is missing in some rows by design, unless it is given ``start`` or ``end``."""
     along_lists: bool = False
     """Of a list it gives a list, and not a value for each row."""
+    reshapes: bool = False
+    """Its result has other columns than its arguments. As a statistic, it goes down the rows."""
     regroups: bool = False
     """Inside it, each group is one row."""
     is_condition: bool = False

@@ -10,13 +10,13 @@ from pydantic import Field, TypeAdapter, ValidationError
 from simstudy.errors import InputError, suggest
 from simstudy.language.formula import Formula
 from simstudy.language.formula_parser import parse_formula, read_term
-from simstudy.language.names import BY_TERM, Vocabulary, with_fits
+from simstudy.language.names import BY_TERM, SIZED, Vocabulary, with_fits
 from simstudy.language.parser import read_name
-from simstudy.language.syntax import Name, Node
+from simstudy.language.syntax import Call, Name, Node
 from simstudy.scenario.model import Estimator
 from simstudy.scenario.problems import KeyPath, Problems
 from simstudy.scenario.schema import Count
-from simstudy.scenario.sections.expressions import checked, read_equation
+from simstudy.scenario.sections.expressions import checked, declared_names, read_equation
 from simstudy.scenario.sections.repetition import OF_A_STEP, OF_ANY_FIT, read_repetition
 from simstudy.scenario.sections.unknowns import is_model, with_model
 
@@ -233,20 +233,27 @@ def _read_steps(
         return {}, replace(with_fits(data, []), complete=False)
     steps: dict[str, Node | Estimator] = {}
     fits: list[str] = []
-    later = dict.fromkeys(map(str, given or {}), "is a later step, so it cannot be used yet")
+    names = (_sized(str(key))[0] for key in given or {})
+    later = dict.fromkeys(names, "is a later step, so it cannot be used yet")
     data = replace(data, elsewhere={**data.elsewhere, **later})
-    for name, entry in (given or {}).items():
-        place = (*path, name := str(name))
+    for key, entry in (given or {}).items():
+        place, (name, length) = (*path, str(key)), _sized(str(key))
+        problems.places.alias(place, (*path, name))
         with problems.at(*place):
             if read_name(name) in data.known or name in data.fits:
                 raise InputError(f"'{name}' is already a variable, a factor or a parameter")
+            if length is not None and isinstance(entry, Mapping):
+                raise InputError("only an expression takes a length; repeat a fit with 'for'")
         if _is_equation(entry):
             steps[name] = read_equation(name, entry, with_fits(data, fits), place, problems)
         elif isinstance(entry, Mapping):
             with problems.at(*place):
                 steps[name] = _read_fit(name, entry, with_fits(data, fits), place, problems)
         else:
-            steps[name] = checked(entry, with_fits(data, fits), place, problems)
+            known = with_fits(data, fits)
+            steps[name] = node = checked(entry, replace(known, may_draw=True), place, problems)
+            if length is not None:
+                steps[name] = Call(SIZED, (node, checked(length, known, place, problems)))
         if isinstance(entry, Mapping) and not (
             _is_column(entry) or _is_value(entry) or _is_equation(entry)
         ):
@@ -254,6 +261,12 @@ def _read_steps(
         else:
             data = replace(data, known=[*data.known, name])
     return steps, with_fits(data, fits)
+
+
+def _sized(key: str) -> tuple[str, str | None]:
+    """The name in ``a`` or ``a[1000]``, and any length."""
+    names, length = declared_names(key)
+    return key if length is None else names[0], length
 
 
 def _read_fit(
