@@ -21,7 +21,7 @@ from simstudy.language.compiler import evaluate
 from simstudy.language.names import Vocabulary
 from simstudy.language.parser import parse_expression
 from simstudy.language.syntax import Call, Name, Node, Text, Vector
-from simstudy.scenario.model import Estimator, FunctionCall, Line, Scenario
+from simstudy.scenario.model import Estimator, FunctionCall, Line, LineFunction, Scenario
 from simstudy.scenario.problems import KeyPath as Place
 from simstudy.scenario.problems import Problems
 from simstudy.user_code.fingerprint import fingerprint
@@ -216,7 +216,7 @@ def with_line_functions(scenario: Scenario, problems: Problems) -> Scenario:
     setting = EstimatorContext(cell, data, scenario.folder, scenario.factors, ())
 
     def loaded(line: Line) -> Line:
-        if not line.function:
+        if not line.function or line.function.loaded:
             return line
         with problems.at(*(path := ("data", line.key))):
             entry = line.function.entry
@@ -226,7 +226,7 @@ def with_line_functions(scenario: Scenario, problems: Problems) -> Scenario:
             if entry.terms or call.returns or call.function.is_learner:
                 raise InputError("its function must return the values themselves, one a row")
             arguments = partial(option_value, call.arguments)
-            function = replace(line.function, loaded=call.function, arguments=arguments)
+            function = LineFunction(entry, line.function.inputs, call.function, arguments)
             options = dict(sorted(call.arguments.items()))
             given = *map(Name, function.inputs), *map(_as_node, options.values())
             return Line(line.key, line.names, Call("function", given, (*options,)), None, function)

@@ -159,3 +159,10 @@ def test_a_function_in_r(tmp_path):
     assert_array_equal(found.W, (2 * found.X).where(found.X > 0.5))
     assert found.equals(simstudy.generate(study(data)))
     assert set(found.U).isdisjoint(simstudy.generate(study(data), 1).U)
+
+
+@pytest.mark.thorough
+def test_a_function_object_reaches_the_workers():
+    scenario = study({"W": {"function": lambda data: 2 * data.X}}, estimands={"X": 2})
+    scenario["estimators"] = {"ols": {"method": "ols", "formula": "W ~ X"}}
+    assert_allclose(simstudy.run(scenario, workers=1).replicates.estimate, 2)
