@@ -117,7 +117,8 @@ def too_few_rows(design: Design, columns: int) -> Failures:
 
 
 def checked_basis(design: Design, columns: Mapping[str, Floats]) -> tuple[Orthonormal, Failures]:
-    blocks = (for_each(design, values)[:, None] for values in columns.values())
+    blocks = [for_each(design, values)[:, None] for values in columns.values()]
+    blocks = blocks or [np.empty((design.replicates, 0, design.n))]
     result, failures = orthonormalise(*blocks, sizes=design.counts), {}
     pivots = np.diagonal(result.lower, axis1=1, axis2=2)
     if not (pivots > 0).all():

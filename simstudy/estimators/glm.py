@@ -215,7 +215,7 @@ def _suitable_link(model: Model, options: Options) -> str | None:
 
 
 _TRAITS: dict[str, Any] = {
-    **dict.fromkeys(("ragged", "offset", "weights"), True),
+    **dict.fromkeys(("ragged", "offset", "weights", "profile"), True),
     "sandwich": "leverage",
     "robust": "hc0",
     "clustered": "cr0",
@@ -285,6 +285,6 @@ def _report(
         standard_errors(covariance),
         design.level,
         df,
-        variance=Variance(lambda: covariance, scores),
+        variance=Variance(lambda: covariance, scores, deviance=fit.totals[:, 0]),
         failures=model.failures,
     )

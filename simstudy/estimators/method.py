@@ -157,6 +157,12 @@ class Method(Traits):
             return by_size(design, partial(self._fit, options=options, plan=plan), terms)
         if self.planned:
             return self.function(design, plan, **options)
+        if plan.interval == "profile":
+            from simstudy.inference.profile import by_offsets
+
+            return with_inference(
+                design, by_offsets(design, partial(self.function, **options)), plan
+            )
         return with_inference(design, self.function(design, **options), plan)
 
     def _parted(self, options: Options) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -288,6 +294,8 @@ class Method(Traits):
         if unset:
             return [f"{self.name} needs the option '{name}'" for name in unset]
         reasons = [requirement(model, settings) for requirement in self.requirements]
+        if settings.get("firth") and settings.get("interval") == "profile":
+            reasons.append("has no profile interval with Firth's correction")
         if model.censored and not self.censoring:
             reasons.append("cannot take a censored outcome")
         if model.offset and not self.offset:

@@ -50,6 +50,7 @@ OBJECTIVES: dict[str, Method] = {
         sandwich="scores",
         robust="hc0",
         clustered="cr0",
+        profile=function is log_likelihood,
     )
     for function, kind in (
         (log_likelihood, Method),

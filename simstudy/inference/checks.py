@@ -24,7 +24,7 @@ def unmet(
         *_of_rows(model, options),
         *_of_errors(traits, plan, options),
         *_of_df(traits, plan, options),
-        *_of_bootstrap(traits, plan, options),
+        *(_of_profile if plan.interval == "profile" else _of_bootstrap)(traits, plan, options),
         *_of_permutations(traits, plan, model, options),
     ]
     try:
@@ -77,6 +77,14 @@ def _of_df(traits: Traits, plan: InferencePlan, options: Options) -> Iterator[st
         is_known = traits.sandwich == "leverage" and plan.se in ROW_ERRORS + CLUSTER_ERRORS
     if not is_known or plan.bootstrap or len(listed(options.get("cluster"))) > 1:
         yield "has no Satterthwaite degrees of freedom with these standard errors"
+
+
+def _of_profile(traits: Traits, plan: InferencePlan, options: Options) -> Iterator[str]:
+    if not (traits.profile and traits.wald):
+        yield "has no interval: profile, which is for glm, logistic, cox and a log_likelihood"
+    others = ("cluster", "df", "test", "bootstrap", "resampling", "permutations", "impute")
+    if given := [name for name in others if options.get(name)] + ["se"] * (plan.se != "classical"):
+        yield f"cannot take '{given[0]}' with interval: profile, which uses only the likelihood"
 
 
 def _of_bootstrap(traits: Traits, plan: InferencePlan, options: Options) -> Iterator[str]:

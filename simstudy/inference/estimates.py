@@ -56,12 +56,15 @@ class Variance:
     row_variances
         A quicker way than ``scores`` to each term's HC0, HC2 and HC3 variances. It gives them as
         (3, replicate, term), with the replicates in which a row has leverage 1.
+    deviance
+        For ``interval: profile``, if the fit has no diagnostic ``log_likelihood``.
     """
 
     covariance: Callable[[], Floats]
     scores: Callable[[], Scores] | None = None
     satterthwaite: Callable[[Floats], Floats] | None = None
     row_variances: Callable[[], tuple[Floats, Booleans]] | None = None
+    deviance: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -186,6 +186,8 @@ class Traits:
         Its fit has a `Variance`, so a hypothesis may involve several terms.
     sandwich
         That `Variance` has `Scores`, with or without leverages, so it takes the option ``se``.
+    profile
+        It has a likelihood, for ``interval: profile``.
     robust, clustered
         What ``se: robust`` then stands for, without and with ``cluster``.
     """
@@ -201,6 +203,7 @@ class Traits:
     robust: Literal["hc0", "hc1"] = "hc1"
     clustered: Literal["cr0", "cr1", "cr1s"] = "cr1s"
     linear: Linear | None = None
+    profile: bool = False
 
     @property
     def sandwiches(self) -> tuple[str, ...]:
@@ -276,7 +279,7 @@ TYPES: dict[str, Any] = {
     "test": _Texts,
     **dict.fromkeys(("weights", "subset", "cluster", "absorb", "blocks"), Variable),
     "bootstrap": _Resamples,
-    "interval": Literal["percentile", "normal", "basic", "bca", "t"],
+    "interval": Literal["percentile", "normal", "basic", "bca", "t", "profile"],
     "resampling": Literal["pairs", "wild"],
     "multipliers": Literal[MULTIPLIERS],
     "restricted": bool,

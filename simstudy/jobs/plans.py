@@ -68,7 +68,7 @@ def read_plan(
     for key, written in estimator.options.items():
         name = key.lower() if key.lower() in (*method.defaults, "terms") else key
         with problems.at(*path, key):
-            if is_step and name in (*RESAMPLING, *OPTION_TYPES):
+            if is_step and name in (*RESAMPLING, *OPTION_TYPES) and written != "profile":
                 raise InputError(f"{name} wraps all the steps, so give it to the estimator itself")
             if name == "terms" and is_fit and not _is_own_option(method, name, written):
                 estimator = replace(estimator, terms=_read_terms(written))

@@ -9,6 +9,7 @@ import pandas as pd
 from simstudy.errors import InputError
 from simstudy.estimators.complete_cases import complete_rows, only_rows
 from simstudy.estimators.inspection import InstrumentStrength, first_stages, rank_problem
+from simstudy.estimators.objectives import OBJECTIVES
 from simstudy.files import columns as table
 from simstudy.files.columns import source_of
 from simstudy.fitting.bound_fit import method_of
@@ -65,6 +66,11 @@ class Observed:
         return bool(self.procedure.imputation) and self.sample.incomplete
 
     @property
+    def drops_rows(self) -> bool:
+        """Whether the last fit itself leaves out incomplete rows."""
+        return bool(self.regression) or self.procedure.result.method.name in OBJECTIVES
+
+    @property
     def regression(self) -> MethodOnFormula | None:
         """The last fit, if it is built in."""
         return last if isinstance(last := self.procedure.result, MethodOnFormula) else None
@@ -87,7 +93,7 @@ def observe(
         found = Observed(procedure, own, columns, None, own.rows[0], {}, columns.notes)
         _check_steps(found, frame)
         if found.regression is None:
-            return found
+            return replace(found, kept=procedure.result.rows_used(own)[0]) if plan.model else found
         kept = complete_rows(design := found.regression.design(own))[0]
         return replace(found, complete=only_rows(design, kept[None]), kept=kept)
 
@@ -111,14 +117,14 @@ def observe(
 
 
 def rows_used(found: Observed) -> Booleans:
-    if found.is_imputed or found.regression is None:
+    if found.is_imputed or not found.drops_rows:
         return found.procedure.result.row_options.chosen(found.sample)[0]
     return found.kept
 
 
 def _missing(found: Observed) -> dict[str, int]:
     rows = found.procedure.result.row_options.chosen(found.sample)[0]
-    if found.regression and not found.is_imputed:
+    if found.drops_rows and not found.is_imputed:
         rows = rows & ~found.kept
     names = found.procedure.analysis.usage.names
     if imputation := found.procedure.imputation:

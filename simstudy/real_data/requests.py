@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from simstudy.errors import InputError, suggest
 from simstudy.estimators.method import Method
+from simstudy.estimators.objectives import OBJECTIVES
 from simstudy.estimators.registry import find_method
 from simstudy.fitting.bound_fit import SHARED_OPTIONS
 from simstudy.generation.own_process import texts_in
@@ -19,14 +20,15 @@ from simstudy.scenario.definitions import read_definitions
 from simstudy.scenario.model import Estimator, FunctionCall
 from simstudy.scenario.problems import Places, Problems
 from simstudy.scenario.sections.estimators import read_estimator
+from simstudy.scenario.sections.unknowns import MODEL_KEYS
 from simstudy.user_code.function import UserFunction
 from simstudy.user_code.loading import find_function
 
 Name = str | Callable[..., Any]
 Methods = Name | Sequence[Name] | Mapping[str, Mapping[str, Any]] | None
 
-_RESULTS = {"estimate", "lower", "upper", "p_value"}
-"""The keys that state a result. ``se`` and ``df`` do so only beside ``estimate``."""
+_RESULTS = {"estimate", "lower", "upper", "p_value", *MODEL_KEYS}
+"""The keys that stand in for a method. ``se`` and ``df`` do so only beside ``estimate``."""
 
 
 class FitRequest(NamedTuple):
@@ -91,7 +93,13 @@ def _takes(method: Method | UserFunction, name: str, options: Mapping[str, Any])
         return collects or name in (*method.options, *READING, *our_keys(method, options))
     renames = isinstance(options.get("terms"), Mapping)
     of_results = BY_TERM if method is SHARED_OPTIONS else ["terms"] * renames
-    return name in (*method.defaults, "steps", "diagnostics", *of_results)
+    return name in (
+        *method.defaults,
+        "steps",
+        "diagnostics",
+        *of_results,
+        *MODEL_KEYS * _is_model(method),
+    )
 
 
 def _refuse(method: Method | UserFunction, name: str) -> None:
@@ -123,7 +131,7 @@ def _plan(
         call = FunctionCall(method, {})
         plan = Estimator(label, f"<{method.name}>", None, given, own_formula=text, call=call)
     else:
-        if method is not SHARED_OPTIONS:
+        if method is not SHARED_OPTIONS and not _is_model(method):
             for name in given.keys() - {"steps", "diagnostics", "terms"}:
                 method.read_option(name, given[name])
             given = {"method": method.name, "formula": _parsed(formula).text, **given}
@@ -175,13 +183,17 @@ def _entries(
     return entries
 
 
+def _is_model(method: Method) -> bool:
+    return any(method is each for each in OBJECTIVES.values())
+
+
 def _is_name(method: object) -> bool:
     return isinstance(method, str) or callable(method)
 
 
 def _find(name: Name | None, offered: Mapping[str, Any]) -> Method | UserFunction:
     if name is None:
-        return SHARED_OPTIONS
+        return next((OBJECTIVES[key] for key in OBJECTIVES if key in offered), SHARED_OPTIONS)
     if callable(name) or ":" in name or name.lower().endswith((".py", ".r")):
         return find_function(name, Path(), texts_in(offered))
     return find_method(name.lower()).for_options(offered)

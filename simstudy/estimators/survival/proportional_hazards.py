@@ -335,7 +335,13 @@ def _a_covariate(model: Model, options: Options) -> str | None:
 
 
 @method(
-    survival_outcome, _a_covariate, terms=_slopes, separation="risk sets", penalty={}, **_TRAITS
+    survival_outcome,
+    _a_covariate,
+    terms=_slopes,
+    separation="risk sets",
+    penalty={},
+    profile=True,
+    **_TRAITS,
 )
 @np.errstate(all="ignore")
 def cox(

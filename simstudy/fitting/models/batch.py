@@ -15,7 +15,6 @@ from simstudy.fitting.sample import Sample
 from simstudy.inference.design import Design
 from simstudy.language.syntax import Node
 from simstudy.numerics.arrays import Booleans, Floats, for_kernels
-from simstudy.numerics.linear_algebra import products
 from simstudy.numerics.models import ModelData
 from simstudy.numerics.newton import coordinates
 
@@ -114,12 +113,12 @@ class ModelBatch:
         found = self._sample.whole(values)[self._replicates[:, None], self._rows]
         return found if self.design.sizes is None else np.where(self.design.present, found, 0.0)
 
-    def of_rows_used(self, values: Floats) -> Floats:
+    def of_rows_used(self, values: Floats, at: Any = slice(None)) -> Floats:
         """A program's (replicate, output, row), for the rows of the design."""
         if self._is_whole or not self.model.across_rows:
             return values
-        found = np.take_along_axis(values, self._rows[:, None], axis=2)
-        return np.where(self.design.present[:, None], found, 0.0)
+        found = np.take_along_axis(values, self._rows[at, None], axis=2)
+        return np.where(self.design.present[at, None], found, 0.0)
 
     def by_parameter(self, slopes: Floats, at: Any = slice(None)) -> Floats:
         """(replicate, parameter, row), from each row's derivatives in the inputs."""
@@ -135,11 +134,6 @@ class ModelBatch:
                 found[:, term] = slopes[:, j]
         return found
 
-    def summed(self, slopes: Floats, weights: Floats, at: Any) -> Floats:
-        """(replicate, parameter): the weighted sums of `by_parameter`."""
-        rows = self.by_parameter(slopes, at)
-        return products(rows, weights[:, None], self.data.sizes[at])[:, :, 0]
-
     def for_program(self, values: Floats) -> Floats:
         """Values of the design's rows, for those that a program sees: 0 in any others."""
         values = np.broadcast_to(values, (self.design.replicates, self.design.n))
@@ -154,11 +148,9 @@ class ModelBatch:
         """θ from the unknowns' own starts, or else from an entry of `STARTS`."""
         model, low, high = self.model, self.low, self.high
         given = self._settings("start", np.nan)
-        stated = np.where(np.isinf(low), np.log(high - given), np.log(given - low))
         is_free, is_between = np.isinf(low) & np.isinf(high), np.isfinite(low + high)
-        stated = np.where(is_between, logit((given - low) / (high - low)), stated)
         usual = np.where(is_free, free, np.where(is_between, -4 * free, np.log(gap)))
-        theta = np.where(np.isnan(given), usual, np.where(is_free, given, stated))
+        theta = np.where(np.isnan(given), usual, self.unbounded(given))
         for at in np.flatnonzero(~np.isfinite(theta).all(axis=0)):
             reason = f"the start of {model.terms[at]} is not strictly within its bounds"
             self.failures[reason] = ~np.isfinite(theta[:, at])
@@ -202,6 +194,14 @@ class ModelBatch:
         values = [low + (high - low) * expit(u), low + grown, high - grown]
         slopes = [(high - low) * expit(u) * expit(-u), grown, -grown]
         return np.select(cases, values, u), np.select(cases, slopes, 1.0)
+
+    @np.errstate(all="ignore")
+    def unbounded(self, terms: Floats) -> Floats:
+        """The inverse of `on_scale`."""
+        low, high = self.low, self.high
+        cases = [np.isfinite(low + high), np.isfinite(low), np.isfinite(high)]
+        values = [logit((terms - low) / (high - low)), np.log(terms - low), np.log(high - terms)]
+        return np.select(cases, values, terms)
 
     def _value(self, node: Node) -> Floats:
         return self.model.scope.compile(node).compute(self._sample)

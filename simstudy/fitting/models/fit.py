@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from simstudy.fitting.bound_fit import BoundFit, Masks, with_notes, within
 from simstudy.fitting.design_matrix import DesignMatrix
 from simstudy.fitting.models.batch import ModelBatch, data_values, lacking_rows
 from simstudy.fitting.models.maximum import Maximiser
+from simstudy.fitting.models.moments import MomentSolver
+from simstudy.fitting.models.profiling import profiled
 from simstudy.fitting.models.translation import Translation
 from simstudy.fitting.refitting import PARTLY_FINITE, FittedModel
 from simstudy.fitting.regression import linear_predictor
@@ -39,6 +42,8 @@ class ModelFit(BoundFit):
         self.model = Model((), self.translation.terms, factors=self._other_names())
         conditions = self.row_options.of("subset", "weights")
         usage = self.translation.usage
+        if usage.across_rows:  # As knots do, it may read rows that the fit leaves out.
+            usage = usage.read_by("statistic")
         self.usage = (usage | self.row_options.usage).read_by("fit", conditions)
         options = sorted(self.options.items())
         self.key = repr(
@@ -47,10 +52,14 @@ class ModelFit(BoundFit):
 
     def _bound(self) -> tuple[Translation, Callable[[ModelBatch], Estimates]]:
         model = Translation(self.spec, self.scope)
+        has_weights = "weights" in self.row_options.nodes
         with within(self.spec.kind):
-            solver = Maximiser(model, "weights" in self.row_options.nodes)
+            if self.spec.kind == "equations":
+                weighting = self.options.get("weighting")
+                return model, MomentSolver(model, has_weights, self.plan, weighting)
+            solver = Maximiser(model, has_weights)
             solver.check()
-        return model, solver
+        return model, partial(profiled, solver) if self.plan.interval == "profile" else solver
 
     @property
     def title(self) -> str:

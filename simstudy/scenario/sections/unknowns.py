@@ -16,7 +16,7 @@ from simstudy.scenario.problems import KeyPath, Problems
 from simstudy.scenario.sections.expressions import BROKEN, checked
 from simstudy.scenario.unknowns import OF_A_PREDICTOR, ModelSpec, Unknown, predictor_in
 
-OBJECTIVES = ("log_likelihood", "loss")
+OBJECTIVES = ("log_likelihood", "loss", "equations")
 MODEL_KEYS = ("unknowns", *OBJECTIVES)
 MOST_UNKNOWNS, MOST_MODEL_STEPS = 30, 100
 _SETTINGS = ("start", "above", "below", "between", "formula")
