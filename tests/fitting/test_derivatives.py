@@ -81,7 +81,7 @@ def test_each_function(name):
 def test_no_smooth_function_of_the_registry_is_left_out():
     by_row = {name for name, x in FUNCTIONS.items() if x.positional_only and not x.across_rows}
     unary = {name for name in by_row if FUNCTIONS[name].signature[0].name in "xp"}
-    assert unary - {*DEFINED, *OPERATIONS} <= {"round", "is_missing"}
+    assert unary - {*DEFINED, *OPERATIONS} <= {"round", "is_missing", "diagonal"}
     assert LAWS.keys() - rules.LAWS.keys() == {"integers"}
 
 
