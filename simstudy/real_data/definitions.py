@@ -28,7 +28,7 @@ def written_out(
     if (found := known.find(given)) and not found[0].takes_formula and "formula" not in entry:
         given = given.holding({key: x for key, x in given.value.items() if key != "formula"})
     try:
-        expanded = known.estimator(given, (), ())
+        expanded = known.estimator(given)
     except InputError as error:
         raise InputError(str(error).replace(f"estimators.{label}", label)) from None
     # Options may be arrays or objects, which cannot be compared.

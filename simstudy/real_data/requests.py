@@ -92,6 +92,8 @@ def _takes(method: Method | UserFunction, name: str, options: Mapping[str, Any])
         collects = method.takes_any and name not in ("bootstrap", "impute")
         return collects or name in (*method.options, *READING, *our_keys(method, options))
     renames = isinstance(options.get("terms"), Mapping)
+    if method is SHARED_OPTIONS:
+        method = next((model for key, model in OBJECTIVES.items() if key in options), method)
     of_results = BY_TERM if method is SHARED_OPTIONS else ["terms"] * renames
     return name in (
         *method.defaults,

@@ -114,6 +114,8 @@ class Definitions:
     methods: Mapping[str, DefinedMethod]
     expander: Expander
     further: "Callable[[str], Definitions | None]"
+    variables: Collection[str] = ()
+    estimands: Collection[str] = ()
 
     def find(self, entry: Entry) -> "tuple[DefinedMethod, Definitions] | None":
         """The defined method that an estimator names, and the definitions that it may use."""
@@ -138,18 +140,22 @@ class Definitions:
         functions = {"functions": {x.path[-1]: x.plain() for x in used}} if used else {}
         return {**functions, "methods": {x.name: x.entry.plain() for x in methods.values()}}
 
-    def estimator(self, entry: Entry, names: Collection[str], estimands: Collection[str]) -> Entry:
+    def estimator(self, entry: Entry, names: Collection[str] = ()) -> Entry:
         """Written out in full. Its steps must avoid the scenario's ``names``."""
         entry = self.expander.entry(entry)
-        if not (found := self.find(entry)):
+        if not self.find(entry):
             return self._expanded(entry, {*names}, 0)
         entry = entry if entry.mapping else entry.holding({"method": entry})
         items = dict(self._expanded(entry, {*names}, 0).mapping)
-        for key in ("terms", *BY_TERM) if estimands else ():  # A method may report more terms.
-            terms = items[key].mapping if key in items and key in found[0].body.mapping else {}
-            if kept := {x: v for x, v in terms.items() if find_term(read_term(x), estimands)}:
+        asked = [
+            *self.estimands,
+            *map(read_term, (entry.get("terms") or entry.holding({})).mapping),
+        ]
+        for key in ("terms", *BY_TERM) if self.estimands else ():  # A method may report more terms.
+            terms = items[key].mapping if key in items else {}
+            if kept := {x: v for x, v in terms.items() if find_term(read_term(x), asked)}:
                 items[key] = items[key].holding(kept)
-            elif terms and key == "terms" and not entry.get("terms"):
+            elif terms and key == "terms":
                 del items[key]
         return entry.holding(items)
 
@@ -160,22 +166,25 @@ class Definitions:
         steps = entry.get("steps")
         taken |= entry.words() | {_bare(name) for name in (steps.mapping if steps else ())}
         if steps and steps.mapping:
-            entry = self._with_steps(entry, steps, taken, depth)
+            inner = replace(self, variables=[*self.variables, *map(_bare, steps.mapping)])
+            entry = inner._with_steps(entry, steps, taken, depth)
         if not (entry.mapping and (found := self.find(entry))):
             return entry
         method, home = found
         given = _items(entry)
-        body = home._body(method, entry, given, taken, self.expander)
+        expander = replace(self.expander, functions=home.expander.functions)
+        home = replace(self, methods=home.methods, expander=expander)
+        body = home._body(method, entry, given, taken)
         body = home._expanded(body, taken, depth + 1, is_step)
         return entry.holding(_joined(method, _items(body), given, is_step))
 
-    def _body(
-        self, method: DefinedMethod, entry: Entry, given: Items, taken: set[str], outer: Expander
-    ) -> Entry:
+    def _body(self, method: DefinedMethod, entry: Entry, given: Items, taken: set[str]) -> Entry:
         """With its words replaced. The keys that this uses up are removed from ``given``."""
-        _refuse_hidden_names(method, given)
-        values, body = Items(), dict(method.body.mapping)
-        expander = replace(outer, functions=self.expander.functions, values=values)
+        body = dict(method.body.mapping)
+        steps = given["steps"].mapping if "steps" in given else {}
+        renamed = _rename_unknowns(body, given, [*self.variables, *steps], taken)
+        values = dict(renamed)
+        expander = replace(self.expander, values=values)
         formula = given.pop("formula", None)
         if formula and formula.value is not None:
             if not method.takes_formula:
@@ -207,6 +216,8 @@ class Definitions:
                 steps[new + key[len(name) :]] = step
             body["steps"] = body["steps"].holding(steps)
         body = replace(expander, labels=method.choices).entry(method.body.holding(body)).value
+        if renamed:
+            _keep_terms(body, given, renamed, self.estimands)
         passed = {"formula": formula} if method.passes_formula else {}
         return method.body.holding(body | passed)
 
@@ -285,12 +296,31 @@ def _loose(formula: Entry) -> tuple[Entry | None, Entry | None]:
         return None, None
 
 
-def _refuse_hidden_names(method: DefinedMethod, given: Items) -> None:
-    parts = filter(None, map(method.body.get, ["unknowns", "latent"]))
-    unknowns = {name for part in parts for name in part.mapping}
-    for key in given.keys() - {"method", "terms", "test", "diagnostics", "where"}:
-        for name in sorted(unknowns & {*given[key].words(), *given[key].mapping}):
-            raise given[key].error(f"{method.name} has an unknown named {name}; rename yours")
+def _rename_unknowns(
+    body: Items, given: Items, variables: Collection[str], taken: set[str]
+) -> Items:
+    """Give new names to those that would hide a name of the user's, and return these."""
+    about_terms = ("method", "terms", "test", "diagnostics", "where")
+    used = {*variables}.union(*(x.words() for key, x in given.items() if key not in about_terms))
+    renamed = Items()
+    for key in (key for key in ("unknowns", "latent") if key in body and body[key].mapping):
+        own = body[key].mapping
+        taken |= {*own}
+        renamed |= {x: v.holding(_unused(x, taken, v)) for x, v in own.items() if x in used}
+        names = {name: renamed[name].value if name in renamed else name for name in own}
+        body[key] = body[key].holding({names[name]: item for name, item in own.items()})
+    return renamed
+
+
+def _keep_terms(body: Items, given: Items, renamed: Items, estimands: Collection[str]) -> None:
+    """Let the terms of renamed unknowns go by the names that the definition gives them."""
+    expander = Expander({}, values=renamed)
+    for key in given.keys() & {"terms", "test"}:
+        given[key] = given[key].with_texts(partial(expander.entry, key=key))
+    first = next(iter(renamed.values()))
+    terms = [term for term in [*renamed, *estimands] if _bare(term) in renamed]
+    own = {x: first.holding(renamed[_bare(x)].value + x[len(_bare(x)) :]) for x in terms}
+    body["terms"] = first.holding(own | body.get("terms", first.holding({})).mapping)
 
 
 def _joined(method: DefinedMethod, body: Items, given: Items, is_step: bool) -> Items:

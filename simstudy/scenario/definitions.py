@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -91,11 +92,11 @@ def written_out(content: Mapping[str, Any], problems: Problems) -> Mapping[str, 
     names = {name for part in declared for key in part.mapping for name in declared_names(key)[0]}
     names.update(expander.factors)
     estimands = [*map(read_term, (done.get("estimands") or done.holding({})).mapping)]
+    variables = names - {*expander.factors, *(done.get("parameters") or done.holding({})).mapping}
+    definitions = replace(definitions, variables=variables, estimands=estimands)
 
     def estimators(section: Entry) -> Entry:
-        expanded = {
-            x: definitions.estimator(v, names, estimands) for x, v in section.mapping.items()
-        }
+        expanded = {x: definitions.estimator(v, names) for x, v in section.mapping.items()}
         return section.holding(expanded) if expanded else section
 
     items |= {key: each(x, estimators) for key, x in items.items() if key.lower() == "estimators"}

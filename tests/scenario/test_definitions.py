@@ -270,3 +270,31 @@ def test_fit_takes_definitions_and_shares_out_their_options(write):
         return definitions
 
     assert simstudy.fit(data, method=own, definitions=3).table["estimate"].item() == 3
+
+
+def test_a_defined_model_is_an_estimator_and_a_step(write):
+    text = """\
+extends: base
+data: {mu: X, Y: "max(1, A + mu + normal(0, 1))"}
+estimands: {sigma: 1}
+methods:
+  censored_below:
+    options: {floor: 0}
+    unknowns: {mu: formula, sigma: {above: 0, start: sd(outcome)}}
+    steps:
+      seen: outcome > floor
+      tail: normal_cdf(floor, mu, sigma, log=true)
+    log_likelihood: where(seen, normal_pdf(outcome, mu, sigma, log=true), tail)
+estimators:
+  old: null
+  crude: {method: tobit, formula: Y ~ A + X, left: 1, terms: {sigma: scale}}
+  own: {method: censored_below, formula: Y ~ A + mu, floor: 1}
+  after: {steps: {sigma: min(Y)}, method: censored_below, formula: Y ~ A + X, floor: sigma}
+  step:
+    steps: {fit: {method: censored_below, formula: Y ~ A + mu, floor: 1}}
+    estimate: {A: "estimate(fit, A)", sigma: "estimate(fit, sigma)"}
+"""
+    results = simstudy.run(write("study.yaml", text), out="s.zarr", workers=1)
+    estimates = results.replicates["estimate"].squeeze().transpose("estimator", ...).values
+    assert estimates.shape[0] == 4
+    assert np.allclose(estimates, estimates[0])
