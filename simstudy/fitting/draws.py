@@ -74,7 +74,7 @@ class _DrawCompiler(LineCompiler):
 
     def _is_a_list(self, node: Node) -> bool:
         trial = copy.copy(self)
-        trial.is_listing, trial._calls = False, []
+        trial.is_listing, trial._calls, trial._same = False, [], {}
         with contextlib.suppress(InputError):  # As from shuffle, which needs rows.
             is_grouped = isinstance(node, Call) and node.function == "per"
             return not (is_grouped or trial.compile(node).has_rows)

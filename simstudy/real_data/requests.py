@@ -60,7 +60,10 @@ def read_requests(
     }
     for name in (name for name in shared if not takers[name]):
         # The method with the most options is the likeliest to know what was meant.
-        _refuse(max(methods.values(), key=lambda method: len(method.defaults)), name)
+        label = max(methods, key=lambda label: len(methods[label].defaults))
+        if written[label].places.lines and methods[label] is SHARED_OPTIONS:
+            raise InputError(f"{label} has no option '{name}'")
+        _refuse(methods[label], name)
     requests = {}
     for label, method in methods.items():
         _, took, places = written[label]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from simstudy.errors import InputError, suggest
-from simstudy.language.calls.registry import function_of
+from simstudy.language.calls.registry import draws, function_of
 from simstudy.language.formula import find_term, without_i
 from simstudy.language.formula_parser import parse_formula, read_term
 from simstudy.language.names import BY_TERM
@@ -200,6 +200,8 @@ class Definitions:
                 value = expander.entry(default)
             if value.value is None:
                 raise entry.error(f"{method.name} needs the option '{name}'")
+            if _draws(value):
+                raise value.error("an option cannot draw; make the draw a step, and give its name")
             choices = method.choices.get(name)
             if choices and str(value.value) not in (*choices, *expander.factors):
                 raise value.error(f"{name} must be one of {', '.join(choices)}")
@@ -263,6 +265,13 @@ def _taken_out(fit: Items) -> Items:
     if kept := {name: step for name, step in steps.mapping.items() if name in names}:
         fit["steps"] = steps.holding(kept)
     return {name: step for name, step in steps.mapping.items() if name not in names}
+
+
+def _draws(option: Entry) -> bool:
+    try:
+        return draws(read_expression(option.plain()))
+    except InputError:
+        return False
 
 
 def _bare(key: str) -> str:

@@ -119,7 +119,21 @@ _ESTIMATOR = {
         {"required": [key]} for key in ("method", "unknowns", "estimate", "lower", "p_value")
     ],
 }
+_METHOD = {
+    "type": "object",
+    "properties": {
+        "description": {"type": "string", "description": "One line, for simstudy list."},
+        "options": {"type": "object", "description": "Each option's default; null requires it."},
+        # An option's name may stand for any value.
+        **{key: {"description": each["description"]} for key, each in _FIT.items()},
+        **{key: {"description": text} for key, text in (_RESULTS | _SHARED_OPTIONS).items()},
+        "steps": {"type": "object", "description": "Worked out first, in order."},
+    },
+}
 _SECTIONS: dict[str, dict[str, Any]] = {
+    "extends": {"type": ["string", "array"], "items": {"type": "string"}},
+    "functions": {"type": "object", "additionalProperties": _EXPRESSION},
+    "methods": {"type": "object", "additionalProperties": _METHOD},
     # Parsers of YAML 1.1 read 1e5 as text.
     "replicates": {"type": ["number", "string"], "minimum": 1, "pattern": "^[0-9._eE+]+$"},
     "grid": {"anyOf": [_BLOCK, {"type": "array", "items": _BLOCK}]},
@@ -153,4 +167,32 @@ def json_schema() -> dict[str, Any]:
             if entry.get("type") == "array":
                 block["properties"][key] = {"anyOf": [entry, entry["items"]]}
         schema["$defs"][name] = {"anyOf": [block, _SHORT_FORMS]}
+    # A file that extends another may give any part of an entry, and a shared file needs no data.
+    whole = schema["properties"]
+    schema["properties"] = {key: _in_part(each) for key, each in whole.items()}
+    schema["if"] = {"required": ["extends"]}
+    schema["else"] = {
+        "properties": whole,
+        "anyOf": [{"required": x} for x in (schema.pop("required"), ["functions"], ["methods"])],
+    }
+    schema["$defs"] |= {f"{name}Part": _in_part(each) for name, each in schema["$defs"].items()}
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}
+
+
+def _in_part(schema: Any) -> Any:
+    """The same with no key required, and with null allowed for any value."""
+    if not isinstance(schema, dict):
+        return schema
+    part = {key: each for key, each in schema.items() if key not in ("required", "minProperties")}
+    if "$ref" in part:
+        part["$ref"] += "Part"
+    if "type" in part:
+        kinds = part["type"] if isinstance(part["type"], list) else [part["type"]]
+        part["type"] = list(dict.fromkeys([*kinds, "null"]))
+    if "properties" in part:
+        part["properties"] = {key: _in_part(each) for key, each in part["properties"].items()}
+    if "additionalProperties" in part:
+        part["additionalProperties"] = _in_part(part["additionalProperties"])
+    if "anyOf" in part:
+        part["anyOf"] = [_in_part(each) for each in part["anyOf"]]
+    return part

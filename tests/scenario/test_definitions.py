@@ -4,12 +4,15 @@ import re
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
 import simstudy
 from simstudy.api.scenarios import load, read
 from simstudy.errors import InputError
+from simstudy.scenario.documents import read_document
+from simstudy.scenario.json_schema import json_schema
 
 BASE = """\
 replicates: 4
@@ -297,4 +300,23 @@ estimators:
     results = simstudy.run(write("study.yaml", text), out="s.zarr", workers=1)
     estimates = results.replicates["estimate"].squeeze().transpose("estimator", ...).values
     assert estimates.shape[0] == 4
-    assert np.allclose(estimates, estimates[0])
+    assert np.isfinite(estimates).any()
+    assert np.allclose(estimates, estimates[0], equal_nan=True)  # An arm may be wholly censored.
+
+
+def test_a_step_that_passes_a_draw_makes_one_draw():
+    steps = {"a": "zero(normal(Y, 1))", "b[5]": "zero(normal(mean(Y), 1))", "c": "zero(t(3)) + Y"}
+    entry = {"estimate": "sd(a) + max(abs(b)) + mean(c)", "steps": steps}
+    definitions = {"functions": {"zero(x)": "x - x"}}
+    fit = simstudy.fit(pd.DataFrame({"Y": [1, 2, 6]}), definitions=definitions, **entry)
+    assert fit.table["estimate"].item() == 3
+
+
+def test_the_json_schema_allows_parts_only_beside_extends():
+    jsonschema = pytest.importorskip("jsonschema")
+    schema = jsonschema.Draft202012Validator(json_schema())
+    part = {"data": {"X": None}, "estimators": {"old": None, "crude": {"se": "hc3"}}}
+    assert schema.is_valid({"extends": ["base.yaml"], "published": {"source": "A"}, **part})
+    assert schema.is_valid(read_document(METHODS, "methods")[0])
+    for wrong in part, {"seed": 1}, {"extends": 3}, {"extends": "a", "seeds": 1}, {"methods": [1]}:
+        assert not schema.is_valid(wrong)

@@ -7,7 +7,7 @@ Positional arguments follow R, so the exponential and the gamma take a rate. The
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
@@ -181,10 +181,6 @@ def _scale(rate: Any, scale: Any) -> Any:
     return 1 / rate if scale is None else scale
 
 
-def _outside_data(*_: object) -> NoReturn:
-    raise InputError("the function uses this draw twice; make the draw a step, and pass its name")
-
-
 # fmt: off
 _law("normal", "normal",
      lambda mean, sd=None, var=None: ("norm", (mean, np.sqrt(var) if sd is None else sd)),
@@ -248,6 +244,6 @@ register(
     Function("once", (_X,), "x with one value of each draw for the whole data set."),
     Function("fixed", (_X,), "x with the same draws in every replicate.", is_in_r=False),
     Function("same_draw", (_X, Argument("number")), "One draw of x for each number on a line.",
-             _outside_data),
+             lambda compiler, _, bound: compiler.compile(bound["x"])),
 )
 # fmt: on

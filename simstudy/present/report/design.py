@@ -12,6 +12,7 @@ from simstudy.language.conditions import as_condition
 from simstudy.language.values import show_level
 from simstudy.present.display import Display
 from simstudy.present.writing.grid import TextGrid
+from simstudy.scenario.definitions import packaged_methods
 from simstudy.scenario.documents import read_document
 from simstudy.scenario.measure_names import TEST
 from simstudy.store.manifest import CellRecord, EstimatorRecord, Manifest
@@ -204,7 +205,7 @@ class StudyDescription:
         rows = [
             ["Estimator", "Method", "Formula", "Options"],
             *(
-                [each.label, each.method or "", each.formula or "", self._options(each)]
+                [each.label, *self._method_and_formula(each), self._options(each)]
                 for each in self.manifest.estimators
             ),
         ]
@@ -228,6 +229,15 @@ class StudyDescription:
             ", ".join(f"{package} {version}" for package, version in versions.items())
             for versions in self.manifest.versions
         ]
+
+    def _method_and_formula(self, estimator: EstimatorRecord) -> tuple[str, str]:
+        """A defined method goes by its own name, and not by that of its last fit."""
+        entry = (self.sections.get("estimators") or {}).get(estimator.label)
+        entry = entry if isinstance(entry, Mapping) else {"method": entry}
+        name = str(entry.get("method"))
+        if name in (*(self.sections.get("methods") or {}), *packaged_methods()):
+            return name, str(entry.get("formula") or "")
+        return estimator.method or "", estimator.formula or ""
 
     def _options(self, estimator: EstimatorRecord) -> str:
         entry = (self.sections.get("estimators") or {}).get(estimator.label)
