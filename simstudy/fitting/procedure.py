@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
 from simstudy.errors import InputError
-from simstudy.fitting.bound_fit import method_of
+from simstudy.fitting.bound_fit import method_of, within
 from simstudy.fitting.design_matrix import NOTHING_OMITTED, Omitted
 from simstudy.fitting.pipeline import Pipeline
 from simstudy.fitting.regression import MethodOnFormula
@@ -24,6 +25,7 @@ from simstudy.language.formula import Formula
 from simstudy.language.syntax import Node
 from simstudy.numerics.arrays import Floats
 from simstudy.scenario.model import Estimator
+from simstudy.scenario.sections.estimators import MOST_DIAGNOSTICS
 from simstudy.user_code.calls import Monitor
 
 
@@ -136,9 +138,20 @@ class _Diagnostics:
         self._steps, self._numbers = bound_after(steps, scope, monitor, partial(Numbers, nodes))
         self._rest_on = {name: self._steps.scope.usage([x]).steps for (_, name), x in nodes.items()}
         self.usage = self._numbers.usage
+        self._names = [
+            entry
+            for (_, name), width in self._numbers.widths.items()
+            for entry in ([f"{name}_{at + 1}" for at in range(width)] if width else [name])
+        ]
+        with within("diagnostics"):
+            if (count := len(self._names)) > MOST_DIAGNOSTICS:
+                raise InputError(f"they have {count:,} entries; the limit is {MOST_DIAGNOSTICS}")
+            if twice := [name for name in self._names if self._names.count(name) > 1]:
+                raise InputError(f"{twice[0]} is also the name of an entry of a list")
 
     def __call__(self, sample: Sample) -> dict[str, Floats]:
         """Each is missing where a fit that it rests on has failed."""
         failed = {name: self._steps.failed(sample, steps) for name, steps in self._rest_on.items()}
         numbers = self._numbers(sample).items()
-        return {name: np.where(failed[name], np.nan, values) for (_, name), values in numbers}
+        found = (np.atleast_2d(np.where(failed[name], np.nan, x)) for (_, name), x in numbers)
+        return dict(zip(self._names, chain.from_iterable(found), strict=True))

@@ -191,21 +191,26 @@ class Numbers:
         for place, node in nodes.items():
             with within(*place):
                 value = self._values[place] = scope.compile(node)
-                if value.width is not None:
-                    raise InputError(f"this gives {value.width} numbers, and one is needed")
+                if len(value.shape) > 2 + (place[0] == "diagnostics"):
+                    raise InputError(
+                        f"this gives {np.prod(value.shape[:-2])} numbers, and one is needed"
+                    )
                 if value.shape[-1:] not in ((), (1,)):
                     raise InputError(
                         "this gives a value for each row, and one number a data set is needed, "
                         "as mean(...) gives"
                     )
         self.usage = scope.usage(nodes.values())
+        self.widths = {place: value.width for place, value in self._values.items()}
 
     @np.errstate(all="ignore")
     def __call__(self, sample: Sample) -> dict[Place, Floats]:
+        """Each is (replicate), or (entry, replicate) for a diagnostic that is a list."""
         found = {}
         for place, value in self._values.items():
             with within(*place):
-                found[place] = np.broadcast_to(np.ravel(value.compute(sample)), sample.count)
+                shape = (*value.shape[:-2], sample.count, 1)
+                found[place] = np.broadcast_to(value.compute(sample), shape)[..., 0]
         return found
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from simstudy.analysis.choices import Names, split_names
-from simstudy.analysis.summary.catalogue import find_measure
+from simstudy.analysis.summary.catalogue import find_measure, with_entries
 from simstudy.analysis.summary.cube import own_measures
 from simstudy.errors import InputError, suggest
 from simstudy.language.values import show_level
@@ -36,6 +36,7 @@ def chosen_measures(cube: xr.Dataset, names: Names) -> list[str]:
     """The measures that a user named; ``all`` is every one that has a value."""
     own = own_measures(cube)
     if (given := split_names(names)) != ["all"]:
+        given = with_entries(given, cube.data_vars, own)
         return list(dict.fromkeys(find_measure(name, cube.data_vars, own).name for name in given))
     diagnostics = [name for name in map(str, cube.data_vars) if name.endswith(DIAGNOSTIC_SUFFIXES)]
     return _with_values(cube, dict.fromkeys([*MEASURES, *own, *diagnostics]))

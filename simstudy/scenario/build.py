@@ -25,6 +25,7 @@ from simstudy.scenario.sections.expressions import (
     read_parameters,
     read_units,
 )
+from simstudy.scenario.sections.measure_lists import with_lists_written_out
 
 
 def build_scenario(
@@ -96,6 +97,7 @@ def build_scenario(
         problems.hides_names or problems.affect("parameters", "estimands", "estimators")
     )
     if scenario.cells and is_sound:
+        scenario = with_lists_written_out(scenario, problems)
         for key, faults in (
             ("measures", measures.problems(scenario)),
             ("expect", reporting.expect_problems(spec.expect, scenario) if spec.expect else ()),

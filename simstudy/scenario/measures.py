@@ -12,11 +12,12 @@ import numpy as np
 from simstudy.errors import InputError
 from simstudy.language.aliases import suggest_function
 from simstudy.language.calls.functions import CONSTANTS
-from simstudy.language.calls.registry import FUNCTIONS, Function, bind, function_of
+from simstudy.language.calls.lookups import ROW_AT
+from simstudy.language.calls.registry import FUNCTIONS, Bound, Function, bind, function_of
 from simstudy.language.calls.statistics import across_columns
 from simstudy.language.compiler import Compiler
 from simstudy.language.parser import parse_expression
-from simstudy.language.syntax import Call, Name, Node, Number, Operation, Text, walk
+from simstudy.language.syntax import Call, Name, Node, Number, Operation, Text, canonical, walk
 from simstudy.language.values import REPLICATES, ROWS, Value, apply, column, constant, stack
 from simstudy.numerics import arrays
 from simstudy.numerics.arrays import Floats
@@ -200,6 +201,13 @@ def compile_measure(
     return CompiledMeasure(value, compiler.parent.inner, compiler.diagnostics, compiler.guessed)
 
 
+def compile_part(
+    node: Node, definitions: Definitions, scope: Mapping[str, Any], terms: Sequence[str]
+) -> Value:
+    """Any part of a measure, to learn its shape."""
+    return _MeasureCompiler(definitions, scope, terms, ResultSource(terms[0])).compile(node)
+
+
 class _MeasureCompiler(Compiler):
     """A copy compiles each part that differs in its scope, source or enclosing statistic."""
 
@@ -266,6 +274,11 @@ class _MeasureCompiler(Compiler):
             return self._but(source=self.source._replace(is_reference=True)).compile(operand)
         by_name = {"terms": self._terms, "diagnostic": self._diagnostic, "covers": self._covers}
         return by_name[function](operand)
+
+    def bound_call(self, function: Function, bound: Bound) -> Value:
+        if function is ROW_AT:
+            raise InputError(f"{canonical(bound['x'])} is not a list")
+        return super().bound_call(function, bound)
 
     def _but(self, **changes: Any) -> Self:
         other = copy.copy(self)

@@ -127,7 +127,7 @@ def test_a_name_that_turns_out_to_be_no_diagnostic_is_explained():
         ({"a": "b", "b": "mean(se)"}, "before it is defined"),
         ({"Bias": "mean(error)"}, "already has a meaning"),
         ({"a": "quantile(se, 100*alpha)"}, "between 0 and 1"),
-        ({"a": "mean(lag(se))"}, "no function 'lag'"),
+        ({"a": "mean(lag(se))"}, "lag goes over terms or another list"),
         ({"a": "terms(bias)"}, "gives a list"),
     ],
 )

@@ -1,7 +1,8 @@
 """Finding a performance measure by name: a standard one, a study's own, or a diagnostic's."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from functools import lru_cache
+from itertools import count, takewhile
 
 from simstudy.analysis.choices import check_name
 from simstudy.scenario import measures
@@ -44,6 +45,24 @@ def find_measure(
     return describe_measure(
         check_name("measure", name, [*_BY_SPELLING, *(own or ()), *diagnostics])
     )
+
+
+def list_entries(name: str, variables: Iterable[object], own: Definitions) -> list[str]:
+    """The entries of a measure or a diagnostic that is a list; none for any other name."""
+    known = {*map(str, variables), *own}
+    stem, _, statistic = name.rpartition("_")
+    patterns = [f"{name}_{{}}", f"{name}_{{}}_mean", f"{stem}_{{}}_{statistic}"]
+    for pattern in () if name in known or name in MEASURES or not name.isidentifier() else patterns:
+        if entries := list(takewhile(known.__contains__, map(pattern.format, count(1)))):
+            return entries
+    return []
+
+
+def with_entries(
+    names: Iterable[str], variables: Collection[object], own: Definitions
+) -> list[str]:
+    """With the entries of each list in place of its name."""
+    return [entry for name in names for entry in list_entries(name, variables, own) or [name]]
 
 
 @lru_cache(maxsize=1024)

@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 from simstudy.analysis.choices import Names, check_name, chosen_cells, chosen_names, split_names
-from simstudy.analysis.summary.catalogue import find_measure
+from simstudy.analysis.summary.catalogue import diagnostic_measures, find_measure, with_entries
+from simstudy.analysis.summary.defining import diagnostics_of
 from simstudy.scenario.specs import Outliers
 from simstudy.store.manifest import Manifest
 from simstudy.store.reader import Store
@@ -38,6 +39,7 @@ def chosen_summary(
         from simstudy.analysis.summary.summary import summarise  # It brings in Numba.
 
         own, names = manifest.measures | dict(defined or {}), split_names(measures)
+        names = with_entries(names, diagnostic_measures(diagnostics_of(store)), own)
         wanted = [find_measure(name, [name], own).name for name in names if name != "all"]
         rules = _outliers_by_cell(manifest, outliers)
         cube = summarise(

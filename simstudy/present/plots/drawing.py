@@ -6,6 +6,7 @@ from dataclasses import replace
 from simstudy.analysis.summary.catalogue import unpaired_note
 from simstudy.analysis.summary.cube import own_measures
 from simstudy.analysis.summary.defining import reference_estimator
+from simstudy.errors import InputError
 from simstudy.present.plots import distributions, replicates
 from simstudy.present.plots.canvas import Canvas
 from simstudy.present.plots.distributions import p_values, zipper
@@ -42,6 +43,11 @@ _AGAINST_REFERENCE = {"pairs": "mean", "length-ratio": "median_ci_length"}
 
 
 def draw(selection: PlotData, kind: str, *, caption: bool = True) -> StyledFigure:
+    if selection.entries and kind != "line":
+        entry = selection.entries[0]
+        raise InputError(
+            f"only a line plot shows a list; for a {kind} plot, name one entry: {entry}"
+        )
     if kind in _AGAINST_REFERENCE:
         selection = _with_usable_reference(selection, _AGAINST_REFERENCE[kind])
     with styled():
@@ -106,6 +112,7 @@ def _measure_notes(selection: PlotData, shown: list[Series]) -> Iterator[str]:
     if (
         measure.name in own_measures(selection.summary)
         and measure.name not in selection.display.names
+        and not selection.entries
     ):
         yield f"{measure.name} is {fitted(measure.meaning)}."
     yield from map(with_stand_ins, selection.display.scale_notes(measure))

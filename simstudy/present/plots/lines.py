@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from simstudy.present.plots.marks import (
     off_scale,
 )
 from simstudy.present.plots.panels import AxisRange, MeasureScale, Panel, arrange, set_ticks
-from simstudy.present.plots.selection import PlotData, PlotPoint, is_numeric
+from simstudy.present.plots.selection import PlotData, PlotPoint, Series, is_numeric
 from simstudy.present.plots.style import MUTED, REFERENCE_LINE, fitted
 from simstudy.store.manifest import Level
 
@@ -81,23 +82,30 @@ _MOST_MARKED = 15
 
 def line(selection: PlotData) -> Canvas:
     """The line plot of a measure along a numeric factor; without one, the lollipop plot."""
-    factor = selection.inner_factor()
-    if factor is None or not is_numeric(selection.factors[factor]):
+    factor = None if selection.entries else selection.inner_factor()
+    if not selection.entries and (factor is None or not is_numeric(selection.factors[factor])):
         return lollipop(selection)
-    points = selection.points()
+    # A measure that is a list goes along its entries.
+    entries = [replace(selection, measure_name=name) for name in selection.entries] or [selection]
+    points: dict[Series, list[tuple[Level, PlotPoint]]] = {}
+    for number, entry in enumerate(entries, 1):
+        for key, point in entry.points().items():
+            level = selection.levels(key[0])[factor] if factor else number
+            points.setdefault(key, []).append((level, point))
     canvas = Canvas(arrange(selection, points, inside=factor))
-    scale = MeasureScale.of(selection.measure, points.values())
-    needs = {panel: scale.range(points[key] for key in panel.series) for panel in canvas.panels}
+    scale = MeasureScale.of(selection.measure, [x for each in points.values() for _, x in each])
+    shown = {panel: [x for key in panel.series for _, x in points[key]] for panel in canvas.panels}
+    needs = {panel: scale.range(shown[panel]) for panel in canvas.panels}
     canvas.scale("y", needs, selection.title, log=scale.log)
-    position = _factor_axis(canvas, selection, factor)
+    levels: Any = selection.factors[factor] if factor else list(range(1, len(entries) + 1))
+    position = _factor_axis(canvas, selection, factor or "entry", levels)
     key_estimators(canvas, selection, lines=True)
     for panel, axes in canvas:
         limits = canvas.limits["y"][panel]
         axes.grid(axis="y")
         by_label: dict[str, list[tuple[float, PlotPoint]]] = {}
         for cell, label in panel.series:
-            at = position[selection.levels(cell)[factor]]
-            by_label.setdefault(label, []).append((at, points[cell, label]))
+            by_label.setdefault(label, []).extend((position[x], y) for x, y in points[cell, label])
         # Marks at an edge would hide each other, and so would points that no line joins.
         is_one_level = len({at for placed in by_label.values() for at, _ in placed}) == 1
         step = min(0.045, 0.15 / max(len(by_label) - 1, 1)) * np.ptp(list(position.values()))
@@ -119,14 +127,16 @@ def line(selection: PlotData) -> Canvas:
         every = [pair for placed in by_label.values() for pair in placed]
         _draw_ideal(axes, every)
         draw_nominal(canvas, axes, every, "y")
-        canvas.remark(panel, off_scale((points[key] for key in panel.series), limits))
+        canvas.remark(panel, off_scale(shown[panel], limits))
     canvas.notes.insert(0, f"Coloured bands are {BARS_NOTE}.")
     return canvas
 
 
-def _factor_axis(canvas: Canvas, selection: PlotData, factor: str) -> Mapping[Level, float]:
+def _factor_axis(
+    canvas: Canvas, selection: PlotData, factor: str, levels: Sequence[Level]
+) -> Mapping[Level, float]:
     """Place the levels: by value, by logarithm if they grow that way, or else evenly."""
-    levels, title = selection.factors[factor], selection.name(factor)
+    title = selection.name(factor)
     values = np.array(levels, dtype=float)
     options = {title: values}
     if values[0] > 0:

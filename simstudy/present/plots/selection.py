@@ -13,7 +13,7 @@ from matplotlib.colors import to_rgba
 
 from simstudy.analysis.choices import Names, cell_scope, check_name, chosen_names
 from simstudy.analysis.measures.sample import ReplicateSample
-from simstudy.analysis.summary.catalogue import find_measure
+from simstudy.analysis.summary.catalogue import find_measure, list_entries
 from simstudy.analysis.summary.cube import is_unstable, lacks_variance, own_measures
 from simstudy.errors import InputError
 from simstudy.language.compiler import evaluate
@@ -69,6 +69,8 @@ class PlotData:
     x: str | None = None
     columns: str | None = None
     display: Display = field(default_factory=Display)
+    entries: Sequence[str] = ()
+    """Those of a measure that is a list. ``measure_name`` is then the first."""
 
     @classmethod
     def of(
@@ -92,6 +94,8 @@ class PlotData:
             raise InputError(f"'{x}' cannot be both on the axis and across the columns")
         term = check_name("term", term or _first_term(manifest), manifest.terms)
         measure = measure or _usual_measure(summary, term)
+        entries = list_entries(measure, summary.data_vars, own_measures(summary))
+        measure = entries[0] if entries else measure
         find_measure(measure, summary.data_vars, own_measures(summary))
         labels = [each.label for each in manifest.estimators if term in each.terms]
         labels = [label for label in labels if label in manifest.current_labels] or labels
@@ -103,7 +107,9 @@ class PlotData:
         if not (cells := [cell for cell in cells if manifest.cells[cell].requested]):
             raise InputError(f"{store.location}: none of the chosen cells has been run")
         display = display or Display.of(manifest)
-        return cls(store, summary, cells, labels, term, reference, measure, x, columns, display)
+        return cls(
+            store, summary, cells, labels, term, reference, measure, x, columns, display, entries
+        )
 
     @cached_property
     def measure(self) -> Measure:
@@ -123,6 +129,8 @@ class PlotData:
     @property
     def title(self) -> str:
         """The title of the measure."""
+        if self.entries:
+            return self.name("".join(self.measure_name.rsplit("_1", 1)))
         return with_stand_ins(self.display.title(self.measure))
 
     def name(self, name: str) -> str:

@@ -64,7 +64,7 @@ def unknown_diagnostics(scenario: Scenario) -> Iterator[tuple[str, str]]:
     known, terms = [*BUILT_IN_DIAGNOSTICS, *declared], list(scenario.estimands)
     for name in (definitions := scenario.measures):
         used = {part.name for part in parts(name, definitions) if isinstance(part, Name)}
-        scopes = _scopes(scenario, used)
+        scopes = cell_scopes(scenario, used)
         compiled = (compile_measure(name, definitions, each, terms, terms[0]) for each in scopes)
         for unknown in sorted({guess for each in compiled for guess in each.guessed} - {*known}):
             hint = suggest(unknown, known) or ": it is no result, diagnostic, factor or parameter"
@@ -88,13 +88,15 @@ def _check_expression(name: str, definitions: Mapping[str, str], scenario: Scena
     if later := (used & scenario.measures.keys()) - definitions.keys() - STANDARD.keys():
         raise InputError(f"the measure '{min(later)}' is used before it is defined")
     terms = list(scenario.estimands)
-    for scope in _scopes(scenario, used):
+    for scope in cell_scopes(scenario, used):
         compiled = compile_measure(name, definitions, scope, terms, terms[0])
         for guessed in sorted(compiled.guessed):
             _check_diagnostic(guessed, scenario)
 
 
-def _scopes(scenario: Scenario, used: Collection[str]) -> Iterable[dict[str, Any]]:
+def cell_scopes(
+    scenario: Scenario, used: Collection[str], takes_lists: bool = False
+) -> Iterable[dict[str, Any]]:
     """The values of the factors and parameters, once for each way in which they matter."""
     labelled = [node for name in used for node in scenario.recipe.labels.get(name, {}).values()]
     names = {*used, *scenario.recipe.names_in(*filter(None, labelled))}
@@ -107,9 +109,9 @@ def _scopes(scenario: Scenario, used: Collection[str]) -> Iterable[dict[str, Any
             scope = scenario.evaluate(needed, scenario.scope(cell.levels) | unknown)
             scopes[repr([scope[name] for name in names if name in scope])] = scope
     for scope in scopes.values():
-        for name in used:
+        for name in () if takes_lists else used:
             if getattr(scope.get(name), "shape", ()):
-                raise InputError(f"{name} is a list, and a measure can use only single numbers")
+                raise InputError(f"{name} is a list, and this measure can use only single numbers")
         yield {"level": scenario.level} | scope
 
 

@@ -77,7 +77,8 @@ class Nameable:
         """A diagnostic's mean or SD passes, since diagnostics are known only after a fit."""
         unsure = [name for name in names if not name.endswith(DIAGNOSTIC_SUFFIXES)]
         kind = "name" if key == "names" else "measure"
-        yield from _unknown(key, kind, unsure, [*self.measures, *others])
+        lists = [name[:-2] for name in self.measures if name.endswith("_1")]
+        yield from _unknown(key, kind, unsure, [*self.measures, *lists, *others])
 
 
 def is_level(text: str, level: Level) -> bool:
