@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 from simstudy.errors import InputError
 from simstudy.scenario.defined_methods import Definitions
+from simstudy.scenario.definitions import names_packaged
 from simstudy.scenario.problems import Places
-from simstudy.scenario.shared_files import Entry
+from simstudy.scenario.shared_files import Placed
 
 DefinitionsSource = str | os.PathLike[str] | Mapping[str, Any] | None
 
@@ -24,7 +25,11 @@ def written_out(
     label: str, entry: dict[str, Any], formula: Any, shared: Mapping[str, Any], known: Definitions
 ) -> WrittenOut:
     places, path = Places(""), ("estimators", label)
-    given = Entry.of({"formula": formula, **shared, **entry}, places, path)
+    whole = {"formula": formula, **shared, **entry}
+    named = {key: whole.get(key) for key in ("method", "steps")}
+    if not (known.methods or known.expander.functions or names_packaged({label: named})):
+        return WrittenOut(entry, set(), places)
+    given = Placed.of(whole, places, path)
     if (found := known.find(given)) and not found[0].takes_formula and "formula" not in entry:
         given = given.holding({key: x for key, x in given.value.items() if key != "formula"})
     try:
@@ -41,8 +46,8 @@ def written_out(
     return WrittenOut({"method": None, **own}, shared.keys() - kept, places)
 
 
-def _is_same(given: Entry, expanded: Entry | None) -> bool:
-    def texts(entry: Entry) -> list[object]:
+def _is_same(given: Placed, expanded: Placed | None) -> bool:
+    def texts(entry: Placed) -> list[object]:
         return [(path, x.value if isinstance(x.value, str) else 0) for path, x in entry.walk()]
 
     return expanded is not None and texts(given) == texts(expanded)

@@ -30,7 +30,7 @@ from simstudy.language.syntax import (
     rewrite,
     walk,
 )
-from simstudy.scenario.shared_files import WORD, Entry
+from simstudy.scenario.shared_files import WORD, Placed
 
 MOST_NESTED = 20
 MOST_PARTS = 200_000
@@ -50,10 +50,10 @@ class DefinedFunction:
     arguments: tuple[str, ...]
     defaults: Mapping[str, Node]
     body: Node
-    entry: Entry
+    entry: Placed
 
 
-def read_functions(section: Entry | None) -> dict[str, DefinedFunction]:
+def read_functions(section: Placed | None) -> dict[str, DefinedFunction]:
     if section and not isinstance(section.value, dict):
         raise section.error("write one 'name(arguments): expression' a line")
     functions: dict[str, DefinedFunction] = {}
@@ -72,7 +72,7 @@ def read_functions(section: Entry | None) -> dict[str, DefinedFunction]:
     return functions
 
 
-def _read_function(key: str, entry: Entry) -> tuple[str, DefinedFunction]:
+def _read_function(key: str, entry: Placed) -> tuple[str, DefinedFunction]:
     head = parse_expression(key)
     if not (isinstance(head, Call) and all(isinstance(x, Name) for x in head.positional)):
         raise InputError("write the function with its arguments, as in huber(r, k=1.345)")
@@ -85,7 +85,7 @@ def _read_function(key: str, entry: Entry) -> tuple[str, DefinedFunction]:
     return head.function, DefinedFunction(arguments, head.named, body, entry)
 
 
-def refuse_circles(uses: Mapping[str, Collection[str]], entries: Mapping[str, Entry]) -> None:
+def refuse_circles(uses: Mapping[str, Collection[str]], entries: Mapping[str, Placed]) -> None:
     """Raise if a definition uses itself, or if definitions use each other too deeply."""
     depths: dict[str, int] = {}
 
@@ -135,15 +135,15 @@ class Expander:
 
     functions: Mapping[str, DefinedFunction]
     factors: Collection[str] = ()
-    values: Mapping[str, Entry] = field(default_factory=dict)
+    values: Mapping[str, Placed] = field(default_factory=dict)
     labels: Collection[str] = ()
-    right_side: Entry | None = None
+    right_side: Placed | None = None
     results: Mapping[str, Callable[[Call], Node | None]] = field(default_factory=dict)
     parts: Iterator[int] = field(default_factory=count)
     _origins: dict[str, str] = field(default_factory=dict)
     _draws: Iterator[int] = field(default_factory=count)
 
-    def entry(self, entry: Entry, key: str = "", *, is_term: bool = False) -> Entry:
+    def entry(self, entry: Placed, key: str = "", *, is_term: bool = False) -> Placed:
         """With all of its texts expanded. ``key`` is the one that it stands under."""
         is_term |= key.lower() in _TERMS
         self._count(entry)
@@ -165,12 +165,12 @@ class Expander:
             return self._text(entry, is_term)
         return entry
 
-    def _count(self, entry: Entry | None = None) -> None:
+    def _count(self, entry: Placed | None = None) -> None:
         if next(self.parts) > MOST_PARTS:
             message = f"written out in full, the scenario has more than {MOST_PARTS:,} parts"
             raise entry.error(message) if entry else InputError(message)
 
-    def _text(self, entry: Entry, is_term: bool) -> Entry:
+    def _text(self, entry: Placed, is_term: bool) -> Placed:
         text, words = entry.value, set(WORD.findall(entry.value))
         has_formula = self.right_side and "formula" in words
         if not (has_formula or words & {*self.functions, *self.values, *self.results}):
@@ -294,12 +294,12 @@ class Expander:
         self._note(function.entry, function.arguments)
         return expanded
 
-    def _note(self, entry: Entry, but: Collection[str] = ()) -> None:
+    def _note(self, entry: Placed, but: Collection[str] = ()) -> None:
         for word in entry.words().difference(but):
             self._origins.setdefault(word, entry.origins.get(word, entry.place))
 
 
-def _as_expression(entry: Entry) -> Node:
+def _as_expression(entry: Placed) -> Node:
     try:
         return read_expression(entry.plain())
     except InputError as error:

@@ -14,7 +14,7 @@ from simstudy.language.parser import read_expression, read_name
 from simstudy.language.syntax import Call, Name, Node, Operation, Text, canonical, rewrite
 from simstudy.scenario.defined_functions import MOST_NESTED, Expander, refuse_circles, text_of
 from simstudy.scenario.sections.estimators import MOST_STEPS
-from simstudy.scenario.shared_files import Entry
+from simstudy.scenario.shared_files import Placed
 
 _REPLACEABLE = ("se", "df", "interval", "cluster", "test", "bootstrap", "permutations", "impute")
 """The keys that a user may give though the definition has them too."""
@@ -23,7 +23,7 @@ _SHARED = (*_REPLACEABLE, *_OF_ALL_ROWS, "subset", "where", "replicates", "timeo
 _OF_RESULTS = ("estimate", "lower", "p_value")
 _REPETITION = ("for", "by")
 
-Items = dict[str, Entry]
+Items = dict[str, Placed]
 
 
 @dataclass(frozen=True)
@@ -34,8 +34,8 @@ class DefinedMethod:
     description: str
     defaults: Items
     choices: Mapping[str, list[str]]
-    body: Entry
-    entry: Entry
+    body: Placed
+    entry: Placed
 
     @property
     def takes_formula(self) -> bool:
@@ -48,7 +48,7 @@ class DefinedMethod:
         return bool(self.body.get("method")) and not self.body.get("formula")
 
 
-def read_methods(section: Entry | None) -> dict[str, DefinedMethod]:
+def read_methods(section: Placed | None) -> dict[str, DefinedMethod]:
     """By name, in lower case."""
     if section and not isinstance(section.value, dict):
         raise section.error("write each method's name, and under it an estimator")
@@ -62,7 +62,7 @@ def read_methods(section: Entry | None) -> dict[str, DefinedMethod]:
     return methods
 
 
-def _read_method(name: str, entry: Entry) -> DefinedMethod:
+def _read_method(name: str, entry: Placed) -> DefinedMethod:
     body, options = _items(entry), entry.get("options") or entry.holding({})
     if not name.isidentifier():
         raise entry.error("a method's name has letters, digits and _ only")
@@ -90,13 +90,13 @@ def _read_method(name: str, entry: Entry) -> DefinedMethod:
     return DefinedMethod(name, description, defaults, choices, entry.holding(body), entry)
 
 
-def named_methods(entry: Entry) -> set[str]:
+def named_methods(entry: Placed) -> set[str]:
     """The names under the key ``method``, at any depth, in lower case."""
     found = (item.get("method") for _, item in entry.walk())
     return {item.value.lower() for item in found if item and isinstance(item.value, str)}
 
 
-def _items(entry: Entry) -> Items:
+def _items(entry: Placed) -> Items:
     """With simstudy's keys in lower case. Any other may be an argument of a user's function."""
     ours = (*_SHARED, *BY_TERM, "method", "formula", "steps", "diagnostics", "description")
     items: Items = {}
@@ -117,7 +117,7 @@ class Definitions:
     variables: Collection[str] = ()
     estimands: Collection[str] = ()
 
-    def find(self, entry: Entry) -> "tuple[DefinedMethod, Definitions] | None":
+    def find(self, entry: Placed) -> "tuple[DefinedMethod, Definitions] | None":
         """The defined method that an estimator names, and the definitions that it may use."""
         name = (entry.get("method") or entry).value
         if not isinstance(name, str):
@@ -140,7 +140,7 @@ class Definitions:
         functions = {"functions": {x.path[-1]: x.plain() for x in used}} if used else {}
         return {**functions, "methods": {x.name: x.entry.plain() for x in methods.values()}}
 
-    def estimator(self, entry: Entry, names: Collection[str] = ()) -> Entry:
+    def estimator(self, entry: Placed, names: Collection[str] = ()) -> Placed:
         """Written out in full. Its steps must avoid the scenario's ``names``."""
         entry = self.expander.entry(entry)
         if not self.find(entry):
@@ -159,7 +159,9 @@ class Definitions:
                 del items[key]
         return entry.holding(items)
 
-    def _expanded(self, entry: Entry, taken: set[str], depth: int, is_step: bool = False) -> Entry:
+    def _expanded(
+        self, entry: Placed, taken: set[str], depth: int, is_step: bool = False
+    ) -> Placed:
         """``taken`` holds the names that a step cannot have, and gains those that are given."""
         if depth > MOST_NESTED:
             raise entry.error(f"definitions may nest {MOST_NESTED} deep at most")
@@ -178,7 +180,7 @@ class Definitions:
         body = home._expanded(body, taken, depth + 1, is_step)
         return entry.holding(_joined(method, _items(body), given, is_step))
 
-    def _body(self, method: DefinedMethod, entry: Entry, given: Items, taken: set[str]) -> Entry:
+    def _body(self, method: DefinedMethod, entry: Placed, given: Items, taken: set[str]) -> Placed:
         """With its words replaced. The keys that this uses up are removed from ``given``."""
         body = dict(method.body.mapping)
         steps = given["steps"].mapping if "steps" in given else {}
@@ -223,7 +225,7 @@ class Definitions:
         passed = {"formula": formula} if method.passes_formula else {}
         return method.body.holding(body | passed)
 
-    def _with_steps(self, entry: Entry, steps: Entry, taken: set[str], depth: int) -> Entry:
+    def _with_steps(self, entry: Placed, steps: Placed, taken: set[str], depth: int) -> Placed:
         """A defined method's steps go before the step that names it, and its results after."""
         before, after = dict[str, Items](), dict[str, Items]()
         results: dict[str, Callable[[Call], Node | None]] = {}
@@ -267,7 +269,7 @@ def _taken_out(fit: Items) -> Items:
     return {name: step for name, step in steps.mapping.items() if name not in names}
 
 
-def _draws(option: Entry) -> bool:
+def _draws(option: Placed) -> bool:
     try:
         return draws(read_expression(option.plain()))
     except InputError:
@@ -278,7 +280,7 @@ def _bare(key: str) -> str:
     return key.partition("[")[0].strip()
 
 
-def _unused(name: str, taken: set[str], entry: Entry) -> str:
+def _unused(name: str, taken: set[str], entry: Placed) -> str:
     new, number = name, 1
     while new in taken:
         new = f"{name}_{(number := number + 1)}"
@@ -288,7 +290,7 @@ def _unused(name: str, taken: set[str], entry: Entry) -> str:
     return new
 
 
-def _sides(formula: Entry) -> tuple[Entry, Entry]:
+def _sides(formula: Placed) -> tuple[Placed, Placed]:
     try:
         outcome = parse_formula(text := str(formula.plain())).outcome
     except InputError as error:
@@ -297,7 +299,7 @@ def _sides(formula: Entry) -> tuple[Entry, Entry]:
     return formula.holding(text_of(without_i(outcome))), formula.holding(right_side)
 
 
-def _loose(formula: Entry) -> tuple[Entry | None, Entry | None]:
+def _loose(formula: Placed) -> tuple[Placed | None, Placed | None]:
     """A formula that is passed on may be in a library's grammar."""
     try:
         return _sides(formula)
@@ -362,7 +364,7 @@ def _joined(method: DefinedMethod, body: Items, given: Items, is_step: bool) -> 
     return body
 
 
-def _rename_terms(method: DefinedMethod, body: Items, terms: Entry, is_stated: bool) -> None:
+def _rename_terms(method: DefinedMethod, body: Items, terms: Placed, is_stated: bool) -> None:
     if not terms.mapping:
         raise terms.error("write it as {X: name}, with the fit's name for each estimand")
     for key in filter(body.__contains__, BY_TERM if is_stated else ["terms"]):
@@ -375,20 +377,20 @@ def _rename_terms(method: DefinedMethod, body: Items, terms: Entry, is_stated: b
         body[key] = body[key].holding(own | renamed)
 
 
-def _condition(entry: Entry) -> Node:
+def _condition(entry: Placed) -> Node:
     try:
         return read_expression(entry.plain())
     except InputError as error:
         raise entry.error(str(error)) from None
 
 
-def _both(own: Entry | None, given: Entry) -> Entry:
+def _both(own: Placed | None, given: Placed) -> Placed:
     if own is None:
         return given
     return given.holding(text_of(Operation("and", (_condition(own), _condition(given)))))
 
 
-def _among(step: Entry, subset: Entry) -> Entry:
+def _among(step: Placed, subset: Placed) -> Placed:
     """A step whose fit or statistics use only the rows of ``subset``."""
     if step.get("method") or step.get("unknowns"):
         return step.holding(_items(step) | {"subset": _both(step.get("subset"), subset)})
@@ -415,7 +417,7 @@ def _result(fit: Items, is_stated: bool, steps: Items, taken: set[str], call: Ca
     step, *rest = (x.value if isinstance(x, Text) else canonical(x) for x in call.operands)
     quantity, term = call.function, next(iter(rest), None)
 
-    def stated(key: str) -> Entry:
+    def stated(key: str) -> Placed:
         if not (terms := fit[key].mapping):
             return fit[key]
         found = find_term(term, terms) if term else None if len(terms) > 1 else next(iter(terms))

@@ -13,7 +13,7 @@ from simstudy.scenario.defined_functions import MOST_PARTS, Expander, read_funct
 from simstudy.scenario.defined_methods import Definitions, named_methods, read_methods
 from simstudy.scenario.problems import Places, Problems
 from simstudy.scenario.sections.expressions import declared_names
-from simstudy.scenario.shared_files import Entry, read_shared, with_shared_files
+from simstudy.scenario.shared_files import Placed, read_shared, with_shared_files
 
 _PACKAGED = Path(__file__).parents[1] / "estimators" / "definitions"
 _OF_EXPRESSIONS = ("grid", "exclude", "parameters", "rows", "data", "keep", "estimands", "measures")
@@ -39,9 +39,9 @@ def packaged_definitions(name: str) -> Definitions | None:
 
 def read_definitions(source: object) -> Definitions:
     """The functions and methods of a file or a mapping. Its other sections are ignored."""
-    document = Entry.of({}, Places(""))
+    document = Placed.of({}, Places(""))
     if isinstance(source, Mapping):
-        document = Entry.of(source, Places("definitions"))
+        document = Placed.of(source, Places("definitions"))
     elif isinstance(source, str | os.PathLike):
         document = document.holding({"extends": document.holding(os.fspath(source))})
     elif source is not None:
@@ -49,7 +49,7 @@ def read_definitions(source: object) -> Definitions:
     return _definitions(with_shared_files(document, Path()))
 
 
-def _definitions(document: Entry) -> Definitions:
+def _definitions(document: Placed) -> Definitions:
     grid = document.get("grid") or document.holding({})
     blocks = grid.value if isinstance(grid.value, list) else [grid]
     factors = {name for block in blocks for name in block.mapping}
@@ -60,15 +60,17 @@ def _definitions(document: Entry) -> Definitions:
 def written_out(content: Mapping[str, Any], problems: Problems) -> Mapping[str, Any]:
     """The scenario without definitions. The places of ``problems`` become those of its values."""
     sections = {key.lower(): value for key, value in content.items()}
-    if not (sections.keys() & {"functions", "methods"} or _names_packaged(sections)):
+    if not (
+        sections.keys() & {"functions", "methods"} or names_packaged(sections.get("estimators"))
+    ):
         return content
-    document = Entry.of(content, problems.places)
+    document = Placed.of(content, problems.places)
     definitions, errors = _definitions(document), []
-    expander, items = definitions.expander, dict[str, Entry]()
+    expander, items = definitions.expander, dict[str, Placed]()
 
-    def each(section: Entry, expand: Any) -> Entry:
+    def each(section: Placed, expand: Any) -> Placed:
         """One entry's mistake must not hide another's."""
-        done: dict[str, Entry] = {}
+        done: dict[str, Placed] = {}
         for key, item in section.mapping.items():
             try:
                 done |= expand(section.holding({key: item})).value
@@ -95,7 +97,7 @@ def written_out(content: Mapping[str, Any], problems: Problems) -> Mapping[str, 
     variables = names - {*expander.factors, *(done.get("parameters") or done.holding({})).mapping}
     definitions = replace(definitions, variables=variables, estimands=estimands)
 
-    def estimators(section: Entry) -> Entry:
+    def estimators(section: Placed) -> Placed:
         expanded = {x: definitions.estimator(v, names) for x, v in section.mapping.items()}
         return section.holding(expanded) if expanded else section
 
@@ -106,7 +108,8 @@ def written_out(content: Mapping[str, Any], problems: Problems) -> Mapping[str, 
     return dict(done.plain())
 
 
-def _names_packaged(sections: Mapping[str, Any]) -> bool:
-    estimators = Entry.of(sections.get("estimators"), Places(""))
+def names_packaged(section: Any) -> bool:
+    """Whether any of these estimators, or of their steps, names a method defined in the package."""
+    estimators = Placed.of(section, Places(""))
     short = {x.value.lower() for x in estimators.mapping.values() if isinstance(x.value, str)}
     return not (named_methods(estimators) | short).isdisjoint(packaged_methods())

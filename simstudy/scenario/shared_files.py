@@ -21,8 +21,8 @@ _RESAMPLED = re.compile(r"""(\bresample\(\s*(?:file\s*=\s*)?["'“‘])([^"'”�
 
 
 @dataclass(frozen=True)
-class Entry:
-    """A value with its place. The items of a mapping or a list are entries too."""
+class Placed:
+    """A value with its place. The items of a mapping or a list are `Placed` too."""
 
     value: Any
     file: str
@@ -32,7 +32,7 @@ class Entry:
     """Where each word was written that a function or an option brought into its text."""
 
     @classmethod
-    def of(cls, value: Any, places: Places, path: KeyPath = ()) -> "Entry":
+    def of(cls, value: Any, places: Places, path: KeyPath = ()) -> "Placed":
         if isinstance(value, Mapping):
             value = {str(k): cls.of(item, places, (*path, str(k))) for k, item in value.items()}
         elif isinstance(value, list):
@@ -40,7 +40,7 @@ class Entry:
         return cls(value, places.file_of(path), places.line(path), path)
 
     @property
-    def mapping(self) -> dict[str, "Entry"]:
+    def mapping(self) -> dict[str, "Placed"]:
         """Empty if it is no mapping."""
         return self.value if isinstance(self.value, dict) else {}
 
@@ -51,15 +51,15 @@ class Entry:
     def error(self, message: str) -> InputError:
         return InputError(f"{self.place}: {message}" if self.place else message)
 
-    def get(self, key: str) -> "Entry | None":
+    def get(self, key: str) -> "Placed | None":
         """The item with this key in any letter case, unless it is null."""
         found = (item for name, item in self.mapping.items() if name.lower() == key)
         return next((item for item in found if item.value is not None), None)
 
-    def holding(self, value: Any) -> "Entry":
+    def holding(self, value: Any) -> "Placed":
         return replace(self, value=value)
 
-    def walk(self, path: KeyPath = ()) -> Iterator[tuple[KeyPath, "Entry"]]:
+    def walk(self, path: KeyPath = ()) -> Iterator[tuple[KeyPath, "Placed"]]:
         yield path, self
         items = enumerate(self.value) if isinstance(self.value, list) else self.mapping.items()
         for key, item in items:
@@ -70,7 +70,7 @@ class Entry:
         texts = (item.value for _, item in self.walk() if isinstance(item.value, str))
         return {word for text in texts for word in WORD.findall(text)}
 
-    def with_texts(self, change: Callable[["Entry"], "Entry"]) -> "Entry":
+    def with_texts(self, change: Callable[["Placed"], "Placed"]) -> "Placed":
         if isinstance(self.value, dict):
             return self.holding({key: x.with_texts(change) for key, x in self.value.items()})
         if isinstance(self.value, list):
@@ -91,14 +91,14 @@ class Entry:
                 places.origins[path] = item.origins
 
 
-def with_shared_files(document: Entry, folder: Path, file: Path | None = None) -> Entry:
+def with_shared_files(document: Placed, folder: Path, file: Path | None = None) -> Placed:
     """The document, which is in ``file``, on top of all that it extends.
 
     A file that several others extend is read once, before the first of them.
     """
     merged, seen = document.holding({}), set()
 
-    def add(own: Entry, start: Path, chain: dict[Path, str]) -> None:
+    def add(own: Placed, start: Path, chain: dict[Path, str]) -> None:
         nonlocal merged
         given = own.get("extends") or own.holding([])
         for item in given.value if isinstance(given.value, list) else [given]:
@@ -126,16 +126,16 @@ def _shown(path: Path) -> str:
     return str(path.relative_to(Path.cwd()) if is_inside else path)
 
 
-def read_shared(path: Path, file: str) -> Entry:
+def read_shared(path: Path, file: str) -> Placed:
     """``file`` is what messages call it."""
     content, problems = read_document(read_text(path, file), file)
     problems.raise_if_any()
     if not isinstance(content, Mapping):
         raise InputError(f"{problems.places.file} has no 'key: value' lines")
-    return Entry.of(content, problems.places)
+    return Placed.of(content, problems.places)
 
 
-def _find(item: Entry, folder: Path) -> Path:
+def _find(item: Placed, folder: Path) -> Path:
     if not isinstance(name := item.value, str):
         raise item.error("write the name of a file, or a list of them")
     path = folder / os.path.expanduser(name)  # noqa: PTH111, as Path raises for an unknown user
@@ -146,7 +146,7 @@ def _find(item: Entry, folder: Path) -> Path:
     raise item.error(f"there is no file {os.path.normpath(path)}{hint if 'mean' in hint else ''}")
 
 
-def _merged(old: Entry, new: Entry, path: tuple[str, ...] = ()) -> Entry:
+def _merged(old: Placed, new: Placed, path: tuple[str, ...] = ()) -> Placed:
     """Mappings merge by key, and null removes an entry. Any other value replaces the old one."""
     if not (isinstance(old.value, dict) and isinstance(new.value, dict)):
         return new
@@ -182,8 +182,8 @@ def _identity(path: tuple[str, ...], key: str) -> object:
 
 
 def _with_needed_above(
-    items: dict[object, tuple[str, Entry]], changed: object, added: list[object]
-) -> dict[object, tuple[str, Entry]]:
+    items: dict[object, tuple[str, Placed]], changed: object, added: list[object]
+) -> dict[object, tuple[str, Placed]]:
     """New lines go last, but for those that a changed line uses, which go just above it."""
     order, words = list(items), items[changed][1].words()
     at, needed = order.index(changed), list[object]()
@@ -195,18 +195,20 @@ def _with_needed_above(
     return {name: items[name] for name in [*order[:at], *needed, *order[at:]]}
 
 
-def _moved(section: str, entry: Entry, start: Path, folder: Path) -> Entry:
+def _moved(section: str, entry: Placed, start: Path, folder: Path) -> Placed:
     """With its paths, which are relative to ``start``, relative to ``folder``."""
 
     def moved(name: str) -> str:
         if name.startswith("~") or Path(name).is_absolute():
             return name
-        return Path(os.path.relpath(start / name, folder)).as_posix()
+        is_one_drive = start.absolute().drive == folder.absolute().drive
+        path = start / name
+        return Path(os.path.relpath(path, folder) if is_one_drive else path.absolute()).as_posix()
 
     def is_beside(name: str) -> bool:
         return "." in name and os.path.isfile(start / name)  # noqa: PTH113
 
-    def change(item: Entry) -> Entry:
+    def change(item: Placed) -> Placed:
         text = item.value
         if section == "published":
             keys = [key for key in item.path[1:] if isinstance(key, str)]
@@ -214,7 +216,7 @@ def _moved(section: str, entry: Entry, start: Path, folder: Path) -> Entry:
             return item.holding(moved(text)) if is_table else item
         if (code := _CODE.fullmatch(text)) and (code[2] or is_beside(f"{code[1]}.py")):
             return item.holding(moved(code[1] + (code[2] or ".py")) + code[3])
-        if section in ("estimators", "methods") and is_beside(text):
+        if section != "functions" and is_beside(text):
             return item.holding(moved(text))
         return item.holding(_RESAMPLED.sub(lambda found: found[1] + moved(found[2]), text))
 

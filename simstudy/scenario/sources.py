@@ -26,7 +26,7 @@ from simstudy.scenario.documents import (
 from simstudy.scenario.json_schema import json_schema
 from simstudy.scenario.model import Scenario
 from simstudy.scenario.problems import Places, Problems
-from simstudy.scenario.shared_files import Entry, with_shared_files
+from simstudy.scenario.shared_files import Placed, with_shared_files
 
 ScenarioSource = str | os.PathLike[str] | Mapping[str, Any] | Scenario
 
@@ -66,7 +66,7 @@ def _as_one_file(
     content: Any, problems: Problems, folder: Path, file: Path | None = None
 ) -> tuple[Any, str]:
     """The content with all that it extends, and its text, which a store can read alone."""
-    document = with_shared_files(Entry.of(content, problems.places), folder, file)
+    document = with_shared_files(Placed.of(content, problems.places), folder, file)
     content = _plain(document.plain(), count(), 0)
     if len(text := as_text(content)) > MOST_BYTES:
         cause = f"with all that it extends, it may have {MOST_BYTES:,} characters at most"
