@@ -67,12 +67,12 @@ def microseconds(name: str, times: int = 1) -> float:
     return cpu_seconds(partial(run, scenarios(times)[name], replicates), 2) / replicates * 1e6
 
 
-def in_r() -> dict[str, list[float]]:
+def in_r(name: str = "models.R") -> dict[str, list[float]]:
     program = shutil.which(os.environ.get("SIMSTUDY_RSCRIPT", "Rscript"))
     if program is None:
         sys.exit("this benchmark needs R: put Rscript on the path, or name it in SIMSTUDY_RSCRIPT")
     with scratch() as folder:
-        script = Path(__file__).resolve().parent / "peers/models.R"
+        script = Path(__file__).resolve().parent / "peers" / name
         return json.loads(subprocess.check_output([program, script], cwd=folder))
 
 
