@@ -19,6 +19,10 @@ class Divergence(str):
     """A reason for failure that an infinite coefficient may cause; see ``Method.separation``."""
 
 
+class MissingInference(str):
+    """A warning that keeps an estimate, though its standard error, limits or p-value are NaN."""
+
+
 class Scores(NamedTuple):
     """A fit's scores. Row i moves the estimate by ``bread @ rows[:, i] * residuals[i]``.
 

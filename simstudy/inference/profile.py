@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from simstudy.inference.design import Design, without_instruments
-from simstudy.inference.estimates import Estimates, any_of, critical_value
+from simstudy.inference.estimates import Estimates, MissingInference, any_of, critical_value
 from simstudy.numerics.arrays import Floats, Integers
 
 Profile = Callable[[Integers, Floats], tuple[Floats, Floats]]
@@ -18,7 +18,7 @@ It gives where the term was held, and the likelihood-ratio statistic there, whic
 is no fit.
 """
 
-UNPROFILED = "a profile limit or p-value could not be found, so it is missing"
+UNPROFILED = MissingInference("a profile limit or p-value could not be found, so it is missing")
 _MOST_FITS, _FARTHEST, _TOLERANCE = 60, 1e4, 1e-6
 
 

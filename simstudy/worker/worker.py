@@ -12,7 +12,7 @@ from simstudy.fitting.procedure import Procedure
 from simstudy.fitting.sample import Sample, Variables
 from simstudy.fitting.scope import Scope
 from simstudy.generation.batch import Batch, DrawCache, ProcessError, blamed_on
-from simstudy.inference.estimates import QUANTITIES, TEST, Estimates, by_term
+from simstudy.inference.estimates import QUANTITIES, TEST, Estimates, MissingInference, by_term
 from simstudy.jobs.jobs import CellEstimator, Job, Piece, PieceOutcome, Task, estimator_seeds
 from simstudy.jobs.study import truth_function
 from simstudy.language.conditions import describe
@@ -39,16 +39,19 @@ def record(
     Unless the tiles are already ``checked``, a result that is not a number fails its replicate.
     """
     notes = _Notes(sum(lengths))
-    start = 0
+    start, excused = 0, np.zeros(sum(lengths), dtype=bool)
     for tile, length in zip(tiles, lengths, strict=True):
         notes.mark(tile.failures, FAILED, start)
         notes.mark(tile.warnings, WARNED, start)
+        for text, mask in tile.warnings.items():
+            excused[start : start + length] |= mask & isinstance(text, MissingInference)
         start += length
     values = join_columns([_by_term(tile, terms) for tile in tiles], lengths)
     diagnostics = join_columns([tile.diagnostics for tile in tiles], lengths)
     if not checked:
         for (quantity, _), column in values.items():
-            notes.mark(non_finite(quantity, column), FAILED)
+            needed = ~excused | (quantity == "estimate")
+            notes.mark({k: x & needed for k, x in non_finite(quantity, column).items()}, FAILED)
         if not values:
             notes.mark({"the model lacks every estimand": np.ones(start, dtype=bool)}, FAILED)
     values |= {("truth", term): truths[term] for term in terms if term in truths}

@@ -33,6 +33,10 @@ def rewritten(entry, old, new):
     """In its formula, and in those of its steps."""
     if "formula" in entry:
         return entry | {"formula": re.sub(old, new, entry["formula"])}
+    if "unknowns" in entry:
+        key = "equations" if "equations" in entry else "log_likelihood"
+        unknowns = entry["unknowns"] | {"mu": re.sub(old, new, entry["unknowns"]["mu"])}
+        return entry | {"unknowns": unknowns, key: re.sub(old, new, entry[key])}
     return entry | {"steps": {name: rewritten(x, old, new) for name, x in entry["steps"].items()}}
 
 
@@ -105,7 +109,8 @@ def assert_fit_is_as_run(entry, found):
     assert not isinstance(found, str), found
     table = fit.table.join(fit.tests)
     for (quantity, name), values in found.values.items():
-        row = name if name in table.index else table.index[0]  # A test has one p-value.
+        rows = (x for x in (name, f"mu[{name}]") if x in table.index)
+        row = next(rows, table.index[0])  # A test has one p-value.
         assert_allclose(table.loc[row, quantity], values[0], 1e-6, 1e-9, err_msg="fit")
 
 
@@ -169,7 +174,7 @@ def test_every_shared_option_is_crossed():
 def in_three_ways(name, options):
     """The same weighted sum of two fits: by ``for``, by ``by``, and written out."""
     fit = with_options(name, options)
-    term = "S" if "[" in fit["formula"] else "A"
+    term = "S" if "[" in fit.get("formula", "") else "A"
     has_estimate = ("estimate", term) in outcome(scenario(plain_entry(name))).values
     take = f"estimate({{}}, {term})" if has_estimate else "p_value({})"
     fits = {f"f{h}": fit | {"subset": f"half == {h}"} for h in (0, 1)}

@@ -233,6 +233,15 @@ def test_at_a_bound_there_is_a_warning_and_only_a_profile_interval():
     assert_allclose(found.upper, -np.expm1(-stats.chi2.ppf(0.95, 1) / 240), 1e-6)
 
 
+def test_a_run_keeps_an_estimate_at_its_bound():
+    entry = {"unknowns": {"m": {"above": 0}}, "loss": "(Y - m)^2"}
+    study = {"parameters": {"n": 9}, "data": {"Y": "normal(0, 1)"}, "estimands": {"m": 0}}
+    entries = entry, {"estimate": "max(mean(Y), 0)"}
+    found, expected = (outcome(study | {"estimators": {"it": x}}, 40) for x in entries)
+    assert_allclose(found.values["estimate", "m"], expected.values["estimate", "m"], atol=1e-7)
+    assert_array_equal(np.isnan(found.values["se", "m"]), expected.values["estimate", "m"] == 0)
+
+
 def test_the_others_are_then_as_if_it_were_fixed_there():
     entry = {"unknowns": {"mu": "~ X", "b": {"below": -1}}, "loss": "(Y - mu - b*A)^2"}
     found, fixed = fit(entry), fit({"unknowns": {"mu": "~ X"}, "loss": "(Y - mu + A)^2"})

@@ -9,6 +9,7 @@ import numpy as np
 
 import simstudy
 from simstudy.api.scenarios import load_study
+from simstudy.estimators.objectives import OBJECTIVES
 from simstudy.estimators.registry import METHOD_NAMES, find_method
 from simstudy.inference.options import CLUSTER_ERRORS, ROW_ERRORS, TYPES
 from simstudy.jobs.jobs import Piece, Task
@@ -80,6 +81,11 @@ OTHER_FITS = {
         "estimate": "estimate(fit, A)",
         "se": "se(fit, A)",
     },
+    "likelihood": {
+        "unknowns": {"mu": "~ A*X", "sigma": {"above": 0}},
+        "log_likelihood": "normal_pdf(Y, mu, sigma, log=true)",
+    },
+    "equations": {"unknowns": {"mu": "~ A*X"}, "equations": "columns(mu)*(Y - mu)"},
 }
 FITS = (*METHOD_NAMES, *OTHER_FITS)
 
@@ -157,6 +163,8 @@ def crossed(resamples, size):
 
 def takes(name, options):
     """Whether it has all these options, though it may refuse them together."""
+    if "unknowns" in OTHER_FITS.get(name, ()):
+        return options.keys() <= OBJECTIVES["log_likelihood"].defaults.keys()
     if name in OTHER_FITS:
         own = {"se", "lags", "df", "weights", "absorb", "multipliers", "restricted"}
         return own.isdisjoint(options)

@@ -11,7 +11,7 @@ from simstudy.fitting.models.batch import STARTS, ModelBatch
 from simstudy.fitting.models.graph import ZERO, Vertex
 from simstudy.fitting.models.translation import Translation
 from simstudy.fitting.refitting import PARTLY_FINITE
-from simstudy.inference.estimates import Estimates, Scores, Variance, any_of, wald
+from simstudy.inference.estimates import Estimates, MissingInference, Scores, Variance, any_of, wald
 from simstudy.numerics.arrays import Booleans, Floats, Integers
 from simstudy.numerics.ascent import (
     CONVERGED,
@@ -161,7 +161,7 @@ def concluding(
         estimate = np.where(is_bound, bound, np.where(lost, np.nan, estimate))
         for at in np.flatnonzero(is_bound.any(axis=0)):
             message = f"{model.terms[at]} is at its bound, where it has no standard error"
-            warnings[message] = is_bound[:, at]
+            warnings[MissingInference(message)] = is_bound[:, at]
         if any(each.above or each.below for each in model.spec.unknowns.values()):
             diagnostics = {**diagnostics, "boundary": is_bound.any(axis=1).astype(float)}
         is_infinite = (status == RECEDING) & ~is_bound.any(axis=1)

@@ -8,7 +8,7 @@ from scipy.special import chdtrc
 
 from simstudy.fitting.models.batch import ModelBatch
 from simstudy.fitting.models.maximum import Maximiser
-from simstudy.inference.estimates import Estimates, any_of, critical_value
+from simstudy.inference.estimates import Estimates, any_of, critical_value, with_tests
 from simstudy.inference.profile import UNPROFILED, profile_limit
 from simstudy.numerics.arrays import Floats, Integers
 from simstudy.numerics.ascent import CONVERGED, LEVEL, RECEDING
@@ -48,14 +48,14 @@ def profiled(maximiser: Maximiser, batch: ModelBatch) -> Estimates:
         last.theta[is_regular] = again.theta[is_regular]
         return asked + gap, np.where(is_fitted, statistic, np.nan)
 
-    limits, p_value = np.full((2, *centre.shape), np.nan), np.full(centre.shape, np.nan)
+    limits, p_value = np.full((2, *centre.shape), np.nan), np.array(with_tests(fit).p_value)
     null = (batch.unbounded(np.zeros(centre.shape)) - centre) / scales
     for term in range(len(fit.terms)):
         at, z = np.flatnonzero(is_usable[:, term]), critical_value(batch.design.level)
         for limit, target in zip(limits, (-z, z), strict=True):
             held = partial(profile, term, Maxima.at(found.theta))
             limit[:, term] = profile_limit(held, at, count, target)
-        # On or beyond a bound, zero is no hypothesis that the chi-squared distribution tests.
+        # Zero on or beyond a bound is not for the chi-squared distribution, and keeps Wald's test.
         at, held = at[np.isfinite(null[at, term])], partial(profile, term, Maxima.at(found.theta))
         asked = null[at, term]
         for _ in range(3):
@@ -65,6 +65,6 @@ def profiled(maximiser: Maximiser, batch: ModelBatch) -> Estimates:
     lower, upper = (batch.on_scale(centre + scales * each)[0] for each in limits)
     is_reversed = np.isinf(batch.low) & np.isfinite(batch.high)
     lower, upper = np.where(is_reversed, upper, lower), np.where(is_reversed, lower, upper)
-    lacks = is_usable & (np.isnan(limits).any(axis=0) | (np.isnan(p_value) & np.isfinite(null)))
+    lacks = is_usable & (np.isnan(limits).any(axis=0) | (np.isnan(p_value) & ~is_bound))
     warnings = {**fit.warnings, UNPROFILED: lacks.any(axis=1)} if lacks.any() else fit.warnings
     return replace(fit, lower=lower, upper=upper, p_value=p_value, warnings=warnings)
