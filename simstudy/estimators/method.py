@@ -168,7 +168,7 @@ class Method(Traits):
     def _parted(self, options: Options) -> tuple[dict[str, Any], dict[str, Any]]:
         """The options split into the method's own and the shared ones."""
         shared = {name: value for name, value in options.items() if name in self.shared_options}
-        if shared.get("se") in self._own_errors:
+        if shared.get("se") in self.own_errors:
             del shared["se"]
         return {name: value for name, value in options.items() if name not in shared}, shared
 
@@ -217,7 +217,7 @@ class Method(Traits):
         return get_type_hints(self.function, include_extras=True)
 
     @cached_property
-    def _own_errors(self) -> tuple[str, ...]:
+    def own_errors(self) -> tuple[str, ...]:
         return tuple(kind for kind in get_args(self._own_hints.get("se")) if kind != "classical")
 
     @cached_property

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from simstudy.errors import InputError
-from simstudy.fitting.repetition.samples import Derived
-from simstudy.fitting.sample import Sample
+from simstudy.fitting.repetition.samples import own_seeds
 from simstudy.fitting.scope import Scope
 from simstudy.generation.line_compiler import LineCompiler, LineContext
 from simstudy.generation.streams import SeededStreams
@@ -16,9 +15,6 @@ from simstudy.language.calls.registry import Argument, draws
 from simstudy.language.names import SIZED
 from simstudy.language.syntax import Call, Node, calls_in
 from simstudy.language.values import Value, apply, constant, whole_number
-from simstudy.numerics.arrays import Words
-
-_ODD = np.uint64(0xD1342543DE82EF95)
 
 
 def drawn(name: str, node: Node, scope: Scope) -> Value:
@@ -35,14 +31,6 @@ def drawn(name: str, node: Node, scope: Scope) -> Value:
     if value.width not in (None, width):
         raise InputError(f"this gives {value.width} entries, not {width}")
     return value if value.width else apply(np.multiply, value, constant(np.ones((width, 1, 1))))
-
-
-def _seeds(sample: Sample) -> Words:
-    """The repetitions of a step share their replicate's seed, but must not draw alike."""
-    if not isinstance(sample, Derived):
-        return sample.seeds
-    parents, entries = sample.origin[:2]
-    return _seeds(sample.parent)[parents] * _ODD + entries.astype(np.uint64)
 
 
 class _DrawCompiler(LineCompiler):
@@ -70,7 +58,7 @@ class _DrawCompiler(LineCompiler):
         return super().keys(by) if self._per or draws(by) else self._outer.keys(by)
 
     def streams(self, tile: Any) -> Any:
-        return SeededStreams(_seeds(tile))
+        return SeededStreams(own_seeds(tile))
 
     def _is_a_list(self, node: Node) -> bool:
         trial = copy.copy(self)

@@ -47,8 +47,7 @@ class Pipeline:
         def bind(scope: Scope) -> BoundFit:
             if not estimator.results:
                 return bind_fit(estimator, scope, monitor, omitted)
-            # On real data, results that name no term are reported under the label.
-            return Stated(estimator, [estimator.label] if estimands is None else estimands, scope)
+            return Stated(estimator, estimands, scope)
 
         self.steps, self.result = bound_after(estimator.steps, scope, monitor, bind)
         self.scope = self.steps.scope

@@ -88,7 +88,7 @@ class Procedure:
             raise InputError("; ".join(problems))
         if (copies := max(fit.copies for fit in self.analysis.fits)) > 1:
             plan, imputations = self.analysis.plan, self.analysis.options.get("impute") or 1
-            resamples = plan.permutations or plan.resamples_rows * plan.bootstrap or 1
+            resamples = plan.permutations or plan.bootstrap or 1
             parts = f"{copies:,} repetitions × {resamples:,} resamples × {imputations} imputations"
             check_count(copies * resamples * imputations, parts)
 

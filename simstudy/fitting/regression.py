@@ -108,8 +108,6 @@ class MethodOnFormula(BoundFit):
         method, options = self.method, self.options
         if method.inverse_link is None:
             raise InputError(f"{method.name} gives no fitted values")
-        if options.get("absorb"):
-            raise InputError("absorbed effects are not kept for fitted values; write them as C(g)")
         inverse_link = method.inverse_link({**method.defaults, **options})
         layout = self._layout_in(self.scope.with_values(changes)) if changes else self.layout
         for levels in layout.levels.values():
@@ -117,9 +115,19 @@ class MethodOnFormula(BoundFit):
                 raise InputError(levels.complaint(levels.variable.constant))
 
         def predict(sample: Sample) -> Floats:
-            return inverse_link(linear_predictor(layout, self.fit(sample), sample))
+            total = linear_predictor(layout, self.fit(sample), sample)
+            if options.get("absorb"):
+                total += sample.once((self.key, "effects"), self._absorbed_effects)
+            return inverse_link(total)
 
         return Value((REPLICATES, ROWS), lambda sample: sample.once(identity, predict))
+
+    def _absorbed_effects(self, sample: Sample) -> Floats:
+        from simstudy.inference.groups import fitted_effects  # It needs Numba.
+
+        design = self.design(sample)
+        rest = design.outcome - linear_predictor(self.layout, self.fit(sample), sample)
+        return fitted_effects(design, rest, self.rows_used(sample))
 
     def _bound_formula(self) -> tuple[DesignMatrix, Usage]:
         try:

@@ -30,10 +30,10 @@ from simstudy.inference.estimates import (
 )
 from simstudy.language.calls.registry import function_of
 from simstudy.language.compiler import label_text
-from simstudy.language.syntax import Call, Name, Node, Text, canonical
-from simstudy.language.values import REPLICATES, ROWS, Value, constant, stack
+from simstudy.language.syntax import Call, Name, Node, Text, canonical, rewrite, walk
+from simstudy.language.values import REPLICATES, ROWS, Value, constant, split_column_name, stack
 from simstudy.numerics.arrays import Booleans, Floats
-from simstudy.scenario.model import Estimator
+from simstudy.scenario.model import RESAMPLED, Estimator
 from simstudy.user_code.calls import Monitor
 
 
@@ -179,19 +179,19 @@ def _predictors(fit: BoundFit) -> list[str]:
     return [name for name in names if name in scope.variables.names or name in scope.steps]
 
 
-Results = Mapping[str, Node | Mapping[str, Node]]
+_DRAWS = "(resampled)"
 Place = tuple[str, ...]
 
 
 class Numbers:
     """Expressions, each known by its place in the estimator's entry."""
 
-    def __init__(self, nodes: Mapping[Place, Node], scope: Scope) -> None:
+    def __init__(self, nodes: Mapping[Place, Node], scope: Scope, lists: bool = True) -> None:
         self._values: dict[Place, Value] = {}
         for place, node in nodes.items():
             with within(*place):
                 value = self._values[place] = scope.compile(node)
-                if len(value.shape) > 2 + (place[0] == "diagnostics"):
+                if len(value.shape) > 2 + lists:
                     raise InputError(
                         f"this gives {np.prod(value.shape[:-2])} numbers, and one is needed"
                     )
@@ -205,7 +205,7 @@ class Numbers:
 
     @np.errstate(all="ignore")
     def __call__(self, sample: Sample) -> dict[Place, Floats]:
-        """Each is (replicate), or (entry, replicate) for a diagnostic that is a list."""
+        """Each is (replicate), or (entry, replicate) for a list."""
         found = {}
         for place, value in self._values.items():
             with within(*place):
@@ -215,26 +215,95 @@ class Numbers:
 
 
 class Stated(BoundFit):
-    """One expression in place of a mapping stands for every term.
+    """One expression in place of a mapping stands for every term, and a list for several terms.
 
     Its option ``subset`` chooses the rows of all its steps, so the caller applies that.
+    ``estimands`` is None on real data. ``late`` are the results that wait for a bootstrap.
     """
 
-    def __init__(self, entry: Estimator, estimands: Sequence[str], scope: Scope) -> None:
+    def __init__(self, entry: Estimator, estimands: Sequence[str] | None, scope: Scope) -> None:
         super().__init__(entry, scope)
-        results, terms = entry.results, stated_terms(entry.results, estimands)
-        self.model, self.key = Model((), terms), f"(stated) {id(self)}"
+        results, self.key = entry.results, f"(stated) {id(self)}"
+        keys = next((tuple(x) for x in results.values() if isinstance(x, Mapping)), ("",))
         self._places: dict[str, list[Place]] = {}
         nodes: dict[Place, Node] = {}
         for quantity, given in results.items():
-            if isinstance(given, Mapping):
-                self._places[quantity] = [(quantity, term) for term in terms]
-                nodes |= {(quantity, term): node for term, node in given.items()}
-            else:
-                self._places[quantity] = [(quantity,)] * len(terms)
-                nodes[quantity,] = given
-        self._numbers, self.states_a_test = Numbers(nodes, scope), "p_value" in results
+            is_mapped = isinstance(given, Mapping)
+            self._places[quantity] = [(quantity, key)[: 1 + is_mapped] for key in keys]
+            each = [given[key] if isinstance(given, Mapping) else given for key in keys]
+            nodes |= dict(zip(self._places[quantity], each, strict=True))
+        late = {place[0] for place, node in nodes.items() if RESAMPLED in walk(node)}
+        late |= {"lower", "upper"} if late - {"p_value"} else set()
+        self.late = {quantity: self._places.pop(quantity) for quantity in sorted(late)}
+        early = {place: node for place, node in nodes.items() if place[0] not in late}
+        self._numbers, self.states_a_test = Numbers(early, scope), "p_value" in results
+        self._lengths = [self._length(at) for at in range(len(keys))]
+        self.model = Model((), self._terms(keys, estimands))
         self.usage = self._numbers.usage | self.row_options.usage
+        self._late = [self._bind_late(at, nodes, scope) for at in range(len(keys)) if late]
+
+    def _length(self, at: int) -> int | None:
+        """That of the lists that are stated under one key."""
+        widths = [self._numbers.widths[places[at]] for places in self._places.values()]
+        if len(lengths := sorted({*filter(None, widths)})) > 1:
+            raise InputError(f"its results are lists of {lengths[0]} and {lengths[1]} numbers")
+        return next(iter(lengths), None)
+
+    def _terms(self, keys: Sequence[str], estimands: Sequence[str] | None) -> tuple[str, ...]:
+        quantity, length = next(iter(self._places)), self._lengths[0]
+        is_test = self._places.keys() == {"p_value"} and not length
+        if keys[0] or (estimands is None and not is_test):
+            return tuple(
+                f"{key or self.name}{at + 1 if count else ''}"
+                for key, count in zip(keys, self._lengths, strict=True)
+                for at in range(count or 1)
+            )
+        estimands = estimands or ()
+        if is_test or not (estimands or length):
+            return (TEST,)
+        # A list of estimands is as long as the longest cell's.
+        stem = split_column_name(estimands[0])[0] if estimands else ""
+        is_list = [*estimands] == [f"{stem}{at + 1}" for at in range(len(estimands))]
+        if (length or 1) == len(estimands) or (length and is_list and length < len(estimands)):
+            return tuple(estimands[:length])
+        with within(quantity):
+            if length:
+                needed = "one for each estimand" if estimands[1:] else "one"
+                raise InputError(f"this gives {length} numbers, and {needed} is needed")
+            example = f"{quantity}: {{{estimands[0]}: ...}}"
+            raise InputError(f"there are several estimands, so name the term, as in {example}")
+
+    def _bind_late(self, at: int, nodes: Mapping[Place, Node], scope: Scope) -> Numbers:
+        if any(self._lengths) or self.plan.test or self.options.get("impute"):
+            raise InputError("resampled(estimate) cannot go with a list, 'test' or 'impute'")
+        if not self.plan.bootstrap:
+            raise InputError("resampled(estimate) needs the number of resamples, as bootstrap: 999")
+        shape = self.plan.bootstrap, REPLICATES, 1
+        draws = Value(shape, lambda sample: sample[_DRAWS][at, :, :, None].swapaxes(0, 1))
+        own = {
+            places[at]: rewrite(nodes[places[at]], {RESAMPLED: Name(_DRAWS)}.get)
+            for places in self.late.values()
+        }
+        numbers = Numbers(own, scope.with_step(_DRAWS, Step(_DRAWS, Usage()), draws), False)
+        self.usage |= numbers.usage
+        return numbers
+
+    def with_late(self, found: Estimates, kept: Mapping[int, Floats], sample: Sample) -> Estimates:
+        """With the results that use the resamples, where a good one stands in for a failed one."""
+        none = np.full((len(self._late), self.plan.bootstrap), np.nan)
+        resampled = np.stack([kept.get(seed, none) for seed in sample.seeds.tolist()])
+        order = np.argsort(is_lost := np.isnan(resampled), axis=2, kind="stable")
+        good = np.maximum((~is_lost).sum(axis=2, keepdims=True), 1)
+        picks = np.take_along_axis(order, np.arange(order.shape[2]) % good, axis=2)
+        draws = np.take_along_axis(resampled, picks, axis=2).swapaxes(0, 1)
+        own = replace(sample, variables={**sample.variables, _DRAWS: draws})
+        numbers = [each(own) for each in self._late]
+        late: dict[str, Any] = {
+            quantity: np.stack([x[place] for x, place in zip(numbers, places, strict=True)], 1)
+            for quantity, places in self.late.items()
+        }
+        failures = {**found.failures, **_faults(late, late, sample)}
+        return replace(found, failures=failures, **late)
 
     def problems(self) -> list[str]:
         found = super().problems()
@@ -248,42 +317,34 @@ class Stated(BoundFit):
     @np.errstate(all="ignore")
     def _fit(self, sample: Sample) -> FittedModel:
         numbers = self._numbers(sample)
+        shapes = [(length or 1, sample.count) for length in self._lengths]
         found: dict[str, Any] = {
-            quantity: np.stack([numbers[place] for place in places], axis=1)
+            quantity: np.concatenate(
+                [np.broadcast_to(numbers[x], y).T for x, y in zip(places, shapes, strict=True)], 1
+            )
             for quantity, places in self._places.items()
         }
-        faults: dict[str, Any] = {}
         if "se" in found:
             estimate, se = found["estimate"], found["se"]
             df = found.setdefault("df", np.full_like(se, np.inf))
-            faults |= {"se is negative": se < 0, "df is not positive": df <= 0}
             if "lower" not in found:
                 found["lower"], found["upper"] = wald_limits(estimate, se, sample.level, df)
             if "p_value" not in found:
                 found["p_value"] = wald_p_value(estimate, se, df)
-        if "p_value" in self._places:
-            faults["p_value is not between 0 and 1"] = np.abs(found["p_value"] - 0.5) > 0.5 + 1e-12
-        hint = "; a statistic leaves out missing values only with among=" * sample.incomplete
-        unusable = {
-            f"{quantity} is not a number{hint}": np.isnan(found[quantity])
-            for quantity in self._places
-        }
-        failures = {text: mask.any(axis=1) for text, mask in (faults | unusable).items()}
+        failures = _faults(found, self._places, sample)
         terms, estimate = self.model.regressors, found.pop("estimate", None)
         return self._with_test(Estimates(terms, estimate, failures=failures, **found), sample)
 
 
-def stated_terms(results: Results, estimands: Sequence[str]) -> tuple[str, ...]:
-    mapped = next((given for given in results.values() if isinstance(given, Mapping)), None)
-    if mapped is not None:
-        return tuple(mapped)
-    if results.keys() == {"p_value"} or not estimands:
-        return (TEST,)
-    if len(estimands) > 1:
-        with within(quantity := next(iter(results))):
-            example = f"{quantity}: {{{estimands[0]}: ...}}"
-            raise InputError(f"there are several estimands, so name the term, as in {example}")
-    return tuple(estimands)
+def _faults(found: Mapping[str, Floats], stated: Collection[str], sample: Sample) -> Masks:
+    faults: dict[str, Any] = {}
+    if "se" in found:
+        faults |= {"se is negative": found["se"] < 0, "df is not positive": found["df"] <= 0}
+    if "p_value" in stated:
+        faults["p_value is not between 0 and 1"] = np.abs(found["p_value"] - 0.5) > 0.5 + 1e-12
+    hint = "; a statistic leaves out missing values only with among=" * sample.incomplete
+    faults |= {f"{x} is not a number{hint}": np.isnan(found[x]) for x in stated}
+    return {text: mask.any(axis=1) for text, mask in faults.items()}
 
 
 _WITHOUT_VALUE = {

@@ -164,6 +164,7 @@ def bootstrapped(
     terms: Collection[str] = (),
     quick_draws: Callable[[Design, Estimates, InferencePlan], Draws | None] | None = None,
     keeps_own_tests: bool = False,
+    kept: dict[int, Floats] | None = None,
 ) -> Estimates:
     """``fit``'s estimate, with the standard error, interval and p-value of its resamples.
 
@@ -178,11 +179,16 @@ def bootstrapped(
         Gives the same draws without refitting, or None where it cannot.
     keeps_own_tests
         A p-value stays as it is unless it is that of Wald's test of zero.
+    kept
+        Receives each replicate's estimates, as (term, resample), under its seed.
     """
 
     def of_part(part: Design) -> Estimates:
         whole = fit(part)
-        result = _pairs(part, whole, fit, plan, terms, quick_draws)
+        if plan.is_jackknife:
+            result = _jackknife(part, whole, fit, plan, terms)
+        else:
+            result = _pairs(part, whole, fit, plan, terms, quick_draws, kept)
         if plan.test:
             return with_one_p_value(result)
         if keeps_own_tests and whole.p_value is not None and result.p_value is not None:
@@ -190,7 +196,7 @@ def bootstrapped(
             return replace(result, p_value=p_value)
         return result
 
-    return in_parts(design, of_part, plan.bootstrap)
+    return in_parts(design, of_part, plan.bootstrap or design.n)
 
 
 def in_parts(batch: Any, fit: Callable[[Any], Estimates], copies: int) -> Estimates:
@@ -326,6 +332,7 @@ def _pairs(
     plan: InferencePlan,
     terms: Collection[str],
     quick_draws: Callable[[Design, Estimates, InferencePlan], Draws | None] | None,
+    kept: dict[int, Floats] | None,
 ) -> Estimates:
     whole = replace(whole, failures={**whole.failures, **unit_failures(design)})
     if any_of(whole.failures, design.replicates).all():
@@ -345,12 +352,48 @@ def _pairs(
             for quick, refitted in zip(draws, again, strict=True):
                 if quick is not None:
                     quick[at] = refitted
-    acceleration = None
+    acceleration = np.zeros(draws.estimate.shape[:2]) if plan.interval == "bc" else None
+    if kept is not None:
+        kept.update(zip(design.seeds.tolist(), draws.estimate, strict=True))
     if plan.interval == "bca":
         jackknife = over_jackknife(design, record)[:, : len(whole.terms)]
         with np.errstate(all="ignore"):
             acceleration = bca_acceleration(jackknife, design.shared(sampling_units).bounds)
     return summarised(design, whole, draws, plan, acceleration, terms)
+
+
+@np.errstate(all="ignore")
+def _jackknife(
+    design: Design, whole: Estimates, fit: Fitter, plan: InferencePlan, terms: Collection[str]
+) -> Estimates:
+    """With G units, the variance is (G − 1)/G times the sum of squares about the fits' mean.
+
+    Unlike a resample, a fit that fails cannot be left out, since it may be the one that matters.
+    """
+    failures: dict[str, Any] = {**whole.failures, **unit_failures(design)}
+    if whole.estimate is None:
+        failures["the jackknife needs an estimate, and there is none"] = design.counts >= 0
+    if whole.estimate is None or any_of(failures, design.replicates).all():
+        return replace(whole, failures=failures)
+    units = design.shared(sampling_units).counts[:, None]
+    draws = as_draws(over_jackknife(design, recorder(fit, whole, plan)), whole, plan)
+    is_known = np.isfinite(draws.estimate).sum(axis=2) == units
+    squares = np.nansum(_centred(draws.estimate, units) ** 2, axis=2)
+    se = np.where(is_known, np.sqrt(squares * (units - 1) / units), np.nan)
+    stated = stated_df(design, plan, len({*whole.terms} - {TEST, *whole.estimate_only}))
+    df = np.full(se.shape, units - 1.0 if stated is None else stated[:, None])
+    lacking = (
+        ~is_known & np.isfinite(whole.estimate) & [not terms or x in terms for x in whole.terms]
+    )
+    unit = "row" if design.cluster is None else "cluster"
+    failures[f"the jackknife's fit fails without some {unit}"] = lacking.any(axis=1)
+    lower, upper = wald_limits(whole.estimate, se, design.level, df)
+    found = replace(whole, se=se, lower=lower, upper=upper, df=df, failures=failures)
+    found = replace(found, p_value=wald_p_value(whole.estimate, se, df), estimate_only=())
+    if draws.joint is None:
+        return found
+    scale = ((units - 1) / np.sqrt(units))[..., None, None]
+    return _jointly(found, draws.joint * scale, units, df[:, 0], plan)
 
 
 def _centred(draws: Floats, counts: Integers) -> Floats:

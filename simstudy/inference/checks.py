@@ -46,7 +46,10 @@ def _of_rows(model: Model, options: Options) -> Iterator[str]:
 
 
 def _of_errors(traits: Traits, plan: InferencePlan, options: Options) -> Iterator[str]:
-    ways, resamples = len(listed(options.get("cluster"))), plan.bootstrap or plan.permutations
+    ways = len(listed(options.get("cluster")))
+    resamples = plan.bootstrap or plan.permutations or plan.is_jackknife
+    if plan.is_jackknife and (plan.bootstrap or plan.permutations or options.get("se")):
+        yield "takes the jackknife in place of 'bootstrap', 'permutations' and another se"
     if plan.se in CLUSTER_ERRORS and not ways:
         yield f"needs the option 'cluster' for se: {plan.se}"
     if ways and not resamples and plan.se not in (*CLUSTER_ERRORS, "newey_west"):
@@ -75,7 +78,12 @@ def _of_df(traits: Traits, plan: InferencePlan, options: Options) -> Iterator[st
         is_known = traits.linear or (traits.covariance and not traits.sandwich)
     else:
         is_known = traits.sandwich == "leverage" and plan.se in ROW_ERRORS + CLUSTER_ERRORS
-    if not is_known or plan.bootstrap or len(listed(options.get("cluster"))) > 1:
+    if (
+        not is_known
+        or plan.bootstrap
+        or plan.is_jackknife
+        or len(listed(options.get("cluster"))) > 1
+    ):
         yield "has no Satterthwaite degrees of freedom with these standard errors"
 
 
@@ -94,8 +102,9 @@ def _of_bootstrap(traits: Traits, plan: InferencePlan, options: Options) -> Iter
         yield f"takes '{name}' only with the number of resamples, as in bootstrap: 999"
     if is_wild and not traits.linear:
         yield "has no wild bootstrap, which is for the linear methods such as ols and tsls"
-    if is_wild and (plan.interval == "bca" or options.get("blocks")):
-        yield "takes neither interval: bca nor 'blocks' with the wild bootstrap"
+    if is_wild and (plan.interval in ("bc", "bca") or options.get("blocks")):
+        kind = "bc" if plan.interval == "bc" else "bca"
+        yield f"takes neither interval: {kind} nor 'blocks' with the wild bootstrap"
     if plan.multipliers != InferencePlan.multipliers and not is_wild:
         yield "takes 'multipliers' only with resampling: wild"
     if not plan.restricted and not is_wild:
@@ -114,7 +123,7 @@ def _of_test(
     if not plan.test:
         return
     involved = read_hypothesis(plan.test, terms, model).contrasts.any(axis=0).sum()
-    if not traits.wald and not (plan.bootstrap or plan.permutations):
+    if not traits.wald and not (plan.bootstrap or plan.permutations or plan.is_jackknife):
         yield "has no standard error for 'test'; add 'bootstrap'"
     elif involved > 1 and plan.needs_errors and not (traits.covariance or traits.sandwich):
         yield "gives no covariances, so a test of several terms needs 'bootstrap'"

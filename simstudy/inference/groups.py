@@ -75,6 +75,30 @@ def remove_effects(
     return _remove(columns, weights, codes, counts.sum(axis=1), sizes)
 
 
+@np.errstate(all="ignore")
+def fitted_effects(design: Design, values: Floats, used: Booleans) -> Floats:
+    """Each row's sum of the absorbed effects, when they are fitted to the values in ``used``.
+
+    It is NaN where those rows do not decide it: a level is new, or no chain of rows links two.
+    """
+    assert design.absorb is not None
+    weights, values = np.where(used, weights_of(design), 0.0), np.where(used, values, 0.0)
+    is_known, first = design.present, used.argmax(axis=1)[:, None]
+    for at, effect in enumerate(effects := effects_of(design)):
+        is_known = is_known & (effect.spread(effect.sums(weights)) > 0)
+        is_known &= ~np.isnan(design.absorb[:, at])
+    codes = (np.where(is_known, x.codes, np.take_along_axis(x.codes, first, 1)) for x in effects)
+    effects = [groups_by_appearance(each, design.counts) for each in codes]
+    # A row is linked if the fit gives back its part of some arbitrary effects.
+    scale = np.abs(values).max(axis=1, keepdims=True)
+    probe = scale * sum(np.sin((x.codes + 1.0) * (at + 1.5)) for at, x in enumerate(effects))
+    given = np.stack([values, values + used * probe], axis=1)
+    remove_effects(rest := given.copy(), weights, effects, design.counts)
+    found, moved = (given - rest).swapaxes(0, 1)
+    is_linked = used | (np.abs(moved - found - probe) <= 1e-6 * scale)
+    return np.where(is_known & is_linked, found, np.nan)
+
+
 def absorbed_parameters(design: Design) -> Integers:
     """The number of absorbed parameters in each replicate. Use ``design.shared``."""
     return (

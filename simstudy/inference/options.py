@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, NamedTuple, Self, get_args
 from pydantic import AfterValidator, BeforeValidator, Field
 from pydantic_core import PydanticCustomError
 
-from simstudy.errors import suggest
+from simstudy.errors import InputError, suggest
 from simstudy.inference.design import Design
 from simstudy.inference.estimates import Estimates
 
@@ -146,7 +146,12 @@ class InferencePlan:
     @property
     def needs_errors(self) -> bool:
         """Whether the method's standard errors are needed. A bootstrap needs them to studentise."""
-        return not self.bootstrap or self.interval == "t"
+        return not (self.bootstrap or self.is_jackknife) or self.interval == "t"
+
+    @property
+    def is_jackknife(self) -> bool:
+        """The option ``se: jackknife`` is held as ``resampling``, since it wraps all the steps."""
+        return self.resampling == "jackknife"
 
     @property
     def is_wild(self) -> bool:
@@ -154,7 +159,7 @@ class InferencePlan:
 
     @property
     def resamples_rows(self) -> bool:
-        return bool(self.bootstrap) and self.resampling == "pairs"
+        return (bool(self.bootstrap) and self.resampling == "pairs") or self.is_jackknife
 
 
 class Linear(NamedTuple):
@@ -279,8 +284,8 @@ TYPES: dict[str, Any] = {
     "test": _Texts,
     **dict.fromkeys(("weights", "subset", "cluster", "absorb", "blocks"), Variable),
     "bootstrap": _Resamples,
-    "interval": Literal["percentile", "normal", "basic", "bca", "t", "profile"],
-    "resampling": Literal["pairs", "wild"],
+    "interval": Literal["percentile", "normal", "basic", "bc", "bca", "t", "profile"],
+    "resampling": Literal["pairs", "wild", "jackknife"],
     "multipliers": Literal[MULTIPLIERS],
     "restricted": bool,
     "permutations": _Resamples,
@@ -291,6 +296,15 @@ _PLANNED = tuple(field.name for field in fields(InferencePlan))
 _DEFAULTS = {
     name: getattr(InferencePlan, name) for name in _PLANNED if name != "se"
 } | OPTION_DEFAULTS
+
+
+def with_jackknife(options: Options) -> dict[str, Any]:
+    """With ``se: jackknife`` as the kind of resampling that it is."""
+    if not isinstance(se := options.get("se"), str) or se != "jackknife":
+        return dict(options)
+    if "resampling" in options:
+        raise InputError("se: jackknife takes no 'resampling'")
+    return {name: x for name, x in options.items() if name != "se"} | {"resampling": "jackknife"}
 
 
 def listed(value: str | list[str] | None) -> list[str]:

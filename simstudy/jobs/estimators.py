@@ -161,7 +161,7 @@ def _code(plan: Estimator) -> UserFunction | None:
 
 
 def _is_estimand(term: str, estimands: tuple[str, ...]) -> bool:
-    return term == TEST or any(find_term(name, [term]) for name in estimands)
+    return term == TEST or any(find_term(name, [term, f"{term}1"]) for name in estimands)
 
 
 def _check_terms(estimator: Estimator, estimands: tuple[str, ...], problems: Problems) -> None:

@@ -21,7 +21,7 @@ def with_fold_clusters(
     with problems.at(*path, "cluster"):
         clusters = read_row_option("cluster", written)
     is_used = "cluster" in function.options if function else method_of(entry).sandwich
-    if not (is_used or options.keys() & {"bootstrap", "permutations"}):
+    if not (is_used or options.keys() & {"bootstrap", "permutations", "resampling"}):
         del options["cluster"]
     repetition = replace(entry.repetition, clusters=tuple(clusters))
     return replace(entry, options=options, repetition=repetition)

@@ -168,6 +168,7 @@ def our_keys(function: UserFunction, options: Mapping[str, Any]) -> list[str]:
         return []
     free = [name for name in options if name not in function.options]
     is_wrapped = any(name in _WRAPPERS for name in free)
+    is_wrapped |= "resampling" in free and str(options["resampling"]) == "jackknife"
     ours = {*_FOR_ANY_FIT, *(_BESIDE_A_WRAPPER if is_wrapped or not function.takes_any else ())}
     ours |= {"weights"} if function.is_learner else set()
     ours -= (

@@ -17,7 +17,7 @@ from simstudy.fitting.bound_fit import method_of, option_usage, read_row_option,
 from simstudy.fitting.usage import Tracer, Usage
 from simstudy.generation.generator import describe_values
 from simstudy.inference.estimates import TEST
-from simstudy.inference.options import OPTION_TYPES, RESAMPLING
+from simstudy.inference.options import OPTION_TYPES, RESAMPLING, with_jackknife
 from simstudy.jobs.folds import with_fold_clusters, with_shared_folds
 from simstudy.jobs.options import (
     EstimatorContext,
@@ -37,7 +37,7 @@ from simstudy.scenario.model import MOST_WRITTEN_OUT, Estimator, Repetition
 from simstudy.scenario.problems import KeyPath, Problems
 from simstudy.scenario.sections.estimators import STEP_KEYS, knowing, with_repetition, with_steps
 from simstudy.user_code.fingerprint import fingerprint
-from simstudy.user_code.function import NAME
+from simstudy.user_code.function import NAME, UserFunction
 
 _WORD = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|\[[^\]]*\]|(?<![\w.])[^\W\d]\w*\b(?![.(])""")
 
@@ -51,6 +51,12 @@ def read_plan(
 ) -> Estimator:
     """With its functions loaded, and an `Expression` for each option that varies by cell."""
     function = load_function(estimator, setting) if estimator.is_own else None
+    if _takes_our_errors(function or method_of(estimator)):
+        with problems.at(*path, "se"):
+            options = with_jackknife(estimator.options)
+            if is_step and options.keys() != estimator.options.keys():
+                raise InputError("the jackknife wraps all the steps, so give it to the estimator")
+            estimator = replace(estimator, options=options)
     if function and is_step:
         keys = tuple(key for key in STEP_KEYS if key not in function.options)
         keys = keys if estimator.options.keys() & {"for", "by"} & {*keys} else keys[:-1]
@@ -89,6 +95,13 @@ def read_plan(
         estimator = replace(estimator, method=estimator.method and method.name)
     plan = replace(estimator, options=options, steps=steps)
     return plan if is_step else with_shared_folds(plan, path, problems)
+
+
+def _takes_our_errors(method: Method | UserFunction) -> bool:
+    """Whether ``se: jackknife`` is for simstudy to apply."""
+    if isinstance(method, Method):
+        return method.bootstrap and "jackknife" not in method.own_errors
+    return "se" not in method.options and (method.is_library or not method.takes_any)
 
 
 def _inside(entry: Estimator, setting: EstimatorContext) -> EstimatorContext:

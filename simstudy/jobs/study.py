@@ -28,6 +28,7 @@ from simstudy.numerics.arrays import Floats
 from simstudy.scenario.grid import Level
 from simstudy.scenario.model import NO_TRUTH, TEST_TERM, Scenario
 from simstudy.scenario.problems import MOST_SHOWN, KeyPath, Problems
+from simstudy.scenario.sections.estimands import ListEntry
 from simstudy.scenario.sections.expressions import BROKEN
 from simstudy.scenario.sections.measures import unknown_diagnostics
 from simstudy.user_code.r.session import keeping_r
@@ -39,6 +40,10 @@ def cell_truth(node: Node, values: Mapping[str, Any]) -> float | Node:
         return math.nan
     if any(name not in values and name not in CONSTANTS for name in names_in(node)):
         return node
+    if isinstance(node, ListEntry):
+        whole, position = map(Compiler(values).compile, node.operands)
+        if (whole.width or math.inf) < position.constant:
+            return math.nan
     if not Compiler(values).compile(node).is_constant:
         return node
     truth = evaluate(node, values)

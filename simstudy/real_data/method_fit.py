@@ -241,11 +241,17 @@ class _FunctionFit:
 
     def __call__(self) -> MethodFit:
         plan, data, known = self._request.plan, self._frame, self._formula
-        is_alone = not (plan.options or plan.steps or plan.diagnostics)
+        is_alone = not (plan.options or plan.steps or plan.diagnostics or plan.repetition.per)
         if known and is_alone:
             data = known.columns.written_into(data)[known.kept]
         estimates = self._plain(data)
-        is_wrapped = plan.options.keys() & {"bootstrap", "permutations", "impute", "test"}
+        is_wrapped = plan.options.keys() & {
+            "bootstrap",
+            "resampling",
+            "permutations",
+            "impute",
+            "test",
+        }
         if is_wrapped and not estimates.failures:
             observed = observe(data, plan, *self._given, estimates.terms)
             observed.procedure.check()

@@ -10,6 +10,7 @@ from simstudy.estimators.objectives import OBJECTIVES
 from simstudy.estimators.registry import find_method
 from simstudy.fitting.bound_fit import SHARED_OPTIONS
 from simstudy.generation.own_process import texts_in
+from simstudy.inference.options import with_jackknife
 from simstudy.jobs.options import READING, EstimatorContext, our_keys
 from simstudy.jobs.plans import plan_in_cell, read_plan
 from simstudy.language.formula import Formula
@@ -27,6 +28,7 @@ from simstudy.user_code.loading import find_function
 Name = str | Callable[..., Any]
 Methods = Name | Sequence[Name] | Mapping[str, Mapping[str, Any]] | None
 
+_AROUND = ("steps", "diagnostics", "per", "cross_fit")
 _RESULTS = {"estimate", "lower", "upper", "p_value", *MODEL_KEYS}
 """The keys that stand in for a method. ``se`` and ``df`` do so only beside ``estimate``."""
 
@@ -91,6 +93,8 @@ def is_own_argument(name: str, named: Methods, formula: str | None) -> bool:
 
 
 def _takes(method: Method | UserFunction, name: str, options: Mapping[str, Any]) -> bool:
+    if name == "se" and str(options[name]) == "jackknife":
+        return isinstance(method, UserFunction) or method.bootstrap
     if isinstance(method, UserFunction):
         collects = method.takes_any and name not in ("bootstrap", "impute")
         return collects or name in (*method.options, *READING, *our_keys(method, options))
@@ -100,8 +104,7 @@ def _takes(method: Method | UserFunction, name: str, options: Mapping[str, Any])
     of_results = BY_TERM if method is SHARED_OPTIONS else ["terms"] * renames
     return name in (
         *method.defaults,
-        "steps",
-        "diagnostics",
+        *_AROUND,
         *of_results,
         *MODEL_KEYS * _is_model(method),
     )
@@ -137,7 +140,7 @@ def _plan(
         plan = Estimator(label, f"<{method.name}>", None, given, own_formula=text, call=call)
     else:
         if method is not SHARED_OPTIONS and not _is_model(method):
-            for name in given.keys() - {"steps", "diagnostics", "terms"}:
+            for name in given.keys() & with_jackknife(given).keys() - {*_AROUND, "terms"}:
                 method.read_option(name, given[name])
             given = {"method": method.name, "formula": _parsed(formula).text, **given}
         plan = read_estimator(label, given, setting.cell, setting.data, problems)

@@ -14,6 +14,7 @@ from simstudy.scenario.model import TEST_TERM, Cell, Recipe, Scenario
 from simstudy.scenario.problems import Problems
 from simstudy.scenario.schema import ScenarioSpec, read_spec
 from simstudy.scenario.sections import measures, reporting
+from simstudy.scenario.sections.estimands import with_lists_spread
 from simstudy.scenario.sections.estimators import read_estimators
 from simstudy.scenario.sections.expressions import (
     BROKEN,
@@ -92,7 +93,7 @@ def build_scenario(
     if spec.reference is not None and spec.reference not in spec.estimators:
         hint = suggest(spec.reference, spec.estimators)
         problems.add(("reference",), f"there is no estimator '{spec.reference}'{hint}")
-    scenario = _without_excluded(scenario, problems)
+    scenario = with_lists_spread(_without_excluded(scenario, problems), problems)
     is_sound = not (
         problems.hides_names or problems.affect("parameters", "estimands", "estimators")
     )

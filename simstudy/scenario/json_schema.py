@@ -80,7 +80,7 @@ _REPEATING = {
 }
 _RESULTS = {
     "estimate": "Without a method: one number a data set, such as mean(Y) / mean(X).",
-    "se": "A kind of standard error, such as hc3 or cr2; without a method, an expression.",
+    "se": "A kind of standard error, such as hc3 or jackknife; without a method, an expression.",
     "df": "residual, normal, satterthwaite, or an expression.",
     "lower": "Without a method: the interval's lower limit.",
     "upper": "Without a method: the interval's upper limit.",

@@ -13,7 +13,7 @@ from simstudy.language.calls.registry import function_of
 from simstudy.language.compiler import NamedLevel, evaluate
 from simstudy.language.formula import Formula
 from simstudy.language.names import Labels, Vocabulary, used_names
-from simstudy.language.syntax import Call, Name, Node, calls_in
+from simstudy.language.syntax import Call, Name, Node, Text, calls_in
 from simstudy.language.values import split_column_name
 from simstudy.scenario.grid import Level
 from simstudy.scenario.problems import KeyPath, Places
@@ -45,6 +45,8 @@ class FunctionCall:
     gives_p_value: bool = False
 
 
+RESAMPLED = Call("resampled", (Text("estimate"),))
+"""In stated results, the list of the bootstrap's estimates."""
 MOST_WRITTEN_OUT = 1000
 """Entries of ``for``, where each has a model or options of its own."""
 

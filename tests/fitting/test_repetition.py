@@ -265,6 +265,23 @@ def test_the_store_notices_each_key():
     assert len(set(map(definition, steps))) == len(steps)
 
 
+def test_a_model_is_repeated_as_a_method_is():
+    model = {"unknowns": {"eta": "~ A + X"}, "loss": "(Y - eta)^2"}
+    looks = {"for": {"m": "sizes"}, "subset": "subject() <= m"}
+    for keys in looks, {"by": "trial"}, {"cross_fit": 3}:
+        found, expected = (first("mean(mean(fitted(f)^3))", f=x | keys) for x in (model, OLS))
+        assert_allclose(found, expected, 1e-6)
+    centre = {"unknowns": {"mu": {}}, "loss": "(estimate(f, A) - mu)^2"}
+    assert_allclose(first("estimate(c)/mean(estimate(f, A))", f=OLS | looks, c=centre), 1, 1e-6)
+
+
+def test_a_function_that_draws_a_column_draws_anew_for_each_entry():
+    def noise(data, rng):
+        return rng.normal(size=len(data))
+
+    assert first("min(sd(w))", w={"for": {"m": "sizes"}, "function": noise}) > 0
+
+
 def test_a_function_keeps_a_key_that_it_names():
     def scaled(data, by):
         return {"estimate": by * data.Y.mean()}

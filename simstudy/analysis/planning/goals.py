@@ -18,6 +18,7 @@ from simstudy.engine.workers.calls import WorkersError
 from simstudy.errors import InputError, RunError, SimstudyError, suggest
 from simstudy.jobs.jobs import Job
 from simstudy.language.conditions import describe
+from simstudy.language.syntax import canonical
 from simstudy.scenario.measure_names import UNPAIRED, Measure
 from simstudy.scenario.model import Scenario
 from simstudy.store.reader import Store, tallies
@@ -310,13 +311,13 @@ class _Trials:
             "grid": {name: self._written(name) for name in self.others} | {self.factor: [x]},
             "parameters": {name: text for name, text in parameters.items() if name != self.factor},
             "estimators": {label: content["estimators"][label] for label in labels},
-            "estimands": self._estimands(content.get("estimands") or {}),
+            "estimands": self._estimands(),
         }
 
-    def _estimands(self, written: Mapping[str, Any]) -> dict[str, Any]:
+    def _estimands(self) -> dict[str, Any]:
         """The estimands that the trial's estimators report, since no others may be listed."""
-        terms = dict(zip(self.study.stated_estimands, written.items(), strict=True))
-        return dict(entry for term, entry in terms.items() if term in self.terms)
+        terms = filter(self.terms.__contains__, self.study.stated_estimands)
+        return {term: canonical(self.study.estimands[term]) for term in terms}
 
     def _written(self, factor: str) -> Any:
         """A factor's one level. A label keeps its expression."""

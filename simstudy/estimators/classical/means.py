@@ -152,6 +152,8 @@ def _own_test(model: Model, options: Options) -> str | None:
         for name in ("test", "df", "bootstrap", "permutations"):
             if options.get(name):
                 return f"takes neither mu nor a one-sided alternative together with {name}"
+        if options.get("resampling") == "jackknife":
+            return "takes neither mu nor a one-sided alternative together with the jackknife"
     return None
 
 

@@ -63,5 +63,9 @@ def penalty_problems(model: Model, options: Options, plan: InferencePlan) -> Ite
             yield "has no use for 'folds' with one lambda"
         if options.get("cluster") and not (plan.bootstrap or plan.permutations):
             yield "has no use for 'cluster' with one lambda and no resampling"
-    if plan.interval not in ("percentile", "normal", "basic", "bca") or plan.is_wild:
+    if (
+        plan.interval not in ("percentile", "normal", "basic", "bc", "bca")
+        or plan.is_wild
+        or plan.is_jackknife
+    ):
         yield f"takes no such interval or resampling with a penalty, {NO_ERRORS}"

@@ -23,6 +23,7 @@ from simstudy.fitting.functions.exchange import (
 from simstudy.fitting.functions.library_results import NO_STANDARD_ERROR, predictions
 from simstudy.fitting.refitting import FittedModel
 from simstudy.fitting.regression import formula_usage
+from simstudy.fitting.repetition.samples import own_seeds
 from simstudy.fitting.sample import Sample
 from simstudy.fitting.scope import Scope
 from simstudy.fitting.usage import Usage
@@ -185,7 +186,7 @@ class FunctionFit(BoundFit):
         }
         rows = []
         # A step may do without a standard error, and a bootstrap supplies one.
-        excused = NO_STANDARD_ERROR if self.plan.bootstrap or not self._is_last else None
+        excused = NO_STANDARD_ERROR if self.plan.resamples_rows or not self._is_last else None
         for at, (value, failure, warning, _) in enumerate(replies):
             warning = None if excused and excused in (warning or "") else warning
             answer, columns = ({}, ()) if failure else value
@@ -337,7 +338,7 @@ class FunctionColumn(FunctionFit):
 
     def _column(self, sample: Sample) -> tuple[Floats, Estimates]:
         def call(sample: Sample) -> tuple[Floats, Estimates]:
-            seeds = sample.seeds ^ stream_key("step", self.name)[0]
+            seeds = own_seeds(sample) ^ stream_key("step", self.name)[0]
             given = self._call.arguments, self._data(sample), replicate_numbers(sample), seeds
             values, replies = row_values(self._call.function, *given, self._monitor)
             rows = [ResultRow({}, reply.failure, reply.warning) for reply in replies]

@@ -183,8 +183,13 @@ def _entry_name(name: str, node: Node, value: Value, at: int) -> str:
 
 
 def _list_length(entry: Estimator, scope: Scope) -> int | None:
-    """That of its outcome, if this is a list."""
+    """That of its outcome, if this is a list; or of a model's lists, if it reads no rows."""
     with contextlib.suppress(InputError):  # The fit itself reports what is wrong.
+        if model := entry.model:
+            terms = (x for formula in model.formulas.values() for x in formula.factors)
+            values = [scope.labelled(wrapped(x)) for x in (*model.expressions(), *terms)]
+            lists = sorted((x for x in values if x.width), key=lambda x: x.is_constant)
+            return lists[0].width if lists and not any(x.has_rows for x in values) else None
         outcome = (entry.formula or parse_formula(entry.own_formula or "")).outcome
         if isinstance(outcome, Call) and outcome.function in ("Surv", "Interval"):
             outcome = outcome.operands[0]

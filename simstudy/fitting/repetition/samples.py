@@ -12,21 +12,22 @@ from simstudy.language.calls.lookups import one_a_group
 from simstudy.language.rows import by_column
 from simstudy.language.syntax import Call, Node, Vector, canonical, listed
 from simstudy.language.values import REPLICATES, ROWS, Shape, Value, show_level
-from simstudy.numerics.arrays import Booleans, Floats, Integers
+from simstudy.numerics.arrays import Booleans, Floats, Integers, Words
 
 if TYPE_CHECKING:
     from simstudy.numerics.groups import Groups
 
 # Repetitions are fitted in batches of about this many values, so that memory stays bounded.
 _BATCH_VALUES = 600_000
+_ODD = np.uint64(0xD1342543DE82EF95)
 
 
 class Origin(NamedTuple):
-    """The replicate and the entry or level of each derived data set, and for levels its rows."""
+    """The replicate and the entry or level of each derived data set, and for levels their rows."""
 
     parents: Integers
     entries: Integers
-    rows: Integers | None = None
+    rows: Callable[[Any], Any] | None = None
     sizes: Integers | None = None
 
 
@@ -86,6 +87,14 @@ class Derived(Sample):
             return np.full((self.count, self.length), self.incomplete)
         gaps: Any = self.parent.once(("gaps", names), lambda parent: parent.gaps(names))
         return self.move(gaps) > 0
+
+
+def own_seeds(sample: Sample) -> Words:
+    """The repetitions of a step share their replicate's seed, but must not draw alike."""
+    if not isinstance(sample, Derived):
+        return sample.seeds
+    parents, entries = sample.origin[:2]
+    return own_seeds(sample.parent)[parents] * _ODD + entries.astype(np.uint64)
 
 
 def _derived(
@@ -246,11 +255,17 @@ class EachLevel(_ByGroups):
             at = order[first : first + max(1, _BATCH_VALUES // (length * self.width))]
             first += len(at)
             own = parents[at] % len(groups.codes)
-            rows = np.minimum(groups.starts[own, entries[at], None] + np.arange(length), n - 1)
-            if not (groups.in_runs and len(self._keys) == 1):
-                rows = groups.members[own[:, None], rows]
-            origin = Origin(parents[at], entries[at], rows, sizes[at])
-            yield _derived(sample, origin, length, partial(_in_rows, origin=origin))
+            starts, offsets = groups.starts[own, entries[at]], parents[at] * n
+            if not groups.in_runs:
+                places = (starts + own * n)[:, None] + np.arange(length)
+                move = partial(
+                    _at, rows=groups.members.take(places, mode="clip") + offsets[:, None]
+                )
+            elif (np.diff(starts := starts + offsets) == length).all() and sizes[at[-1]] == length:
+                move = partial(_in_a_run, first=starts[0], shape=(len(at), length))
+            else:
+                move = partial(_at, rows=starts[:, None] + np.arange(length))
+            yield _derived(sample, Origin(parents[at], entries[at], move, sizes[at]), length, move)
 
     def is_outside(self, node: Node, in_fit: bool) -> bool:
         """As with ``subset``, the statistics of a formula are those of all the rows."""
@@ -259,12 +274,13 @@ class EachLevel(_ByGroups):
     def collected(self, sample: Sample, value: Value, pieces: Pieces) -> Floats:
         length = sample.length if value.has_rows else self._groups(sample).width
         out = np.full((*value.shape[:-2], sample.count, length), np.nan)
-        for (parents, entries, rows, sizes), values in pieces:
-            assert rows is not None
+        places = np.arange(sample.count * length).reshape(sample.count, length)
+        for (parents, entries, move, sizes), values in pieces:
+            assert move is not None
             assert sizes is not None
             if value.has_rows:
-                is_row = np.arange(rows.shape[1]) < sizes[:, None]
-                out[..., parents.repeat(sizes), rows[is_row]] = values[..., is_row]
+                is_row = np.arange(values.shape[-1]) < sizes[:, None]
+                _flat(out)[..., move(places)[is_row]] = values[..., is_row]
             else:
                 out[..., parents, entries] = values[..., 0]
         return out if value.has_rows else self._spread(sample, out)
@@ -280,11 +296,21 @@ class EachLevel(_ByGroups):
         return ", ".join(parts)
 
 
-def _in_rows(values: Floats, origin: Origin) -> Floats:
-    assert origin.rows is not None
-    if values.ndim == 2 and values.flags.c_contiguous:  # Several times as fast.
-        return values.take(origin.rows + origin.parents[:, None] * values.shape[1])
-    return values[..., origin.parents[:, None], origin.rows]
+def _flat(values: Floats) -> Floats:
+    """With the rows of all the replicates in one axis."""
+    return values.reshape(*values.shape[:-2], -1)
+
+
+def _at(values: Floats, rows: Integers) -> Floats:
+    """``rows`` count through all the replicates. Those in the padding may lie beyond the last."""
+    return _flat(values).take(rows, axis=-1, mode="clip")
+
+
+def _in_a_run(values: Floats, first: int, shape: tuple[int, int]) -> Floats:
+    """Levels of one size that follow one another need no copy."""
+    return _flat(values)[..., first : first + shape[0] * shape[1]].reshape(
+        *values.shape[:-2], *shape
+    )
 
 
 class RowPerLevel(_ByGroups):
@@ -294,9 +320,9 @@ class RowPerLevel(_ByGroups):
 
     def samples(self, sample: Sample) -> Iterator[Derived]:
         groups, each = self._groups(sample), np.arange(sample.count)
-        rows = np.broadcast_to(np.maximum(groups.first_rows, 0), (sample.count, groups.width))
+        rows = np.maximum(groups.first_rows, 0)
         origin = Origin(each, 0 * each, None, np.resize(groups.counts, sample.count))
-        move = partial(_in_rows, origin=origin._replace(rows=rows))
+        move = partial(_at, rows=rows + each[:, None] * sample.length)
         yield _derived(sample, origin, groups.width, move)
 
     def _moved(self, inner: Derived, values: Floats, text: str) -> Floats:

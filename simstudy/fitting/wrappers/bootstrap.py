@@ -50,7 +50,17 @@ class Bootstrap:
     def __call__(self, sample: Sample) -> Estimates:
         if fit := self._analysis.lone_fit:
             return self.of_columns(fit, sample)
-        return self.of_variables(sample)
+        if not (isinstance(stated := self._result, Stated) and stated.late):
+            return self.of_variables(sample)
+        from simstudy.inference.bootstrap import in_parts
+
+        def with_late(part: Sample) -> Estimates:
+            chosen = self._analysis.in_subset(part, self._analysis.usage)
+            kept: dict[int, Floats] = {}
+            return stated.with_late(self.of_variables(part, kept), kept, chosen)
+
+        own = self._analysis.scope.carrying(sample, self._analysis.usage)
+        return in_parts(own, with_late, stated.plan.bootstrap)
 
     def of_columns(self, fit: MethodOnFormula, sample: Sample) -> Estimates:
         """A short cut, which gives what `of_variables` does without making the columns again."""
@@ -67,7 +77,7 @@ class Bootstrap:
         estimates = on_rows_used(fit.design(sample), resampled, fit.terms, fit.method.is_penalised)
         return with_notes(estimates, fit.level_failures(sample), {})
 
-    def of_variables(self, sample: Sample) -> Estimates:
+    def of_variables(self, sample: Sample, kept: dict[int, Floats] | None = None) -> Estimates:
         from simstudy.inference.bootstrap import bootstrapped
 
         analysis, result, plan = self._analysis, self._result, self._result.plan
@@ -105,7 +115,7 @@ class Bootstrap:
 
         own = not isinstance(result, MethodOnFormula)
         resampled = partial(
-            bootstrapped, fit=fit, plan=plan, terms=result.taken, keeps_own_tests=own
+            bootstrapped, fit=fit, plan=plan, terms=result.taken, keeps_own_tests=own, kept=kept
         )
         return on_rows_used(design, resampled, result.terms)
 

@@ -9,7 +9,7 @@ from typing import Any
 from simstudy.analysis.summary.catalogue import describe_measure
 from simstudy.analysis.summary.frames import counted, span
 from simstudy.language.conditions import as_condition
-from simstudy.language.values import show_level
+from simstudy.language.values import show_level, split_column_name
 from simstudy.present.display import Display
 from simstudy.present.writing.grid import TextGrid
 from simstudy.scenario.definitions import packaged_methods
@@ -186,7 +186,11 @@ class StudyDescription:
 
     @property
     def estimands(self) -> TextGrid:
-        written = self.sections.get("estimands") or {}
+        written = dict(self.sections.get("estimands") or {})
+        for term in self.manifest.terms:
+            block, position = split_column_name(term)
+            if block in written:
+                written.setdefault(term, f"{_written(written[block])}, entry {position}")
         body = [
             [
                 term,

@@ -1,6 +1,6 @@
 """The ``estimators`` section. Whether a method suits its formula and options is checked later."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any
@@ -12,8 +12,8 @@ from simstudy.language.formula import Formula
 from simstudy.language.formula_parser import parse_formula, read_term
 from simstudy.language.names import BY_TERM, SIZED, Vocabulary, with_fits
 from simstudy.language.parser import read_name
-from simstudy.language.syntax import Call, Name, Node
-from simstudy.scenario.model import Estimator
+from simstudy.language.syntax import Call, Name, Node, rewrite
+from simstudy.scenario.model import RESAMPLED, Estimator
 from simstudy.scenario.problems import KeyPath, Problems
 from simstudy.scenario.schema import Count
 from simstudy.scenario.sections.expressions import checked, declared_names, read_equation
@@ -40,12 +40,15 @@ def read_results(
     results: dict[str, Node | Mapping[str, Node]] = {}
     for quantity in filter(given.__contains__, BY_TERM):
         place, entry = (*path, quantity), given[quantity]
+        is_late = quantity in ("lower", "upper", "p_value") and "estimate" in given
+        check = partial(_resampled_problems, is_allowed=is_late and "bootstrap" in options)
+        data = replace(data, calls={**data.calls, RESAMPLED.function: check})
         if _NEEDS.get(quantity, quantity) not in given:
             problems.add(place, f"it needs '{_NEEDS[quantity]}' too")
         if isinstance(entry, Mapping) and entry:
             results[quantity] = _by_term(entry, data, place, problems)
         else:
-            results[quantity] = checked(entry, data, place, problems)
+            results[quantity] = _result(entry, data, place, problems)
     mapped = {name: each for name, each in results.items() if isinstance(each, Mapping)}
     first = next(iter(mapped), "")
     for quantity, terms in mapped.items():
@@ -53,6 +56,20 @@ def read_results(
             expected = ", ".join(mapped[first])
             problems.add((*path, quantity), f"it must have the terms that {first} has: {expected}")
     return results
+
+
+def _resampled_problems(call: Call, data: Vocabulary, is_allowed: bool) -> Iterator[str]:
+    if call.operands not in ((Name("estimate"),), RESAMPLED.operands):
+        yield "write resampled(estimate)"
+    elif not is_allowed:
+        yield "resampled(estimate) is for lower, upper and p_value, beside estimate and bootstrap"
+
+
+def _result(entry: Any, data: Vocabulary, path: KeyPath, problems: Problems) -> Node:
+    """In ``resampled(estimate)``, the word is no variable."""
+    written = Call(RESAMPLED.function, (Name("estimate"),))
+    node = checked(entry, data, path, problems)
+    return rewrite(node, lambda part: RESAMPLED if part == written else None)
 
 
 def read_diagnostics(
@@ -75,7 +92,7 @@ def _by_term(
     nodes = {}
     for key, entry in given.items():
         problems.places.alias((*path, key), (*path, term := read_term(str(key))))
-        nodes[term] = checked(entry, data, (*path, key), problems)
+        nodes[term] = _result(entry, data, (*path, key), problems)
     return nodes
 
 
@@ -212,6 +229,8 @@ def _built_in(
     estimator, data = with_steps(estimator, (*STEP_KEYS, "diagnostics"), data, path, problems)
     # With a method, se and df are among its options.
     stated = [key for key in BY_TERM if estimator.method is None or key not in ("se", "df")]
+    if str(estimator.options.get("se")) == "jackknife" and "jackknife" not in data.known:
+        stated = [key for key in stated if key not in ("se", "df")]
     keys, options = _taken(estimator.options, tuple(stated), path, problems)
     estimator = replace(estimator, options=options)
     if estimator.method is None:
