@@ -109,7 +109,7 @@ def assert_fit_is_as_run(entry, found):
     assert not isinstance(found, str), found
     table = fit.table.join(fit.tests)
     for (quantity, name), values in found.values.items():
-        rows = (x for x in (name, f"mu[{name}]") if x in table.index)
+        rows = (x for x in (name, f"mu[{name}]", f"location[{name}]") if x in table.index)
         row = next(rows, table.index[0])  # A test has one p-value.
         assert_allclose(table.loc[row, quantity], values[0], 1e-6, 1e-9, err_msg="fit")
 

@@ -85,6 +85,7 @@ OTHER_FITS = {
         "unknowns": {"mu": "~ A*X", "sigma": {"above": 0}},
         "log_likelihood": "normal_pdf(Y, mu, sigma, log=true)",
     },
+    "defined": {"method": "tobit", "formula": "Y ~ A*X", "left": -1},
     "equations": {"unknowns": {"mu": "~ A*X"}, "equations": "columns(mu)*(Y - mu)"},
 }
 FITS = (*METHOD_NAMES, *OTHER_FITS)
@@ -163,7 +164,7 @@ def crossed(resamples, size):
 
 def takes(name, options):
     """Whether it has all these options, though it may refuse them together."""
-    if "unknowns" in OTHER_FITS.get(name, ()):
+    if name == "defined" or "unknowns" in OTHER_FITS.get(name, ()):
         return options.keys() <= OBJECTIVES["log_likelihood"].defaults.keys()
     if name in OTHER_FITS:
         own = {"se", "lags", "df", "weights", "absorb", "multipliers", "restricted"}
