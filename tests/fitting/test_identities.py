@@ -136,7 +136,9 @@ def assert_identities(name, options, singly=False):
 
 
 def marked(name):
-    return pytest.param(name, marks=[pytest.mark.thorough] * (name in SLOW_TO_COMPILE))
+    return pytest.param(
+        name, marks=[pytest.mark.thorough] * (name in (*SLOW_TO_COMPILE, "defined"))
+    )
 
 
 @pytest.mark.parametrize("name", map(marked, FITS))
