@@ -1,13 +1,15 @@
 """The options of an estimator that is written as a likelihood, a loss or equations."""
 
 from functools import cached_property
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
 
 from simstudy.errors import InputError
 from simstudy.estimators.method import Method, Options
 from simstudy.inference.design import Design
 from simstudy.inference.estimates import Estimates
-from simstudy.inference.options import InferencePlan
+from simstudy.inference.options import TYPES, InferencePlan
 
 Weighting = Literal["two_step", "one_step", "iterated", "continuous"]
 
@@ -22,6 +24,22 @@ def loss(design: Design) -> Estimates:
 
 def equations(design: Design, *, weighting: Weighting = "two_step") -> Estimates:
     raise TypeError("it only declares options")
+
+
+def posterior(
+    design: Design, *, draws: Annotated[int, Field(ge=100, le=20_000)] = 1000
+) -> Estimates:
+    raise TypeError("it only declares options")
+
+
+class _Posterior(Method):
+    def read_option(self, name: str, value: Any) -> Any:
+        if name not in self.defaults and (name in TYPES or name == "se"):
+            raise InputError(
+                f"a model with a log_prior takes no '{name}': its SD, interval and p-value are "
+                "those of the posterior"
+            )
+        return super().read_option(name, value)
 
 
 class _WithoutInformation(Method):
@@ -58,3 +76,13 @@ OBJECTIVES: dict[str, Method] = {
         (equations, _WithoutInformation),
     )
 }
+OBJECTIVES["posterior"] = _Posterior(
+    posterior,
+    (),
+    lambda model: model.regressors,
+    censoring=False,
+    weights=True,
+    wald=False,
+    bootstrap=False,
+    permutations=False,
+)

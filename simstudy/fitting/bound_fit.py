@@ -125,7 +125,7 @@ def method_of(entry: Estimator) -> Method:
     if entry.call and entry.call.function.is_learner:
         return _WITH_WEIGHTS
     if entry.model:
-        return OBJECTIVES[entry.model.kind]
+        return OBJECTIVES[entry.model.method]
     if entry.method is None or entry.is_own:
         return SHARED_OPTIONS
     return find_method(str(entry.method).lower()).for_options(entry.options)

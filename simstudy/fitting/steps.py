@@ -54,6 +54,7 @@ def fit_functions(fits: Mapping[str, BoundFit], scope: Scope) -> dict[str, Calla
         "residual": bound(_residual),
         "coefficients": bound(_coefficients),
         "covariance": bound(covariance),
+        "posterior": bound(_no_posterior),
     }
 
 
@@ -106,6 +107,10 @@ def _diagnostic(fit: BoundFit, call: Call) -> Value:
         )
 
     return Value((REPLICATES, 1), compute)
+
+
+def _no_posterior(fit: BoundFit, call: Call) -> Value:
+    raise InputError(f"the fit {fit.name} has no posterior, which needs unknowns and a log_prior")
 
 
 def _absent(estimates: Estimates, count: int, complaint: str) -> Floats:
@@ -361,9 +366,10 @@ def bind_fit(
     if repeated := bind_repeated(entry, scope, Binder(*inner)):
         return repeated
     if entry.model:
-        from simstudy.fitting.models.fit import ModelFit  # It needs Numba.
+        from simstudy.fitting.models.fit import ModelFit  # These need Numba.
+        from simstudy.fitting.models.posterior import PosteriorFit
 
-        return ModelFit(entry, scope)
+        return (PosteriorFit if entry.model.prior else ModelFit)(entry, scope)
     if entry.call is None:
         return MethodOnFormula(entry, scope, omitted)
     if entry.is_column:

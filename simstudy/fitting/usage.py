@@ -191,6 +191,8 @@ class Tracer:
             return found.read_by("statistic") | Usage(across_rows=True, in_order=in_order)
         if not isinstance(node, Call):
             return self.usage(node.operands)
+        if is_fit_call(node) and node.function == "posterior":
+            return self.usage(node.operands)
         if is_fit_call(node):  # A term's name is no variable.
             return self.usage([node.operands[0], *settings(node)])
         if node.function in OF_TERMS and node.operands and self._is_fit(node.operands[0]):

@@ -168,6 +168,7 @@ _FORMS = {
     "fitted": "fitted(fit), or fitted(fit, A=1) to set a variable",
     "residual": "residual(fit)",
     **{name: f"{name}(fit), or {name}(fit, [term, term])" for name in OF_TERMS},
+    "posterior": "posterior(fit, expression), as in posterior(fit, eta[A] > 0)",
 }
 
 
@@ -193,7 +194,7 @@ def with_fits(vocabulary: Vocabulary, fits: Collection[str]) -> Vocabulary:
 
     def problems(call: Call, vocabulary: Vocabulary) -> Iterator[str]:
         count, takes_terms = len(call.positional), call.function in (*BY_TERM, *OF_TERMS)
-        allowed = (1, 2) if takes_terms else (1 + (call.function == "diagnostic"),)
+        allowed = (1, 2) if takes_terms else (1 + (call.function in ("diagnostic", "posterior")),)
         if function_of(call) is not UNKNOWN and not (count and canonical(call.operands[0]) in fits):
             yield from _argument_problems(call)
             yield from (text for each in call.operands for text in vocabulary.problems(each))

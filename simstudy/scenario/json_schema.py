@@ -67,6 +67,8 @@ _FIT = {
     "formula": {"type": "string", "description": "Such as Y ~ C + [X ~ Z]."},
     "unknowns": {"description": "A model's predictors, as ~ A + X, and numbers, as {above: 0}."},
     "log_likelihood": {"description": "A value for each row, whose sum is maximised."},
+    "log_prior": {"description": "One number. The results are then the posterior's."},
+    "draws": {"description": "With log_prior: the least number of effective draws."},
     "loss": {"description": "A value for each row, whose sum is minimised."},
     "equations": {"description": "Values for each row, whose sums are set to zero."},
     "weighting": {"description": "For GMM: two_step, one_step, iterated or continuous."},

@@ -33,6 +33,12 @@ class ModelSpec:
     objective: Node
     unknowns: Mapping[str, Unknown]
     steps: Mapping[str, Node] = field(default_factory=dict)
+    prior: Node | None = None
+
+    @property
+    def method(self) -> str:
+        """The name under which its options are declared."""
+        return "posterior" if self.prior else self.kind
 
     @property
     def names(self) -> list[str]:
@@ -45,7 +51,7 @@ class ModelSpec:
 
     def expressions(self) -> Iterator[Node]:
         """All that it reads of the data, apart from its formulas."""
-        for node in [self.objective, *self.steps.values()]:
+        for node in [self.objective, *self.steps.values(), *filter(None, [self.prior])]:
             yield from data_parts(node, self.names, self.formulas)
         for unknown in self.unknowns.values():
             yield from unknown.settings.values()
@@ -56,7 +62,8 @@ class ModelSpec:
             [name, x.formula and x.formula.canonical(), _texts(x.settings)]
             for name, x in self.unknowns.items()
         ]
-        return [self.kind, canonical(self.objective), unknowns, _texts(self.steps)]
+        others = _texts({"log_prior": self.prior} if self.prior else {})
+        return [self.kind, canonical(self.objective), unknowns, _texts(self.steps) | others]
 
 
 def _texts(nodes: Mapping[str, Node]) -> dict[str, str]:

@@ -184,9 +184,9 @@ class ModelBatch:
         return found
 
     @np.errstate(all="ignore")
-    def on_scale(self, unbounded: Floats) -> tuple[Floats, Floats]:
+    def on_scale(self, unbounded: Floats, at: Any = slice(None)) -> tuple[Floats, Floats]:
         """The terms as they are written, and their slopes, from ``to_terms`` times θ."""
-        low, high, u = self.low, self.high, unbounded
+        low, high, u = self.low[at], self.high[at], unbounded
         has_low, has_high = np.isfinite(low), np.isfinite(high)
         if not (has_low | has_high).any():
             return u, np.ones_like(u)

@@ -286,7 +286,7 @@ class Translation:
         if name.removeprefix("p") in ("max", "min"):
             extreme = partial(_each, partial(graph.call, name.removeprefix("p")))
             return reduce(extreme, map(self._of, call.operands))
-        if name == "abs" and predictor_in(call.operands[0], self.layouts):
+        if name == "abs" and not self.spec.prior and predictor_in(call.operands[0], self.layouts):
             raise InputError(
                 "abs of a coefficient is not smooth at 0, and has no standard error; "
                 "for the lasso, use the option penalty of ols or glm"

@@ -31,7 +31,7 @@ _HABITS = {
 BUILT_IN_DIAGNOSTICS = (
     *("first_stage_f", "ols_weight", "error_mean", "weight", "statistic", "iterations"),
     *("deviance", "dispersion", "theta", "boundary", "log_likelihood", "scale", "shape"),
-    *("loss", "hansen_j", "hansen_p"),
+    *("loss", "hansen_j", "hansen_p", "pareto_k"),
     *("lambda", "nonzero", "cv_error"),
     *("ess", "r_hat", "sweeps", "clusters", "concentration", "clusters_r_hat"),
     *("test_f", "test_df", "test_df2", "rows_used", "missing_information", "bootstrap_failures"),

@@ -40,7 +40,7 @@ def with_model(
 
     A model that cannot have steps of its own has those expressions written into it.
     """
-    keys = (*MODEL_KEYS, "steps")
+    keys = (*MODEL_KEYS, "steps", "log_prior")
     given = {key.lower(): x for key, x in estimator.options.items() if key.lower() in keys}
     options = {key: x for key, x in estimator.options.items() if key.lower() not in keys}
     kinds, unknowns = [key for key in OBJECTIVES if key in given], given.get("unknowns")
@@ -97,6 +97,10 @@ def with_model(
         nodes[name] = expression(entry, "steps", name)
         data = replace(data, known=[*data.known, name])
     spec = ModelSpec(kinds[0], expression(given[kinds[0]], kinds[0]), read, nodes)
+    if "log_prior" in given:
+        if spec.kind != "log_likelihood":
+            raise InputError(f"a log_prior needs a log_likelihood, and not {spec.kind}")
+        spec = replace(spec, prior=expression(given["log_prior"], "log_prior"))
     return replace(estimator, model=spec)
 
 
