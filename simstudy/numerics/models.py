@@ -14,7 +14,7 @@ from simstudy.numerics.ascent import BEST, STATUS, Ascent, advance, begin, new_a
 from simstudy.numerics.jit import batch_kernel, helper_kernel
 from simstudy.numerics.linear_algebra import add_multiple, dot
 from simstudy.numerics.newton import weighted_dot
-from simstudy.numerics.programs import Program, load, new_registers, run
+from simstudy.numerics.programs import Program, load, new_registers, run, run_sorted
 
 
 class ModelData(NamedTuple):
@@ -153,7 +153,31 @@ def maximise(
         new_registers(program, data.basis.shape[2]),
     )
     tether = np.empty((0, 0)) if tether is None else tether
-    _maximise(program, data, replicates, units, longest, tether, search, registers, found)
+    one = data._replace(**{name: getattr(data, name)[:1].copy() for name in _BY_REPLICATE})
+    work = one, np.empty(data.basis.shape[2], np.int64), search, registers
+    _maximise(program, data, replicates, units, longest, tether, *work, found)
+
+
+_BY_REPLICATE = ("columns", "basis", "to_terms", "sizes")
+
+
+@helper_kernel
+def _sort(data: ModelData, r: int, condition: int, order: Integers, one: ModelData) -> int:
+    """Copy a replicate to ``one``, with the rows that meet the condition first, and count those."""
+    n, test, low = data.sizes[r], data.columns[r, condition], 0
+    one.sizes[0], high = n, n - 1
+    for i in range(n):
+        order[low] = order[high] = i
+        low, high = low + (test[i] != 0), high - (test[i] == 0)
+    for sources, targets in ((data.columns[r], one.columns[0]), (data.basis[r], one.basis[0])):
+        for j in range(len(sources)):
+            source, target = sources[j], targets[j]
+            for i in range(n):
+                target[i] = source[np.uint64(order[i])]
+    for j in range(data.to_terms.shape[1]):
+        for k in range(data.to_terms.shape[2]):
+            one.to_terms[0, j, k] = data.to_terms[r, j, k]
+    return low
 
 
 @batch_kernel
@@ -164,6 +188,8 @@ def _maximise(
     units: Floats,
     longest: Floats,
     tether: Floats,
+    one: ModelData,
+    order: Integers,
     search: Ascent,
     registers: Floats,
     found: Maxima,
@@ -171,14 +197,18 @@ def _maximise(
     theta, size = search.theta, len(search.theta)
     for r in replicates:
         n, least, is_open = data.sizes[r], 0.0, True
-        load(program, data.columns[r], data.numbers[r], registers, n)
+        own, at, low, high = data, r, 0, n
+        if program.condition >= 0:  # Then each branch is worked out for its own rows alone.
+            low = high = _sort(data, r, program.condition, order, one)
+            own, at = one, 0
+        load(program, own.columns[at], data.numbers[r], registers, n)
         begin(search, found.theta[r])
         for j in range(size):
             search.longest[j] = longest[r, j]
         while is_open:
-            place(data, r, theta, registers)
-            run(program.code, registers, n)
-            accumulate(data, r, program.outputs[1:], registers, search.score, search.information)
+            place(own, at, theta, registers)
+            run_sorted(program.code, registers, n, low, high)
+            accumulate(own, at, program.outputs[1:], registers, search.score, search.information)
             values, unit = registers[program.outputs[0], :n], units[r]
             value = total(values)
             if unit == 0:

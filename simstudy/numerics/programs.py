@@ -25,21 +25,23 @@ from simstudy.numerics.jit import batch_kernel
 OPERATIONS = (
     "add", "subtract", "multiply", "product", "negate", "reciprocal", "where", "less", "equal",
     "floor", "sqrt", "exp", "log", "log1p", "expit", "log_ndtr", "log_ndtr_slope", "log_gamma",
-    "fill", "lag", "scan", "group_sum", "loop",
+    "mills", "fill", "lag", "scan", "group_sum", "loop",
     "expm1", "sin", "cos", "atan2", "ndtri", "polygamma", "log_gamma_tail", "log_beta_tail",
 )
 (
     _ADD, _SUBTRACT, _MULTIPLY, _PRODUCT, _NEGATE, _RECIPROCAL, _WHERE, _LESS, _EQUAL,
     _FLOOR, _SQRT, _EXP, _LOG, _LOG1P, _EXPIT, _LOG_NDTR, _LOG_NDTR_SLOPE, _LOG_GAMMA,
-    _FILL, _LAG, _SCAN, _GROUP_SUM, _LOOP,
+    _MILLS, _FILL, _LAG, _SCAN, _GROUP_SUM, _LOOP,
     _EXPM1, _SIN, _COS, _ATAN2, _NDTRI, _POLYGAMMA, _LOG_GAMMA_TAIL, _LOG_BETA_TAIL,
 ) = range(len(OPERATIONS))
 # fmt: on
+ALL_ROWS, WHERE_TRUE, WHERE_FALSE = 1, 2, 3
 
 
 class Program(NamedTuple):
-    """An instruction is: its operation, whether it has rows, its target, and four operands.
+    """An instruction is: its operation, its rows, its target, and four operands.
 
+    Its rows are 0 for one number, `ALL_ROWS`, or those of one branch of ``condition``.
     ``loop`` has a count in place of a target: so many instructions after it go row by row.
 
     Attributes
@@ -50,6 +52,8 @@ class Program(NamedTuple):
         Their number. The next registers hold the data's columns, its numbers, and ``constants``.
     size
         The number of registers.
+    condition
+        The column of the data on which the program branches most, or −1.
     """
 
     setup: Integers
@@ -58,6 +62,7 @@ class Program(NamedTuple):
     constants: Floats
     inputs: int
     size: int
+    condition: int
 
 
 def new_registers(program: Program, n: int) -> Floats:
@@ -86,14 +91,21 @@ def load(program: Program, columns: Floats, numbers: Floats, registers: Floats, 
 
 @batch_kernel
 def run(code: Integers, registers: Floats, n: int) -> None:
+    run_sorted(code, registers, n, np.int64(0), n)
+
+
+@batch_kernel
+def run_sorted(code: Integers, registers: Floats, n: int, low: int, high: int) -> None:
+    """The program's condition holds in all rows before ``low``, and in none from ``high`` on."""
     at = 0
     while at < len(code):
         is_loop = code[at, 0] == _LOOP
         first, stop = (at + 1, at + 1 + code[at, 2]) if is_loop else (at, at + 1)
         for row in range(n if is_loop else 1):
             for k in range(first, stop):
-                end = row + 1 if is_loop or not code[k, 1] else n
-                _execute(code[k], registers, row, end)
+                rows = code[k, 1]
+                end = row + 1 if is_loop or not rows else high if rows == WHERE_TRUE else n
+                _execute(code[k], registers, low if rows == WHERE_FALSE else row, end)
         at = stop
 
 
@@ -152,10 +164,13 @@ def _execute(instruction: Integers, registers: Floats, first: int, stop: int) ->
             out[i] = 1 / (1 + tails.exp(-a[i]))
     elif operation == _LOG_NDTR:
         for i in rows:
-            out[i] = tails.log_ndtr(a[i])
+            out[i] = tails.log_ndtr(a[i], b[i], c[i])
     elif operation == _LOG_NDTR_SLOPE:
         for i in rows:
-            out[i] = tails.log_ndtr_slope(a[i])
+            out[i] = tails.log_ndtr_slope(a[i], b[i], c[i])
+    elif operation == _MILLS:
+        for i in rows:
+            out[i] = tails.mills(a[i])
     elif operation == _LOG_GAMMA:
         for i in rows:
             out[i] = tails.log_gamma(a[i])
@@ -167,13 +182,15 @@ def _execute(instruction: Integers, registers: Floats, first: int, stop: int) ->
         for i in rows:
             out[i] = c[int(a[i])] if a[i] >= 0 else b[i] if a[i] < 0 else math.nan
     elif operation == _SCAN:  # The lag of c + d × itself.
-        d = registers[instruction[6]]
-        for i in rows:
-            if a[i] >= 0:
-                j = np.uint64(a[i])
-                out[i] = c[j] + d[j] * out[j]
+        d, last = registers[instruction[6]], 0.0
+        for row in range(stop):
+            if row and a[row] == row - 1:  # Reading it back would take as long again.
+                last = c[row - 1] + d[row - 1] * last
+            elif a[row] >= 0:
+                last = c[int(a[row])] + d[int(a[row])] * out[int(a[row])]
             else:
-                out[i] = b[i] if a[i] < 0 else math.nan
+                last = b[row] if a[row] < 0 else math.nan
+            out[row] = last
     elif operation == _GROUP_SUM:  # Of b. a holds the first row of each row's group.
         for i in rows:
             out[i] = 0.0

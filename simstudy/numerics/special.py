@@ -21,7 +21,7 @@ _LOG_TWO = math.log(2)
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _EXP_SERIES = np.array([1 / math.factorial(power) for power in range(12, -1, -1)])
 _LOG_SERIES = np.array([2 / power for power in range(19, 0, -2)])
-_MILLS_CENTRE = 5.0
+MILLS_CENTRE = 5.0
 _MILLS_TERMS = 22
 
 
@@ -29,15 +29,15 @@ def _mills_series() -> np.ndarray:
     """The series for (z + c) times Mills's ratio, which is smooth in t = (z − c)/(z + c)."""
 
     def scaled(t: np.ndarray) -> np.ndarray:
-        z = _MILLS_CENTRE * (1 + t) / (1 - t)
-        return (z + _MILLS_CENTRE) * math.sqrt(math.pi / 2) * erfcx(z * math.sqrt(0.5))
+        z = MILLS_CENTRE * (1 + t) / (1 - t)
+        return (z + MILLS_CENTRE) * math.sqrt(math.pi / 2) * erfcx(z * math.sqrt(0.5))
 
     return (
         Chebyshev.interpolate(scaled, _MILLS_TERMS - 1).convert(kind=Polynomial).coef[::-1].copy()
     )
 
 
-_MILLS_SERIES = _mills_series()
+MILLS_SERIES = _mills_series()
 
 
 @formula_kernel
@@ -74,9 +74,9 @@ def log1p(x: float) -> float:
 @formula_kernel
 def mills_ratio(z: float) -> float:
     """P(Z > z) over the normal density at z, for z ≥ 0."""
-    reciprocal, series = 1 / (z + _MILLS_CENTRE), 0.0
+    reciprocal, series = 1 / (z + MILLS_CENTRE), 0.0
     for term in range(_MILLS_TERMS):
-        series = series * ((z - _MILLS_CENTRE) * reciprocal) + _MILLS_SERIES[term]
+        series = series * ((z - MILLS_CENTRE) * reciprocal) + MILLS_SERIES[term]
     return series * reciprocal
 
 

@@ -11,6 +11,8 @@ from simstudy.numerics.jit import batch_kernel, formula_kernel
 _LOG_TWO, _ROOT_TWO_PI = math.log(2), math.sqrt(2 * math.pi)
 _LOG_TWO_HIGH, _LOG_TWO_LOW = 0.6931471803691238, 1.9082149292705877e-10
 _EXP_SERIES = np.array([1 / math.factorial(power) for power in range(12, -1, -1)])
+_MILLS_CENTRE = special.MILLS_CENTRE
+_MILLS_SERIES = np.concatenate([np.zeros(2), special.MILLS_SERIES / _ROOT_TWO_PI])
 _SMALLEST = 2.0**-1022
 _LOG_GAMMAS = gammaln(np.arange(1024.0))
 _BERNOULLI = bernoulli(16)[2::2] / np.array([math.factorial(k) for k in range(2, 17, 2)])
@@ -22,10 +24,11 @@ def exp(x: float) -> float:
     kept = x if x > -708.0 else -708.0
     kept = kept if kept < 709.0 else 709.0
     twos = np.floor(kept * (1 / _LOG_TWO) + 0.5)
-    rest, series = kept - twos * _LOG_TWO_HIGH - twos * _LOG_TWO_LOW, 0.0
-    for term in range(13):
-        series = series * rest + _EXP_SERIES[term]
-    result = series * np.int64((np.int32(twos) + 1023) << 52).view(np.float64)
+    rest = kept - twos * _LOG_TWO_HIGH - twos * _LOG_TWO_LOW
+    square, even, odd = rest * rest, _EXP_SERIES[0], 0.0
+    for at in range(6):
+        odd, even = odd * square + _EXP_SERIES[2 * at + 1], even * square + _EXP_SERIES[2 * at + 2]
+    result = (even + odd * rest) * np.int64((np.int32(twos) + 1023) << 52).view(np.float64)
     return result if kept == x else 0.0 if x < 0 else x * math.inf
 
 
@@ -44,24 +47,29 @@ def log1p(x: float) -> float:
 
 
 @formula_kernel
-def _mills(z: float) -> float:
-    return special.mills_ratio(z if not z > 1e300 else 1e300)
+def mills(z: float) -> float:
+    """P(Z > |z|) over exp(−z²/2). Four sums side by side keep the processor busy."""
+    reciprocal = 1 / (abs(z) + _MILLS_CENTRE)
+    t = 1 - 2 * _MILLS_CENTRE * reciprocal
+    fourth, a, b, c, d = (t * t) * (t * t), 0.0, 0.0, 0.0, 0.0
+    for at in range(6):
+        a, b = a * fourth + _MILLS_SERIES[4 * at], b * fourth + _MILLS_SERIES[4 * at + 1]
+        c, d = c * fourth + _MILLS_SERIES[4 * at + 2], d * fourth + _MILLS_SERIES[4 * at + 3]
+    return ((a * t + b) * (t * t) + (c * t + d)) * reciprocal
 
 
 @formula_kernel
-def log_ndtr(z: float) -> float:
-    """log P(Z < z)."""
-    ratio = _mills(abs(z)) * (1 / _ROOT_TWO_PI)
-    upper = ratio * exp(-z * z / 2)
+def log_ndtr(z: float, ratio: float, kernel: float) -> float:
+    """log P(Z < z), given `mills` and exp(−z²/2), which its slope shares."""
+    upper = ratio * kernel
     rounded = 1 - upper
     return log(ratio if z < 0 else rounded) - (z * z / 2 if z < 0 else upper + (rounded - 1))
 
 
 @formula_kernel
-def log_ndtr_slope(z: float) -> float:
+def log_ndtr_slope(z: float, ratio: float, kernel: float) -> float:
     """The normal density over P(Z < z)."""
-    ratio, density = _mills(abs(z)), exp(-z * z / 2) * (1 / _ROOT_TWO_PI)
-    return (1.0 if z < 0 else density) / (ratio if z < 0 else 1 - density * ratio)
+    return (1.0 if z < 0 else kernel) / (_ROOT_TWO_PI * (ratio if z < 0 else 1 - kernel * ratio))
 
 
 @batch_kernel
@@ -72,7 +80,8 @@ def ndtri(p: float) -> float:
     target = math.log(min(p, 1 - p))
     z = 1.17 - math.sqrt(-2 * target)
     for _ in range(6):
-        z -= (log_ndtr(z) - target) / log_ndtr_slope(z)
+        ratio, kernel = mills(z), exp(-z * z / 2)
+        z -= (log_ndtr(z, ratio, kernel) - target) / log_ndtr_slope(z, ratio, kernel)
     return z if p < 0.5 else -z
 
 

@@ -73,7 +73,9 @@ def test_garch_against_fgarch(tmp_path):
     for t in range(1000):
         h = 0.1 + 0.2 * last**2 + 0.7 * h
         last = Y[:, t] = np.sqrt(h) * Y[:, t]
-    code = "f <- suppressWarnings(garchFit(~ garch(1, 1), d$Y, include.mean = FALSE, trace = FALSE))"
+    code = (
+        "f <- suppressWarnings(garchFit(~ garch(1, 1), d$Y, include.mean = FALSE, trace = FALSE))"
+    )
     theirs = in_r(tmp_path, ["fGarch"], {"Y": Y / 1000}, code + "; f@fit$matcoef[, 1]")
     share = {"between": [0, 1]}
     entry = {
@@ -86,7 +88,8 @@ def test_garch_against_fgarch(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("weighting", "name"), [("two_step", "twoStep"), ("iterated", "iterative"), ("continuous", "cue")]
+    ("weighting", "name"),
+    [("two_step", "twoStep"), ("iterated", "iterative"), ("continuous", "cue")],
 )
 def test_nonlinear_gmm_against_gmm(tmp_path, weighting, name):
     X, Z, e = np.random.default_rng(4).normal(size=(3, 5, 200))
@@ -106,4 +109,6 @@ def test_profile_intervals_against_confint(tmp_path, family, in_r_):
     code = f"f <- glm(Y ~ X, {in_r_}, d); suppressMessages(confint(profile(f, del = 0.1, maxsteps = 50)))"
     entry = {"method": "glm", "family": family, "link": "log", "formula": "Y ~ X"}
     ours = fit(entry | {"interval": "profile"}, data)
-    assert_allclose(np.hstack([ours.lower, ours.upper]), in_r(tmp_path, ["MASS"], data, code), atol=1e-4)
+    assert_allclose(
+        np.hstack([ours.lower, ours.upper]), in_r(tmp_path, ["MASS"], data, code), atol=1e-4
+    )

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from simstudy.fitting.models.graph import LEAVES, ONE, ZERO, Graph, Vertex
-from simstudy.numerics.programs import OPERATIONS, Program
+from simstudy.numerics.programs import ALL_ROWS, OPERATIONS, WHERE_FALSE, WHERE_TRUE, Program
 
 Instruction = tuple[str, Vertex, tuple[Vertex, ...]]
 _LINEAR = ("lag", "add", "subtract", "negate", "multiply", "product", "where")
@@ -31,6 +31,8 @@ def assemble(
     lasting = {*results, *places, *(x for x, at in last_use.items() if at >= len(setup))} - (
         varying - {*results, *inputs}
     )
+    columns = [each for each in data if graph.has_rows[each]]
+    condition, sides = _branches([each for block in code for each in block], results, columns)
     free: list[int] = []
     rows: list[list[int]] = []
     split = 0
@@ -41,7 +43,8 @@ def assemble(
             rows.append([OPERATIONS.index("loop"), 1, len(block), 0, 0, 0, 0])
         for kind, target, operands in block:
             sources = [*(places[x] for x in operands), 0, 0, 0][:4]
-            rows.append([OPERATIONS.index(kind), graph.has_rows[target], places[target], *sources])
+            extent = graph.has_rows[target] * sides.get(target, ALL_ROWS)
+            rows.append([OPERATIONS.index(kind), extent, places[target], *sources])
         spent = {x for _, _, used in block for x in used if last_use[x] == at} - lasting
         free += [places[x] for x in sorted(spent)]
         split = len(rows) if at < len(setup) else split
@@ -53,7 +56,25 @@ def assemble(
         np.array([graph.constants[each] for each in constants], float),
         len(inputs),
         size,
+        condition,
     )
+
+
+def _branches(
+    code: list[Instruction], results: list[Vertex], data: Sequence[Vertex]
+) -> tuple[int, dict[Vertex, int]]:
+    """The column of the data that ``where`` tests most, and the rows that need each value."""
+    tests = [operands[0] for kind, _, operands in code if kind == "where" and operands[0] in data]
+    if not tests or any(kind in ("lag", "scan", "group_sum") for kind, _, _ in code):
+        return -1, {}
+    test, sides = max(tests, key=tests.count), dict.fromkeys(results, ALL_ROWS)
+    for kind, target, operands in reversed(code):
+        needs = [sides[target]] * len(operands)
+        if kind == "where" and operands[0] == test:
+            needs[1:] = WHERE_TRUE, WHERE_FALSE
+        for operand, rows in zip(operands, needs, strict=True):
+            sides[operand] = rows if sides.get(operand, rows) == rows else ALL_ROWS
+    return data.index(test), sides
 
 
 def recursions(graph: Graph, outputs: Sequence[Vertex]) -> dict[Vertex, list[Vertex]]:

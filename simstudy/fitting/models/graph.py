@@ -66,6 +66,10 @@ class Graph:
         if function in DEFINED:
             usage, text = DEFINED[function]
             return self.formula(text, **dict(zip(names_in(_parsed(usage)), operands, strict=True)))
+        if function.startswith("log_ndtr") and len(operands) == 1:
+            operands += tuple(
+                self.formula(x, z=operands[0]) for x in ("mills(z)", "exp(-0.5*(z*z))")
+            )
         if function in ("add", "multiply", "product"):
             operands = tuple(sorted(operands))
         if (simpler := self._simplified(function, operands)) is not None:
@@ -163,7 +167,11 @@ class Graph:
             case "product", _, _ if any(x is not None and math.isfinite(x) for x in numbers):
                 return call("multiply", a, b)
             case "multiply", ("sqrt", int(x)), _ if a == b:
-                return formula("where(x < 0, missing, x)", x=x)
+                return formula("x + where(x < 0, missing, 0)", x=x)
+            case "subtract", ("negate", int(x)), _:
+                return call("negate", call("add", x, b))
+            case "where", _, ("negate", int(x)) if self.kinds[c] == "negate":
+                return call("negate", call("where", a, x, self.operands[c][0]))
             case "negate", ("constant",), _:
                 return self.constant(-self.constants[a])
             case ("negate", ("negate", int(x)), _) | ("log", ("exp", int(x)), _):

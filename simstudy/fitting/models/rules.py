@@ -23,9 +23,10 @@ SLOPES: dict[str, tuple[str | None, ...]] = {
     "log": ("1/a",),
     "log1p": ("1/(1 + a)",),
     "expit": ("y*expit(-a)",),
-    "log_ndtr": ("log_ndtr_slope(a)",),
+    # Its further operands follow from the first, whose rule allows for them.
+    "log_ndtr": ("log_ndtr_slope(a)", "0", "0"),
     # Far out, the sum would be all rounding error.
-    "log_ndtr_slope": ("where(a < -10000, -1, -product(y, a + y))",),
+    "log_ndtr_slope": ("where(a < -10000, -1, -product(y, a + y))", "0", "0"),
     "ndtri": ("sqrt(2*pi)*exp(y*y/2)",),
     "log_gamma": ("polygamma(a, 0)",),
     "polygamma": ("polygamma(a, b + 1)", None),
