@@ -285,10 +285,8 @@ class Stated(BoundFit):
             raise InputError("resampled(estimate) needs the number of resamples, as bootstrap: 999")
         shape = self.plan.bootstrap, REPLICATES, 1
         draws = Value(shape, lambda sample: sample[_DRAWS][at, :, :, None].swapaxes(0, 1))
-        own = {
-            places[at]: rewrite(nodes[places[at]], {RESAMPLED: Name(_DRAWS)}.get)
-            for places in self.late.values()
-        }
+        named: dict[Node, Node] = {RESAMPLED: Name(_DRAWS)}
+        own = {places[at]: rewrite(nodes[places[at]], named.get) for places in self.late.values()}
         numbers = Numbers(own, scope.with_step(_DRAWS, Step(_DRAWS, Usage()), draws), False)
         self.usage |= numbers.usage
         return numbers
@@ -388,7 +386,7 @@ def bound_after(
     The others are checked and then left out, so that what they ask of a fit changes nothing.
     """
     last = bind((bound := Steps(steps, scope, monitor)).scope)
-    used = last.usage.steps
+    used: tuple[str, ...] = last.usage.steps
     if steps.keys() <= {*used}:
         return bound, last
     bound = Steps({name: step for name, step in steps.items() if name in used}, scope, monitor)
