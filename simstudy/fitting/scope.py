@@ -21,6 +21,7 @@ from simstudy.language.syntax import (
     Call,
     Name,
     Node,
+    Number,
     Operation,
     Vector,
     calls_in,
@@ -245,6 +246,9 @@ class Scope(Compiler):
         return is_statistic(call)
 
     def _shape_of(self, node: Node) -> Shape:
+        match node:  # Spares compiling for each entry of a matrix that a long expression reads.
+            case Operation("[]", (target, Number())) if len(shape := self._shape_of(target)) > 3:
+                return shape[1:]
         with contextlib.suppress(InputError):  # It may stand in a branch that is not taken.
             return self.original.compile(node).shape
         return ()

@@ -103,6 +103,8 @@ def test_subscripts_may_be_computed():
     np.testing.assert_array_equal(computed("sort(x)[[1, 9]]", sizes=SIZES)[1, :, 0], ninth)
     with pytest.raises(InputError, match="whole number from 1 up, not 0"):
         computed("x[0]")
+    with pytest.raises(InputError, match="weights is a list"):
+        computed("mean(x, weights=[1, 2])")
 
 
 def test_a_lead_goes_by_crossed_time():

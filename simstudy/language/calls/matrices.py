@@ -110,7 +110,7 @@ def _cholesky(a: Floats) -> Floats:
     return _where(is_usable, scale * np.linalg.cholesky(_where(is_usable, a)), np.nan)
 
 
-def _eigenvalues(a: Floats) -> Floats:
+def _eigenvalues(a: Floats) -> Any:
     found, others = np.linalg.eigvalsh(a), ~_is_symmetric(a)
     if others.any():
         values = np.linalg.eigvals(a[others])

@@ -89,7 +89,7 @@ def _shifted(name: str, in_time: bool, rows: Rows, groups: "Groups", *operands: 
 
     time, (x, *fill, k) = operands[:in_time], operands[in_time:]
     steps = -int(k) if name == "lead" else int(k)
-    find = partial(groups.at_time, *time) if time else groups.earlier_rows
+    find = partial(groups.at_time, time[0]) if time else groups.earlier_rows
     source = rows.shared(f"lag {steps}", [groups, *time], lambda: find(steps))
     shifted = take(plain(x, rows.length), source)
     if fill and time:
@@ -133,7 +133,11 @@ def _sorted(rows: Rows, groups: "Groups", x: Floats) -> Floats:
     """A group's least value goes to its first row, and missing values to its last."""
     from simstudy.numerics.groups import take
 
-    places = groups.spread(1.0 * groups.starts[:, :-1]) + groups.running_sums(np.ones((1, 1))) - 1
+    places = (
+        groups.spread(groups.starts[:, :-1].astype(float))
+        + groups.running_sums(np.ones((1, 1)))
+        - 1
+    )
     return take(groups.in_order(x), np.nan_to_num(places, nan=-1))
 
 

@@ -21,7 +21,7 @@ from simstudy.language.calls.registry import (
     register,
 )
 from simstudy.language.rows import Rows, as_rows, by_column
-from simstudy.language.syntax import listed
+from simstudy.language.syntax import canonical, listed
 from simstudy.language.values import REPLICATES, Value, apply, common_shape, constant
 from simstudy.numerics.arrays import Floats
 
@@ -90,6 +90,8 @@ def over_rows(
     operands = [arguments[key] for key in names if key in arguments and key != "among"]
     if among is not None and among.width is not None:
         raise InputError("among takes one condition, and this is a list or a block of them")
+    if "weights" in arguments and arguments["weights"].width and not arguments["x"].width:
+        raise InputError(f"weights is a list or a block, and {canonical(bound['x'])} is not")
     is_plain = keys is None and among is None
     in_numpy = function.in_numpy if is_plain and function.sums_up_rows else None
     over_groups, order = function.over_groups, ordering(compiler, bound)
@@ -223,7 +225,7 @@ def _weighted_quantile(groups: "Groups", x: Floats, w: Floats, p: float = 0.5) -
         return take(np.broadcast_to(values, middles.shape), rows)
 
     target = p * total + (0.5 - p) * at(w, first if p < 0.5 else last)
-    above = first + groups.sums(1.0 * (middles <= groups.spread(target))).astype(int)
+    above = first + groups.sums((middles <= groups.spread(target)).astype(float)).astype(int)
     low, high, start = at(x, above - 1), at(x, above), at(middles, above - 1)
     share = (target - start) / (at(middles, above) - start)
     found = np.where((low == high) | (share == 0), low, (1 - share) * low + share * high)
