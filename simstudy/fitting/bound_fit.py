@@ -119,6 +119,7 @@ def expressions(design: Design) -> Estimates:
 SHARED_OPTIONS = Method(expressions, (), lambda model: model.regressors, censoring=False)
 """It reads and checks the options of a fit that has no built-in method."""
 _WITH_WEIGHTS = replace(SHARED_OPTIONS, weights=True)
+_STACKED = replace(SHARED_OPTIONS, sandwich="scores")
 
 
 def method_of(entry: Estimator) -> Method:
@@ -127,7 +128,7 @@ def method_of(entry: Estimator) -> Method:
     if entry.model:
         return OBJECTIVES[entry.model.method]
     if entry.method is None or entry.is_own:
-        return SHARED_OPTIONS
+        return _STACKED if entry.results and "se" in entry.options else SHARED_OPTIONS
     return find_method(str(entry.method).lower()).for_options(entry.options)
 
 
@@ -181,7 +182,7 @@ class BoundFit(ABC):
     @property
     def title(self) -> str:
         """What messages call it."""
-        return "this estimator" if self.method is SHARED_OPTIONS else self.method.name
+        return "this estimator" if self.method in (SHARED_OPTIONS, _STACKED) else self.method.name
 
     @property
     def main_term(self) -> str | None:

@@ -1,6 +1,6 @@
 """The design matrix of a formula: the columns of its terms, factors' levels and spline bases."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial, reduce
 from itertools import product
@@ -32,6 +32,7 @@ from simstudy.language.values import (
     ROWS,
     Value,
     apply,
+    column,
     constant,
     show_level,
     whole_number,
@@ -318,6 +319,15 @@ class DesignMatrix:
         regressors = [self._columns[name] for name in self.model.regressors]
         offset = next((value.compute(sample) for value in self._further["offset"]), None)
         return self._products(regressors, sample, {}), offset
+
+    def parts_of(self, name: str) -> Iterator[tuple[Node, int | None, Value]]:
+        """The factors whose product a column is: each with its place in a block, and its value."""
+        for factor, at in self._columns[name]:
+            yield (
+                factor,
+                at,
+                self._values[factor] if at is None else column(self._values[factor], at),
+            )
 
     def factors_of(self, column: str) -> list[Node]:
         """The expressions from which one of ``model.columns`` is made."""

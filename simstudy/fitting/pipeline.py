@@ -62,12 +62,17 @@ class Pipeline:
             readings = self.usage.readings
             within = (x._replace(conditions=(*x.conditions, *self.subset)) for x in readings)
             self.usage = replace(self.usage, readings=tuple(within))
+        self._stacked = None
+        if self.options.get("se") == "stacked":
+            from simstudy.fitting.stacked.errors import StackedErrors  # It needs Numba.
+
+            self._stacked = StackedErrors(self.fits, self.scope, estimator.results.get("estimate"))
 
     @property
     def lone_fit(self) -> MethodOnFormula | None:
         """The result, if it is a built-in fit whose columns and options go with their rows."""
         is_so = isinstance(self.result, MethodOnFormula) and not self.usage.across_rows
-        return self.result if is_so else None  # type: ignore[return-value]
+        return self.result if is_so and not self._stacked else None  # type: ignore[return-value]
 
     def __call__(self, sample: Sample) -> Estimates:
         return self.on_chosen_rows(self.in_subset(sample, self.usage))
@@ -85,6 +90,8 @@ class Pipeline:
         if self.subset:
             failures = {"no rows are left": np.asarray(~sample.rows.any(axis=1)), **failures}
         estimates = self.result.estimates(sample)
+        if self._stacked:
+            estimates = self._stacked(sample, estimates)
         if self.scope.steps and (failed := _failed(estimates, sample.count)).any():
             failures |= self.steps.blame(sample, failed)
         return with_notes(estimates, failures, warnings)

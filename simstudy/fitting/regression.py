@@ -109,7 +109,7 @@ class MethodOnFormula(BoundFit):
         if method.inverse_link is None:
             raise InputError(f"{method.name} gives no fitted values")
         inverse_link = method.inverse_link({**method.defaults, **options})
-        layout = self._layout_in(self.scope.with_values(changes)) if changes else self.layout
+        layout = self.layout_in(self.scope.with_values(changes)) if changes else self.layout
         for levels in layout.levels.values():
             if levels.variable.is_constant and levels.outside(levels.variable.constant).any():
                 raise InputError(levels.complaint(levels.variable.constant))
@@ -131,11 +131,11 @@ class MethodOnFormula(BoundFit):
 
     def _bound_formula(self) -> tuple[DesignMatrix, Usage]:
         try:
-            return self._layout_in(self.scope), formula_usage(self.formula, self.scope)
+            return self.layout_in(self.scope), formula_usage(self.formula, self.scope)
         except InputError as error:
             raise InputError(f"in {self.formula.text}: {error}") from None
 
-    def _layout_in(self, scope: Scope) -> DesignMatrix:
+    def layout_in(self, scope: Scope) -> DesignMatrix:
         labelled = self.method.labelled_outcome
         return DesignMatrix(self.formula, scope, labelled_outcome=labelled, omitted=self._omitted)
 

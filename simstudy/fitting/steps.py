@@ -126,7 +126,7 @@ def _written(node: Node) -> str:
 
 def _fitted(fit: BoundFit, changes: Mapping[str, Node], scope: Scope) -> Value:
     """For every row that has the predictors, whether or not the fit used it."""
-    values = {name: _new_value(name, node, fit, scope) for name, node in changes.items()}
+    values = {name: new_value(name, node, fit, scope) for name, node in changes.items()}
     written = tuple(changes.items())
     steps = scope.usage(changes.values()).steps
     identity = fit.key, written, scope.step_keys(steps)
@@ -142,7 +142,7 @@ def _residual(fit: BoundFit, call: Call) -> Value:
     return Value(fitted.shape, lambda rows: outcome.compute(rows) - fitted.compute(rows))
 
 
-def _new_value(name: str, node: Node, fit: BoundFit, scope: Scope) -> Value:
+def new_value(name: str, node: Node, fit: BoundFit, scope: Scope) -> Value:
     if name not in (predictors := _predictors(fit)):
         whose = fit.formula.text if fit.formula else fit.name
         raise InputError(

@@ -212,7 +212,7 @@ class Traits:
 
     @property
     def sandwiches(self) -> tuple[str, ...]:
-        kinds = ("robust", *ROW_ERRORS, *CLUSTER_ERRORS, "newey_west")
+        kinds = ("robust", *ROW_ERRORS, *CLUSTER_ERRORS, "newey_west", "stacked")
         if self.sandwich == "leverage":
             return kinds
         return tuple(kind for kind in kinds if self.sandwich and kind not in WITH_LEVERAGE)
@@ -243,6 +243,8 @@ class Traits:
         given = {name: options[name] for name in _PLANNED if options.get(name) is not None}
         if self.sandwich and given.get("se", "robust" if clustered else None) == "robust":
             given["se"] = self.clustered if clustered else self.robust
+        if given.get("se") == "stacked":  # It is this sandwich, of the influence through all steps.
+            given["se"] = "cr0" if clustered else "hc0"
         return InferencePlan(**given)
 
 

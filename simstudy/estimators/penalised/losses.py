@@ -29,7 +29,7 @@ from simstudy.numerics.coordinate_descent import (
     path_kernels,
 )
 from simstudy.numerics.glm_likelihoods import SATURATED, likelihood
-from simstudy.numerics.jit import helper_kernel
+from simstudy.numerics.jit import helper_kernel, kernel
 from simstudy.numerics.newton import weighted_sums
 from simstudy.numerics.special import LARGEST_EXPONENT, exp, log
 
@@ -148,3 +148,28 @@ def _cox_curve(data: PathData, r: int, column: Floats, work: Any) -> None:
     sum_while_at_risk(sets, r, efron, scratch, out)
     for i in range(n):
         out[i] = work[WEIGHT, i] * column[i] - work[_RISK, i] * out[i]
+
+
+def cox_slopes(design: Design, ties: str, eta: Floats, direction: Floats) -> Floats:
+    """The partial log-likelihood's slope in each row's predictor, and its fall along a direction.
+
+    ``eta`` is without the offset, and the result is (2, replicate, subject).
+    """
+    data = loss_of(design, {"ties": ties}).data
+    out = np.zeros((2, *eta.shape))
+    _cox_slopes(data, eta, direction, out)
+    return out
+
+
+@kernel
+def _cox_slopes(data: PathData, eta: Floats, direction: Floats, out: Floats) -> None:
+    work, column = np.empty((SPARE + 5, eta.shape[1])), np.empty(eta.shape[1])
+    for r in range(len(eta)):
+        n, order = data.sizes[r], data.own[0].order[r]
+        for i in range(n):
+            work[PREDICTOR, i] = eta[r, order[i]] + data.offset[r, i]
+            column[i] = direction[r, order[i]]
+        _cox(data, r, data.weights[r, :n], work)
+        _cox_curve(data, r, column[:n], work)
+        for i in range(n):
+            out[0, r, order[i]], out[1, r, order[i]] = work[SCORE, i], work[SPARE, i]

@@ -22,7 +22,7 @@ from simstudy.fitting.regression import linear_predictor
 from simstudy.fitting.sample import Sample
 from simstudy.fitting.scope import Scope
 from simstudy.inference.design import INTERCEPT, Design, Model
-from simstudy.inference.estimates import TEST, Estimates
+from simstudy.inference.estimates import TEST, Estimates, Variance
 from simstudy.inference.options import CLUSTER_ERRORS
 from simstudy.language.formula import find_term
 from simstudy.language.formula_parser import read_term
@@ -127,6 +127,11 @@ class ModelFit(BoundFit):
 
         return Value((REPLICATES, ROWS), lambda sample: sample.once(identity, predict))
 
+    def solved(self, sample: Sample) -> tuple[ModelBatch, Variance] | None:
+        """The rows that were fitted and their scores, unless no replicate could be fitted."""
+        self.fit(sample)
+        return sample.once((self.key, "solved"), lambda _: None)
+
     def _other_names(self) -> tuple[tuple[str, tuple[str, ...]], ...]:
         """For ``test``: each factor as ``eta[g]``, and the first predictor's plain terms."""
         names = []
@@ -168,7 +173,9 @@ class ModelFit(BoundFit):
 
         def fit(design: Design) -> Estimates:
             batch = ModelBatch(self.translation, sample, values, design, design.data is whole.data)
-            return with_inference(design, self.solver(batch), self.plan)
+            found = self.solver(batch)
+            sample.keep((self.key, "solved"), found.variance and (batch, found.variance))
+            return with_inference(design, found, self.plan)
 
         estimates = concluded(on_rows_used(whole, fit, self.translation.terms), self.plan)
         return _Fitted(with_notes(estimates, self._unlisted(sample), {}), self.translation.terms)

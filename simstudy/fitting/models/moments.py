@@ -90,7 +90,7 @@ class MomentSolver:
 
         def influences() -> Floats:
             rows = evaluate(self._values, batch.data, everyone, found.theta)
-            bread = np.where((found.status == CONVERGED)[:, None, None], last.bread, np.nan)
+            bread = np.where((found.status == CONVERGED)[:, None, None], -last.bread, np.nan)
             return combine(bread, batch.of_rows_used(rows))
 
         estimates = concluding(batch, found, influences, diagnostics)

@@ -66,6 +66,8 @@ class Translation:
         The inputs: each predictor's value, and by its position each term that is read alone.
     data
         The `Value` behind each vertex that is data, or None for `weights` and `used`.
+    sources
+        What each of those stands for: an expression, or a block or predictor with a position.
     across_rows
         Whether a lag or a sum takes the unknowns from other rows. Every input is then one term,
         and no row is dropped: `weights` and `used` are zero in those that do not count.
@@ -88,6 +90,7 @@ class Translation:
         if len(self.terms) > MOST_TERMS:
             raise InputError(f"it has {len(self.terms)} terms, and the limit is {MOST_TERMS}")
         self.data: dict[Vertex, Value | None] = {}
+        self.sources: dict[Vertex, Any] = {}
         self.predictors: dict[str, Vertex] = {}
         self.singles: dict[int, Vertex] = {}
         self.further = {name: self.graph.leaf("input", name, has_rows=True) for name in further}
@@ -208,7 +211,7 @@ class Translation:
         if value.is_constant and not value.shape:
             return self.graph.constant(value.constant)
         vertex = self.graph.leaf("data", key, has_rows=value.has_rows)
-        self.data[vertex] = value
+        self.data[vertex], self.sources[vertex] = value, key
         return vertex
 
     def _data(self, node: Node) -> Translated:

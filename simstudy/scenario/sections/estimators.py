@@ -233,6 +233,10 @@ def _built_in(
         stated = [key for key in stated if key not in ("se", "df")]
     keys, options = _taken(estimator.options, tuple(stated), path, problems)
     estimator = replace(estimator, options=options)
+    if keys.get("se") == "stacked" and "stacked" not in data.known:
+        options |= {key: keys.pop(key) for key in ("se", "df") if key in keys}
+        if keys.keys() != {"estimate"}:
+            raise InputError("se: stacked needs 'estimate'; leave out lower, upper and p_value")
     if estimator.method is None:
         return replace(estimator, results=read_results(keys, options, data, path, problems))
     if is_model(options):
