@@ -1,1 +1,1 @@
-"""An estimator and a batch of data sets to estimates: formulas, steps and expressions."""
+"""Fitting an estimator to a batch of data sets: formulas, steps and expressions."""

@@ -34,7 +34,7 @@ from simstudy.scenario.model import Estimator
 
 @contextmanager
 def within(*path: str) -> Iterator[None]:
-    """Put these keys before those of a fault that is raised inside."""
+    """Put these keys before the path of any error that is raised inside the block."""
     try:
         yield
     except ProcessError as error:
@@ -52,7 +52,7 @@ _UP_TO_A_COLON = re.compile(r"""(?:`[^`]*`|"[^"]*"|'[^']*'|[^:])+""")
 
 
 def read_row_option(name: str, text: str) -> list[Node]:
-    """One expression; or for groups the several of ``firm:year``, whose combinations they are."""
+    """An option's expression, or for groups the several of ``firm:year``, which are combined."""
     parts = _UP_TO_A_COLON.findall(text) if name in GROUPINGS else []
     return [parse_expression(part) for part in (parts if ":".join(parts) == text else [text])]
 
@@ -62,7 +62,7 @@ def option_usage(name: str, nodes: list[Node], tracer: Tracer | Scope) -> Usage:
 
 
 class RowOptions:
-    """``texts`` are by option, as `Method.expressions` gives them.
+    """The options that are expressions in the data, as `Method.expressions` gives their texts.
 
     ``nodes`` holds, by option, the expressions of each of its entries.
     """
@@ -94,7 +94,7 @@ class RowOptions:
 
     @np.errstate(all="ignore")
     def chosen(self, sample: Sample) -> Booleans:
-        """(replicate, subject): the rows that meet ``subset``."""
+        """A (replicate, row) mask of the rows that meet ``subset``."""
         rows = sample.rows
         for condition in self.subset:
             rows = rows & (np.abs(condition.compute(sample)) > 0)
@@ -117,7 +117,7 @@ def expressions(design: Design) -> Estimates:
 
 
 SHARED_OPTIONS = Method(expressions, (), lambda model: model.regressors, censoring=False)
-"""It reads and checks the options of a fit that has no built-in method."""
+"""A stand-in method, which reads and checks the options of a fit that has no built-in one."""
 _WITH_WEIGHTS = replace(SHARED_OPTIONS, weights=True)
 _STACKED = replace(SHARED_OPTIONS, sandwich="scores")
 
@@ -186,7 +186,7 @@ class BoundFit(ABC):
 
     @property
     def main_term(self) -> str | None:
-        """The one that is meant where none is named."""
+        """The term that is meant where none is named."""
         terms = self.terms
         slopes = [term for term in terms if term in self.model.regressors and term != INTERCEPT]
         only = [TEST] if TEST in terms else slopes or terms
@@ -234,7 +234,7 @@ class BoundFit(ABC):
         return None
 
     def take_diagnostic(self, name: str) -> None:  # noqa: B027
-        """Note that an expression asks for it."""
+        """Note that an expression asks for this diagnostic."""
 
     def report(self, estimands: Sequence[str] | None) -> dict[str, str]:
         """The terms under which it is recorded, each with the one of its own that stands there.
@@ -258,7 +258,7 @@ class BoundFit(ABC):
         return {TEST: self.main_term} if self.main_term else {}
 
     def variables_of(self, term: str) -> tuple[str, ...]:
-        """Those on which a term depends. In a product they go by name, so that X:A is as A:X."""
+        """The variables on which a term depends, sorted within a product so that X:A is as A:X."""
         term = self.renamed.get(term, term)
         if self.layout and (column := find_term(term, self.layout.model.columns)):
             factors = [self.scope.usage([x]).names for x in self.layout.factors_of(column)]
@@ -277,7 +277,7 @@ class BoundFit(ABC):
         return [text.replace(self.method.name, self.title, 1) for text in found]
 
     def rows_used(self, sample: Sample) -> Booleans:
-        """(replicate, subject)."""
+        """A (replicate, row) mask of the rows that the fit uses."""
         return self.row_options.chosen(sample)
 
     def fit(self, sample: Sample) -> FittedModel:
@@ -298,7 +298,7 @@ class BoundFit(ABC):
     def _fit(self, sample: Sample) -> FittedModel: ...
 
     def _with_test(self, estimates: Estimates, sample: Sample) -> FittedModel:
-        """With the hypothesis of the option ``test``, for results that no `Method` has given."""
+        """The results with the test of the option ``test``, where no `Method` has made it."""
         if self.plan.test:
             nothing = np.empty((sample.count, 0, sample.length))
             design = Design(self.model, nothing, sample.seeds, sample.level, sizes=sample.sizes)
@@ -311,7 +311,7 @@ def checked_for(terms: Collection[str], fitted: FittedModel, count: int) -> Esti
 
 
 def with_notes(estimates: Estimates, failures: Masks, warnings: Masks) -> Estimates:
-    """These come first, since a replicate keeps only its first reason."""
+    """The estimates with these failures and warnings first, as a replicate keeps only one."""
     if not failures and not warnings:
         return estimates
 

@@ -42,7 +42,7 @@ from simstudy.numerics.arrays import Booleans, Floats
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """``codes`` are the values of ``variable`` that stand for the ``labels``."""
+    """A categorical factor's levels. ``codes`` are the variable's values for the ``labels``."""
 
     factor: Node
     variable: Value
@@ -74,7 +74,7 @@ class Levels:
 
 
 def read_levels(factor: Node, scope: Scope, absent: Collection[float] = ()) -> Levels | None:
-    """None if the factor is not categorical. ``absent`` values are no levels unless listed."""
+    """A factor's levels, or None if it is not categorical. ``absent`` ones count if listed."""
     if not isinstance(node := wrapped(factor), Name):
         return None
     name, variable = node.name, scope.look_up(node.name)
@@ -114,7 +114,7 @@ def _listed(entry: Node, variable: Value, scope: Scope) -> list[str | float]:
 
 
 def _code(label: str, labels: tuple[str, ...]) -> float:
-    """A listed level that the variable never takes gives an empty column."""
+    """The value that stands for a label. One that the variable lacks gives an empty column."""
     return labels.index(label) if label in labels else -1
 
 
@@ -130,7 +130,7 @@ _MOST_DEGREE = 20
 
 
 def basis(call: Call, compiler: Compiler, original: Compiler) -> Value:
-    """``original`` gives the data that place the knots, which a prediction must not move."""
+    """A spline's columns. ``original`` gives the data for the knots, which predictions keep."""
     nodes = basis_arguments(call)
     x = compiler.compile(nodes["x"])
     given = {name: original.compile(node) for name, node in nodes.items()}
@@ -301,7 +301,7 @@ class DesignMatrix:
 
     @np.errstate(all="ignore")
     def build(self, sample: Sample) -> DesignColumns:
-        """Each column as (replicate, subject), or as one row if it is the same in all."""
+        """Each column as (replicate, row), or as one row if it is the same in all."""
         computed: dict[Node, Floats] = {}
 
         def of(values: Collection[Value]) -> tuple[Floats, ...]:
@@ -358,7 +358,7 @@ class DesignMatrix:
         )
 
     def _expand(self, terms: tuple[Term, ...], spanned: set[frozenset[Node]]) -> Columns:
-        """As in R, a categorical drops its first level if the rest of its term is there."""
+        """The terms' columns. As in R, a factor drops its first level if its margin is there."""
         columns: Columns = {}
         spanned.update(map(frozenset, terms))
         for term in terms:
@@ -405,7 +405,7 @@ class DesignMatrix:
         return self._scope.compile(factor)
 
     def _read_outcome(self, node: Node, labelled: bool) -> tuple[dict[str, Value], list[Value]]:
-        """Its columns, and the times of entry if there are any."""
+        """The outcome's columns, and the times of entry if there are any."""
         entry: list[Node] = []
         match node:
             case Call("Surv", (*entry, time, event)):
@@ -425,7 +425,7 @@ class DesignMatrix:
         return dict(zip(names, bounds, strict=True)), [self._one_column(each) for each in entry]
 
     def _absence(self, node: Node) -> Value:
-        """Missing where a variable of the expression is, and otherwise zero."""
+        """A value that is missing where a variable of the expression is, and otherwise zero."""
         return apply(_nan_if_any, constant(0), *map(self._scope.look_up, names_in(node)))
 
     def _one_column(self, node: Node, role: str = "the outcome") -> Value:

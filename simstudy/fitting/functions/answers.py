@@ -23,7 +23,10 @@ _SPELLINGS = (("np.", ""), ("**", "^"), ("`", ""), (" ", ""), ("::", ""), ("TRUE
 
 @lru_cache(maxsize=1024)
 def position_of(term: str, names: tuple[Hashable, ...]) -> int | None:
-    """``arm[T.b]`` is R's ``armb``, say. A study of tests takes a fit's only slope."""
+    """A term's position among ``names``, under any usual spelling such as R's ``armb``.
+
+    A study of tests takes a fit's only slope.
+    """
     if term in names:
         return names.index(term)
     plain = [_plain(str(name)) for name in names]
@@ -63,7 +66,7 @@ _ONE_NEEDED = ("estimate", "lower", "p_value")
 
 @dataclass(frozen=True)
 class Reader:
-    """``names`` are the function's own for the terms, and ``returns`` for the quantities.
+    """A reader of results. The function calls the terms ``names``, and quantities ``returns``.
 
     Without ``terms``, all that a result reports are read.
     """
@@ -72,10 +75,10 @@ class Reader:
     names: Mapping[str, str]
     returns: Mapping[str, Any]
     bare: str = "estimate"
-    """What a number alone is."""
+    """The quantity that a number alone stands for."""
 
     def read(self, result: Mapping[Any, Any], count: int | None = None) -> Answer:
-        """``count`` is the batch's size, or None for one data set."""
+        """A result as an `Answer`. ``count`` is the batch's size, or None for one data set."""
         if self.returns:
             result = {key: _chosen(names, result) for key, names in self.returns.items()}
         elif "estimate" not in result and self.are_coefficients(tuple(result)):
@@ -228,12 +231,15 @@ def _number(name: str, value: Any, count: int | None) -> Any:
 
 
 class ResultRow(NamedTuple):
+    """One replicate's answer, with any failure or warning."""
+
     answer: Answer
     failure: str | None = None
     warning: str | None = None
 
 
 def estimates_of(rows: list[ResultRow], terms: tuple[str, ...], level: float) -> Estimates:
+    """The replicates' answers, joined into `Estimates`."""
     terms = terms or terms_in(row.answer for row in rows) or (TEST,)
     keys = dict.fromkeys(key for row in rows if not row.failure for key in row.answer)
 
@@ -265,7 +271,7 @@ def _with_wald(
     df: Floats,
     level: float,
 ) -> dict[str, Floats]:
-    """Whichever of the limits and the p-value is missing, from Student's t or the normal.
+    """The results with any missing limits or p-value filled in, from t or the normal.
 
     A p-value must not contradict the function's own limits, which need not be Wald's. It then uses
     the standard error that puts the limit on the side of zero where the function put it.

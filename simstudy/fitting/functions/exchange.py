@@ -22,7 +22,7 @@ from simstudy.user_code.function import MalformedError
 
 
 def replicate_numbers(sample: Sample) -> list[int]:
-    """Of the replicates from which its data sets come."""
+    """The numbers of the replicates from which a sample's data sets come."""
     assert sample.batch is not None
     return (sample.batch.first + sample.origins()[PARENT][:, 0].astype(int)).tolist()
 
@@ -153,7 +153,7 @@ class ResultReader:
 
     @cached_property
     def wanted(self) -> str:
-        """Of what the result reports by itself: "results", "any_results" or "nothing"."""
+        """What is needed of the result's own report: "results", "any_results" or "nothing"."""
         given = {place[0] for place in self.codes}
         if "estimate" in given or not self.needs_results:
             return "nothing"
@@ -163,7 +163,7 @@ class ResultReader:
     def of_python(
         self, result: Any, data: Any, count: int | None, reported: Any = None
     ) -> list[Answer]:
-        """``count`` is the size of a batch, or None for one data set.
+        """The answers in a Python result. ``count`` is a batch's size, or None for one data set.
 
         ``reported`` stands for what the result reports, if it cannot be read itself.
         """
@@ -180,7 +180,7 @@ class ResultReader:
         return [dict(zip(answer, row, strict=True)) for row in zip(*columns, strict=True)]
 
     def of_r(self, result: Any, values: Sequence[Any] = ()) -> Answer:
-        """From what results.R and calls.R made of them."""
+        """The answer in an R result, as results.R and calls.R have passed it on."""
 
         def mapping() -> Mapping[Any, Any]:
             if result is None:

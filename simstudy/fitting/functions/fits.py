@@ -54,7 +54,7 @@ _OF_ROWS = ("subset", "weights")
 
 
 class FunctionFit(BoundFit):
-    """It is given every variable, and the steps before it as further columns.
+    """A function as a fit. It is given every variable, and the earlier steps as columns.
 
     The wrappers take it to read the variables that its formula and its arguments name; without a
     formula, those that its code names; and failing those, all.
@@ -98,7 +98,7 @@ class FunctionFit(BoundFit):
 
     @property
     def model(self) -> Model:  # type: ignore[override]
-        """What it reports is known only once it has run, so its terms are those that are taken."""
+        """A model of just the terms that are taken, as what it reports is not known in advance."""
         return Model((), tuple(self.taken))
 
     @property
@@ -152,7 +152,7 @@ class FunctionFit(BoundFit):
         return self._results(sample)[0]
 
     def prediction(self, changes: Changes, identity: Any, is_known: bool) -> Value:
-        """No fit is kept, since a forest for each replicate would fill the memory.
+        """Each row's prediction. No fit is kept, as a forest a replicate would fill the memory.
 
         So it predicts as soon as it is made, or is made again for changes that come later.
         """
@@ -217,7 +217,7 @@ class FunctionFit(BoundFit):
         return None
 
     def _replies(self, sample: Sample, reader: ResultReader, wanted: list[Changes]) -> list[Reply]:
-        """Each value is an answer, and the predictions that are wanted."""
+        """A reply for each data set, whose value is an answer and the wanted predictions."""
         function, batch = self._call.function, self._data(sample)
         new = [
             data_sets(sample, self.scope.with_values(changes), [*self._columns, *changes])
@@ -348,7 +348,7 @@ class FunctionColumn(FunctionFit):
 
 
 class Learner(FunctionFit):
-    """It is fitted to the complete rows, without an intercept, and seeded by replicate."""
+    """A scikit-learn class, fitted to complete rows with no intercept, seeded by replicate."""
 
     layout: DesignMatrix
 
@@ -406,7 +406,7 @@ class Learner(FunctionFit):
         return call_python(function, arguments, work, batches, numbers, seeds, self._monitor)
 
     def _predictors(self, layout: DesignMatrix, sample: Sample) -> Floats:
-        """(replicate, subject, column)."""
+        """The predictors, as (replicate, row, column)."""
         return stacked(layout.columns(sample, self._names), sample.count).swapaxes(1, 2)
 
     def _coefficients(self, learner: Any) -> dict[str, float]:
@@ -419,7 +419,7 @@ class Learner(FunctionFit):
 
 
 def _predicted(learner: Any, x: Floats) -> Floats:
-    """For a classifier, the probability of the class 1, or of the second label."""
+    """A learner's predictions; for a classifier, the probability of 1 or the second label."""
     rows, values = ~np.isnan(x).any(axis=1), np.full(len(x), np.nan)
     if not hasattr(learner, "classes_"):
         values[rows] = learner.predict(x[rows])

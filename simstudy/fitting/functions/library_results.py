@@ -39,7 +39,7 @@ def from_table(
     df: float | None = None,
     with_limits: bool = True,
 ) -> dict[str, Any]:
-    """``values`` is (column, row). ``df`` is a guess, to be checked against the p-values.
+    """A (column, row) table as results. ``df`` is a guess, checked against the p-values.
 
     A fit's summary has limits at a level of its own, so those are not taken ``with_limits``. In
     other tables, a further column that has one value in all rows is a diagnostic.
@@ -91,7 +91,7 @@ def _places(headings: tuple[str, ...], level: float) -> dict[str, int]:
 
 @lru_cache(maxsize=64)
 def _other_columns(headings: tuple[str, ...], level: float) -> list[int]:
-    """The places of those that may be diagnostics."""
+    """The positions of the columns that may be diagnostics."""
     taken = _places(headings, level).values()
     return [
         at
@@ -139,14 +139,15 @@ Result = Mapping[Any, Any]
 _SEVERAL = "the fit has several equations; return the estimates that you want"
 
 NO_STANDARD_ERROR = "no standard error: "
-"""How the warning begins, in fits.R too, for a fit that gives estimates alone."""
+"""The start of the warning, also in fits.R, for a fit that gives estimates alone."""
 
 
 class ConvergenceWarning(UserWarning):
-    """For a fit that says that it did not converge, but gives no warning itself."""
+    """The warning for a fit that reports no convergence, but does not warn by itself."""
 
 
 def python_mapping(result: Any, level: float) -> Result:
+    """A Python result, such as a library's fit, test or table, as a mapping of quantities."""
     if type(result) is dict:
         return result
     if isinstance(result, Reversed):
@@ -198,7 +199,7 @@ def _has_not_converged(result: Any) -> bool:
 
 
 def _regression(result: Any, level: float) -> Result:
-    """Of statsmodels or of linearmodels, which name their standard errors apart."""
+    """The results of a statsmodels or linearmodels fit, whose standard errors differ in name."""
     if np.ndim(result.params) != 1:
         raise MalformedError(_SEVERAL)
     is_linearmodels = hasattr(result, "std_errors")
@@ -385,7 +386,7 @@ _SHORT = {"df": "df", "est": "estimate"}
 
 
 def r_mapping(value: list[Any], reader: Reader, level: float) -> Mapping[Any, Any]:
-    """``value`` is numbers and their names, or a table with its headings, rows and df."""
+    """An R result as a mapping. ``value`` is named numbers, or a table with its labels and df."""
     if len(value) > 2:
         numbers, headings, rows, df, is_of_fit = value
         return from_table(
