@@ -1,5 +1,6 @@
 """The options of an estimator that is written as a likelihood, a loss or equations."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Annotated, Any, Literal
 
@@ -28,6 +29,12 @@ def equations(design: Design, *, weighting: Weighting = "two_step") -> Estimates
 
 def posterior(
     design: Design, *, draws: Annotated[int, Field(ge=100, le=20_000)] = 1000
+) -> Estimates:
+    raise TypeError("it only declares options")
+
+
+def latent(
+    design: Design, *, points: Annotated[int, Field(ge=1, le=100)] | None = None
 ) -> Estimates:
     raise TypeError("it only declares options")
 
@@ -76,6 +83,7 @@ OBJECTIVES: dict[str, Method] = {
         (equations, _WithoutInformation),
     )
 }
+OBJECTIVES["latent"] = replace(OBJECTIVES["log_likelihood"], function=latent, profile=False)
 OBJECTIVES["posterior"] = _Posterior(
     posterior,
     (),

@@ -365,9 +365,11 @@ def bind_fit(
         return repeated
     if entry.model:
         from simstudy.fitting.models.fit import ModelFit  # These need Numba.
+        from simstudy.fitting.models.latent import LatentFit
         from simstudy.fitting.models.posterior import PosteriorFit
 
-        return (PosteriorFit if entry.model.prior else ModelFit)(entry, scope)
+        kinds = {"posterior": PosteriorFit, "latent": LatentFit}
+        return kinds.get(entry.model.method, ModelFit)(entry, scope)
     if entry.call is None:
         return MethodOnFormula(entry, scope, omitted)
     if entry.is_column:

@@ -69,6 +69,8 @@ _FIT = {
     "log_likelihood": {"description": "A value for each row, whose sum is maximised."},
     "log_prior": {"description": "One number. The results are then the posterior's."},
     "draws": {"description": "With log_prior: the least number of effective draws."},
+    "latent": {"description": "Standard normals for each level of a grouping, as {u: clinic}."},
+    "points": {"description": "With latent: the quadrature's points. 1 is Laplace's method."},
     "loss": {"description": "A value for each row, whose sum is minimised."},
     "equations": {"description": "Values for each row, whose sums are set to zero."},
     "weighting": {"description": "For GMM: two_step, one_step, iterated or continuous."},

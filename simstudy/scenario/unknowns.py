@@ -34,16 +34,18 @@ class ModelSpec:
     unknowns: Mapping[str, Unknown]
     steps: Mapping[str, Node] = field(default_factory=dict)
     prior: Node | None = None
+    latent: Mapping[str, tuple[Node, ...]] = field(default_factory=dict)
+    """Each effect's grouping: a variable, or several whose combinations are the groups."""
 
     @property
     def method(self) -> str:
         """The name under which its options are declared."""
-        return "posterior" if self.prior else self.kind
+        return "posterior" if self.prior else "latent" if self.latent else self.kind
 
     @property
     def names(self) -> list[str]:
         """Those whose values depend on the unknowns."""
-        return [*self.unknowns, *self.steps]
+        return [*self.unknowns, *self.latent, *self.steps]
 
     @property
     def formulas(self) -> dict[str, Formula]:
@@ -55,6 +57,8 @@ class ModelSpec:
             yield from data_parts(node, self.names, self.formulas)
         for unknown in self.unknowns.values():
             yield from unknown.settings.values()
+        for grouping in self.latent.values():
+            yield from grouping
 
     def canonical(self) -> list[object]:
         """The same for the same model, however it was spaced. Stores compare these."""
@@ -63,6 +67,7 @@ class ModelSpec:
             for name, x in self.unknowns.items()
         ]
         others = _texts({"log_prior": self.prior} if self.prior else {})
+        others |= {f"latent {k}": ":".join(map(canonical, x)) for k, x in self.latent.items()}
         return [self.kind, canonical(self.objective), unknowns, _texts(self.steps) | others]
 
 

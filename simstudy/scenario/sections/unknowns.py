@@ -40,7 +40,7 @@ def with_model(
 
     A model that cannot have steps of its own has those expressions written into it.
     """
-    keys = (*MODEL_KEYS, "steps", "log_prior")
+    keys = (*MODEL_KEYS, "steps", "log_prior", "latent")
     given = {key.lower(): x for key, x in estimator.options.items() if key.lower() in keys}
     options = {key: x for key, x in estimator.options.items() if key.lower() not in keys}
     kinds, unknowns = [key for key in OBJECTIVES if key in given], given.get("unknowns")
@@ -53,14 +53,15 @@ def with_model(
     steps = given.get("steps", {})
     is_listed = isinstance(steps, Mapping) and len(steps) <= MOST_MODEL_STEPS
     steps = {str(name): entry for name, entry in steps.items()} if is_listed else steps
-    own = _dependent(steps, list(unknowns)) if is_listed else {}
+    latent = _latent(given, [*data.known, *unknowns, *(steps if is_listed else ())])
+    own = _dependent(steps, [*unknowns, *latent]) if is_listed else {}
     plain = {name: x for name, x in steps.items() if name not in own} if is_listed else steps
     for name in [name for name in own if name in (*data.known, *unknowns)]:
         problems.add((*path, "steps", name), f"'{name}' is already an unknown or a variable")
     data = replace(
         data,
         known=[name for name in data.known if name not in unknowns],
-        elsewhere={**data.elsewhere, **dict.fromkeys([*unknowns, *own], _TOO_SOON)},
+        elsewhere={**data.elsewhere, **dict.fromkeys([*unknowns, *latent, *own], _TOO_SOON)},
     )
     written: dict[str, Node] = {}
     while not has_own_steps and is_listed and plain:
@@ -70,7 +71,7 @@ def with_model(
         written[name] = substitute(checked(entry, data, (*path, "steps", name), problems), written)
         data = replace(data, known=[*data.known, name])
     options |= {"steps": plain} if plain else {}
-    spec = ModelSpec(kinds[0], BROKEN, {})
+    spec = ModelSpec(kinds[0], BROKEN, {}, latent=dict.fromkeys(latent, ()))
     estimator, data = read_rest(replace(estimator, options=options, model=spec), data=data)
     read = {}
     for name, entry in unknowns.items():
@@ -79,6 +80,12 @@ def with_model(
             if read_name(name) in estimator.steps:
                 raise InputError(f"'{name}' is also a step")
             read[name] = _unknown(entry, data, written, (*path, "unknowns", name), problems)
+    place = (*path, "latent")
+    groupings = {
+        name: tuple(substitute(checked(x, data, place, problems), written) for x in parts)
+        for name, parts in latent.items()
+    }
+    data = replace(data, known=[*data.known, *latent])
     predictors = [name for name, entry in unknowns.items() if "~" in str(entry)]
     every = replace(data, known=[*data.known, *unknowns, *own])
     later = dict.fromkeys(own, "is not yet defined; only lag() may use this step or a later one")
@@ -96,12 +103,28 @@ def with_model(
     for name, entry in own.items():
         nodes[name] = expression(entry, "steps", name)
         data = replace(data, known=[*data.known, name])
-    spec = ModelSpec(kinds[0], expression(given[kinds[0]], kinds[0]), read, nodes)
+    spec = ModelSpec(kinds[0], expression(given[kinds[0]], kinds[0]), read, nodes, latent=groupings)
     if "log_prior" in given:
         if spec.kind != "log_likelihood":
             raise InputError(f"a log_prior needs a log_likelihood, and not {spec.kind}")
         spec = replace(spec, prior=expression(given["log_prior"], "log_prior"))
     return replace(estimator, model=spec)
+
+
+def _latent(given: Mapping[str, Any], taken: list[str]) -> dict[str, list[str]]:
+    """Each latent effect, with the parts of its grouping."""
+    if "latent" not in given:
+        return {}
+    if not (isinstance(entry := given["latent"], Mapping) and 0 < len(entry) <= 3):
+        raise InputError("latent takes one to three effects with their grouping, as in {u: clinic}")
+    if "log_prior" in given or "log_likelihood" not in given:
+        raise InputError("latent effects need a log_likelihood, without a log_prior")
+    found = {read_name(str(k)): [x.strip() for x in str(v).split(":")] for k, v in entry.items()}
+    if len({frozenset(parts) for parts in found.values()}) > 1:
+        raise InputError("latent effects share one grouping; for nested or crossed ones, use R")
+    for name in found.keys() & {*taken}:
+        raise InputError(f"the latent '{name}' is already an unknown, a step or a variable")
+    return found
 
 
 def _dependent(steps: Mapping[str, Any], names: list[str]) -> dict[str, Any]:
