@@ -14,7 +14,7 @@ _LINEAR = ("lag", "add", "subtract", "negate", "multiply", "product", "where")
 def assemble(
     graph: Graph, outputs: Sequence[Vertex], inputs: Sequence[Vertex], data: Sequence[Vertex]
 ) -> Program:
-    """``inputs`` and ``data`` take the first registers. The data with rows must come first."""
+    """The graph as a program. ``inputs`` and ``data``, rows first, take the first registers."""
     schedule = _Schedule(graph, outputs)
     results = [schedule.with_rows(each) for each in outputs]
     varying = set(inputs)
@@ -95,7 +95,7 @@ def recursions(graph: Graph, outputs: Sequence[Vertex]) -> dict[Vertex, list[Ver
 
 
 class _Schedule:
-    """``blocks`` are single instructions, or those of a recursion, each after all that it needs."""
+    """The order of ``blocks``, each an instruction or a recursion, after all that it needs."""
 
     def __init__(self, graph: Graph, outputs: Sequence[Vertex]) -> None:
         self._graph, self._recursions = graph, recursions(graph, outputs)
@@ -128,7 +128,7 @@ class _Schedule:
         return kind, vertex, tuple(operands)
 
     def _as_scan(self, group: list[Vertex]) -> tuple[Vertex, ...] | None:
-        """A recursion that is linear in its one lag is one instruction: its target and operands."""
+        """A recursion that is linear in its one lag, as one instruction's target and operands."""
         graph = self._graph
         lag, *others = (each for each in group if graph.kinds[each] == "lag")
         level, slope = {lag: ZERO}, {lag: ONE}

@@ -19,7 +19,7 @@ from simstudy.numerics.models import ModelData
 from simstudy.numerics.newton import coordinates
 
 STARTS = ((0.0, 1.0), (0.5, 1.0), (0.0, 1e3), (0.0, 1e7), (0.0, 1e-3), (-0.5, 1.0))
-"""Tried in turn where none is given: a free unknown's value, and one's distance from its bound."""
+"""The default starts, in order: a free unknown's value, and a bounded one's distance."""
 _LONGEST_STEP = 3.0
 _STEEP = ("exp", "expit", "log_ndtr")
 
@@ -30,7 +30,7 @@ def data_values(model: Translation, sample: Sample) -> dict[Vertex, Floats]:
 
 
 def lacking_rows(model: Translation, sample: Sample, values: Mapping[Vertex, Floats]) -> Booleans:
-    """(replicate, row): where the objective needs a value that is missing.
+    """A (replicate, row) mask of where the objective needs a value that is missing.
 
     A ``where`` whose condition is data needs only the branch that it takes.
     """
@@ -60,7 +60,7 @@ def lacking_rows(model: Translation, sample: Sample, values: Mapping[Vertex, Flo
 
 
 class ModelBatch:
-    """``design`` has the rows that count, and says which of the sample's they are.
+    """A sample as a model's kernels take it. ``design`` has the rows that count.
 
     Its two columns are each row's replicate and position in ``sample``. ``is_whole`` says that it
     has them all.
@@ -121,7 +121,7 @@ class ModelBatch:
         return np.where(self.design.present[at, None], found, 0.0)
 
     def by_parameter(self, slopes: Floats, at: Any = slice(None)) -> Floats:
-        """(replicate, parameter, row), from each row's derivatives in the inputs."""
+        """The (replicate, parameter, row) derivatives, from each row's in the inputs."""
         data, spans = self.data, self.data.spans
         found = np.zeros((len(slopes), len(self.model.terms), slopes.shape[2]))
         for j in range(len(spans) - 1):
@@ -165,7 +165,7 @@ class ModelBatch:
 
     @cached_property
     def longest(self) -> Floats:
-        """A long step of what stands in an exponent may end where the objective is flat."""
+        """The longest step allowed, since a long one in an exponent may end where all is flat."""
         model, graph = self.model, self.model.graph
         steep = [
             graph.operands[x][0] for x in graph.reach(model.objective) if graph.kinds[x] in _STEEP

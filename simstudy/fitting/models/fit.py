@@ -32,7 +32,7 @@ from simstudy.scenario.model import Estimator
 
 
 class ModelFit(BoundFit):
-    """``solver`` gives the estimates of a `ModelBatch`, with their `Variance`."""
+    """A model as a fit. ``solver`` gives a `ModelBatch`'s estimates, with their `Variance`."""
 
     def __init__(self, entry: Estimator, scope: Scope) -> None:
         assert entry.model is not None
@@ -147,7 +147,7 @@ class ModelFit(BoundFit):
 
     @np.errstate(all="ignore")
     def _design(self, sample: Sample) -> Design:
-        """Its columns say which row of which replicate each is. They are NaN where data lack."""
+        """A design whose columns give each row's replicate and position; NaN where data lack."""
         parts = self.row_options.build(sample)
         row_data = {name: stacked(columns, sample.count) for name, columns in parts.items()}
         replicates, rows = np.indices((sample.count, sample.length), dtype=float, sparse=True)

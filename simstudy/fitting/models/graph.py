@@ -27,7 +27,7 @@ _FOLDED = ("add", "subtract", "multiply", "reciprocal", "less", "equal", "sqrt",
 
 
 class Graph:
-    """``kinds``, ``operands`` and ``has_rows`` are by vertex."""
+    """A graph of operations. ``kinds``, ``operands`` and ``has_rows`` are by vertex."""
 
     def __init__(self) -> None:
         self.kinds: list[str] = []
@@ -50,7 +50,7 @@ class Graph:
         return self._vertex((kind, key), kind, (), has_rows)
 
     def link(self, lag: Vertex, earlier: Vertex, start: Vertex, source: Vertex) -> None:
-        """``earlier`` gives each row's earlier row, or −1 where the lag is ``start``."""
+        """Link a lag to its source. ``earlier`` is each row's earlier row, or −1 for ``start``."""
         self.operands[lag] = earlier, start, source
 
     def formula(self, text: str, **names: Vertex) -> Vertex:
@@ -78,7 +78,7 @@ class Graph:
         return self._vertex((function, operands), function, operands, has_rows)
 
     def derivative(self, vertex: Vertex, by: Vertex) -> Vertex:
-        """With respect to an input. That of a recursion is another recursion."""
+        """A vertex's derivative in an input. That of a recursion is another recursion."""
         found = self._slope(vertex, by)
         while self._unlinked:
             new, lag, wanted = self._unlinked.pop()
@@ -87,7 +87,7 @@ class Graph:
         return found
 
     def reach(self, vertices: Iterable[Vertex]) -> set[Vertex]:
-        """These, and all that they are made from."""
+        """These vertices, and all that they are made from."""
         found, waiting = set(), list(vertices)
         while waiting:
             if (vertex := waiting.pop()) not in found:
@@ -131,7 +131,7 @@ class Graph:
         return self.formula("a*a*b", a=half, b=base if power % 2 else ONE)
 
     def _simplified(self, kind: str, operands: tuple[Vertex, ...]) -> Vertex | None:
-        """Some rules save work. Those for log and 1 − x keep the digits of small probabilities."""
+        """A simpler equal vertex, if any. The rules for log and 1 − x keep small probabilities."""
         numbers = [self.constants.get(each) for each in operands]
         if kind in _FOLDED and None not in numbers:
             with np.errstate(all="ignore"):

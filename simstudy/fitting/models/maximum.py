@@ -32,7 +32,7 @@ _SMOOTH = "the search needs derivatives, so write a smooth one, or use a functio
 
 
 class Maximiser:
-    """``value`` is what each row adds to the sum that is maximised."""
+    """A maximiser of a sum over rows, to which each row adds ``value``."""
 
     def __init__(self, model: Translation, has_weights: bool) -> None:
         self.model, graph, kind = model, model.graph, model.spec.kind
@@ -127,7 +127,7 @@ def _has_kinks(model: Translation) -> bool:
 
 
 def check_unknowns(model: Translation) -> None:
-    """Raise an `InputError` for one that the objective does not change with."""
+    """Raise an `InputError` for an unknown that the objective does not change with."""
     graph, what = model.graph, _NAMES[model.spec.kind]
     reached, inputs = graph.reach(model.objective), _named_inputs(model)
     for name in model.spec.unknowns:
@@ -189,7 +189,7 @@ def concluding(
 
 
 def _inverse_information(found: Maxima, to_terms: Floats) -> tuple[Floats, Booleans]:
-    """And (replicate, term): those whose variance was growing at the end, or has no limit."""
+    """The inverse information, and a (replicate, term) mask of unbounded or growing variances."""
     scales = np.sqrt(np.abs(np.diagonal(found.kept, axis1=2, axis2=3)))
     scales = 1 / np.where(scales > 1e-150, scales, 1.0)
     outer = scales[..., None] * scales[..., None, :]

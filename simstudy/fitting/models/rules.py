@@ -36,7 +36,7 @@ SLOPES: dict[str, tuple[str | None, ...]] = {
     "log_gamma_tail": (f"where(a > 0 and a < inf, {_GAMMA_SLOPE}, 0)", None, None),
     "log_beta_tail": (f"where(abs(a) < inf, {_BETA_SLOPE}, 0)", None, None),
 }
-"""Of y = operation(a, b, c), in each operand; None where it has no closed form."""
+"""The derivatives of y = operation(a, b, c) in each operand; None if not in closed form."""
 
 OPERATORS = {
     "+": "add(a, b)",
