@@ -130,6 +130,8 @@ def test_each_distribution(law):
         "poisson_cdf(k + 2, 2000*a*u, log=true)",
         "binomial_cdf(900*u, 1000, a, log=true)",
         "weibull_cdf(u^40, 2*a, b, log=true)",
+        "negative_binomial_pdf(k, 9000*a*u, mu=b, log=true)",
+        "t_pdf(z, 9000*a*u, log=true)",
         "poisson_pdf(1000*(k + 1), 3000*a, log=true)",
     ],
 )

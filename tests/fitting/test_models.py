@@ -301,6 +301,15 @@ def test_a_fit_that_fails_says_why(entry, words):
         assert words in next(text for text, mask in found.failures.items() if mask[replicate])
 
 
+def test_counts_that_are_not_overdispersed_give_the_poisson_fit():
+    text = "negative_binomial_pdf(D, size, mu=exp(eta), log=true)"
+    entry = {"unknowns": {"eta": "~ A + X", "size": {"above": 0}}, "log_likelihood": text}
+    found, limit = fit(entry, estimands=("A",)), fit(GLM | {"formula": "D ~ A + X"})
+    assert "size would grow without limit" in reasons(found)
+    assert not any_of(found.failures, 3).any()
+    assert_allclose([found.estimate[:, :3], found.se[:, :3]], [limit.estimate, limit.se], 1e-5)
+
+
 def test_under_separation_the_finite_terms_are_kept():
     entry = {"unknowns": {"eta": "~ A + X"}, "log_likelihood": LOGIT.format("D*(1 - A)")}
     found = fit(entry, estimands=("X",))

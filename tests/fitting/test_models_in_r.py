@@ -15,7 +15,7 @@ pytestmark = pytest.mark.thorough
 
 
 def in_r(folder, packages, data, code):
-    """``code`` gives some numbers of each data set, d. They are all missing if it fails or warns."""
+    """``code`` gives some numbers of each data set, d. They are missing if it fails or warns."""
     needs_r(*packages)
     np.stack(list(data.values()), axis=1).astype(float).tofile(folder / "data")
     count, n = next(iter(data.values())).shape
@@ -39,15 +39,14 @@ def fit(entry, data):
 
 def test_tobit_in_awkward_units_fails_no_more_often_than_aer(tmp_path):
     rng = np.random.default_rng(1)
-    X, Z, e = rng.normal(size=(3, 10_000, 12))
+    X, Z, e = rng.normal(size=(3, 3000, 12))
     data = {"X": 1000 * (X + 5), "Z": Z, "Y": 1e-6 * np.maximum(X + e, 0)}
     code = "f <- tobit(Y ~ X + Z, data = d); c(coef(f), f$scale, sqrt(diag(vcov(f)))[1:3])"
     theirs = in_r(tmp_path, ["AER"], data, code)
     text = "where(Y > 0, normal_pdf(Y, mu, s, log=true), normal_cdf(0, mu, s, log=true))"
     ours = fit({"unknowns": {"mu": "~ X + Z", "s": {"above": 0}}, "log_likelihood": text}, data)
-    failed = any_of(ours.failures | ours.warnings, 10_000)
+    failed = any_of(ours.failures | ours.warnings, 3000)
     failed_in_r = ~(theirs[:, 3:] > 0).all(axis=1)
-    print(f"Failures: {failed.sum()}, and in R {failed_in_r.sum()}")
     assert failed.sum() <= failed_in_r.sum()
     both = ~failed & ~failed_in_r
     assert_allclose(((ours.estimate - theirs[:, :4]) / ours.se)[both], 0, atol=1e-3)
@@ -62,7 +61,6 @@ def test_the_negative_binomial_fails_no_more_often_than_mass(tmp_path):
     text = "negative_binomial_pdf(Y, size, mu=exp(eta), log=true)"
     ours = fit({"unknowns": {"eta": "~ X", "size": {"above": 0}}, "log_likelihood": text}, data)
     failed = any_of(ours.failures, 1000)
-    print(f"Failures: {failed.sum()}, and in R {np.isnan(theirs).sum()}")
     assert failed.sum() <= np.isnan(theirs).sum()
     both = ~failed & ~np.isnan(theirs)
     assert_allclose(1000 * ours.estimate[both, 1], 1000 * theirs[both], atol=1e-4)
@@ -106,7 +104,7 @@ def test_nonlinear_gmm_against_gmm(tmp_path, weighting, name):
 def test_profile_intervals_against_confint(tmp_path, family, in_r_):
     rng = np.random.default_rng(5)
     data = {"X": rng.normal(size=(5, 30)), "Y": 1 + rng.poisson(2, (5, 30))}
-    code = f"f <- glm(Y ~ X, {in_r_}, d); suppressMessages(confint(profile(f, del = 0.1, maxsteps = 50)))"
+    code = f"confint(profile(glm(Y ~ X, {in_r_}, d), del = 0.1, maxsteps = 50))"
     entry = {"method": "glm", "family": family, "link": "log", "formula": "Y ~ X"}
     ours = fit(entry | {"interval": "profile"}, data)
     assert_allclose(

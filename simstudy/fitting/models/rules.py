@@ -80,7 +80,10 @@ FUNCTIONS = {
     "choose(n, k)": "exp(log_choose(n, k))",
     # The rest serve the definitions here.
     "log_choose(n, k)": "log_gamma(n + 1) - log_gamma(k + 1) - log_gamma(n - k + 1)",
-    "log_beta(a, b)": "log_gamma(a) + log_gamma(b) - log_gamma(a + b)",
+    "log_beta(a, b)": "log_gamma(b) - log_rising(a, b)",
+    # Stirling's series keeps the derivatives of a size that grows without limit.
+    "log_rising(a, b)": "where(a < 1000, log_gamma(a + b) - log_gamma(a),"
+    " b*log(a) + (a + b - 0.5)*log1p(b/a) - b - b/(12*a*(a + b)))",
     "softplus(x)": "max(x, 0) + log1p(exp(-abs(x)))",
     "times_log(a, b)": "product(a, log(b)) + where(b < 0, missing, 0)",
     "if_count(x)": "where(x == abs(floor(x)), 0, -inf)",
@@ -200,7 +203,7 @@ LAWS: dict[str, tuple[str, str, str]] = {
         f"log_gamma_tail(mean, {_COUNT}, 0)",
     ),
     "negative_binomial": _counts(
-        "size*log(p) + times_log(x, 1 - p) + log_gamma(x + size) - log_gamma(size)"
+        "size*log(p) + times_log(x, 1 - p) + log_rising(size, x)"
         " + (if_count(x) - log_gamma(x + 1))",
         *_beta_tails("logit(p)", "size", _COUNT),
     ),
