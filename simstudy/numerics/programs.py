@@ -91,7 +91,7 @@ def load(program: Program, columns: Floats, numbers: Floats, registers: Floats, 
 
 @batch_kernel
 def run(code: Integers, registers: Floats, n: int) -> None:
-    run_sorted(code, registers, n, np.int64(0), n)
+    run_sorted(code, registers, n, n - n, n)  # A literal 0 would compile it a second time.
 
 
 @batch_kernel

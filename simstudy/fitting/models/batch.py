@@ -149,7 +149,8 @@ class ModelBatch:
         model, low, high = self.model, self.low, self.high
         given = self._settings("start", np.nan)
         is_free, is_between = np.isinf(low) & np.isinf(high), np.isfinite(low + high)
-        usual = np.where(is_free, free, np.where(is_between, -4 * free, np.log(gap)))
+        rising = free * np.cumsum(is_free & (np.arange(low.shape[1]) >= model.spans[-1]), axis=1)
+        usual = np.where(is_free, rising, np.where(is_between, -4 * free, np.log(gap)))
         theta = np.where(np.isnan(given), usual, self.unbounded(given))
         for at in np.flatnonzero(~np.isfinite(theta).all(axis=0)):
             reason = f"the start of {model.terms[at]} is not strictly within its bounds"

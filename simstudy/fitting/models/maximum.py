@@ -164,7 +164,8 @@ def concluding(
             warnings[MissingInference(message)] = is_bound[:, at]
         if any(each.above or each.below for each in model.spec.unknowns.values()):
             diagnostics = {**diagnostics, "boundary": is_bound.any(axis=1).astype(float)}
-        is_infinite = (status == RECEDING) & ~is_bound.any(axis=1)
+        grows = (lost & ~is_bound & (np.abs(step) > 0.1) & (np.abs(unbounded) > 7)).any(axis=1)
+        is_infinite = (status == RECEDING) & (grows | ~is_bound.any(axis=1))
         what = _NAMES[model.spec.kind]
         for names, mask in _by_names(model.terms, lost & ~is_bound).items():
             flat = f"{names} cannot be identified: {what} stay{'s' * (what[-2:] != 'ns')} flat"
