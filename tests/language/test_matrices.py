@@ -122,3 +122,19 @@ def test_repeated_fits_give_their_coefficients_and_a_blocks_covariance_is_resamp
     ways = ("covariance([X, W])[1][2]", "cov(X, W)")
     first, second = (simstudy.fit(FRAME, estimate=x, bootstrap=30).table["se"] for x in ways)
     np.testing.assert_allclose(first, second)
+
+
+def test_the_least_root_is_the_anderson_rubin_statistic_at_liml():
+    data = FRAME.assign(Z1=FRAME.X + RANDOM.normal(size=60), Z2=FRAME.W)
+    steps = {
+        "explained": "crossproduct([Y, X], [Z1, Z2]) @ inverse(crossproduct([Z1, Z2]))"
+        " @ crossproduct([Z1, Z2], [Y, X])",
+        "liml": {"method": "liml", "formula": "Y ~ 0 + [X ~ Z1 + Z2]"},
+        "on_Z": {"method": "ols", "formula": "residual(liml) ~ 0 + Z1 + Z2"},
+    }
+    ways = {
+        "root": "min(eigenvalues(inverse(crossproduct([Y, X]) - explained) @ explained))",
+        "ratio": "sum(fitted(on_Z)^2) / sum(residual(on_Z)^2)",
+    }
+    root, ratio = simstudy.fit(data, steps=steps, estimate=ways).table["estimate"]
+    assert root == pytest.approx(ratio)
