@@ -222,6 +222,17 @@ def test_of_one_fit_it_is_the_plain_sandwich(options):
         assert_allclose(getattr(stacked, name), getattr(plain, name))
 
 
+def test_an_empty_level_changes_nothing():
+    data = table()
+    data["site"] = 2 * (data["site"] > 0)
+    for method in ("ols", "logistic"):
+        entries = [
+            STANDARDISED | {"steps": {"m": fit(method, f"D ~ {site} + A")}, "se": "stacked"}
+            for site in ("C(site)", "site")
+        ]
+        assert_allclose(*(found(entry, data).se for entry in entries))
+
+
 def test_a_replicate_does_not_depend_on_its_batch():
     first, second = table(), table(seed=4)
     both = {name: np.stack([first[name], second[name]]) for name in first}

@@ -1,14 +1,16 @@
 """The adjoints of a built-in fit's weights and columns, from that of its coefficients."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from simstudy.estimators.complete_cases import only_rows
 from simstudy.estimators.glm import FAMILIES, link_of
+from simstudy.estimators.linear.residuals import to_basis
 from simstudy.estimators.penalised.losses import cox_slopes
+from simstudy.fitting.refitting import FittedModel
 from simstudy.fitting.regression import MethodOnFormula
 from simstudy.fitting.sample import Sample
 from simstudy.fitting.stacked.sweep import (
@@ -16,7 +18,7 @@ from simstudy.fitting.stacked.sweep import (
     WEIGHTS,
     Adjoints,
 )
-from simstudy.inference.design import without_instruments
+from simstudy.inference.design import Design, without_instruments
 from simstudy.inference.estimates import any_of
 from simstudy.numerics.arrays import Floats, for_kernels
 from simstudy.numerics.glm_likelihoods import likelihood
@@ -40,10 +42,10 @@ def link_name(fit: MethodOnFormula) -> str:
     return "identity" if fit.method.takes_any_outcome(fit.options) else "log"
 
 
-def _in_use(fit: MethodOnFormula, sample: Sample, design: Any) -> tuple[Floats, Floats, Any]:
+def _in_use(fit: MethodOnFormula, sample: Sample, design: Design) -> tuple[Floats, Floats, Any]:
     """The columns, the weights and the offset, with zeros in the rows that the fit left out."""
     columns, used = design.columns, fit.rows_used(sample)
-    weights = used * 1.0 if design.weights is None else design.weights[:, 0]
+    weights = np.ones((1, design.n)) if design.weights is None else design.weights[:, 0]
     offset = 0.0 if design.offset is None else design.offset[:, 0]
     if used.all():
         return columns, weights, offset
@@ -54,16 +56,31 @@ def _in_use(fit: MethodOnFormula, sample: Sample, design: Any) -> tuple[Floats, 
     )
 
 
-def _solver(columns: Floats, weights: Floats | None, sizes: Any) -> Callable[[Floats], Floats]:
-    """From b, (X'WX)⁻¹b, with zero for a column that is collinear with those before it."""
+def _orthonormal(columns: Floats, sizes: Any) -> tuple[Floats, Floats, Any]:
+    """A basis, the multiples that give it, and a diagonal that marks the collinear columns."""
     basis, lower = orthonormalise(columns, sizes=sizes)
-    identity = np.eye(lower.shape[1])
-    is_dropped = lower * identity == np.where(identity, 0, np.nan)
-    to_basis = inverse_of_lower(lower + is_dropped) * ~is_dropped.any(axis=2, keepdims=True)
-    inner = identity
-    if weights is not None:
-        inner = inverse_or_nan(products(basis * weights[:, None], basis, sizes) + is_dropped)
-    return lambda b: (to_basis.swapaxes(1, 2) @ (inner @ (to_basis @ b[:, :, None])))[:, :, 0]
+    is_dropped = (lower == 0) & np.eye(lower.shape[1], dtype=bool)
+    multiples = inverse_of_lower(lower + is_dropped) * ~is_dropped.any(axis=2, keepdims=True)
+    return basis, multiples, is_dropped
+
+
+def _solver(columns: Floats, weights: Floats, sizes: Any) -> Callable[[Floats], Floats]:
+    """From b, (X'WX)⁻¹b, with zero for a column that is collinear with those before it."""
+    basis, multiples, is_dropped = _orthonormal(columns, sizes)
+    inner = inverse_or_nan(products(basis * weights[:, None], basis, sizes) + is_dropped)
+    return partial(_solved, multiples.swapaxes(1, 2) @ inner, multiples)
+
+
+def _solver_of_ols(design: Design, fitted: FittedModel) -> Callable[[Floats], Floats]:
+    """The same from the factor that an unweighted fit to all the rows has left."""
+    multiples = design.shared(to_basis).copy()
+    for at, _, _ in fitted.refits:
+        multiples[at] = _orthonormal(design.columns[at, :-1], design.counts[at])[1]
+    return partial(_solved, multiples.swapaxes(1, 2), multiples)
+
+
+def _solved(left: Floats, right: Floats, b: Floats) -> Floats:
+    return (left @ (right @ b[:, :, None]))[:, :, 0]
 
 
 def _along(columns: Floats, coefficients: Floats) -> Floats:
@@ -79,14 +96,16 @@ def generalised_linear(fit: MethodOnFormula, sample: Sample) -> Callable[[Floats
     if design.offset is not None:
         eta += offset
     family, link = FAMILIES[_family(fit)].likelihood, link_name(fit)
-    if is_linear := (family, link) == ("gaussian", "identity"):
+    if (family, link) == ("gaussian", "identity"):
         score, curvature, in_outcome = columns[:, -1] - eta, weights, weights
     else:
         alpha = 1 / fitted.estimates.diagnostics.get("theta", np.full(sample.count, np.inf))
         score, curvature, in_outcome = found = np.empty((3, *eta.shape))
         _glm_slopes(family, link)(eta, columns, for_kernels(sample.whole(weights)), alpha, found)
-    is_plain = is_linear and design.weights is None
-    solve = _solver(columns[:, :-1], None if is_plain else curvature, design.counts)
+    if fit.method.name == "ols" and fit.design(sample).gaps is None and design.weights is None:
+        solve = _solver_of_ols(design, fitted)
+    else:
+        solve = _solver(columns[:, :-1], curvature, design.counts)
 
     def adjoints(adjoint: Floats) -> Adjoints:
         u = _along(columns, v := solve(adjoint))
