@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
+from importlib import import_module
 from typing import Any, Literal, get_args, get_type_hints
 
 import numpy as np
@@ -12,12 +13,6 @@ from pydantic_core import PydanticCustomError
 
 from simstudy.errors import InputError, suggest
 from simstudy.estimators.complete_cases import by_size, on_rows_used
-from simstudy.estimators.penalised.options import (
-    NO_ERRORS,
-    PENALTY_DEFAULTS,
-    PENALTY_TYPES,
-    penalty_problems,
-)
 from simstudy.inference import checks
 from simstudy.inference.design import Design, Model
 from simstudy.inference.estimates import TEST, Estimates
@@ -32,6 +27,12 @@ from simstudy.inference.options import (
     listed,
 )
 from simstudy.inference.options import REVISION as IMPUTATION_REVISION
+from simstudy.inference.penalty_options import (
+    NO_ERRORS,
+    PENALTY_DEFAULTS,
+    PENALTY_TYPES,
+    penalty_problems,
+)
 from simstudy.numerics.arrays import Floats
 
 
@@ -340,8 +341,8 @@ class _Penalised(Method):
         return super().read_option(name, value)
 
     def _fit(self, design: Design, options: Options, plan: InferencePlan) -> Estimates:
-        from simstudy.estimators.penalised.fit import penalised
-
+        # It builds on the families of methods, so it is found by name, as they are.
+        penalised = import_module("simstudy.estimators.penalised.fit").penalised
         settings = {**self.defaults, **(self.penalty or {}), **options}
         return penalised(design, self.terms(design.model), settings)
 

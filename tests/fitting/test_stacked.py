@@ -103,8 +103,9 @@ ENTRIES = {
         | {"m": fit("logistic", "D ~ S + X")}
         | {"psi": {"solve": "sum((A - p)*(Y - psi*A)) == 0", "between": [-9, 9]}}
         | {"s": {"solve": "mean(fitted(m, S=s)) == 0.6", "between": [-99, 99]}},
-        "estimate": {"psi": "psi", "s": "s", "area": "integral(exp(-psi*t), t, 0, mean(p))"},
+        "estimate": {"psi": "psi", "s": "s"},
     },
+    "integral": {"steps": WEIGHTED, "estimate": "integral(exp(-mean(w)*t), t, 0, mean(p))"},
     "instruments": {
         "steps": WEIGHTED | {"r": "A - p"},
         **fit("tsls", "I(Y - p) ~ I(p^2) + [I(S*p) ~ Z + r]", weights="w"),
@@ -145,13 +146,11 @@ ENTRIES = {
     "Weibull": {"steps": WEIGHTED, **fit("weibull", "Surv(T, E) ~ A", weights="w")},
     "absorbed": {"steps": WEIGHTED, **fit("ols", "Y ~ A", weights="w", absorb="site")},
 }
-SLOW_TO_COMPILE = ("gamma", "probit", "cloglog", "Cox", "Weibull", "likelihood")
+SLOW = ("integral", "gamma", "probit", "cloglog", "Cox", "Weibull", "likelihood")
 
 
 @pytest.mark.parametrize("cluster", [None, "g"])
-@pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[THOROUGH] * (x in SLOW_TO_COMPILE)) for x in ENTRIES]
-)
+@pytest.mark.parametrize("name", [pytest.param(x, marks=[THOROUGH] * (x in SLOW)) for x in ENTRIES])
 def test_it_is_the_infinitesimal_jackknife(name, cluster):
     data, entry = table(), ENTRIES[name]
     expected = by_counting(entry, data, data["g"] if cluster else np.arange(60))

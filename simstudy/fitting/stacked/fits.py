@@ -74,7 +74,7 @@ class Fits:
 
 def _coefficients(tracing: Tracing, fit: BoundFit) -> Traced:
     prepare: Any
-    if type(fit) is ModelFit:
+    if isinstance(fit, ModelFit):
         inputs, prepare = model_inputs(tracing, fit), by_model
     elif type(fit) is MethodOnFormula:
         inputs, prepare = _method_inputs(tracing, fit)

@@ -20,8 +20,10 @@ _STEP = 1e-5
 def model_inputs(tracing: Tracing, fit: ModelFit) -> dict[Hashable, Traced]:
     """What depends on estimates: a predictor's column by its term, and other data by vertex."""
     model = fit.translation
+    if type(fit) is not ModelFit:
+        raise not_smooth(f"{fit.name}, which has latent effects or a prior")
     if type(fit.solver) not in (Maximiser, MomentSolver) or model.has_sums:
-        raise not_smooth(f"{fit.name}, whose rows have no scores of their own")
+        raise not_smooth(f"{fit.name}, which has a sum of its unknowns or a profile interval")
     for unknown in fit.spec.unknowns.values():
         tracing.fixed([x for key, x in unknown.settings.items() if key != "start"], "a bound")
     columns = {
