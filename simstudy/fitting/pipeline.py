@@ -20,7 +20,7 @@ from simstudy.user_code.calls import Monitor
 
 
 class Pipeline:
-    """It knows nothing of the steps on which the result does not rest, nor of diagnostics.
+    """An estimator's result with the steps that it rests on, and without diagnostics.
 
     Attributes
     ----------
@@ -85,7 +85,7 @@ class Pipeline:
         return self.scope.carrying(sample, usage).only(rows)
 
     def on_chosen_rows(self, sample: Sample) -> Estimates:
-        """Of a sample to which `in_subset` has been applied."""
+        """The estimates of a sample to which `in_subset` has been applied."""
         failures, warnings = self.steps.run(sample)
         if self.subset:
             failures = {"no rows are left": np.asarray(~sample.rows.any(axis=1)), **failures}

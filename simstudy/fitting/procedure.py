@@ -30,7 +30,7 @@ from simstudy.user_code.calls import Monitor
 
 
 class Procedure:
-    """Every estimator takes this path: imputation, around resampling, around its `Pipeline`.
+    """A bound estimator: imputation, around resampling, around its `Pipeline`.
 
     Parameters
     ----------
@@ -93,7 +93,7 @@ class Procedure:
             check_count(copies * resamples * imputations, parts)
 
     def revision(self) -> str | None:
-        """What tells its numbers from those of an earlier version, if they ever changed."""
+        """A text that tells its numbers from an earlier version's; None if they never changed."""
         last, *steps = self._estimator.fits()
         models: dict[Formula | None, Model] = {fit.formula: fit.model for fit in self.regressions}
         parts = filter(
@@ -128,7 +128,7 @@ class Procedure:
 
 
 class _Diagnostics:
-    """They have steps of their own, so that what they ask of a fit cannot change the result."""
+    """An estimator's diagnostics, with steps of their own so that they cannot change its result."""
 
     def __init__(self, estimator: Estimator, scope: Scope, monitor: Monitor) -> None:
         nodes: dict[Place, Node] = {
@@ -150,7 +150,7 @@ class _Diagnostics:
                 raise InputError(f"{twice[0]} is also the name of an entry of a list")
 
     def __call__(self, sample: Sample) -> dict[str, Floats]:
-        """Each is missing where a fit that it rests on has failed."""
+        """Each diagnostic's values, which are missing where a fit that it rests on has failed."""
         failed = {name: self._steps.failed(sample, steps) for name, steps in self._rest_on.items()}
         numbers = self._numbers(sample).items()
         found = (np.atleast_2d(np.where(failed[name], np.nan, x)) for (_, name), x in numbers)

@@ -27,12 +27,12 @@ class Relations(NamedTuple):
 
     @property
     def involved(self) -> Booleans:
-        """(replicate, column): those whose coefficients the data cannot tell apart."""
+        """A (replicate, column) mask of the coefficients that the data cannot tell apart."""
         return self.dependent | self.slopes.any(axis=1)
 
 
 def relations(design: Design, names: tuple[str, ...]) -> Relations:
-    """Among these columns of a design that has no missing values."""
+    """The linear relations among these columns of a design that has no missing values."""
     columns = design.columns[:, [design.model.columns.index(name) for name in names]]
     return Relations(*linear_relations(columns, design.sizes))
 

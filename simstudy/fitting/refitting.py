@@ -14,11 +14,11 @@ from simstudy.inference.hypothesis import read_hypothesis
 from simstudy.numerics.arrays import Booleans, Floats, Integers, violations
 
 PARTLY_FINITE = "only the finite terms are kept"
-"""How the warning ends for a replicate that has infinite terms."""
+"""The end of the warning for a replicate that has infinite terms."""
 
 
 class Refit(NamedTuple):
-    """Of the replicates at ``positions``, which lack the same columns.
+    """A second fit of the replicates at ``positions``, which lack the same columns.
 
     ``ties`` is (replicate, relation, regressor): the combinations that are zero in every row.
     """
@@ -30,7 +30,7 @@ class Refit(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class FittedModel:
-    """``estimates`` are NaN for a term that is dropped, or is confounded with one that is.
+    """A fit with its refits. ``estimates`` are NaN for dropped terms and those confounded.
 
     Attributes
     ----------
@@ -39,7 +39,7 @@ class FittedModel:
     limits
         How many of the last ``refits`` are of those replicates.
     rising
-        (replicate, subject): the `_departures` that take the linear predictor to +∞, and zeros.
+        (replicate, row): the `_departures` that take the linear predictor to +∞, and zeros.
     """
 
     estimates: Estimates
@@ -50,14 +50,14 @@ class FittedModel:
     rising: Floats | None = None
 
     def coefficients(self) -> Floats:
-        """(replicate, regressor), with zero for one that the fit did without."""
+        """The (replicate, regressor) coefficients, with zero for one that the fit did without."""
         coefficients = _by_name(self.estimates, "estimate", self.regressors, 0.0)
         for positions, estimates, _ in self.refits:
             coefficients[positions] = _by_name(estimates, "estimate", self.regressors, 0.0)
         return coefficients
 
     def remainder(self, columns: Floats) -> Floats:
-        """What to add to the linear predictor of (replicate, regressor, subject).
+        """What to add to the linear predictor of (replicate, regressor, row).
 
         It is zero where `coefficients` suffice, ±∞ for a row that is separated as one in the fit
         was, and NaN where the fit has no answer, as for a level that it never saw.
@@ -97,7 +97,7 @@ def refitted(
     method: Method,
     options: Mapping[str, Any],
 ) -> FittedModel:
-    """With the failed replicates made good, where only some of their terms are at fault."""
+    """The fit with its failed replicates refitted, where only some terms are at fault."""
     regressors, count = design.model.regressors, design.replicates
     refits: tuple[Refit, ...] = ()
     if generated and len(failed := np.flatnonzero(any_of(estimates.failures, count))):

@@ -24,6 +24,8 @@ from simstudy.scenario.model import Estimator
 
 
 class MethodOnFormula(BoundFit):
+    """A built-in method with its formula and options, as a bound fit."""
+
     formula: Formula
     layout: DesignMatrix
 
@@ -57,7 +59,7 @@ class MethodOnFormula(BoundFit):
         return super().problems() + self._crossing()
 
     def notes(self) -> list[str]:
-        """Of instruments that number units, and of a lag that runs from one group into the next."""
+        """Notes on instruments that number units, and on a lag that runs into another group."""
         units = {*self.scope.units, *map(canonical, self.row_options.of("cluster"))}
         if units & {*self.model.instruments} and (note := self.formula.bar_note):
             return [note]
@@ -140,7 +142,7 @@ class MethodOnFormula(BoundFit):
         return DesignMatrix(self.formula, scope, labelled_outcome=labelled, omitted=self._omitted)
 
     def _crossing(self) -> list[str]:
-        """What ``rows`` already shows, and would otherwise fail every replicate."""
+        """The problem of crossed random effects, if ``rows`` shows it before any data are drawn."""
         units = self.scope.variables.units
         names = (term_name(effects.group) for effects in self.formula.random)
         groups = set(map(self.scope.variable_behind, names))
@@ -182,7 +184,7 @@ def formula_usage(formula: Formula, scope: Scope) -> Usage:
 
 
 def linear_predictor(layout: DesignMatrix, fit: FittedModel, sample: Sample) -> Floats:
-    """NaN in a row for which the fit has no answer, such as one of a level that it never saw."""
+    """Each row's linear predictor; NaN where the fit has none, as for a level it never saw."""
     columns, offset = layout.predictors(sample)
     total = np.zeros((sample.count, sample.length)) + (0 if offset is None else offset)
     for column, coefficient in zip(columns, fit.coefficients().T, strict=True):

@@ -46,7 +46,7 @@ from simstudy.numerics.arrays import Floats
 from simstudy.scenario.model import MOST_WRITTEN_OUT, Estimator, Repetition
 
 MOST_FITS = 1_000_000
-"""Of one step in one replicate: entries × folds × resamples × imputations."""
+"""The most fits of one step in one replicate: entries × folds × resamples × imputations."""
 
 _MOST_CONDITIONS = 100
 _OF_THE_WRAPPERS = ("cluster", "blocks", "absorb", "strata")
@@ -68,7 +68,7 @@ def check_count(fits: int, of: str) -> None:
 
 
 def bind_repeated(entry: Estimator, scope: Scope, binder: Binder) -> BoundFit | None:
-    """None if it is fitted once, to the rows of the data. The outermost key is taken off first."""
+    """The repeated fit, outermost key first; None if it is fitted once, to the data's rows."""
     given = entry.repetition
     if given.each:
         return Repeated(entry, scope, _over_entries(entry, scope, binder))
@@ -199,7 +199,7 @@ def _list_length(entry: Estimator, scope: Scope) -> int | None:
 
 
 class Repeated(BoundFit):
-    """Whatever an expression takes from it is worked out in the derived samples, and collected.
+    """A repeated fit. What expressions take from it is collected from the derived samples.
 
     None of them is kept, so all that is asked of it is worked out in one pass over them. Only
     ``per`` and lists give one result for a replicate, so only they can be an estimator's last fit.
@@ -292,7 +292,7 @@ class Repeated(BoundFit):
         return FittedModel(self._results(sample, self._wanted)[0], ())
 
     def _collected(self, identity: Hashable, values: list[Any], is_known: bool) -> Value:
-        """What rests on later steps, which may rest on this fit, needs a pass of its own."""
+        """A value collected over the repetitions, in a pass of its own if it needs later steps."""
         if len({value.shape[:-2] for value in values}) > 1:
             raise InputError(f"the entries of {self.name} give lists of different lengths")
         if is_known:
@@ -341,7 +341,7 @@ class Repeated(BoundFit):
         return all(self._own.isdisjoint(self.scope.direct(node)) for node in nodes)
 
     def _seen_from_outside(self, usage: Usage, has_steps: bool) -> Usage:
-        """The wrappers cannot work out what names its own steps, nor carry it with the rows."""
+        """Its usage for the wrappers, which cannot compute or carry what names its own steps."""
         keeps_order = isinstance(self._split, EachEntry) or (self._split.repeats and not has_steps)
         carried = tuple(
             each
@@ -367,7 +367,7 @@ class Repeated(BoundFit):
         return found if self._last else found.read_by("step")
 
     def _written_out(self, conditions: tuple[Node, ...]) -> Iterator[tuple[Node, ...]]:
-        """Those that choose each entry's rows, as far as they can be worked out outside."""
+        """The conditions that choose each entry's rows, as far as they are known outside."""
         count = self._split.count if self._split.count <= _MOST_CONDITIONS else 0
         for at in range(1, count + 1) or [0]:
             entries = {x: Operation("[]", (y, Number(at))) for x, y in self._lists.items() if at}
@@ -375,7 +375,7 @@ class Repeated(BoundFit):
             yield tuple(filter(self._is_outer, nodes)) if self._split.repeats else ()
 
     def _show_formula(self, fit: BoundFit) -> None:
-        """Where it is the same in all repetitions, so that imputation models have its terms."""
+        """Offer the formula to imputation models, if it is the same in all repetitions."""
         formula = fit.formula
         if (
             fit.layout
@@ -408,7 +408,7 @@ class _Faults:
             self._mask(self._warnings, text)[parents[mask & counts]] = True
 
     def as_estimates(self) -> Estimates:
-        """A replicate fails for the first of its entries that does."""
+        """The faults as `Estimates`. A replicate fails for the first of its entries that does."""
         failures: Masks = {}
         for parent, (entry, reason) in self._first.items():
             name = self._split.name(self._sample, parent, entry)
@@ -422,7 +422,7 @@ class _Faults:
 
 
 class CrossFitted(Repeated):
-    """Its predictions are from the fits without each fold, and all else from that to all rows."""
+    """A cross-fitted fit. It predicts each fold from the others; the rest uses all rows."""
 
     def __init__(self, entry: Estimator, scope: Scope, binder: Binder) -> None:
         given, plain = entry.repetition, replace(entry, repetition=Repetition())
@@ -466,7 +466,7 @@ class CrossFitted(Repeated):
 
 
 def _folds(sample: Sample, labels: Sequence[Value], count: int) -> Floats:
-    """Each row's fold, from 1. The units are dealt out in a random order, so sizes are even."""
+    """Each row's fold, from 1. The units are assigned in a random order, so sizes are even."""
     from simstudy.numerics.groups import groups_by_appearance
     from simstudy.numerics.random import stream_key
 

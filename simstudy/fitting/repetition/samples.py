@@ -36,7 +36,7 @@ Pieces = Sequence[tuple[Origin, Floats]]
 
 
 class _Variables(Mapping[str, Floats]):
-    """The parent's, each moved when it is first read. Positions mean nothing among other rows."""
+    """The parent's variables, each moved when it is first read. Positions are not moved."""
 
     def __init__(self, parent: Sample, move: Callable[[Floats], Floats]) -> None:
         kept = {name: x for name, x in parent.origins().items() if name not in parent.variables}
@@ -62,7 +62,7 @@ class _Variables(Mapping[str, Floats]):
 
 @dataclass(eq=False, kw_only=True)
 class Derived(Sample):
-    """Each data set has its parent's seed, so a repetition gives what the fit written out would.
+    """A derived sample. It has its parent's seeds, so it gives what the fit written out would.
 
     ``move`` takes an array with a value for each of the parent's rows to the rows here.
     """
@@ -72,10 +72,10 @@ class Derived(Sample):
     move: Callable[[Floats], Floats]
 
     def __post_init__(self) -> None:
-        """The shapes are given, and reading them from the variables would move them all."""
+        """Do not read the shapes from the variables, which would move them all."""
 
     def of_parent(self, value: Value) -> Floats:
-        """It is worked out once for all the batches of repetitions."""
+        """A value of the parent, worked out once for all the batches of repetitions."""
         return np.asarray(self.parent.once(value, value.compute))
 
     def of_replicates(self, values: Floats) -> Floats:
@@ -117,7 +117,7 @@ def _derived(
 
 
 def _of_parents(values: Floats, parents: Integers) -> Floats:
-    """``parents`` do not decrease within a batch of entries, so it often needs no copy."""
+    """The values of these ``parents``, which do not decrease, so often no copy is needed."""
     if values.shape[-2] == 1 or (parents == parents[0]).all():
         one = values[..., min(parents[0], values.shape[-2] - 1), None, :]
         return np.broadcast_to(one, (*one.shape[:-2], len(parents), one.shape[-1]))
@@ -169,7 +169,7 @@ class Split:
         return True
 
     def shape(self, value: Value) -> Shape:
-        """That of the derived samples' value once it is collected."""
+        """The shape of a value of the derived samples once it is collected."""
         raise NotImplementedError
 
     def collected(self, sample: Sample, value: Value, pieces: Pieces) -> Floats:
@@ -223,7 +223,7 @@ class EachEntry(Split):
 
 
 class _ByGroups(Split):
-    """``keys`` are the values of the expressions ``nodes``, which tell the groups apart."""
+    """A split by groups. ``keys`` are the values of ``nodes``, which tell the groups apart."""
 
     def __init__(self, nodes: Sequence[Node], keys: Sequence[Value]) -> None:
         self.nodes, self._keys, self.key = tuple(nodes), keys, (type(self).__name__, *nodes)
@@ -268,7 +268,7 @@ class EachLevel(_ByGroups):
             yield _derived(sample, Origin(parents[at], entries[at], move, sizes[at]), length, move)
 
     def is_outside(self, node: Node, in_fit: bool) -> bool:
-        """As with ``subset``, the statistics of a formula are those of all the rows."""
+        """Whether it is in the fit: as with ``subset``, a formula's statistics use all rows."""
         return in_fit
 
     def collected(self, sample: Sample, value: Value, pieces: Pieces) -> Floats:
@@ -335,7 +335,7 @@ class RowPerLevel(_ByGroups):
         return by_column(lambda x: one_a_group(groups, x, complaint), values)
 
     def is_outside(self, node: Node, in_fit: bool) -> bool:
-        """As inside ``per()``, a statistic is over the levels unless it is by them."""
+        """Whether a statistic is by these levels. As inside ``per()``, others are over them."""
         by = node.named.get("by") if isinstance(node, Call) else None
         return by is not None and {*listed(by)} == {*self.nodes}
 
