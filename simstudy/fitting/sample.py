@@ -31,7 +31,7 @@ class Variables:
     levels
         The values that a numeric variable takes, which ``C()`` needs unless it lists them.
     blocks
-        The width of each variable that is a block of columns, (column, replicate, subject).
+        The width of each variable that is a block of columns, (column, replicate, row).
     constants
         The cell's factors and parameters.
     units
@@ -52,7 +52,7 @@ class Variables:
     def of(
         cls, process: Process | OwnProcess, values: Mapping[str, Any], sample: Batch | None = None
     ) -> "Variables":
-        """``sample`` shows the variables of a process that does not declare them."""
+        """A process's variables. ``sample`` shows them if the process does not declare them."""
         known = sample or process
         units = getattr(known, "units", {})
         return cls(known.variables, known.categories, process.levels, process.blocks, values, units)
@@ -127,16 +127,16 @@ class Sample(Rows):
 
     @property
     def rows(self) -> Booleans:
-        """(replicate, subject): true but in the padding."""
+        """A (replicate, row) mask, which is false in the padding."""
         present = self.present
         return np.ones((self.count, self.length), dtype=bool) if present is None else present
 
     def whole(self, values: Floats) -> Floats:
-        """With a value for every replicate and subject."""
+        """The values broadcast to every replicate and row."""
         return np.broadcast_to(values, (*np.shape(values)[:-2], self.count, self.length))
 
     def gaps(self, names: tuple[str, ...]) -> Booleans:
-        """(replicate, subject): where one of these variables is missing."""
+        """A (replicate, row) mask of where one of these variables is missing."""
         gaps = np.zeros((self.count, self.length), dtype=bool)
         for name in names:
             absent = np.isnan(self[name])
@@ -169,7 +169,7 @@ class Sample(Rows):
         )
 
     def take(self, positions: Integers) -> "Sample":
-        """These replicates, in which one may be repeated."""
+        """The sample of these replicates, of which any may be repeated."""
         variables = {name: self.whole(x)[..., positions, :] for name, x in self.variables.items()}
         sizes = None if self.sizes is None else self.sizes[positions]
         return self.copies(variables, sizes, self.seeds[positions])
@@ -181,7 +181,7 @@ class Sample(Rows):
         return self.copies(variables, rows.sum(axis=1), self.seeds)
 
     def column(self, values: Floats) -> Floats:
-        """As (replicate, subject), or as one row if it is the same in all; zero in the padding."""
+        """The values as (replicate, row), or (1, row) if all share them; zero in the padding."""
         if self.sizes is not None:
             return np.where(self.present, values, 0.0)  # type: ignore[arg-type]
         return values if values.shape[1:] == (self.length,) else values * np.ones((1, self.length))
@@ -192,5 +192,5 @@ class Sample(Rows):
         return self._found[key]
 
     def keep(self, key: Hashable, value: Any) -> None:
-        """What `once` is to give from now on."""
+        """Set what `once` gives for this key from now on."""
         self._found[key] = value

@@ -36,7 +36,7 @@ Result = TypeVar("Result")
 
 
 class Scope(Compiler):
-    """``functions`` are the further ones that take one of the ``fits``.
+    """The names of an estimator's expressions. ``functions`` are those that take its ``fits``.
 
     ``copies`` is how often ``for`` and ``cross_fit`` repeat what is bound here.
     """
@@ -58,7 +58,7 @@ class Scope(Compiler):
 
     @property
     def original(self) -> "Scope":
-        """Itself, unless some variables have been set to other values for a prediction."""
+        """The scope before any variables were set to other values for a prediction."""
         return self._original or self
 
     @property
@@ -107,7 +107,7 @@ class Scope(Compiler):
         return scope
 
     def labelled(self, node: Node) -> Value:
-        """Its value, which may hold labels."""
+        """An expression's value, which may hold labels."""
         return self.look_up(node.name) if isinstance(node, Name) else self.compile(node)
 
     def needs_draws(self, node: Node) -> bool:
@@ -132,7 +132,10 @@ class Scope(Compiler):
         return scope
 
     def with_values(self, changes: Mapping[str, Value]) -> "Scope":
-        """Steps that are expressions follow the changes. Statistics and fits keep their values."""
+        """The scope with these changes.
+
+        Expression steps follow them; statistics and fits do not.
+        """
         scope = self._with(changes)
         scope._original, scope._changed = self, frozenset(changes)
         for name, step in self.steps.items():
@@ -142,7 +145,7 @@ class Scope(Compiler):
         return scope
 
     def skipping_gaps(self) -> "Scope":
-        """One for a fit's formula and options, whose statistics leave out missing values."""
+        """The scope for a fit's formula and options, whose statistics leave out missing values."""
         scope = copy.copy(self)
         scope._skips_gaps = True
         return scope
@@ -153,7 +156,7 @@ class Scope(Compiler):
         return (*names, *self.variables.held(names))
 
     def usage(self, nodes: Iterable[Node], groups: Iterable[Node] = ()) -> Usage:
-        """Through the steps, down to the variables."""
+        """The usage of these expressions, followed through the steps down to the variables."""
         found, held = self.tracer.usage(nodes, groups), self.variables.held
         return replace(
             found,
@@ -178,7 +181,7 @@ class Scope(Compiler):
         return sample.with_variables(variables | (sample.origins() if usage.has_function else {}))
 
     def shared(self, key: Hashable, make: Callable[[], Result]) -> Result:
-        """Made once for all the estimators of the cell."""
+        """The result of ``make``, which is called once for all the estimators of the cell."""
         if key not in self._shared:
             self._shared[key] = make()
         return self._shared[key]
@@ -238,7 +241,7 @@ class Scope(Compiler):
         return scope
 
     def _sums_up_rows(self, call: Call) -> bool:
-        """A statistic of a block or a list goes across its columns, unless it chooses rows."""
+        """Whether a call sums up rows. One of a block or a list does only if it chooses rows."""
         if is_statistic(call) and not {"by", "among", "order"} & {*call.keywords}:
             operands = _statistic_operands(call)
             is_down = function_of(call).reshapes or not operands

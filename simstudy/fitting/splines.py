@@ -1,6 +1,6 @@
 """The columns of R's ``bs``, ``ns`` and ``poly``, for a batch of data sets.
 
-Each takes x as (replicate, subject) and gives (column, replicate, subject). Knots are
+Each takes x as (replicate, row) and gives (column, replicate, row). Knots are
 (replicate, knot), in order, with the boundary first and last.
 """
 
@@ -20,7 +20,7 @@ def quantile_knots(x: Floats, interior: int) -> Floats:
 
 
 def b_splines(x: Floats, knots: Floats, degree: int) -> Floats:
-    """All but the first. Beyond the boundary the outer polynomials go on."""
+    """The B-splines but the first. Beyond the boundary the outer polynomials go on."""
     padded = np.pad(knots, ((0, 0), (degree, degree)), mode="edge")
     out = np.zeros((knots.shape[1] + degree - 1, *x.shape))
     _de_boor(np.array(x, order="C"), padded, degree, out)
@@ -46,7 +46,7 @@ def natural_splines(x: Floats, knots: Floats) -> Floats:
 
 
 def orthogonal_polynomials(x: Floats, fitted_to: Floats, degree: int) -> Floats:
-    """Orthonormal over the values of ``fitted_to`` that are not missing, by their recurrence."""
+    """Polynomials that are orthonormal over the values of ``fitted_to`` that are not missing."""
     seen = ~np.isnan(fitted_to)
     points = np.stack([np.where(seen, fitted_to, 0), x])
     current = np.stack([seen, np.ones_like(x)]) / np.sqrt(seen.sum(axis=1, keepdims=True))

@@ -13,7 +13,7 @@ from simstudy.language.values import Value
 
 
 class InnerScope(Scope):
-    """Its values are computed over the derived samples of ``split``.
+    """The scope of a repeated fit, computed over the derived samples of ``split``.
 
     What does not depend on the repetition is worked out once, outside. It shares the steps of
     ``outer``, so a `Usage` that it finds is in the data's own variables.
@@ -31,7 +31,7 @@ class InnerScope(Scope):
         self._adopt(outer)
 
     def for_the_fit(self, later: Scope | None = None) -> "InnerScope":
-        """For the repeated fit itself, and not its steps. ``later`` has more steps outside."""
+        """The scope of the repeated fit itself, not its steps. ``later`` has more steps outside."""
         scope = copy.copy(self)
         scope.in_fit = True
         scope._adopt(later or self.outer)
