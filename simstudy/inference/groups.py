@@ -11,7 +11,7 @@ from simstudy.numerics.groups import Groups, groups_by_appearance
 from simstudy.numerics.jit import helper_kernel, kernel
 from simstudy.numerics.linear_algebra import COLLINEAR, ROUNDING
 
-Labels = Literal["cluster", "absorb", "blocks"]
+Labels = Literal["cluster", "absorb", "blocks", "strata"]
 
 
 def groups_of(design: Design, name: Labels, *columns: int) -> Groups:

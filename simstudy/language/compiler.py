@@ -74,6 +74,8 @@ def written_extent(node: Node, scope: Mapping[str, Any]) -> Extent:
             return Extent(shape[-1:] not in ((), (1,)), shape[0] if len(shape) > 2 else 0)
         case Name(name) if split_column_name(name)[0] in scope:
             return Extent(written_extent(Name(split_column_name(name)[0]), scope).has_rows)
+        case Call("posterior", (_, _)):  # Its expression names terms, and not variables.
+            return Extent()
         case Call("index", (length,)):
             count: Any = scope.get(length.name) if isinstance(length, Name) else length
             count = count.value if isinstance(count, Number) else count

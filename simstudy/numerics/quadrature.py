@@ -1,4 +1,4 @@
-"""A likelihood whose groups' normal effects are integrated out by adaptive Gauss–Hermite quadrature.
+"""A likelihood whose groups' normal effects are integrated out by adaptive quadrature.
 
 With h the logarithm of a group's integrand, m its mode and RR' the inverse of −h''(m), the group
 adds log Σ w exp h(m + Rz) + log det R (Liu and Pierce, 1994). The score is exact: it allows for
@@ -166,26 +166,27 @@ def _clear(values: Floats) -> None:
 
 
 @helper_kernel
-def _run(integral: Integral, which: int, r: int, n: int, work: _Work, summed: int) -> None:
-    """Run a program on ``given``, and sum its first outputs in each group."""
-    program, registers, codes = integral.programs[which], work.registers[which], integral.codes[r]
-    width = work.given.shape[1]
-    for j in range(width if which == _SHIFT else work.modes.shape[1]):
+def _run(
+    program: Program, registers: Floats, codes: Integers, given: Floats, sums: Floats, summed: int
+) -> None:
+    """Run a program on the inputs that are given, and sum its first outputs in each group."""
+    n, width = len(codes), given.shape[1]
+    for j in range(width):
         target = registers[program.inputs - width + j]
         for i in range(n):
-            target[i] = work.given[codes[i], j]
+            target[i] = given[codes[i], j]
     run(program.code, registers, n)
-    _clear(work.sums)
+    _clear(sums)
     for j in range(summed):
         source = registers[program.outputs[j]]
         for i in range(n):
-            work.sums[codes[i], j] += source[i]
+            sums[codes[i], j] += source[i]
 
 
 @helper_kernel
-def _find_modes(integral: Integral, r: int, n: int, work: _Work) -> bool:
+def _find_modes(program: Program, codes: Integers, groups: int, work: _Work) -> bool:
     """Newton's method in all the groups at once, from their last modes. False if one has none."""
-    q, groups, worst = work.modes.shape[1], integral.counts[r], math.inf
+    q, worst = work.modes.shape[1], math.inf
     for g in range(groups):
         work.peaks[g] = -math.inf
         for a in range(q):
@@ -194,7 +195,7 @@ def _find_modes(integral: Integral, r: int, n: int, work: _Work) -> bool:
         for g in range(groups):
             for a in range(q):
                 work.given[g, a] = work.modes[g, a] + work.steps[g, a]
-        _run(integral, np.int64(_MODE), r, n, work, 1 + q + q * (q + 1) // 2)
+        _run(program, work.registers[_MODE], codes, work.given, work.sums, (q + 1) * (q + 2) // 2)
         worst = 0.0
         for g in range(groups):
             u, sums, step, factor = work.given[g, :q], work.sums[g], work.steps[g], work.factors[g]
@@ -230,10 +231,11 @@ def _value(
 ) -> float:
     """The log-likelihood, or NaN. It sets ``score`` and the work's ``slopes``."""
     n, q, groups, codes = data.sizes[r], work.modes.shape[1], integral.counts[r], integral.codes[r]
+    codes = codes[:n]
     given, sums, masses, slopes = work.given, work.sums, work.masses, work.slopes
     for k in range(3):
         place(data, r, theta, work.registers[k])
-    if not _find_modes(integral, r, n, work):
+    if not _find_modes(integral.programs[_MODE], codes, groups, work):
         _clear(work.modes)
         score[0] = math.nan
         return math.nan
@@ -249,7 +251,7 @@ def _value(
                 given[g, a] = work.modes[g, a]
                 for b in range(a, q):
                     given[g, a] += work.factors[g, b, a] * z[b]
-        _run(integral, np.int64(_NODE), r, n, work, 1 + q)
+        _run(integral.programs[_NODE], work.registers[_NODE], codes, given, sums, 1 + q)
         for g in range(groups):
             height = sums[g, 0] - dot(given[g, :q], given[g]) / 2
             weight = masses[g, 1] = math.exp(height - work.peaks[g] + integral.log_weights[k])
@@ -268,7 +270,7 @@ def _value(
         value += work.peaks[g] + math.log(masses[g, 0])
         for a in range(q):
             value += math.log(work.factors[g, a, a])
-    _follow_nodes(integral, r, n, work)
+    _follow_nodes(integral.programs[_SHIFT], codes, groups, work)
     for a in range(len(score)):
         score[a] = 0.0
     predictors = len(data.spans) - 1
@@ -287,14 +289,14 @@ def _value(
 
 
 @helper_kernel
-def _follow_nodes(integral: Integral, r: int, n: int, work: _Work) -> None:
+def _follow_nodes(program: Program, codes: Integers, groups: int, work: _Work) -> None:
     """Run the last program with the C and v that give the effects of a change in R and in m.
 
     With M and g the means of h'z' and h' over the nodes, S is half the lower triangle of M'R + I,
     mirrored. Then C = RSR', and v = RR'(g + the derivative of tr(C l_uu) in u).
     """
     q = work.modes.shape[1]
-    for g in range(integral.counts[r]):
+    for g in range(groups):
         given, rows, moments = work.given[g], work.factors[g], work.moments[g]
         for a in range(len(given)):
             given[a] = work.modes[g, a] if a < q else 0.0
@@ -307,8 +309,8 @@ def _follow_nodes(integral: Integral, r: int, n: int, work: _Work) -> None:
                     for b in range(k + 1):
                         given[(2 + a) * q + b] += s * rows[j, a] * rows[k, b] / (1 + (j == k))
     for again in range(2):
-        _run(integral, np.int64(_SHIFT), r, n, work, 0 if again else q)
-        for g in range(0 if again else integral.counts[r]):
+        _run(program, work.registers[_SHIFT], codes, work.given, work.sums, 0 if again else q)
+        for g in range(0 if again else groups):
             for j in range(q):
                 rows, s = work.factors[g], 0.0
                 for a in range(j + 1):

@@ -6,7 +6,7 @@ posteriors. Where the weights stay uneven, Metropolis chains take over.
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -104,7 +104,7 @@ def importance_draws(
         if not np.isfinite(logs.max()):
             return Draws(proposal.centre[None], np.ones(1), 0.0), proposal
         weights = _normalised(logs)
-        draws = Draws(points, weights, 1 / (weights @ weights), pareto_shape(weights))
+        draws = Draws(points, weights, float(1 / (weights @ weights)), pareto_shape(weights))
         if draws.suffice(wanted):
             break
         efficiency = draws.ess / count if draws.ess > _LEAST_EFFICIENCY * count else 0.4
@@ -206,7 +206,7 @@ def _uniforms(state: Words, *shape: int) -> Floats:
 
 
 @lru_cache(maxsize=16)
-def _sobol(size: int, count: int) -> Floats:
+def _sobol(size: int, count: int) -> Any:
     """(dimension, point), as whole numbers of 30 bits."""
     from scipy.stats.qmc import Sobol
 

@@ -27,6 +27,7 @@ WRAPPED = [{"bootstrap": 9}, {"permutations": 9}, {"impute": 3}]
 NOT_OF_A_STEP = {*RESAMPLING, *OPTION_TYPES, "subset"}
 MARKOV_CHAINS = ("bayes_iv", "bayes_iv_dpm")
 SLOW_TO_COMPILE = ("glm", "exponential", "weibull", "log_rank", *MARKOV_CHAINS)
+SLOW_TO_COMPILE += ("latent", "posterior")
 
 
 def rewritten(entry, old, new):

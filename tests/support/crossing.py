@@ -85,6 +85,17 @@ OTHER_FITS = {
         "unknowns": {"mu": "~ A*X", "sigma": {"above": 0}},
         "log_likelihood": "normal_pdf(Y, mu, sigma, log=true)",
     },
+    "latent": {
+        "unknowns": {"mu": "~ A*X", "tau": {"above": 0}, "sigma": {"above": 0}},
+        "latent": {"u": "g"},
+        "log_likelihood": "normal_pdf(Y, mu + tau*u, sigma, log=true)",
+        "points": 1,
+    },
+    "posterior": {
+        "unknowns": {"mu": "~ A + X", "sigma": {"above": 0}},
+        "log_likelihood": "normal_pdf(Y, mu, sigma, log=true)",
+        "log_prior": "-log(sigma)",
+    },
     "defined": {"method": "tobit", "formula": "Y ~ A*X", "left": -1},
     "equations": {"unknowns": {"mu": "~ A*X"}, "equations": "columns(mu)*(Y - mu)"},
 }
@@ -164,6 +175,8 @@ def crossed(resamples, size):
 
 def takes(name, options):
     """Whether it has all these options, though it may refuse them together."""
+    if name in ("latent", "posterior"):
+        return options.keys() <= OBJECTIVES[name].defaults.keys()
     if name == "defined" or "unknowns" in OTHER_FITS.get(name, ()):
         return options.keys() <= OBJECTIVES["log_likelihood"].defaults.keys()
     if name in OTHER_FITS:

@@ -90,9 +90,9 @@ class LatentFit(ModelFit):
 
     def _solve(self, batch: ModelBatch) -> Estimates:
         design, groups = batch.design, groups_of(batch.design, "strata")
-        assert design.strata is not None
+        labels = design.row_data["strata"][:, 0]
         batch.failures |= {
-            f"{self._grouping} has a missing value": np.isnan(design.strata).any(axis=(1, 2)),
+            f"{self._grouping} has a missing value": np.asarray(np.isnan(labels).any(axis=1)),
             f"{self._grouping} has only one level": groups.counts < 2,
             f"'cluster' must keep each level of {self._grouping} whole": _is_split(design),
         }
