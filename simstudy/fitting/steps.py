@@ -38,7 +38,10 @@ from simstudy.user_code.calls import Monitor
 
 
 def fit_functions(fits: Mapping[str, BoundFit], scope: Scope) -> dict[str, Callable[[Call], Value]]:
-    """The calls have been checked: each names one of ``fits``, with the right arguments."""
+    """The functions such as ``fitted`` that take one of ``fits``.
+
+    Their calls are checked already.
+    """
 
     def bound(function: Callable[..., Value]) -> Callable[[Call], Value]:
         return lambda call: function(fits[canonical(call.operands[0])], call)
@@ -59,7 +62,7 @@ def fit_functions(fits: Mapping[str, BoundFit], scope: Scope) -> dict[str, Calla
 
 
 def with_fits(scope: Scope, fits: Mapping[str, BoundFit]) -> Scope:
-    """One whose expressions may take results from these fits too."""
+    """The scope in which expressions may take results from these fits too."""
     scope = scope.with_functions({})
     scope.fits = known = {**scope.fits, **fits}
 
@@ -114,7 +117,7 @@ def _no_posterior(fit: BoundFit, call: Call) -> Value:
 
 
 def _absent(estimates: Estimates, count: int, complaint: str) -> Floats:
-    """Only a fit shows what a method reports, and one that failed shows nothing."""
+    """Raise the complaint for a result that is absent, unless the fit failed and so cannot tell."""
     if any_of(estimates.failures, count).all():
         return np.full((count, 1), np.nan)
     raise InputError(complaint)
@@ -125,7 +128,7 @@ def _written(node: Node) -> str:
 
 
 def _fitted(fit: BoundFit, changes: Mapping[str, Node], scope: Scope) -> Value:
-    """For every row that has the predictors, whether or not the fit used it."""
+    """A fit's predictions for every row that has the predictors, used in the fit or not."""
     values = {name: new_value(name, node, fit, scope) for name, node in changes.items()}
     written = tuple(changes.items())
     steps = scope.usage(changes.values()).steps
@@ -396,7 +399,7 @@ def bound_after(
 
 
 class Steps:
-    """``scope`` knows them all, and any that come before these ``names``."""
+    """An estimator's bound steps. ``scope`` knows them, and any that come before ``names``."""
 
     def __init__(
         self, steps: Mapping[str, Node | Estimator], scope: Scope, monitor: Monitor

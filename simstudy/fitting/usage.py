@@ -92,17 +92,17 @@ class Usage:
         return not (self.across_rows or self.positions)
 
     def as_condition(self) -> "Usage":
-        """That of the same expression where it only chooses or weights rows."""
+        """The usage of the same expression where it only chooses or weights rows."""
         if self.has_fit or not self.numbers:
             return self
         return replace(self, numbers=(), conditions=_union(self.numbers, self.conditions))
 
     def read_by(self, reader: Reader, conditions: Iterable[Node] = ()) -> "Usage":
-        """That of a fit or a statistic of these values, over the rows that meet the conditions."""
+        """The usage of a fit or a statistic of these values, over rows that meet the conditions."""
         return self | Usage(readings=(VariableUse(reader, self.names, tuple(conditions)),))
 
     def as_step(self) -> "Usage":
-        """That of the same fit where it is a step."""
+        """The usage of the same fit where it is a step."""
         readings = (x._replace(reader="step") if x.reader == "fit" else x for x in self.readings)
         return replace(self, readings=tuple(readings), across_rows=True, has_fit=True)
 
@@ -161,7 +161,7 @@ class Tracer:
     sums_up_rows: Callable[[Call], bool] = is_statistic
     can_carry: bool = True
     shape_of: Callable[[Node], Shape] = lambda node: ()
-    """It is empty where it is not known."""
+    """A function that gives an expression's shape, which is empty where it is not known."""
 
     def usage(self, nodes: Iterable[Node], groups: Iterable[Node] = ()) -> Usage:
         found = _NOTHING
@@ -175,7 +175,7 @@ class Tracer:
         return tuple((name, self.steps[name].key) for name in names if name in self.steps)
 
     def carried_key(self, kind: Kind, node: Node) -> str:
-        """No variable can have this name."""
+        """The key under which a sample holds a carried value. No variable can have this name."""
         return f"({kind}) {canonical(node)} {self.step_keys(names_in(node))}"
 
     def _of(self, node: Node) -> Usage:

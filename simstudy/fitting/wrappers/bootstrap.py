@@ -19,7 +19,7 @@ from simstudy.numerics.arrays import Booleans, Floats, stacked
 
 
 class Bootstrap:
-    """It resamples the variables, so that all that is made from them is made again.
+    """The bootstrap of an estimator. It resamples variables, and remakes all that uses them.
 
     The rows are those of the last fit, unless a statistic or an earlier fit reads others.
     """
@@ -63,7 +63,7 @@ class Bootstrap:
         return in_parts(own, with_late, stated.plan.bootstrap)
 
     def of_columns(self, fit: MethodOnFormula, sample: Sample) -> Estimates:
-        """A short cut, which gives what `of_variables` does without making the columns again."""
+        """The results of `of_variables`, by a short cut that resamples the design's columns."""
         from simstudy.inference.bootstrap import bootstrapped  # It needs Numba.
 
         linear = fit.method.linear
@@ -78,6 +78,7 @@ class Bootstrap:
         return with_notes(estimates, fit.level_failures(sample), {})
 
     def of_variables(self, sample: Sample, kept: dict[int, Floats] | None = None) -> Estimates:
+        """The estimates with the bootstrap's results, from resamples of the variables."""
         from simstudy.inference.bootstrap import bootstrapped
 
         analysis, result, plan = self._analysis, self._result, self._result.plan
@@ -135,7 +136,7 @@ class Bootstrap:
 
 
 def wild_problems(analysis: Pipeline) -> list[str]:
-    """The wild bootstrap redraws the last fit's outcome, and can make nothing else from it."""
+    """The reasons against a wild bootstrap, which redraws only the last fit's outcome."""
     fit = analysis.result
     if not (analysis.plan.is_wild and fit.formula):
         return []
@@ -149,7 +150,7 @@ def wild_problems(analysis: Pipeline) -> list[str]:
 
 
 def _df(fit: MethodOnFormula, sample: Sample) -> Floats:
-    """(replicate, 1): what the option ``df`` says of the fit to the whole sample."""
+    """The (replicate, 1) degrees of freedom that ``df`` gives the fit to the whole sample."""
     from simstudy.inference.wald import stated_df
 
     design = only_rows(fit.design(sample), fit.rows_used(sample))
@@ -158,7 +159,7 @@ def _df(fit: MethodOnFormula, sample: Sample) -> Floats:
 
 
 def _as_columns(sample: Sample) -> tuple[dict[str, int | slice], Floats]:
-    """The variables as (replicate, column, subject), and where each stands among the columns."""
+    """The variables as (replicate, column, row), and where each stands among the columns."""
     places: dict[str, int | slice] = {}
     columns: list[Floats] = []
     for name, values in sample.variables.items():

@@ -32,7 +32,7 @@ class _Completed(NamedTuple):
 
 
 class Imputation:
-    """The imputation model has the variables and terms that the result rests on, in their rows.
+    """Multiple imputation, from the variables, terms and rows that the result rests on.
 
     ``usage`` also has what the diagnostics read, which goes along and is left as it is.
     """
@@ -73,7 +73,7 @@ class Imputation:
         return variable_problems(self._analysis.options, columns, self._categorical)
 
     def __call__(self, sample: Sample, analyse: Callable[[Sample], Estimates]) -> Estimates:
-        """A replicate fails if the analysis fails in any of its copies."""
+        """The pooled estimates. A replicate fails if the analysis fails in any of its copies."""
         from simstudy.inference.imputation.pooling import pool
 
         result, count = self._analysis.result, self._request.copies
@@ -103,7 +103,7 @@ class Imputation:
 
     @np.errstate(all="ignore")
     def rows(self, sample: Sample) -> Booleans:
-        """(replicate, subject): those in which a variable that has gaps is read.
+        """A (replicate, row) mask of the rows in which a variable that has gaps is read.
 
         A condition chooses no rows in a replicate in which it waits on the imputations itself.
         """
@@ -127,7 +127,7 @@ class Imputation:
 
     @cached_property
     def _key(self) -> tuple[object, ...]:
-        """The same for all estimators whose copies are the same."""
+        """A key that is equal for all estimators whose completed copies are the same."""
         usage, terms = self._usage, [(layout, tuple(names)) for layout, names in self._terms]
         groups = repr([fit.clusters for fit in self._analysis.fits])
         steps = self._scope.step_keys(self._analysis.usage.steps)

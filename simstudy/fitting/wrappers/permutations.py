@@ -23,7 +23,7 @@ from simstudy.language.syntax import Name, Node
 from simstudy.numerics.arrays import Booleans, Floats, Integers, stacked
 
 MOST_SUBJECTS = 1_000_000
-"""Of a table of counts, which is permuted subject by subject."""
+"""The most rows in a table of counts, which is permuted one row at a time."""
 
 # Statistics that are equal in exact arithmetic differ by rounding.
 _TIED = 1e-9
@@ -55,7 +55,7 @@ class Scheme(NamedTuple):
 
 
 class Permutations:
-    """p = (1 + the permutations at least as extreme) / (1 + the permutations).
+    """A permutation test: p = (1 + the permutations at least as extreme) / (1 + all).
 
     Values move only among the rows in which they are read, and all else is made again from them.
     """
@@ -115,7 +115,7 @@ class Permutations:
 
     @cached_property
     def _schemes(self) -> list[Scheme]:
-        """Or an `InputError`. Without ``permute``, each term's own variable is permuted for it."""
+        """The sets of permutations. Without ``permute``, each term's own variable is permuted."""
         result, (tested, effects) = self._result, self._hypothesis
         model = result.layout.model if result.layout else Model((), ())
         outcome = {name for column in model.outcome for name in self._columns_of(column)}
@@ -176,7 +176,7 @@ class Permutations:
         return [column for name in names for column in self._variables.columns_of(name)]
 
     def _columns_of(self, term: str) -> list[str]:
-        """Those on which a term depends. The term Z2 depends on one column of its block."""
+        """The columns on which a term depends. The term Z2 depends on one column of its block."""
         names, columns = self._result.variables_of(term), []
         for name in names:
             block = self._variables.columns_of(name)
@@ -185,7 +185,7 @@ class Permutations:
 
     @property
     def _named_columns(self) -> list[str]:
-        """Those that give its results, without those that only choose the last fit's rows."""
+        """The columns that give its results, without those that only choose the last fit's rows."""
         usage = self._analysis.usage
         return self._columns(usage.names if isinstance(self._result, Stated) else usage.numbers)
 
@@ -308,7 +308,7 @@ class _Shuffles:
         return found
 
     def warnings(self, estimates: Floats) -> Masks:
-        """Of the ways in which the test may not be the one that was meant."""
+        """Warnings of the ways in which the test may not be the one that was meant."""
         from simstudy.numerics.groups import groups_by_appearance
 
         analysis, found, sizes = self._analysis, {}, self._design.counts
@@ -423,7 +423,7 @@ class _Shuffles:
         return copies
 
     def _under_the_hypothesis(self, design: Design, copies: Sample) -> Design:
-        """With a weight of 1 for each subject of a table, or the outcome that the effects give."""
+        """The design with a table's rows weighted 1, or with the outcome the effects give."""
         if self._is_table:
             return replace(design, weights=copies.column(copies[_WEIGHTS])[:, None])
         if self._effects:
@@ -447,7 +447,7 @@ class _Shuffles:
 
     @cached_property
     def _changing_columns(self) -> tuple[list[str], list[int], Sample]:
-        """Their names and places, and the sample with only the variables that they need."""
+        """The columns that a shuffle changes, their places, and a sample of their variables."""
         fit, moved = self._analysis.result, {*self._moved}
         places = [at for at, x in enumerate(fit.model.columns) if moved & {*fit.variables_of(x)}]
         names = [fit.model.columns[at] for at in places]
