@@ -146,6 +146,7 @@ def test_far_tails(text):
         "where(a*z > b, sqrt(a*z - b), a/k)",
         "sqrt(where(z > 0, a*z*b, 0))",
         "max(k, 0)^(a + b)",
+        "expit([-inf, a, a + b, inf][g % 4 + 1] - a*z)",
         "log(normal_cdf(where(z > 0, inf, 1), a, b) - normal_cdf(where(k > 2, -inf, 0), a, b))",
     ],
 )

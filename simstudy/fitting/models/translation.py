@@ -250,16 +250,25 @@ class Translation:
                 found = map(self._of, items)
                 return [x for each in found for x in (each if isinstance(each, list) else [each])]
             case Operation("[]", (target, position)):
-                if not isinstance(entries := self._of(target), list):
-                    raise InputError(f"{canonical(target)} is not a predictor, a list or a block")
-                what = f"a subscript of {canonical(target)}"
-                return entries[whole_number(self._setting(position, what), what, len(entries)) - 1]
+                return self._entry(target, position)
             case Operation(symbol, operands) if symbol in (*rules.OPERATORS, "^", "negate"):
                 return _each(partial(self.graph.call, symbol), *map(self._of, operands))
             case Call() if (called := self._call(node)) is not None:
                 return called
         name = node.function if isinstance(node, Call) else getattr(node, "symbol", "")
         raise InputError(f"{name} cannot take a value that depends on the unknowns")
+
+    def _entry(self, target: Node, position: Node) -> Vertex:
+        if not isinstance(entries := self._of(target), list):
+            raise InputError(f"{canonical(target)} is not a predictor, a list or a block")
+        what = f"a subscript of {canonical(target)}"
+        if (value := self._setting(position, what)).is_constant and not value.shape:
+            return entries[whole_number(value, what, len(entries)) - 1]
+        found = self.graph.constant(np.nan)
+        for at, entry in enumerate(entries, 1):
+            test = self._one(Operation("==", (position, Number(float(at)))), what)
+            found = self.graph.call("where", test, entry, found)
+        return found
 
     def _part_of(self, name: str, node: Node) -> Translated:
         if isinstance(node, Call):
