@@ -28,6 +28,7 @@ from simstudy.numerics.newton import weighted_sums
 from simstudy.numerics.programs import Program
 
 _NAMES = {"log_likelihood": "the likelihood", "loss": "the loss", "equations": "the equations"}
+_UNENDED = (UNFINISHED, STALLED)
 _SMOOTH = "the search needs derivatives, so write a smooth one, or use a function in R or Python"
 
 
@@ -122,7 +123,11 @@ def _named_inputs(model: Translation) -> dict[str, Vertex]:
 
 def _has_kinks(model: Translation) -> bool:
     graph = model.graph
-    tests = (x for x in graph.reach(model.objective) if graph.kinds[x] in ("less", "floor"))
+    # A choice that only marks an argument as out of range is no kink.
+    missing = graph.constant(np.nan)
+    users = (x for x in graph.reach(model.objective) if missing not in graph.operands[x])
+    used = {*model.objective, *(operand for x in users for operand in graph.operands[x])}
+    tests = (x for x in used if graph.kinds[x] in ("less", "floor"))
     return not graph.reach(tests).isdisjoint(model.inputs)
 
 
@@ -174,6 +179,9 @@ def concluding(
             for reason, own in ((flat, mask & ~is_infinite), (infinite, mask & is_infinite)):
                 failures[reason] = own & ~is_partial
                 warnings[f"{reason}; {PARTLY_FINITE}"] = own & is_partial
+    is_near = np.isfinite(low + high) & (np.abs(unbounded) > 7) & np.isin(status, _UNENDED)[:, None]
+    for names, mask in _by_names(model.terms, is_near).items():
+        failures[f"the model did not converge as {names} approached a bound"] = mask
     failures |= _unconverged(model, status, lost)
     outer = np.where(lost, np.nan, slopes)[:, :, None] * to_terms
     covariance = sandwich(outer, inverse)
@@ -212,7 +220,7 @@ def _inverse_information(found: Maxima, to_terms: Floats) -> tuple[Floats, Boole
 def _by_names(terms: tuple[str, ...], marked: Booleans) -> dict[str, Booleans]:
     """The replicates in which the same terms are marked, by the names of those."""
     found: dict[str, Booleans] = {}
-    for pattern in np.unique(marked[marked.any(axis=1)], axis=0):
+    for pattern in np.unique(marked[marked.any(axis=1)], axis=0) if marked.any() else ():
         names = [term for term, is_marked in zip(terms, pattern, strict=True) if is_marked]
         text = ", ".join(names[:4]) + ", ..." * (len(names) > 4)
         found[text] = found.get(text, False) | (marked == pattern).all(axis=1)
