@@ -1,1 +1,1 @@
-"""Scenario, cell and replicate numbers to arrays."""
+"""Drawing the data sets of a scenario's cell, as arrays."""

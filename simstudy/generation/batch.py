@@ -38,7 +38,7 @@ def blamed_on(*path: str | int) -> Iterator[None]:
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """A variable is (replicate, subject) or, for a block, (column, replicate, subject)."""
+    """Data sets whose variables are (replicate, row) or, for a block, (column, replicate, row)."""
 
     first: int
     count: int
@@ -50,7 +50,7 @@ class Batch:
     originals: Sequence["pandas.DataFrame"] = ()
     """The data sets as a user's process returned them."""
     sizes: Integers | None = None
-    """If they differ: replicate r has only its first ``sizes[r]`` rows, and zeros beyond."""
+    """Each data set's number of rows, if they differ. The values beyond are zeros."""
     units: Units = field(default_factory=dict)
 
     @cached_property
@@ -106,7 +106,7 @@ class Batch:
 
 MOST_SUBJECTS = 50_000_000
 MOST_VALUES = 200_000_000
-"""In one data set: 1.6 GB."""
+"""The most values in one data set, which take 1.6 GB."""
 
 DrawCache = dict[Hashable, Floats]
 """What cells with common random numbers share, for one run of replicates."""
@@ -114,6 +114,8 @@ DrawCache = dict[Hashable, Floats]
 
 @dataclass(eq=False, kw_only=True)
 class Tile(Rows):
+    """Data sets that are being drawn, with their streams of random numbers."""
+
     variables: dict[str, Floats] = field(default_factory=dict)
     streams: Any
     """`KeyedStreams`, or `RDraws` under ``rng: r``."""
@@ -130,7 +132,7 @@ class Tile(Rows):
         return super().groups(keys)
 
     def define(self, names: tuple[str, ...], columns: tuple[int, ...], values: Floats) -> None:
-        """One variable, a block with these ``columns``, or a column for each of several names."""
+        """Add one variable, a block with these ``columns``, or a column for each of some names."""
         shape = (*columns, self.count, self.length)
         if values.shape != shape:
             values = np.broadcast_to(values, shape)

@@ -29,7 +29,7 @@ from simstudy.scenario.problems import KeyPath
 
 
 class Constancy:
-    """It is told of the lines in the order in which they are drawn.
+    """Which lines are the same in every replicate or cell. Tell it of them in drawing order.
 
     ``varying`` are the names whose values differ between the cells that share a cache, if any do.
     """
@@ -81,7 +81,7 @@ class Constancy:
         return is_fixed
 
     def commonness(self, line: Line) -> Callable[[Node], bool] | None:
-        """What says whether a part of the line is the same in all the cells."""
+        """A function that says whether a part of the line is the same in all the cells."""
         if (varying := self._varying) is None:
             return None
         widths = [line.width] if line.width else []
@@ -105,7 +105,7 @@ def _is_fixed_call(node: Node) -> bool:
 
 
 class _Draw(NamedTuple):
-    """``by`` is what ``per`` groups it by, or None if each row has one.
+    """A fixed draw. ``by`` is what ``per`` groups it by, or None if each row has one.
 
     An arrangement, such as ``assign``, depends on how many groups or rows there are as well.
     """
@@ -115,7 +115,7 @@ class _Draw(NamedTuple):
 
 
 class FixedDraws:
-    """Those of a process. ``keys`` compiles what ``per`` groups by."""
+    """The checks of a process's fixed draws. ``keys`` compiles what ``per`` groups by."""
 
     def __init__(
         self,
@@ -158,7 +158,7 @@ class FixedDraws:
                 )
 
     def warn(self) -> None:
-        """Rows and nested units keep their draws by number, whichever unit then holds them."""
+        """Warn where a random size moves fixed draws, which go by number, to other units."""
         order, nested = self._units, self._nested
         for (by, is_arrangement), path in self._draws.items() if self._random_sizes else ():
             numbered = order if by is None else [name for name in names_in(by) if name in nested]
@@ -206,7 +206,7 @@ def _has_gap(unit: str, tile: Tile) -> bool:
 
 
 def _has_other_groups(keys: Sequence[Value], is_arrangement: bool) -> Callable[[Tile], bool]:
-    """What says whether a data set's groups are not, in order, those of the earlier ones."""
+    """A function that says whether a data set's groups differ from those of earlier ones."""
     seen: Floats = np.empty((len(keys), 0))
 
     def differs(tile: Tile) -> bool:

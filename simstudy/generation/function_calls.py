@@ -20,7 +20,7 @@ from simstudy.user_code.python.function import PythonFunction
 from simstudy.user_code.r.function import RFunction
 
 Use = Callable[[Any, Any, Sequence[int]], Sequence[Any]]
-"""From a result, its data and the positions of their data sets, to a value for each of those."""
+"""A function from a result, its data and their positions, to a value for each data set."""
 
 
 def call_on_each(
@@ -32,7 +32,7 @@ def call_on_each(
     seeds: Words,
     monitor: Monitor,
 ) -> list[Reply]:
-    """A batched function gets the data sets of one size together, and any other a frame each."""
+    """A reply for each data set. A batched function gets those of one size together."""
     batches: list[Sequence[int]]
     if function.is_batched:
         columns, sizes = batch.columns(), batch.rows.sizes
@@ -62,7 +62,7 @@ def row_values(
     seeds: Words,
     monitor: Monitor,
 ) -> tuple[Floats, list[Reply]]:
-    """The value that it gives each row, as (replicate, subject), and what it said of each call.
+    """The value that it gives each row, as (replicate, row), and what it said of each call.
 
     One number stands for all the rows. The values are missing where the call failed.
     """
@@ -93,7 +93,7 @@ def row_values(
 
 
 ISOLATED: ContextVar[Callable[[Callable[[], Any]], Any] | None] = ContextVar("run", default=None)
-"""What makes a call in a subprocess, while a study is checked or calibrated outside its workers."""
+"""A function that makes a call in a subprocess, while a study is checked outside its workers."""
 
 
 def line_values(
@@ -123,7 +123,7 @@ def line_values(
 
 
 def _numbers(result: Any, data: Any) -> Floats:
-    """A Series goes by its index, as pandas would assign it to a column."""
+    """A result as numbers. A Series goes by its index, as pandas would assign it to a column."""
     if hasattr(result, "reindex") and hasattr(data, "index") and result.index.is_unique:
         is_of_rows = result.index.isin(data.index).all()
         result = result.reindex(data.index.sort_values()) if is_of_rows else result

@@ -27,11 +27,13 @@ from simstudy.user_code.python.function import PythonFunction
 LINE_CODE = "; code "
 """In the definition of a line with a function, what comes before the digest of its code."""
 _DIGITS_IN_A_KEY = 10
-"""Fewer than a float has, so that the last digits of a calibration cannot change the draws."""
+"""The digits of a value in a stream's name: few, so a calibration's last cannot matter."""
 
 
 @dataclass(frozen=True, eq=False)
 class Generator:
+    """All that is needed to make the data sets of any cell."""
+
     recipe: Recipe
     common_random_numbers: bool
     function: UserFunction | None = None
@@ -46,7 +48,7 @@ class Generator:
         return Process(self.recipe, values, key, self.populations, varying=varying)
 
     def stream_name(self, values: Mapping[str, Any]) -> str:
-        """Cells with the same name draw the same random numbers."""
+        """The name of a cell's streams. Cells with the same name draw the same random numbers."""
         used = "" if self.common_random_numbers else self.used_values(values)
         return f"seed {self.recipe.seed}; {used}"
 
@@ -127,14 +129,14 @@ def _numpy_fingerprint() -> str:
 
 
 CALIBRATION_SUBJECTS = 2**20
-"""A proportion is then calibrated to within a standard error of 0.0005."""
+"""The rows to calibrate on. A proportion then has a standard error of 0.0005."""
 _MOST_CALIBRATION_VALUES = 2**23
 _ROUGH_TOLERANCE = 1e-6
 _FEWEST_DATA_SETS = 4
 
 
 class Resolver:
-    """Cells that pose the same equation share its solution."""
+    """Works out cells' parameters. Cells that pose the same equation share its solution."""
 
     def __init__(self, scenario: Scenario, generator: Generator) -> None:
         self._scenario, self._generator = scenario, generator
@@ -201,7 +203,7 @@ class Resolver:
         varying: Collection[str],
         cache: DrawCache,
     ) -> Floats:
-        """Over data sets of the cell's size, from draws that are the same for every seed."""
+        """Left minus right in data sets of the cell's size, drawn alike for every seed."""
         if part is None:
             return np.asarray(evaluate(calibration.gap, scope))
         populations = self._generator.populations
@@ -224,7 +226,7 @@ def _without_padding(gap: Value, rows: Rows) -> Floats:
 
 
 def _root(gap: Callable[[float], Floats], low: float, high: float, *, is_exact: bool) -> float:
-    """``gap`` gives left minus right for each data set."""
+    """The value at which ``gap``, left minus right for each data set, is zero on average."""
     from scipy.optimize import brentq
 
     def mean_gap(trial: float) -> float:

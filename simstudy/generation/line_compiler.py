@@ -56,7 +56,7 @@ class LineContext:
     redraws_fixed: bool
     """Whether ``fixed`` is ignored, so that results average over designs."""
     fixed_key: str
-    """What names the streams of ``fixed`` draws."""
+    """The name of the streams of ``fixed`` draws."""
 
     @property
     def row_axis(self) -> RowAxis:
@@ -81,7 +81,7 @@ def _restored(uses: dict[Node, _FirstUse]) -> Iterator[None]:
 
 
 class LineCompiler(Compiler):
-    """Each draw gets a stream of its own, named by the line's ``names`` and its position in it.
+    """A line's compiler. Each draw has its own stream, named by ``names`` and its position.
 
     ``width`` is that of the block being defined. ``is_common`` is given where several cells use
     one cache, and says whether an expression is the same in all of them.
@@ -150,7 +150,7 @@ class LineCompiler(Compiler):
         return self._samplers[name](self._drawing(position, width), **arguments)
 
     def _same_draw(self, x: Node, number: Node) -> Value:
-        """A later use takes the streams of the first again, and so its values."""
+        """The value of ``same_draw``. A later use takes the first's streams, and so its values."""
         setting = self._inside, self._per and self._per[1]
         if (first := self._same.get(number)) is None:
             first = _FirstUse(len(self._calls), dict(self._same), setting, object())
@@ -203,7 +203,7 @@ class LineCompiler(Compiler):
     def draw(
         self, kind: str, *arguments: Value, width: int | None = None, place: tuple[int, ...] = ()
     ) -> Value:
-        """From the method ``kind`` of a tile's streams."""
+        """Standard draws from the method ``kind`` of a tile's streams."""
         is_fixed = "fixed" in self._inside and not self.setting.redraws_fixed
         key = self.setting.fixed_key if is_fixed else self.setting.key
         site = stream_key(key, *self._key[1:], place)
@@ -328,7 +328,7 @@ class LineCompiler(Compiler):
 
 
 def definition(line: Line, value: Value, width: int | None) -> Callable[[Tile], None]:
-    """What adds a line's variables to a tile."""
+    """A function that adds a line's variables to a tile."""
     if len(value.shape) > 3 or value.width not in (None, width):
         hint = f"sum them, or declare a block as {line.names[0]}[{value.width}]"
         raise InputError(f"this gives {value.width} columns, not {width or 1}; {hint}")

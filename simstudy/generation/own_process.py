@@ -33,7 +33,7 @@ _encoded: "weakref.WeakKeyDictionary[Batch, list[Encoded]]" = weakref.WeakKeyDic
 
 
 class _MadeInR(Sequence["pandas.DataFrame"]):
-    """R's estimators get each object just as the process made it; Python's get a frame of it."""
+    """Data sets made in R. R's estimators get each object as it is, and Python's a frame."""
 
     def __init__(self, batch: Batch, objects: list[bytes]) -> None:
         self.objects, self._batch = objects, batch
@@ -112,7 +112,7 @@ def data_sets_for_r(batch: Batch) -> list[Encoded]:
 
 
 def batches_from_r(first: int, made: list[dict[str, Any]]) -> list[Batch]:
-    """One for each run of data sets that have the same columns and labels."""
+    """A batch for each run of data sets that have the same columns and labels."""
     batches = []
     for kind, alike in groupby(made, _columns_made):
         batches.append(_batch(first, kind, list(alike)))
@@ -130,7 +130,7 @@ def _columns_made(made: dict[str, Any]) -> list[_Column]:
 
 
 def _batch(first: int, columns: list[_Column], made: list[dict[str, Any]]) -> Batch:
-    """The shorter vectors of a list are filled up with missing values."""
+    """R's data sets as a batch. A list's shorter vectors are filled up with missing values."""
     if not columns or len({column.name for column in columns}) < len(columns):
         raise InputError("must return columns, each with a name of its own")
     sizes = np.array([max(len(values) for _, values, _ in each["columns"]) for each in made])
@@ -159,7 +159,7 @@ _TRIED_FOR_LABELS = 30
 
 
 class OwnProcess:
-    """It offers what `Process` does, but its variables are known only once they are made."""
+    """A data function as a `Process`, whose variables are known only once they are made."""
 
     variables: frozenset[str] = frozenset()
     categories: Mapping[str, tuple[Any, ...]] = {}
@@ -174,7 +174,7 @@ class OwnProcess:
         self.n = n if isinstance(n, int) and n > 0 else _ASSUMED_SUBJECTS
 
     def batches(self, first: int, count: int, cache: DrawCache | None = None) -> list[Batch]:
-        """One for each run of data sets that have the same size, columns and labels."""
+        """A batch for each run of data sets that have the same size, columns and labels."""
         numbers = seeds(self._key, first, count)
         try:
             if isinstance(self._function, RFunction):

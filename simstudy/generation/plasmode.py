@@ -29,7 +29,7 @@ from simstudy.scenario.model import Scenario
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    """``values`` is (column, row); a column of labels holds positions among its categories."""
+    """A file's (column, row) ``values``. A column of labels holds positions among them."""
 
     values: Floats
     categories: dict[str, tuple[Any, ...]]
@@ -38,7 +38,7 @@ class Population:
 
     @property
     def digest(self) -> str:
-        """Of the values that are used, so that saving the file another way changes nothing."""
+        """A digest of the values used, so that saving the file another way changes nothing."""
         content = np.nan_to_num(self.values, nan=np.inf).tobytes() + repr(self.categories).encode()
         return hashlib.sha256(content).hexdigest()[:16]
 
@@ -48,7 +48,7 @@ class Population:
 
 
 def read_population(path: Path, names: Sequence[str], numbers: Collection[str] = ()) -> Population:
-    """Dates and durations are counted in days if they are among ``numbers``, and else labels."""
+    """Read a file's columns. Dates and durations are days if among ``numbers``, else labels."""
     from simstudy.files.columns import days, find_column
     from simstudy.files.tables import read_table
 
@@ -82,7 +82,7 @@ def used_as_numbers(scenario: Scenario) -> set[str]:
 
 
 def _numeric_part(node: Node) -> Node | None:
-    """Without the operands that are compared with text or that group rows."""
+    """The tree without the operands that are compared with text or that group rows."""
     operands: list[Node]
     match node:
         case Operation("==" | "!=" | "in") if any(isinstance(part, Text) for part in walk(node)):

@@ -53,7 +53,7 @@ def levels_in(values: Floats, most: int = MOST_LEVELS) -> list[float] | None:
 
 
 def possible_levels(node: Node, compiler: Compiler, known: Levels) -> list[float] | None:
-    """None unless it is a discrete draw or a condition, or only moves or hides such values."""
+    """The values that a discrete draw or a condition can take, also if moved; otherwise None."""
     levels = _possible(node, compiler, known)
     return sorted(map(float, levels)) if levels and len(levels) <= MOST_LEVELS else None
 
@@ -109,7 +109,7 @@ _FEWEST_ROWS_TO_LOOK_CONTINUOUS = 20
 
 
 class Process:
-    """``values`` are the cell's, and ``key`` names its streams.
+    """The compiled process of a cell with these ``values``. ``key`` names its streams.
 
     Processes with one key and sample size may share a cache, if each is told the names whose
     values are ``varying`` between them. Whatever depends on none of those is computed once.
@@ -177,7 +177,7 @@ class Process:
         return self.is_ragged or any(each.checks_when_run or self._loose(each) for each in found)
 
     def batches(self, first: int, count: int, cache: DrawCache | None = None) -> list[Batch]:
-        """One, unless padding the data sets to one length would take too much memory."""
+        """The data sets as one batch, or several if padding them would take too much memory."""
         try:
             return [self._batch(first, count, cache)]
         except TooUnequalError:
@@ -383,7 +383,7 @@ class Process:
             self.levels.update(dict.fromkeys(line.names, levels))
 
     def _note_levels_of_the_design(self) -> None:
-        """What is the same in every replicate has just the levels that it shows."""
+        """Note the levels of the variables that are the same in every replicate."""
         design = self._design
         if not self.is_ragged:
             with np.errstate(all="ignore"):
