@@ -128,7 +128,9 @@ def _run_piece(task: Task, piece: Piece, announce: Announce) -> PieceOutcome:
     tracebacks = {
         label: x.traceback for cell in cells for label, x in cell.monitors.items() if x.traceback
     }
-    return PieceOutcome(replicates, time.perf_counter() - start, tracebacks)
+    # Binding costs the same for any count, so it must not keep the next tasks small.
+    seconds = time.perf_counter() - start - sum(cell.binding_seconds for cell in cells)
+    return PieceOutcome(replicates, seconds, tracebacks)
 
 
 def _varying(jobs: list[Job]) -> set[str] | None:
@@ -157,6 +159,7 @@ class CellRun:
         self._procedures: dict[str, Procedure] = {}
         self._truth_functions: dict[str, Callable[[Batch], Floats]] = {}
         self._bound_to: object = None
+        self.binding_seconds = 0.0
         self.monitors = {
             fit.label: Monitor(
                 fit.plan.timeout,
@@ -233,6 +236,10 @@ class CellRun:
             return Estimates((), None, failures={reason: np.ones(batch.count, dtype=bool)})
         with within("estimators", fit.label):
             if fit.label not in self._procedures:
-                given = self._scope, fit.estimands, self.monitors[fit.label]
-                self._procedures[fit.label] = Procedure(fit.plan, *given)
+                start, monitor = time.perf_counter(), self.monitors[fit.label]
+                self._procedures[fit.label] = Procedure(
+                    fit.plan, self._scope, fit.estimands, monitor
+                )
+                # A user's process may need another binding for each data set.
+                self.binding_seconds += (time.perf_counter() - start) * self._is_declared
             return self._procedures[fit.label](sample)
