@@ -70,7 +70,7 @@ class RecursionPlan:
     """The keys of each statistic, whose groups must not span steps."""
     lines: list[tuple[str, Callable[[TimeStep], Any]]] = field(default_factory=list)
     records: list[tuple[str, Callable[[TimeStep], Any]]] = field(default_factory=list)
-    """What is lagged, which is kept once every line of the step is there."""
+    """The lagged values, which are recorded once every line of the step is there."""
 
     def run(self, tile: Tile, columns: Columns) -> dict[str, Floats]:
         """The variables that the lines define, which have these columns."""
@@ -97,7 +97,7 @@ class RecursionPlan:
         given: list[Floats],
         columns: Columns,
     ) -> dict[str, Floats]:
-        """Nothing, if the stretches do not come to fit together."""
+        """The variables from stretches run side by side; empty if those do not come to agree."""
         order, edges, sources = _schedule(np.where(steps < 0, -1, steps % stretch), earlier)
         inputs = [x.reshape(*x.shape[:-2], 1, -1).take(order, axis=-1) for x in given]
         pasts = [np.full((*width, 1, len(order)), np.nan) for _, width in self.lags]
@@ -285,7 +285,7 @@ class StepCompiler(LineCompiler):
 
 
 class Recursion:
-    """``depends`` says whether an expression uses any of these lines, each with its compiler."""
+    """Lines that use their own past. ``depends`` says whether an expression uses any of them."""
 
     def __init__(
         self, lines: Sequence[Line], compilers: Sequence[LineCompiler], depends: Depends
@@ -340,7 +340,7 @@ class Recursion:
 
 
 def _inside_one_per(lines: Sequence[Line], depends: Depends) -> tuple[Node | None, list[Node]]:
-    """If every line is ``per(g, x)`` with one g, the recursion runs over g's levels."""
+    """The g and each x, if every line is ``per(g, x)``. The recursion then runs over g."""
     nodes = [line.expression for line in lines]
     bound = [bind(node) for node in nodes if isinstance(node, Call) and function_of(node).regroups]
     if len(bound) < len(nodes) or len({each["g"] for each in bound}) > 1 or depends(bound[0]["g"]):

@@ -21,16 +21,18 @@ from simstudy.numerics.jit import kernel
 
 _TOLERANCE = 1e-8
 _SHAPE_THAT_NEVER_UNDERFLOWS = 0.05
-"""A gamma draw is below the least float with a probability of about exp(-745 shape)."""
+"""The least safe shape. A gamma draw underflows with a chance of about exp(-745 shape)."""
 _LOG_OF_LEAST_FLOAT = -745.0
 _MOST_TABULATED = 100_000
 
 
 class Draw(Protocol):
-    def __call__(self, kind: str, *arguments: Value, columns: int | None = None) -> Value:
-        """From the stream method ``kind``: as wide as the whole draw, or a block of ``columns``.
+    """A source of standard draws, for the sampler of one distribution."""
 
-        With no columns, it is one value a subject.
+    def __call__(self, kind: str, *arguments: Value, columns: int | None = None) -> Value:
+        """Draws from the stream method ``kind``: as wide as the whole draw, or ``columns`` wide.
+
+        With no columns, it is one value a row.
         """
 
 
@@ -86,7 +88,7 @@ def odds_of_failure(size: Value, p: Value | None = None, mu: Value | None = None
 
 
 def _finite_ratio(numerator: Any, denominator: Any) -> Any:
-    """So that its product with a draw of 0 is a number."""
+    """A ratio that is kept finite, so that its product with a draw of 0 is a number."""
     return np.minimum(numerator / denominator, 1e308)
 
 
@@ -104,13 +106,13 @@ def f(draw: Draw, df1: Value, df2: Value) -> Value:
 
 
 def _of_two_gammas(draw: Draw, a: Value, b: Value, ratio: Callable[[Any, Any], Any]) -> Value:
-    """``ratio`` depends only on x/y, which is still defined where a draw underflows to 0."""
+    """A ``ratio`` of two gamma draws. It needs only x/y, which is defined though they underflow."""
     x, y = draw("gamma", a), draw("gamma", b)
     if all(s.is_constant and np.all(s.constant > _SHAPE_THAT_NEVER_UNDERFLOWS) for s in (a, b)):
         return apply(ratio, x, y)
 
     def with_fresh_logs(x: Any, y: Any, a: Any, b: Any, first: Any, second: Any) -> Any:
-        """Below any tiny limit, the log of a draw falls short of it by an exponential."""
+        """The ratio, with the log of each tiny draw redrawn as its limit minus an exponential."""
         if not (vanished := (x == 0) | (y == 0)).any():
             return ratio(x, y)
         logs = np.maximum(np.log([x, y]), _LOG_OF_LEAST_FLOAT)
@@ -131,7 +133,7 @@ def t(draw: Draw, df: Value) -> Value:
 
 
 def categorical(draw: Draw, p: Value) -> Value:
-    """1 to K. ``p`` is a list with the K probabilities, which may vary by subject."""
+    """A draw from 1 to K. ``p`` lists the K probabilities, which may vary by row."""
     if p.width is None:
         raise InputError("the probabilities go in a list, as in [0.2, 0.3, 0.5]")
 
@@ -177,7 +179,7 @@ def mvt(draw: Draw, mean: Value, scale: Value, df: Value) -> Value:
 def truncated(
     draw: Draw, law: str, low: Value, high: Value, arguments: Mapping[str, Value]
 ) -> Value:
-    """By inversion, in the tail that keeps the digits. Both limits are included."""
+    """A truncated draw, by inversion in the tail that keeps the digits. Limits are included."""
 
     def invert(u: Any, low: Any, high: Any, *given: Any) -> Any:
         at: Any = partial(law_function, law, **dict(zip(arguments, given, strict=True)))
@@ -244,7 +246,7 @@ def _matrix_root(cov: Value) -> Any:
 
 
 def _shifted_and_scaled(standard: Callable[[Any], Any]) -> Callable[..., Value]:
-    """``standard`` turns a uniform into a draw with location 0 and scale 1."""
+    """A location-scale sampler. ``standard`` turns a uniform into a standardised draw."""
     return lambda draw, location, scale: add(
         location, multiply(scale, apply(standard, draw("uniform")))
     )
@@ -285,17 +287,17 @@ class GroupPermutation:
             self._choices = sample("uniform", min=constant(0), max=constant(1))
 
     def shuffled(self, values: Value) -> Value:
-        """The columns of a block move together."""
+        """The values in the random order. The columns of a block move together."""
         if len(values.shape) > 3 or (values.width and not values.has_rows):
             raise InputError("shuffle takes a variable; for a list w, write shuffle(w[subject()])")
 
         def compute(tile: Tile) -> Floats:
-            return self._dealt(tile, values.compute(tile), self._groups(tile))
+            return self._permuted(tile, values.compute(tile), self._groups(tile))
 
         return Value((*values.shape[:-2], *self._shape), compute)
 
     def assigned(self, p: Value) -> Value:
-        """0 or 1 for one probability, and 1, 2, ... for a list of them.
+        """Each row's arm: 0 or 1 for one probability, and 1, 2, ... for a list of them.
 
         A group's rows are laid evenly over (0, 1) from a random start, and then shuffled. So each
         count is n p rounded up or down, and every row has exactly the stated probabilities.
@@ -323,7 +325,7 @@ class GroupPermutation:
             arms = bool(p.width) + groups.spread(0 * counts[-1])  # Missing where p is.
             for count in counts[:-1]:
                 arms = arms + (places >= groups.spread(count - offsets))
-            return self._dealt(tile, arms, groups)
+            return self._permuted(tile, arms, groups)
 
         return Value(self._shape, compute)
 
@@ -333,7 +335,7 @@ class GroupPermutation:
     def _groups(self, tile: Tile) -> Groups:
         return tile.groups([key.compute(tile) for key in self._keys])
 
-    def _dealt(self, tile: Tile, values: Floats, groups: Groups) -> Floats:
+    def _permuted(self, tile: Tile, values: Floats, groups: Groups) -> Floats:
         if self._is_r:
             later = groups.spread(groups.sizes) - groups.running_sums(np.ones((1, 1)))
             tile = _holding(copy.copy(tile), last=take(later, groups.members))
@@ -344,7 +346,7 @@ class GroupPermutation:
             if not groups.is_whole:
                 out.fill(np.nan)
             column = plain(column, tile.length)
-            _deal(groups.members, groups.starts, choices, self._is_r, column, pool, out)
+            _permute(groups.members, groups.starts, choices, self._is_r, column, pool, out)
             return out
 
         return by_column(deal, values)
@@ -357,7 +359,7 @@ def _holding(tile: Tile, **values: Floats) -> Tile:
 
 
 @kernel
-def _deal(
+def _permute(
     members: Integers,
     starts: Integers,
     choices: Floats,

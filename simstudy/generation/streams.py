@@ -12,7 +12,7 @@ from simstudy.numerics.arrays import Floats, Words
 from simstudy.numerics.jit import inner_kernel, kernel
 from simstudy.numerics.random import add_inverted, stream_key
 
-# Filling arrays with draws: (column, replicate, subject), one stream for each of their rows.
+# Filling arrays with draws: (column, replicate, row), one stream for each of their rows.
 #
 # A row's stream is named by the key, the column and the replicate's number alone, so a data set
 # does not depend on which others are drawn with it.
@@ -205,7 +205,7 @@ class KeyedStreams:
 
 
 class FixedStreams(KeyedStreams):
-    """Every replicate has the streams of replicate 0."""
+    """Streams for ``fixed`` draws, in which every replicate has those of replicate 0."""
 
     def __init__(self) -> None:
         super().__init__(0)

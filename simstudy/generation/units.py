@@ -26,7 +26,7 @@ class TooUnequalError(Exception):
 
 
 class UnitColumns:
-    """``is_fixed`` says whether an expression is the same in every replicate.
+    """The units' columns. ``is_fixed`` says if an expression is the same in every replicate.
 
     Attributes
     ----------
@@ -58,7 +58,7 @@ class UnitColumns:
                 self.fixed_levels.add(unit.name)
 
     def draw(self, count: int, streams: Any) -> Tile:
-        """From one row a data set, each unit in turn repeats the rows so far."""
+        """Draw the rows: from one row a data set, each unit in turn repeats the rows so far."""
         tile, outer = Tile(count=count, length=1, streams=streams), None
         for unit, size, is_fixed in self._sizes:
             with blamed_on("rows", unit.name):

@@ -14,12 +14,12 @@ from simstudy.language.values import Shape, Value, apply, constant
 from simstudy.numerics.arrays import Booleans, Floats
 
 _MOST_CATEGORIES = 200
-"""Beyond this, R's sample changes to another method."""
+"""The most categories for which R's ``sample`` uses the method that is matched here."""
 _MOST_TRIALS = 2**31 - 2
 
 
 class RDraws:
-    """One stream a replicate, which every draw continues. A block is drawn column by column."""
+    """R's draws: one stream a replicate, which every draw continues, a column at a time."""
 
     def __init__(self, seed: int, first: int, count: int) -> None:
         self._streams = RStreams(seed, first, count)

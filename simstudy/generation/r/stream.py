@@ -55,7 +55,7 @@ class RStreams:
 
     def __init__(self, seed: int, first: int, count: int) -> None:
         self.states = np.full((count, _WORDS + 1), _WORDS, dtype=np.uint32)
-        """Each ends with its position."""
+        """Each replicate's state, which ends with its position."""
         _set_seeds(self.states, (seed + first) % 2**32)
         self.has_skipped_rows = False
         """Whether a continuous draw was certain or missing in some rows."""
@@ -104,7 +104,7 @@ class RStreams:
 
 
 def _successes(u: Floats, p: Floats) -> NDArray[np.bool_]:
-    """R inverts the distribution of the rarer outcome."""
+    """Bernoulli draws from uniforms, by inverting the rarer outcome's law as R does."""
     return (u >= 1 - np.minimum(p, 1 - p)) ^ (p > 0.5)
 
 
