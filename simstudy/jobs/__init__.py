@@ -1,1 +1,1 @@
-"""A Scenario to checked, self-contained jobs."""
+"""Turning a scenario into checked, self-contained jobs."""

@@ -48,17 +48,17 @@ def try_out(procedure: Procedure, process: Process | OwnProcess, batch: Batch | 
 
 @dataclass(eq=False)
 class EstimatorSetup:
-    """``plan`` is the estimator with its options read, but without any cell's values."""
+    """An estimator for all cells. ``plan`` has its options read, but no cell's values."""
 
     estimator: Estimator
     plan: Estimator
     estimands: tuple[str, ...]
     names: tuple[str, ...] = ()
-    """Those in its expressions, with any behind a named level."""
+    """The names in its expressions, with any behind a named level."""
     code: UserFunction | None = None
     """Its function; or, if it has several, one whose code is that of them all."""
     notes: dict[str, None] = field(default_factory=dict)
-    """Of what it may not have been meant to do."""
+    """Warnings of what it may not have been meant to do."""
     ignores_instruments: bool = False
     offered: dict[str, None] = field(default_factory=dict)
     """Every term that it has in some cell."""
@@ -76,7 +76,7 @@ class EstimatorSetup:
     def fit(
         self, values: Mapping[str, Any], process: Process | OwnProcess, sample: Batch | None
     ) -> CellEstimator:
-        """Cells in which it is the same share one `CellEstimator`, to keep a large grid small."""
+        """The estimator in one cell. Cells in which it is the same share it, to save memory."""
         constants = {name: values[name] for name in self.names if name in values}
         options = ([fit.options, fit.call and fit.call.arguments] for fit in self.plan.fits())
         # The entries of for have no values yet.
@@ -120,7 +120,7 @@ class EstimatorSetup:
 
 
 def set_up_estimators(scenario: Scenario, problems: Problems) -> dict[str, EstimatorSetup]:
-    """Those whose method, formula and options have no problem."""
+    """The setup of each estimator whose method, formula and options have no problem."""
     setups, estimands = {}, tuple(scenario.stated_estimands)
     cell, data = scenario.vocabulary(), scenario.data_vocabulary
     setting = EstimatorContext(cell, data, scenario.folder, scenario.factors, estimands)
@@ -138,7 +138,7 @@ def set_up_estimators(scenario: Scenario, problems: Problems) -> dict[str, Estim
 
 
 def warn_of_doubts(setups: Mapping[str, EstimatorSetup], problems: Problems) -> None:
-    """Once every cell has been tried."""
+    """Warn of what estimators may not have been meant to do, once every cell has been tried."""
     instrumented = {x.plan.formula for x in setups.values() if not x.ignores_instruments}
     for label, setup in setups.items():
         formula, notes = setup.plan.formula, list(setup.notes)

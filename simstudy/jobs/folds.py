@@ -12,7 +12,7 @@ from simstudy.user_code.function import UserFunction
 def with_fold_clusters(
     entry: Estimator, function: UserFunction | None, path: KeyPath, problems: Problems
 ) -> Estimator:
-    """With ``cluster`` noted for the folds, and left as an option only if it has another use."""
+    """The estimator with ``cluster`` noted for the folds, and kept only if it has another use."""
     options = dict(entry.options)
     is_crossed = any(x.repetition.folds or "cross_fit" in x.options for x in entry.fits())
     if not (is_crossed and isinstance(written := options.get("cluster"), str)):
@@ -32,7 +32,7 @@ def _is_fit(step: Estimator) -> bool:
 
 
 def with_shared_folds(plan: Estimator, path: KeyPath, problems: Problems) -> Estimator:
-    """With the same clusters in each step, and with the estimator's ``cross_fit`` in its fits."""
+    """The plan with the same clusters in each step, and its ``cross_fit`` in all its fits."""
     named = dict.fromkeys(filter(None, (fit.repetition.clusters for fit in plan.fits())))
     folds, clusters = plan.repetition.folds, next(iter(named), ())
     if len(named) > 1:

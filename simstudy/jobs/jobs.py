@@ -16,7 +16,7 @@ from simstudy.store.replicates import Replicates
 
 
 def estimator_seeds(generator: Generator, values: Mapping[str, Any]) -> Callable[[int, int], Words]:
-    """From a cell's first replicate and a count, to the seed that each gives its estimators."""
+    """A function from a first replicate and a count to the seeds of a cell's estimators."""
     return partial(seeds, stream_key(generator.stream_name(values), "estimators"))
 
 
@@ -35,7 +35,7 @@ class CellEstimator:
     definition: str | None = None
     """Its steps and results as text, with the cell's values that they use."""
     revision: str | None = None
-    """Tells its numbers from those of earlier versions, if they ever changed."""
+    """A text that tells its numbers from those of earlier versions, if they ever changed."""
     no_variance: str | None = None
     """Why theory says that its estimate has no finite variance."""
 
@@ -45,7 +45,7 @@ class CellEstimator:
 
     @property
     def options(self) -> Mapping[str, Any]:
-        """Those that a store compares: a built-in method's, or what concerns a function."""
+        """The options that a store compares: a built-in method's, or those of a function."""
         if (call := self.plan.call) is None:
             return self.plan.options
         reading = {
@@ -63,7 +63,7 @@ class Job:
     levels: Mapping[str, Level]
     values: Mapping[str, Any]
     truths: Mapping[str, float | Node]
-    """An expression of the data, if it varies by replicate."""
+    """Each term's true value: a number, or an expression of the data if it varies."""
     fits: tuple[CellEstimator, ...]
     subjects: int
     categories: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
@@ -77,7 +77,7 @@ class Piece:
     first: int
     count: int
     jobs: Mapping[int, Job]
-    """By the cell's position in the store."""
+    """The jobs, by their cell's position in the store."""
 
 
 Attempt = tuple[int, str, int]
@@ -86,6 +86,8 @@ Attempt = tuple[int, str, int]
 
 @dataclass(frozen=True, eq=False)
 class Task:
+    """The work that a worker is sent at one time: some pieces, and how to make their data."""
+
     generator: Generator
     level: float
     pieces: tuple[Piece, ...]
@@ -106,9 +108,9 @@ class Task:
 
 @dataclass(frozen=True, eq=False)
 class PieceOutcome:
-    """Of one piece."""
+    """The results of one piece, by cell and label, and the time that it took."""
 
     replicates: Mapping[tuple[int, str], Replicates]
     seconds: float
     tracebacks: Mapping[str, str]
-    """By label: the first that a user's estimator raised."""
+    """The first traceback that each of the user's estimators raised, by label."""

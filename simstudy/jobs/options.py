@@ -35,6 +35,8 @@ _LITERAL = re.compile(r"[\d.]+(-[\d.]+)*|\d+/\d+/\d+")
 
 @dataclass(frozen=True)
 class Expression:
+    """An option's value that is an expression in a cell's values."""
+
     node: Node
 
 
@@ -63,13 +65,13 @@ def read_option(
 
 
 def _explain_expression(value: Any, vocabulary: Vocabulary) -> None:
-    """Text where a number belongs was meant as an expression."""
+    """Raise the problem of text that stands for a number, and so was meant as an expression."""
     if isinstance(value, str) and (problems := vocabulary.problems(parse_expression(value))):
         raise InputError(problems[0]) from None
 
 
 def expressions_in(value: Any) -> list[Node]:
-    """Those by which an option varies."""
+    """The expressions by which an option varies."""
     if isinstance(value, list | Mapping):
         items = value.values() if isinstance(value, Mapping) else value
         return [node for item in items for node in expressions_in(item)]
@@ -159,7 +161,7 @@ def load_function(entry: Estimator, setting: EstimatorContext) -> UserFunction:
 
 
 def our_keys(function: UserFunction, options: Mapping[str, Any]) -> list[str]:
-    """Those of the options that simstudy applies around the function.
+    """The options that simstudy applies around the function, and does not pass to it.
 
     A key that the function names goes to it. So does every key, if it is a user's own function
     that collects them. A library's function that collects them keeps all but those of any fit.
@@ -186,7 +188,7 @@ def with_call(
     path: Place,
     problems: Problems,
 ) -> Estimator:
-    """With its `FunctionCall`, and only simstudy's own keys left as its options."""
+    """The estimator with its `FunctionCall`, and only simstudy's own keys as its options."""
     ours = [] if entry.is_column else our_keys(function, entry.options)
     reading = {k: v for k, v in entry.options.items() if _is_reading(k, v, function)}
     arguments, options = {}, {name: entry.options[name] for name in ours}
@@ -251,7 +253,7 @@ def _as_node(option: Any) -> Node:
 
 
 def _texts(entry: Estimator) -> list[str]:
-    """Those that may name files, packages or other functions."""
+    """The texts of an entry that may name files, packages or other functions."""
     given = {key: each for key, each in entry.options.items() if key not in READING}
     return texts_in([entry.own_formula, given])
 
@@ -304,7 +306,7 @@ def _argument(name: str, written: Any, function: UserFunction, setting: Estimato
 
 
 def _doubt(name: str, arguments: list[str]) -> str | None:
-    """R's functions take any further arguments, and many then ignore them."""
+    """Why an R function may ignore this option, as many do with further arguments."""
     if name in arguments:
         return None
     if name in _BESIDE_A_WRAPPER:

@@ -49,7 +49,7 @@ def read_plan(
     problems: Problems,
     is_step: bool = False,
 ) -> Estimator:
-    """With its functions loaded, and an `Expression` for each option that varies by cell."""
+    """The estimator with its functions loaded, and an `Expression` for each varying option."""
     function = load_function(estimator, setting) if estimator.is_own else None
     if _takes_our_errors(function or method_of(estimator)):
         with problems.at(*path, "se"):
@@ -105,7 +105,7 @@ def _takes_our_errors(method: Method | UserFunction) -> bool:
 
 
 def _inside(entry: Estimator, setting: EstimatorContext) -> EstimatorContext:
-    """An option may use a name of ``for`` whose list is known before there are data."""
+    """The context inside ``for``, where options may use the names whose lists are known."""
     each, cell, data = entry.repetition.each, setting.cell, with_fits(setting.data, [])
     known = [name for name, node in each.items() if not cell.problems(node)]
     return setting._replace(
@@ -129,7 +129,7 @@ def _read_terms(written: Any) -> dict[str, str]:
 
 
 def plan_in_cell(plan: Estimator, values: Mapping[str, Any], copies: int = 1) -> Estimator:
-    """``copies`` is how often the entries of ``for`` have written it out already."""
+    """The plan with a cell's values. ``copies`` is how often ``for`` has written it out."""
     each = plan.repetition.each
     used = each and {name for node in option_expressions(plan) for name in names_in(node)}
     if not (names := [name for name in each if name in used]):
@@ -146,7 +146,7 @@ def plan_in_cell(plan: Estimator, values: Mapping[str, Any], copies: int = 1) ->
 
 
 def option_expressions(plan: Estimator) -> Iterator[Node]:
-    """Those of its options and arguments that are worked out in a cell, and its hypotheses."""
+    """The expressions of its options, arguments and hypotheses that a cell works out."""
     for fit in plan.fits():
         yield from expressions_in([fit.options, fit.call and fit.call.arguments])
         words = _WORD.findall(str(fit.options.get("test", "")).replace("'", " ").strip("[]"))

@@ -35,7 +35,7 @@ from simstudy.user_code.r.session import keeping_r
 
 
 def cell_truth(node: Node, values: Mapping[str, Any]) -> float | Node:
-    """The number, or the expression itself if it needs the data."""
+    """A true value as a number, or the expression itself if it needs the data."""
     if node == NO_TRUTH:
         return math.nan
     if any(name not in values and name not in CONSTANTS for name in names_in(node)):
@@ -59,7 +59,7 @@ def replicate_truths(node: Node, values: Mapping[str, Any], batch: Batch) -> Flo
 def truth_function(
     node: Node, values: Mapping[str, Any], batch: Batch
 ) -> Callable[[Batch], Floats]:
-    """What gives each data set's true value, in any batch with the variables of this one."""
+    """A function that gives each data set's true value, in any batch with these variables."""
     blocks = {name: len(array) for name, array in batch.variables.items() if array.ndim > 2}
     scope = data_scope(
         batch.variables, categories=batch.categories, blocks=blocks, constants=values
@@ -99,7 +99,7 @@ class Study:
     jobs: list[Job]
 
     def jobs_at(self, cells: Iterable[Mapping[str, Level]]) -> list[Job]:
-        """For cells beyond the grid, leaving out those to which the scenario gives no meaning."""
+        """The jobs of cells beyond the grid, except those that the scenario cannot make."""
         maker = _JobMaker(self.scenario, self.generator, self.estimators)
         return [job for levels in cells if self.scenario.has(levels) and (job := maker.job(levels))]
 
@@ -108,7 +108,7 @@ class Study:
 def prepare(
     scenario: Scenario, problems: Problems, cells: list[Mapping[str, Level]] | None = None
 ) -> Study:
-    """Raise an `InputError` with all of ``problems`` and those found here, if there are any."""
+    """The checked study. An `InputError` reports ``problems`` and any that are found here."""
     scenario = with_line_functions(scenario, problems)
     generator = load_generator(scenario, problems)
     estimators = set_up_estimators(scenario, problems)
@@ -159,7 +159,7 @@ class _JobMaker:
         return None
 
     def report(self, problems: Problems, cells: int) -> None:
-        """One line for each faulty entry of the file, however many cells it affects."""
+        """Add one problem for each faulty entry of the file, however many cells it affects."""
         for path, faults in self._faults.items():
             if len(faults) == cells and len({cause for cause, _ in faults}) == 1:
                 problems.add(path, faults[0][0])
@@ -181,7 +181,10 @@ class _JobMaker:
     def _tried(
         self, generator: Generator, values: Mapping[str, Any], levels: Mapping[str, Level]
     ) -> tuple[Process | OwnProcess, Batch | None]:
-        """After a faulty line, those that do not use it are tried too, to report all at once."""
+        """A cell's process and any sample.
+
+        After a faulty line the others are tried, to report all.
+        """
         try:
             process = generator.process(values)
             return process, self._sample(process)
@@ -232,7 +235,7 @@ def _check_cube_size(scenario: Scenario, problems: Problems) -> None:
 
 
 def _check_measures(scenario: Scenario, problems: Problems) -> None:
-    """Users' functions and other packages' methods may report any diagnostic."""
+    """Report measures of unknown diagnostics, unless a method may report any name."""
     methods = (fit.method for each in scenario.estimators.values() for fit in each.fits())
     if scenario.measures and not len(problems) and all(m in (None, *METHOD_NAMES) for m in methods):
         for name, cause in unknown_diagnostics(scenario):
@@ -244,7 +247,7 @@ def _check_coverage(
     estimators: Mapping[str, EstimatorSetup],
     problems: Problems,
 ) -> None:
-    """Each estimand needs an estimator, and each estimator an estimand and a cell."""
+    """Report an estimand without an estimator, or an estimator without an estimand or a cell."""
     if problems.affect("estimators") and len(estimators) < len(scenario.spec.estimators):
         return
     offered = dict.fromkeys(term for setup in estimators.values() for term in setup.offered)
