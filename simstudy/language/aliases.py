@@ -109,7 +109,7 @@ def suggest_function(name: str, valid: Iterable[str]) -> str:
 
 
 def suggest_dotted(name: str) -> str:
-    """For ``np.log``, ``math.pi`` or ``is.na``."""
+    """A hint for a dotted name, such as ``np.log``, ``math.pi`` or ``is.na``."""
     module, _, rest = name.rpartition(".")
     if module in ("np", "numpy", "math", "np.random", "rng"):
         return f"; write {_HERE.get(rest) or _CONSTANTS.get(rest, rest)}"

@@ -150,7 +150,7 @@ def _rules() -> tuple[Floats, Floats]:
 
 
 def _integral(curve: Curve, low: Floats, high: Floats) -> Floats:
-    """Panels cross (0, 1), which is mapped to the range. One that is too rough is tried smaller."""
+    """The integral, by panels across (0, 1) mapped to the range. A rough one is tried smaller."""
     sign, low, high = np.sign(high - low), np.minimum(low, high), np.maximum(low, high)
     is_finite, is_open = np.isfinite(high - low), np.isinf(low) & np.isinf(high)
 

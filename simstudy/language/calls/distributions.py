@@ -97,7 +97,7 @@ def _probability(
 
 
 def law_function(law: str, kind: str, at: Any, lower_tail: bool = True, **arguments: Any) -> Any:
-    """``kind`` is cdf, quantile or pdf, which for a count is the probability of the value."""
+    """A distribution's cdf, quantile or pdf. The pdf of a count is its probability."""
     if (in_scipy := LAWS[law]) is None:
         return _gompertz(kind, at, lower_tail, **arguments)
     name, given = in_scipy(**arguments)
@@ -136,7 +136,7 @@ def gompertz_time(hazard: Any, shape: Any, rate: Any) -> Any:
 
 
 def _without_scipy_stats(name: str, kind: str, at: Any, lower: bool, given: tuple[Any, ...]) -> Any:
-    """Those of the usual tests, for which importing it would take longer than a small study."""
+    """The usual tests' distributions without scipy.stats, which is slow to import; or None."""
     if name == "norm" and kind == "pdf":
         z = (at - given[0]) / given[1]
         return np.exp(-z * z / 2) / math.sqrt(2 * math.pi) / given[1]
@@ -161,7 +161,7 @@ def _without_scipy_stats(name: str, kind: str, at: Any, lower: bool, given: tupl
 
 
 def _gompertz(kind: str, at: Any, lower_tail: bool, shape: Any, rate: Any) -> Any:
-    """The hazard is rate × exp(shape × time), as in R's flexsurv."""
+    """A function of Gompertz's law, whose hazard is rate × exp(shape × time), as in flexsurv."""
     with np.errstate(all="ignore"):
         if kind == "quantile":
             return gompertz_time(-np.log1p(-at) if lower_tail else -np.log(at), shape, rate)

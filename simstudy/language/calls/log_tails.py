@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 _SMALLEST = 1e-250
-"""Below this SciPy's tails begin to lose digits, and continued fractions converge quickly."""
+"""The least tail taken from SciPy. Below it digits are lost, and continued fractions are quick."""
 _MOST_TERMS = 1000
 
 
@@ -35,7 +35,7 @@ def log_density(name: str, is_discrete: bool, at: Any, given: tuple[Any, ...]) -
 def log_tail(
     name: str, at: Any, given: tuple[Any, ...], lower: bool, tail: Callable[[bool], Any]
 ) -> Any:
-    """``tail(True)`` is the probability of ``at`` or less, and ``tail(False)`` is the rest."""
+    """The logarithm of a tail. ``tail(True)`` is P(X ≤ ``at``), and ``tail(False)`` the rest."""
     from scipy.special import log_expit, log_ndtr
 
     sign = 1 if lower else -1
@@ -86,7 +86,7 @@ def _far_tail(name: str, x: Any, given: list[Any], lower: bool) -> Any:
 
 
 def _log_gamma_tail(a: Any, x: Any, lower: bool) -> Any:
-    """By the continued fractions 8.9.1 and 8.9.2 of the NIST Handbook of Mathematical Functions."""
+    """The log of a gamma tail, by the continued fractions 8.9.1 and 8.9.2 of the NIST Handbook."""
     from scipy.special import gammaln
 
     def terms(k: int) -> tuple[Any, Any]:
@@ -98,7 +98,7 @@ def _log_gamma_tail(a: Any, x: Any, lower: bool) -> Any:
 
 
 def _log_beta_tail(a: Any, b: Any, x: Any, rest: Any, lower: bool) -> Any:
-    """By the Handbook's 8.17.22. ``rest`` is 1 − x."""
+    """The log of a beta tail, by the NIST Handbook's 8.17.22. ``rest`` is 1 − x."""
     from scipy.special import betaln
 
     if not lower:

@@ -27,7 +27,7 @@ register(Function("per", (Argument("g"), Argument("x")), _HELP, _per, regroups=T
 
 
 def _given_to_rows(value: Value, keys: Sequence[Value], row_axis: RowAxis) -> Value:
-    """``value`` is computed with one row for each group, and each row takes its group's."""
+    """A value that is computed with one row for each group, spread to the groups' rows."""
     if value.is_constant:
         return value
     if len(value.shape) > 3:
@@ -131,7 +131,7 @@ def _build_row(compiler: Compiling, function: Function, bound: Bound) -> Value:
 ROW_AT = Function(
     "[]", (), "A variable's value in the row at a position.", _build_row, over_groups=id
 )
-"""What a subscript of a variable stands for. It reads other rows, and is not registered."""
+"""The entry for a subscript of a variable. It reads other rows, and is not registered."""
 
 
 def _for_all(values: Floats, rows: Rows) -> Floats:

@@ -16,26 +16,30 @@ from simstudy.language.values import RowAxis, Value
 
 
 class Range(NamedTuple):
+    """The values that an argument may take, in words and as a test."""
+
     words: str
     excludes: Callable[[Any], Any]
-    """A missing value is in every range: it gives a missing result."""
+    """A test for values outside the range. A missing value passes, and gives a missing result."""
 
 
 class Argument(NamedTuple):
+    """An argument of a function of the language: its name, range, default and traits."""
+
     name: str
     range: Range | None = None
     default: float | None = None
     instead_of: str | None = None
     optional: bool = False
-    """It may be left out, though it has no default."""
+    """Whether it may be left out, though it has no default."""
     by_name: bool = False
-    """It is optional, and cannot be given by position."""
+    """Whether it is optional, and cannot be given by position."""
     also: tuple[str, ...] = ()
     """Its other names, which are R's."""
     is_setting: bool = False
-    """It is one number for the whole cell."""
+    """Whether it is one number for the whole cell."""
     is_list: bool = False
-    """Its length says nothing about the columns of the result."""
+    """Whether it is a list whose length says nothing about the columns of the result."""
 
 
 Signature = tuple[Argument, ...]
@@ -79,43 +83,43 @@ class Function:
     over_groups: Callable[..., Any] | None = None
     """For one that reads other rows: its value from `Rows`, `Groups`, operands and settings."""
     in_numpy: Callable[..., Any] | None = None
-    """The same with NumPy's ``axis``, which is faster where there are no groups."""
+    """`over_groups` with NumPy's ``axis``, which is faster where there are no groups."""
     accumulates: np.ufunc | None = None
-    """What joins the result so far and the next row's value."""
+    """The ufunc that joins the result so far and the next row's value."""
 
     sums_up_rows: bool = False
-    """It is a statistic: one number for a data set or a group."""
+    """Whether it is a statistic: one number for a data set or a group."""
     is_total: bool = False
-    """It is 0 over no rows, where other statistics are missing."""
+    """Whether it is 0 over no rows, where other statistics are missing."""
     is_moment: bool = False
-    """One wild value can dominate it."""
+    """Whether one wild value can dominate it."""
     in_order: bool = False
-    """It runs along the rows, within the unit that holds them."""
+    """Whether it runs along the rows, within the unit that holds them."""
     by_position: bool = False
-    """It depends on where a row stands."""
+    """Whether it depends on where a row stands."""
     looks_back: bool = False
-    """Its ``x`` comes from an earlier row, so a line may use it on itself."""
+    """Whether its ``x`` comes from an earlier row, so a line may use it on itself."""
     leaves_gaps: bool = False
-    """It is missing in some rows by design, unless it is given ``start`` or ``end``."""
+    """Whether it is missing in some rows by design, unless it is given ``start`` or ``end``."""
     along_lists: bool = False
-    """Of a list it gives a list, and not a value for each row."""
+    """Whether it gives a list of a list, and not a value for each row."""
     reshapes: bool = False
     """Its result has other columns than its arguments. As a statistic, it goes down the rows."""
     regroups: bool = False
-    """Inside it, each group is one row."""
+    """Whether each group is one row inside it."""
     is_condition: bool = False
     sees_missing: bool = False
-    """It tells whether a value is missing, which imputation would hide."""
+    """Whether it tells if a value is missing, which imputation would hide."""
 
     draws: bool = False
     arranges: bool = False
-    """It draws for all the rows at once."""
+    """Whether it draws for all the rows at once."""
     is_multivariate: bool = False
-    """It draws its columns together."""
+    """Whether it draws its columns together."""
     picks: bool = False
-    """It picks from a list, whose length is not that of the result."""
+    """Whether it picks from a list, whose length is not that of the result."""
     is_in_r: bool = True
-    """Base R has something that its random numbers can be matched with."""
+    """Whether base R has something that its random numbers can be matched with."""
 
     @property
     def across_rows(self) -> bool:
