@@ -1,4 +1,4 @@
-"""Expression trees to values and shapes, with all that is constant in a cell worked out once."""
+"""Compiling expression trees to values and shapes, with a cell's constants worked out once."""
 
 import copy
 from collections.abc import Mapping, Sequence
@@ -59,13 +59,15 @@ _OF_A_FIT_BY_ROW = ("fitted", "residual")
 
 
 class Extent(NamedTuple):
+    """Whether an expression has rows as it is written, and how many columns."""
+
     has_rows: bool = False
     width: int = 0
     """The columns of a list or a block; 0 for one column."""
 
 
 def written_extent(node: Node, scope: Mapping[str, Any]) -> Extent:
-    """Found without compiling, which may fail in this cell or use up random numbers."""
+    """An expression's extent, found without compiling, which may fail or use up draws."""
     match node:
         case Name(name) | Call(name, ()) if level := getattr(scope.get(name), "expression", None):
             return written_extent(level, scope)
@@ -146,7 +148,7 @@ class Findings:
 
 
 class Compiler:
-    """``scope`` maps each name to a number, an array, a `NamedLevel` or a `Value`.
+    """A compiler of expressions. ``scope`` has numbers, arrays, `NamedLevel`s and `Value`s.
 
     `rows.data_scope` makes one for variables. ``units`` say what ``lag`` and ``cumsum`` run along.
     A subclass adds calls by overriding `call`.
@@ -218,7 +220,7 @@ class Compiler:
         return function.build(self, function, bound)
 
     def as_written(self, value: Value, node: Node) -> Value:
-        """With any rows that it has lost because this cell makes it a constant."""
+        """The value with any rows that it has lost because this cell makes it a constant."""
         if value.has_rows or (self.is_drawing and not self._is_summed):
             return value
         extent = written_extent(node, self.scope)
@@ -227,7 +229,7 @@ class Compiler:
         )
 
     def with_rows_if_summed(self, value: Value) -> Value:
-        """Repeated for each row, if a statistic or a lag is to take it."""
+        """The value repeated for each row, if a statistic or a lag is to take it."""
         return repeated(value, Extent(self._is_summed), self.row_axis)
 
     def summed(self, is_summed: bool) -> Self:
@@ -291,13 +293,13 @@ class Compiler:
         return self._unit(free[0]) if is_crossed else None
 
     def _unit(self, name: str) -> Value:
-        """From the rows themselves, since a prediction may give the name another value."""
+        """A unit's values from the rows themselves, as a prediction may change the name's."""
         if self._per:
             return self._from_outside(self._per[0]._unit(name), Name(name))
         return Value((REPLICATES, self.row_axis), itemgetter(name))
 
     def _belongs_outside(self, call: Call) -> bool:
-        """A statistic by the same groups is over their rows, and so is a subclass's call."""
+        """Whether a call stays outside ``per``: a statistic by its groups, or a subclass's."""
         assert self._per is not None
         function = function_of(call)
         if function.across_rows and "by" in call.keywords:
@@ -372,7 +374,7 @@ def label_text(node: Node, known: Any) -> str | None:
 
 
 def with_levels(node: Node, values: Mapping[str, Any]) -> Node:
-    """With a cell's expression, or else its label as text, in place of each named level."""
+    """The tree with a cell's expression, or else its label as text, for each named level."""
 
     def level(part: Node) -> Node | None:
         match part:

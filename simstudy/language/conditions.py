@@ -13,7 +13,10 @@ from simstudy.language.values import show_level
 
 
 class Condition:
-    """``names`` are those that it may use. Given as {factor: levels}, labels are checked too."""
+    """A condition on cells that may use ``names``.
+
+    Given as {factor: levels}, labels are checked.
+    """
 
     def __init__(self, text: str, names: Iterable[str]) -> None:
         self.text = text
@@ -35,7 +38,7 @@ def is_true(condition: Node, scope: Mapping[str, Any]) -> bool:
 
 
 def describe(levels: Mapping[str, Any]) -> str:
-    """``n = 100, kappa = 0.5``."""
+    """A cell's levels as text, such as ``n = 100, kappa = 0.5``."""
     return ", ".join(f"{name} = {show_level(level)}" for name, level in levels.items())
 
 

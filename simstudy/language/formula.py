@@ -46,7 +46,7 @@ class RandomEffects(NamedTuple):
 
 @dataclass(frozen=True)
 class Formula:
-    """Two formulas that describe one model are equal, however they were written."""
+    """A model formula. Two that describe one model are equal, however they were written."""
 
     outcome: Node
     exogenous: tuple[Term, ...]
@@ -111,7 +111,7 @@ class Formula:
 
     @property
     def notes(self) -> list[str]:
-        """Of the covariates that are functions of an endogenous variable."""
+        """Notes on the covariates that are functions of an endogenous variable."""
         endogenous = {
             names[0]: term for term in reversed(self.endogenous) if len(names := _names(term)) == 1
         }
@@ -134,7 +134,7 @@ class Formula:
 
     @property
     def bar_note(self) -> str | None:
-        """For where the part after a bar may have been meant as fixed effects, as in fixest."""
+        """A note if the part after a bar may have been meant as fixed effects, as in fixest."""
         if not self.instruments or "|" not in self.text or self.random:
             return None
         after = ", ".join(name for term in self.instruments for name in _names(term))
@@ -206,7 +206,7 @@ def listed_levels(factor: Node) -> tuple[Node, ...]:
 
 
 def without_i(node: Node) -> Node:
-    """``I()`` only shields arithmetic from the formula's own operators."""
+    """The tree without ``I()``, which only shields arithmetic from the formula's operators."""
 
     def unwrapped(part: Node) -> Node | None:
         match part:
@@ -222,7 +222,7 @@ def is_basis(factor: Node) -> bool:
 
 
 def basis_arguments(call: Call) -> dict[str, Node]:
-    """By name. As in R, they may be given in order or named."""
+    """The arguments of a spline by name. As in R, they may be given in order or named."""
     names, by_position = BASES[call.function], len(call.operands) - len(call.keywords)
     keywords = ["boundary" if key == "Boundary.knots" else key for key in call.keywords]
     given = [*names[:by_position], *keywords]

@@ -65,6 +65,7 @@ _SPELT_HERE = {
 
 
 def check(formula: Formula) -> None:
+    """Raise an `InputError` for a formula that has no valid meaning."""
     if not formula.exogenous and not formula.endogenous:
         raise InputError(f"the formula has no regressors: {formula.text}")
     outcome = formula.outcome
@@ -187,7 +188,7 @@ class _FormulaParser(Parser):
         return parts[0], endogenous, without(instruments, parts[0])
 
     def _sum(self, terms: list[Term], *, is_main: bool = False) -> list[Term]:
-        """Offsets and random effects may be added only to the ``main`` one."""
+        """The terms of a sum. Only the main one may have offsets and random effects."""
         with self.nested():
             sign: str | None = self.accept("+", "-") or "+"
             while sign:
@@ -285,7 +286,7 @@ class _FormulaParser(Parser):
         return terms
 
     def _groups(self) -> list[Term]:
-        """``school/class`` stands for ``school`` and ``school:class``."""
+        """A random term's groupings. ``school/class`` gives ``school`` and ``school:class``."""
         groups: list[Term] = []
         while not groups or self.accept("/"):
             group = [*groups[-1], self.atom()] if groups else [self.atom()]

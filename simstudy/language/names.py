@@ -189,7 +189,7 @@ def settings(call: Call) -> tuple[Node, ...]:
 
 
 def with_fits(vocabulary: Vocabulary, fits: Collection[str]) -> Vocabulary:
-    """One in which these earlier steps are fits too."""
+    """The vocabulary in which these earlier steps are fits too."""
     fits = tuple(dict.fromkeys((*vocabulary.fits, *fits)))
 
     def problems(call: Call, vocabulary: Vocabulary) -> Iterator[str]:

@@ -61,6 +61,8 @@ def parse_expression(text: str) -> Node:
 
 
 class Parser:
+    """A parser of one expression's text."""
+
     def __init__(self, text: str) -> None:
         if len(text) > MOST_CHARACTERS:
             raise InputError(f"the expression is longer than {MOST_CHARACTERS:,} characters")

@@ -26,17 +26,17 @@ Found = TypeVar("Found")
 
 @dataclass(eq=False)
 class Rows:
-    """A variable is (replicate, row) or, for a block, (column, replicate, row).
+    """Data sets whose variables are (replicate, row) or, for a block, (column, replicate, row).
 
     Expressions that are computed over one `Rows` share its groupings and its sorted columns.
     """
 
     variables: Mapping[str, Floats]
     sizes: Integers | None = None
-    """Replicate r has only its first ``sizes[r]`` rows. A result is arbitrary beyond them."""
+    """Each replicate's number of rows, if they differ. A result is arbitrary beyond them."""
     count: int = 0
     length: int = 0
-    """Replicates and rows. They are taken from the variables unless they are given."""
+    """The numbers of replicates and rows, taken from the variables unless they are given."""
     outer: "tuple[Rows, Groups] | None" = None
     """Inside ``per``: the rows outside it, and their groups, which are the rows here."""
     _found: dict[Hashable, Any] = field(default_factory=dict)
@@ -57,7 +57,7 @@ class Rows:
         return self.shared("present", [], lambda: np.arange(self.length) < sizes[:, np.newaxis])
 
     def masked(self, values: Floats, fill: float = np.nan) -> Floats:
-        """With ``fill`` in the padding, if there is a value for each row."""
+        """The values with ``fill`` in the padding, if there is a value for each row."""
         if self.present is None or np.shape(values)[-1:] != (self.length,):
             return values
         return np.where(self.present, values, fill)

@@ -38,7 +38,7 @@ class Vector:
 
 @dataclass(frozen=True)
 class Operation:
-    """``symbol`` is an operator, "negate", "not", or "[]" for a subscript."""
+    """An operation. ``symbol`` is an operator, "negate", "not", or "[]" for a subscript."""
 
     symbol: str
     operands: tuple["Node", ...]
@@ -46,7 +46,7 @@ class Operation:
 
 @dataclass(frozen=True)
 class Call:
-    """The last ``len(keywords)`` operands are given by name."""
+    """A call of a function. The last ``len(keywords)`` operands are given by name."""
 
     function: str
     operands: tuple["Node", ...]
@@ -114,7 +114,7 @@ def names_in(node: Node) -> list[str]:
 
 
 def canonical(node: Node) -> str:
-    """The same text for the same tree, however it was spaced. Stores compare these."""
+    """A tree as text, which is the same however it was spaced. Stores compare these."""
     match node:
         case Number(value):
             return repr(value).removesuffix(".0")

@@ -39,7 +39,7 @@ _WHOLE = Range("a whole number, not negative", lambda x: (x < 0) | (x > 1e15) | 
 
 
 def _in_order(name: str, help: str, *arguments: Argument, **traits: Any) -> Function:
-    """With ``order=``, it no longer depends on where a row stands."""
+    """An entry that runs along the rows: as they stand, or by its argument ``order``."""
     signature = (_X, *arguments, BY, Argument("order", by_name=True))
     plain = Function(name, signature, help, _build, in_order=True, along_lists=True, **traits)
     ordered = replace(plain, looks_back=False, accumulates=None, in_numpy=None)
@@ -84,7 +84,7 @@ def _build(compiler: Compiling, function: Function, bound: Bound) -> Value:
 
 
 def _shifted(name: str, in_time: bool, rows: Rows, groups: "Groups", *operands: Any) -> Floats:
-    """In time, ``fill`` stands for what lies outside the data set's times, and fills no gap."""
+    """The lagged, led or differenced x. In time, ``fill`` is for beyond the ends, not gaps."""
     from simstudy.numerics.groups import plain, take
 
     time, (x, *fill, k) = operands[:in_time], operands[in_time:]
@@ -107,14 +107,14 @@ def _build_first(compiler: Compiling, function: Function, bound: Bound) -> Value
 
 
 def _first(rows: Rows, groups: "Groups", x: Floats) -> Floats:
-    """Zero where no row is true."""
+    """The position of the first true row in each group, or zero where there is none."""
     places = groups.running_sums(np.ones((1, 1)))
     least = -groups.greatest(np.where(np.abs(x) > 0, -places, -np.inf))
     return np.where(np.isfinite(least), least, 0.0)
 
 
 def _deciding(name: str, help: str, decisive: bool) -> Function:
-    """As in R, it is missing only if no entry decides it and a missing one could."""
+    """An entry such as ``any``. As in R, it is missing only if a missing value could decide."""
 
     def decided(count: Callable[[Any], Any], x: Floats) -> Floats:
         undecided = np.where(count(np.isnan(x)) > 0, np.nan, 1.0 - decisive)
@@ -130,7 +130,7 @@ def _deciding(name: str, help: str, decisive: bool) -> Function:
 
 
 def _sorted(rows: Rows, groups: "Groups", x: Floats) -> Floats:
-    """A group's least value goes to its first row, and missing values to its last."""
+    """The values sorted within each group's rows, with missing values last."""
     from simstudy.numerics.groups import take
 
     places = (
@@ -142,7 +142,7 @@ def _sorted(rows: Rows, groups: "Groups", x: Floats) -> Floats:
 
 
 def _adjusting(name: str, help: str, join: np.ufunc) -> Function:
-    """As R's ``p.adjust``. A missing p-value is no test."""
+    """An entry that adjusts p-values, as R's ``p.adjust`` does. A missing one is no test."""
     sign = 1 if name == "holm" else -1  # Holm's steps go up from the least, and the others down.
 
     def adjusted(p: Floats, place: Floats, tests: Any, running: Callable[[Any], Any]) -> Floats:

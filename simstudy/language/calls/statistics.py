@@ -84,6 +84,7 @@ def _build_count(compiler: Compiling, function: Function, bound: Bound) -> Value
 def over_rows(
     compiler: Compiling, function: Function, bound: Bound, arguments: Mapping[str, Value]
 ) -> Value:
+    """The value of a call that reads other rows, such as a statistic or a rank."""
     keys = compiler.grouping(function, bound)
     numbers, among = function.settings(arguments), arguments.get("among")
     names = ["time", *(each.name for each in function.signature if not each.is_setting)]
@@ -150,7 +151,7 @@ def _in_numpy(statistic: Callable[..., Any], value: Value) -> Value:
 def across_columns(
     function: Function, operands: list[Value], numbers: list[float], order: Sequence[Value] = ()
 ) -> Value:
-    """With the entries of a list, or the columns of a block, in place of rows."""
+    """A statistic across the entries of a list, or the columns of a block, in place of rows."""
     count, operands = len(operands), [*operands, *order]
     whole = common_shape(*(operand.shape for operand in operands))
     is_list = whole[1:] == (1, 1) and all(operand.is_constant for operand in operands)
@@ -203,7 +204,7 @@ def _weighted_mean(groups: "Groups", x: Floats, w: Floats) -> Floats:
 
 
 def _weighted_var(groups: "Groups", x: Floats, w: Floats) -> Floats:
-    """As R's ``cov.wt``, so the scale of the weights does not matter."""
+    """The weighted variance of R's ``cov.wt``, in which the weights' scale does not matter."""
     w = np.where(w < 0, np.nan, w)
     total, centred = groups.sums(w), x - groups.spread(_weighted_mean(groups, x, w))
     divisor = np.where(groups.sizes > 1, total - groups.sums(w * w) / total, np.nan)
@@ -211,7 +212,7 @@ def _weighted_var(groups: "Groups", x: Floats, w: Floats) -> Floats:
 
 
 def _weighted_quantile(groups: "Groups", x: Floats, w: Floats, p: float = 0.5) -> Floats:
-    """Each value stands at the middle of its weight, and equal weights give R's type 7."""
+    """A weighted quantile, with each value at the middle of its weight. Equal ones give type 7."""
     from simstudy.numerics.groups import take
 
     total = groups.sums(np.where((w < 0) | np.isnan(x), np.nan, w))
