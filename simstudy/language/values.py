@@ -21,6 +21,8 @@ MOST_COLUMNS = 10_000
 
 
 class Axis(StrEnum):
+    """An axis whose length is not known when compiling: the replicates, or the rows."""
+
     REPLICATES = "replicates"
     ROWS = "rows"
 
@@ -34,15 +36,18 @@ Shape = tuple[Any, ...]
 
 @dataclass(frozen=True, eq=False)
 class Value:
-    """``compute(context)`` gives the array; what the context is depends on who compiled it."""
+    """A compiled expression.
+
+    ``compute(context)`` gives its array; the compiler sets the context.
+    """
 
     shape: Shape
     compute: Callable[[Any], Any]
     constant: Any = None
     fresh: bool = False
-    """Each call returns an array of its own, which the caller may overwrite."""
+    """Whether each call returns an array of its own, which the caller may overwrite."""
     labels: tuple[str, ...] = ()
-    """If there are any, the numbers are positions among them."""
+    """Its labels, if it has any. The numbers are then positions among them."""
     multiple: "tuple[float, Value] | None" = None
     """The number and the value whose product this is, which a sum can take in one pass."""
 
