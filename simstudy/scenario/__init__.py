@@ -1,1 +1,1 @@
-"""YAML to a validated, immutable Scenario."""
+"""Reading YAML into a validated, immutable `Scenario`."""

@@ -1,4 +1,4 @@
-"""A document's content to a `Scenario`, going on past each problem. No user's code is run."""
+"""Building a `Scenario` from a document, going on past each problem. No user's code is run."""
 
 import pathlib
 from collections.abc import Mapping
@@ -38,7 +38,7 @@ def build_scenario(
     folder: pathlib.Path,
     text: str,
 ) -> Scenario:
-    """The scenario is sound only if no problem is recorded."""
+    """The scenario of a document's content. It is sound only if no problem is recorded."""
     if not isinstance(content, Mapping):
         found = "is empty" if content is None else "has no 'key: value' lines"
         raise InputError(f"{problems.places.file} {found}; `simstudy new` writes a scenario")
@@ -133,7 +133,7 @@ def _data_entries(spec: ScenarioSpec, problems: Problems) -> Mapping[str, Any]:
 
 
 def _without_excluded(scenario: Scenario, problems: Problems) -> Scenario:
-    """Conditions may use the parameters that are not calibrated, such as a variance."""
+    """The scenario without its excluded cells. Conditions may use uncalibrated parameters."""
     given = scenario.spec.exclude
     if given in (None, []) or not scenario.cells:
         return scenario

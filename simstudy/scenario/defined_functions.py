@@ -34,7 +34,7 @@ from simstudy.scenario.shared_files import WORD, Placed
 
 MOST_NESTED = 20
 MOST_PARTS = 200_000
-"""Of all the expressions that a scenario's definitions expand to."""
+"""The most parts in all the expressions that a scenario's definitions expand to."""
 
 _FORMULA_WORDS = ("I", "offset", *BASES, *CATEGORICAL, *CENSORED)
 _VERBATIM = ("method", "function", "read", "returns", "description", "name", "estimator")
@@ -47,6 +47,8 @@ _TOO_LONG = f"written out in full, it has more than {MOST_CHARACTERS:,} characte
 
 @dataclass(frozen=True)
 class DefinedFunction:
+    """An entry of ``functions``: its arguments, their defaults and its body."""
+
     arguments: tuple[str, ...]
     defaults: Mapping[str, Node]
     body: Node
@@ -144,7 +146,7 @@ class Expander:
     _draws: Iterator[int] = field(default_factory=count)
 
     def entry(self, entry: Placed, key: str = "", *, is_term: bool = False) -> Placed:
-        """With all of its texts expanded. ``key`` is the one that it stands under."""
+        """The entry with all of its texts expanded. ``key`` is the one that it stands under."""
         is_term |= key.lower() in _TERMS
         self._count(entry)
         if isinstance(entry.value, str) and entry.value in self.values:
@@ -196,7 +198,7 @@ class Expander:
         return text if expanded == node else text_of(expanded)
 
     def _formula(self, text: str) -> str:
-        """Also for a term or a hypothesis. Among the regressors, an option stands for terms."""
+        """An expanded formula, term or hypothesis. Among regressors, an option stands for terms."""
         parser, pieces, done, before = Parser(text), [], 0, "~"
         while (token := parser.next).kind != "end":
             name = token.text if token.kind == "name" else ""
@@ -223,7 +225,7 @@ class Expander:
         return "".join([*pieces, text[done:]])
 
     def _node(self, node: Node, bound: Mapping[str, Node] | None = None) -> Node:
-        """``bound`` holds the arguments inside a function's body, which sees no ``values``."""
+        """An expanded tree. ``bound`` has the arguments in a body, which sees no ``values``."""
         values = self.values if bound is None else {}
 
         def rule(part: Node) -> Node | None:

@@ -28,7 +28,7 @@ Items = dict[str, Placed]
 
 @dataclass(frozen=True)
 class DefinedMethod:
-    """``body`` is the estimator. A default of null means that the option must be given."""
+    """An entry of ``methods``, whose ``body`` is the estimator. A null default is required."""
 
     name: str
     description: str
@@ -49,7 +49,7 @@ class DefinedMethod:
 
 
 def read_methods(section: Placed | None) -> dict[str, DefinedMethod]:
-    """By name, in lower case."""
+    """The defined methods by name, in lower case."""
     if section and not isinstance(section.value, dict):
         raise section.error("write each method's name, and under it an estimator")
     methods: dict[str, DefinedMethod] = {}
@@ -97,7 +97,7 @@ def named_methods(entry: Placed) -> set[str]:
 
 
 def _items(entry: Placed) -> Items:
-    """With simstudy's keys in lower case. Any other may be an argument of a user's function."""
+    """An entry's items, with simstudy's keys in lower case. Others may be a function's."""
     ours = (*_SHARED, *BY_TERM, "method", "formula", "steps", "diagnostics", "description")
     items: Items = {}
     for key, item in entry.mapping.items():
@@ -141,7 +141,7 @@ class Definitions:
         return {**functions, "methods": {x.name: x.entry.plain() for x in methods.values()}}
 
     def estimator(self, entry: Placed, names: Collection[str] = ()) -> Placed:
-        """Written out in full. Its steps must avoid the scenario's ``names``."""
+        """An estimator written out in full. Its steps must avoid the scenario's ``names``."""
         entry = self.expander.entry(entry)
         if not self.find(entry):
             return self._expanded(entry, {*names}, 0)
@@ -162,7 +162,7 @@ class Definitions:
     def _expanded(
         self, entry: Placed, taken: set[str], depth: int, is_step: bool = False
     ) -> Placed:
-        """``taken`` holds the names that a step cannot have, and gains those that are given."""
+        """The entry with its defined methods expanded. ``taken`` collects the steps' names."""
         if depth > MOST_NESTED:
             raise entry.error(f"definitions may nest {MOST_NESTED} deep at most")
         steps = entry.get("steps")
@@ -181,7 +181,7 @@ class Definitions:
         return entry.holding(_joined(method, _items(body), given, is_step))
 
     def _body(self, method: DefinedMethod, entry: Placed, given: Items, taken: set[str]) -> Placed:
-        """With its words replaced. The keys that this uses up are removed from ``given``."""
+        """A method's body with its words replaced. The keys used up are removed from ``given``."""
         body = dict(method.body.mapping)
         steps = given["steps"].mapping if "steps" in given else {}
         renamed = _rename_unknowns(body, given, [*self.variables, *steps], taken)
@@ -226,7 +226,7 @@ class Definitions:
         return method.body.holding(body | passed)
 
     def _with_steps(self, entry: Placed, steps: Placed, taken: set[str], depth: int) -> Placed:
-        """A defined method's steps go before the step that names it, and its results after."""
+        """The entry with a defined method's steps before the step that names it, results after."""
         before, after = dict[str, Items](), dict[str, Items]()
         results: dict[str, Callable[[Call], Node | None]] = {}
         for name, written in steps.mapping.items():

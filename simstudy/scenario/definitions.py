@@ -27,7 +27,7 @@ def packaged_methods() -> dict[str, Path]:
 
 @cache
 def packaged_definitions(name: str) -> Definitions | None:
-    """Those in the file of this method, unless an installed package offers one of that name."""
+    """The definitions in this method's file, unless an installed package offers that name."""
     if name not in packaged_methods():
         return None
     from importlib.metadata import entry_points
@@ -69,7 +69,7 @@ def written_out(content: Mapping[str, Any], problems: Problems) -> Mapping[str, 
     expander, items = definitions.expander, dict[str, Placed]()
 
     def each(section: Placed, expand: Any) -> Placed:
-        """One entry's mistake must not hide another's."""
+        """A section with each entry expanded apart, so that one's mistake hides no other's."""
         done: dict[str, Placed] = {}
         for key, item in section.mapping.items():
             try:

@@ -1,4 +1,4 @@
-"""YAML text to plain data, with the line of every value.
+"""Reading YAML text as plain data, with the line of every value.
 
 The data are built from the parser's events, so that limits apply before anything large exists,
 tags construct nothing, and keys such as ``n``, ``no`` and ``on`` stay text.
@@ -32,7 +32,7 @@ _WIDEST_CHARACTER_BYTES = 4
 
 
 def read_text(path: Path, file: str) -> str:
-    """``file`` is what messages call it."""
+    """The text of a scenario's file. ``file`` is what messages call it."""
     try:
         if path.stat().st_size > MOST_BYTES * _WIDEST_CHARACTER_BYTES:
             raise InputError(f"{file}: a scenario may have {MOST_BYTES:,} characters at most")
@@ -58,7 +58,7 @@ def read_document(text: str, file: str) -> tuple[Any, Problems]:
 
 
 def _without_tabs(text: str, file: str) -> str:
-    """YAML forbids tabs in indentation. They are clear enough unless some lines use spaces."""
+    """The text with spaces for its tabs, which YAML forbids, unless indentation mixes both."""
     indents = [
         (number, match[1])
         for number, line in enumerate(text.split("\n"), start=1)

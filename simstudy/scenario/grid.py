@@ -19,7 +19,7 @@ from simstudy.scenario.problems import KeyPath, Problems
 
 MOST_CELLS = 100_000
 MOST_CROSSED = 1_000_000
-"""The cube holds every combination of levels, even where the design leaves most of them out."""
+"""The most combinations of levels. The cube holds all, even those that the design omits."""
 MOST_FACTORS = 20
 
 _STORE_NAMES = ("replicate", "replicates", "status", "estimate", "se", "lower", "upper", "p_value")
@@ -31,13 +31,15 @@ Level = int | float | str
 
 @dataclass
 class Grid:
+    """The factors with their levels and labels, and the cells that they make."""
+
     factors: dict[str, list[Level]] = field(default_factory=dict)
     labels: dict[str, dict[str, Node | None]] = field(default_factory=dict)
     cells: list[dict[str, Level]] = field(default_factory=list)
 
 
 def read_grid(given: Any, problems: Problems) -> Grid:
-    """Without a grid a study has one cell. With any problem it has none."""
+    """The grid of a scenario: one cell if it has none, and no cell if it has any problem."""
     grid, before = Grid(), len(problems)
     several = isinstance(given, list)
     blocks: list[dict[str, list[Level]]] = []
@@ -157,7 +159,7 @@ def _define_label(grid: Grid, factor: str, label: str, expression: Node | None) 
 
 
 def _read_range(given: Mapping[str, Any]) -> list[Level]:
-    """Counted in decimal, so that three steps of 0.1 are the 0.3 that a user types."""
+    """A range's levels, counted in decimal so that three steps of 0.1 are a user's 0.3."""
     if given.keys() - _RANGE_KEYS:
         unknown = next(iter(given.keys() - _RANGE_KEYS))
         raise InputError(f"a range has the keys from, to and step, not '{unknown}'")

@@ -17,6 +17,8 @@ from simstudy.scenario.schema import ScenarioSpec
 
 
 class WithDescriptions(GenerateJsonSchema):
+    """A generator of JSON Schemas that describes each field by its docstring."""
+
     def model_schema(self, schema: Any) -> JsonSchemaValue:
         described, model = super().model_schema(schema), schema["cls"]
         for name, text in _docstrings(model):
@@ -26,7 +28,7 @@ class WithDescriptions(GenerateJsonSchema):
 
 
 def _docstrings(model: type[BaseModel]) -> Iterator[tuple[str, str]]:
-    """Inherited ones come first, so that a subclass's own replace them."""
+    """Each field's docstring, inherited ones first so that a subclass's own replace them."""
     for each in reversed(model.__mro__[: model.__mro__.index(BaseModel)]):
         (definition,) = ast.parse(inspect.getsource(each)).body
         assert isinstance(definition, ast.ClassDef)

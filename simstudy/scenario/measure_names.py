@@ -126,12 +126,12 @@ TEST = "test"
 """The term under which a test without an estimand is recorded."""
 NO_VARIANCE, FORMER = "no_variance", "not_in_scenario"
 OCCASIONAL_FLAGS = (NO_VARIANCE, FORMER)
-"""A summary has these only if they are set somewhere."""
+"""The flags that a summary has only if they are set somewhere."""
 DIAGNOSTIC_SUFFIXES = ("_mean", "_sd")
 MCSE, USED = VARIABLE_SUFFIXES = ("_mcse", "_used")
-"""After a measure's name: its Monte Carlo error, and the replicates that it rests on."""
+"""The suffixes for a measure's Monte Carlo error, and for the replicates that it uses."""
 UNPAIRED = "_n_unpaired"
-"""After a measure's name: the data sets that it uses for an estimator or the reference alone."""
+"""The suffix for the data sets that a measure uses for an estimator or the reference alone."""
 
 SUMMARY_NAMES = frozenset(
     [
@@ -142,4 +142,4 @@ SUMMARY_NAMES = frozenset(
         *("truth", "estimator", "term"),
     ]
 )
-"""A factor is a dimension of the summary, so it cannot also be one of these."""
+"""The names in a summary, which a factor cannot have since it is a dimension there."""
