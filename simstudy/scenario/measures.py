@@ -24,9 +24,9 @@ from simstudy.numerics.arrays import Floats
 from simstudy.scenario.measure_names import MEASURES
 
 RESULTS = ("estimate", "truth", "error", "se", "df", "lower", "upper", "p_value", "covers")
-"""Of one replicate. Inside a statistic they hide any factor or parameter of the same name."""
+"""The results of a replicate. Inside a statistic they hide any factor or parameter."""
 FURTHER_RESULTS = ("rejects", "length", "failed", "warned")
-"""Of one replicate, unless a factor or a parameter has the name."""
+"""More results of a replicate, unless a factor or a parameter has the name."""
 DEVIATION = "deviation"
 """The error, or the estimate if there is no truth. Only `STANDARD` may use it."""
 
@@ -88,7 +88,7 @@ def moments_taken(name: str, definitions: Definitions) -> set[str]:
 
 
 def _is_statistic(node: Node) -> bool:
-    """Over replicates, and not over terms or the larger of two values."""
+    """Whether it is a statistic over replicates, and not over terms or of two values."""
     is_over_terms = any(isinstance(x, Call) and x.function == "terms" for x in node.operands[:1])
     return _is_over_replicates(function_of(node)) and not is_over_terms
 
@@ -121,13 +121,13 @@ def _unbounded(node: Node) -> Iterator[str]:
 
 # A measure's expression to statistics over replicates, and to the function that combines them.
 #
-# The language sees a cell as one data set whose subjects are the replicates. Whoever computes the
+# The language sees a cell as one data set whose rows are the replicates. Whoever computes the
 # compiled values passes them a `Replicated` context.
 
 MOST_PARTS = 20_000
-"""Of one measure, once the measures that it names and its terms are written out."""
+"""The most parts in one measure, once the measures that it names and its terms are expanded."""
 DEEPEST = 3
-"""Statistics within statistics."""
+"""The deepest nesting of statistics within statistics."""
 _A_NUMBER, _EACH_REPLICATE = (REPLICATES, 1), (REPLICATES, ROWS)
 _OF_ONE_ARGUMENT = ("reference", "terms", "diagnostic", "covers")
 
@@ -177,18 +177,20 @@ class Statistic:
 
 
 class CompiledMeasure(NamedTuple):
+    """A compiled measure, with the statistics and the diagnostics that it needs."""
+
     value: Value
     statistics: list[Statistic]
     diagnostics: set[str]
     """The names that it takes to be diagnostics, each of which an estimator may lack."""
     guessed: set[str]
-    """Those of them that stand bare, and so may be slips of the pen."""
+    """The diagnostics that are named bare, and so may be misspellings."""
 
 
 def compile_measure(
     name: str, definitions: Definitions, scope: Mapping[str, Any], terms: Sequence[str], term: str
 ) -> CompiledMeasure:
-    """For one ``term`` of a fit that reports ``terms``, in a cell with the values in ``scope``."""
+    """A measure compiled for one ``term`` of a fit's ``terms``, with the values in ``scope``."""
     compiler = _MeasureCompiler(definitions, scope, terms, ResultSource(term))
     value = compiler.measure(name)
     if value.width is not None:
@@ -209,7 +211,7 @@ def compile_part(
 
 
 class _MeasureCompiler(Compiler):
-    """A copy compiles each part that differs in its scope, source or enclosing statistic."""
+    """A compiler of measures, copied for each part with another scope, source or statistic."""
 
     def __init__(
         self,
@@ -371,7 +373,7 @@ def _is_for_measures(function: Function) -> bool:
 
 
 def _is_over_replicates(function: Function) -> bool:
-    """They have no order, so the other calls that look beyond one value take only lists."""
+    """Whether a function may go over replicates. They have no order, so others take only lists."""
     return function.sums_up_rows and not (
         function.by_position or function.is_condition or function.reshapes
     )

@@ -48,7 +48,7 @@ class FunctionCall:
 RESAMPLED = Call("resampled", (Text("estimate"),))
 """In stated results, the list of the bootstrap's estimates."""
 MOST_WRITTEN_OUT = 1000
-"""Entries of ``for``, where each has a model or options of its own."""
+"""The most entries of ``for``, where each has a model or options of its own."""
 
 
 @dataclass(frozen=True)
@@ -130,7 +130,7 @@ class Estimator:
     model: ModelSpec | None = None
 
     def replicates_of(self, count: int) -> int:
-        """How many it is run on, of a cell's ``count``."""
+        """The number of a cell's ``count`` replicates that it is run on."""
         return min(count, self.replicates or count)
 
     def fits(self) -> list["Estimator"]:
@@ -139,7 +139,7 @@ class Estimator:
         return [self, *(fit for step in steps for fit in step.fits())]
 
     def own_names(self) -> list[str]:
-        """Those of its steps and of the entries of ``for``, at any depth."""
+        """The names of its steps and of the entries of ``for``, at any depth."""
         return [name for fit in self.fits() for name in (*fit.repetition.each, *fit.steps)]
 
     def step_expressions(self) -> Iterator[Node]:
@@ -151,11 +151,11 @@ class Estimator:
 
     @property
     def formulas(self) -> list[Formula]:
-        """Its own, or those of its model's predictors."""
+        """Its own formula, or those of its model's predictors."""
         return [*self.model.formulas.values()] if self.model else [*filter(None, [self.formula])]
 
     def expressions(self) -> Iterator[Node]:
-        """Those of its results and diagnostics."""
+        """The expressions of its results and diagnostics."""
         for given in [*self.results.values(), self.diagnostics]:
             yield from given.values() if isinstance(given, Mapping) else [given]
 
@@ -199,6 +199,8 @@ TEST_TERM = {"test": NO_TRUTH}
 
 @dataclass(frozen=True)
 class Cell:
+    """One combination of the factors' levels."""
+
     levels: dict[str, Level]
 
 
@@ -313,7 +315,7 @@ class Recipe:
         return [(tuple(self.lines[at] for at in group), loops) for group, loops in in_stages(uses)]
 
     def uses_with(self, values: Mapping[str, Any]) -> frozenset[str]:
-        """Those read in one cell: its neighbours' named levels must not affect its draws."""
+        """The names that one cell reads. Other cells' named levels must not affect its draws."""
         direct = self._direct_uses
         levels = [values[name] for name in direct & self.labels.keys()]
         inner = [level.expression for level in levels if level.expression]
@@ -325,7 +327,7 @@ class Recipe:
         return bare.uses
 
     def without(self, key: str) -> "Recipe":
-        """Without this line, and without all that uses it."""
+        """The recipe without this line, and without all that uses it."""
         lost = {name for line in self.lines if line.key == key for name in line.names}
         for lines, _ in self.stages:
             if not lost.isdisjoint(self.names_used_by(lines)):
@@ -355,6 +357,8 @@ class Recipe:
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
+    """A scenario that has been read: its cells, parameters, data, estimands and estimators."""
+
     name: str
     origin: str | None
     """The bundled name or the path that it was read from."""
@@ -392,7 +396,7 @@ class Scenario:
 
     @property
     def replicate_limits(self) -> dict[str, int]:
-        """By estimator, for those that have ``replicates`` of their own."""
+        """The limit on replicates of each estimator that has one."""
         return {label: e.replicates for label, e in self.estimators.items() if e.replicates}
 
     @property

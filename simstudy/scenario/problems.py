@@ -64,6 +64,8 @@ class Places:
 
 
 class Problems:
+    """A collector of a scenario's problems, each with its place in the file."""
+
     def __init__(self, places: Places) -> None:
         self.places = places
         self._lines: dict[str, int] = {}

@@ -52,7 +52,7 @@ class ScenarioSpec(BaseModel):
     replicates: Count = 1000
     """Data sets in each cell."""
     level: float = Field(default=0.95, ge=0.5, lt=1)
-    """Of every interval, as a proportion."""
+    """The confidence level of every interval, as a proportion."""
     grid: Any = None
     """Factors and their levels, crossed; or a list of such blocks."""
     exclude: Any = None
@@ -62,7 +62,7 @@ class ScenarioSpec(BaseModel):
     rows: Section = {}
     """In place of n: units such as clinics and patients, outermost first, each with its size."""
     data: Any
-    """One value a subject, in this order; or a function, as file.py:name."""
+    """Variables with one value a row, in this order; or a function, as file.py:name."""
     keep: Any = None
     """A condition. Other rows are dropped once every line of data is drawn."""
     estimands: Section = {}

@@ -110,7 +110,7 @@ _LIMITS: dict[str, tuple[Any, str]] = {
 def read_estimators(
     given: Mapping[str, Any], cell: Vocabulary, data: Vocabulary, problems: Problems
 ) -> dict[str, Estimator]:
-    """Those that can be read; ``cell`` and ``data`` are what conditions and formulas may use."""
+    """The estimators that can be read. Conditions may use ``cell``, and formulas ``data``."""
     if len(given) > MOST_ESTIMATORS:
         problems.add(("estimators",), f"there are {len(given)}; the limit is {MOST_ESTIMATORS}")
         return {}
@@ -181,7 +181,7 @@ def _method(keys: Mapping[str, Any]) -> Any:
 def with_steps(
     estimator: Estimator, keys: tuple[str, ...], data: Vocabulary, path: KeyPath, problems: Problems
 ) -> tuple[Estimator, Vocabulary]:
-    """With these keys, of steps and diagnostics, read; and what may be used after the steps."""
+    """The estimator with these keys of steps and diagnostics read, and the names after them."""
     given, options = _taken(estimator.options, keys, path, problems)
     steps, data = _read_steps(given.get("steps"), data, (*path, "steps"), problems)
     diagnostics = read_diagnostics(given.get("diagnostics"), data, path, problems)
@@ -197,7 +197,7 @@ def with_steps(
 def with_repetition(
     step: Estimator, keys: tuple[str, ...], data: Vocabulary, path: KeyPath, problems: Problems
 ) -> tuple[Estimator, Vocabulary]:
-    """With these of the `STEP_KEYS` read; and what its formula may use."""
+    """The step with these of the `STEP_KEYS` read, and what its formula may use."""
     given, options = _taken(step.options, keys, path, problems)
     repetition, data = read_repetition(given, data, path, problems)
     step = replace(step, options=options, repetition=repetition)

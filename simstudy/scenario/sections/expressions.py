@@ -54,7 +54,7 @@ def declared_names(key: str) -> tuple[tuple[str, ...], str | None]:
 def read_parameters(
     given: Mapping[str, Any], factors: Vocabulary, data: Vocabulary, problems: Problems
 ) -> dict[str, Node | Calibration]:
-    """``factors`` is what the first parameter may use, and ``data`` everything in the file."""
+    """The parameters. The first may use ``factors``, and ``data`` is everything in the file."""
     parameters: dict[str, Node | Calibration] = {}
     elsewhere = dict.fromkeys(data.known, _BY_SUBJECT) | dict.fromkeys(given, _LATER)
     known = dict.fromkeys(factors.known)
@@ -117,7 +117,7 @@ def read_lines(
     data: Vocabulary,
     problems: Problems,
 ) -> tuple[Line, ...]:
-    """``data`` has every variable, which only a lag may look at before its line."""
+    """The lines of ``data``. Only a lag may look at a variable before its line."""
     lines = []
     declared = {key: declared_names(key) for key in given}
     defined = (name for names, _ in declared.values() for name in names)
@@ -224,7 +224,7 @@ _TOO_LATE = "is under data, which is drawn after the rows; to drop rows that it 
 def read_units(
     given: Mapping[str, Any], cell: Vocabulary, data: Vocabulary, problems: Problems
 ) -> tuple[Unit, ...]:
-    """A size may use a cell's values and the units outside it."""
+    """The units of ``rows``. A size may use a cell's values and the units outside it."""
     if len(given) > MOST_UNITS:
         problems.add(("rows",), f"there are {len(given)} units; the limit is {MOST_UNITS}")
     elsewhere = dict.fromkeys(data.known, _TOO_LATE)

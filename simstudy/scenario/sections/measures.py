@@ -23,7 +23,7 @@ from simstudy.scenario.specs import Expectation
 
 MOST_MEASURES = 200
 _TAKEN = {*RESULTS, *FURTHER_RESULTS, *Expectation.model_fields, "all", "measure", "replicates"}
-_HABITS = {
+_ALIASES = {
     **dict.fromkeys(("p", "pval", "pvalue"), "p_value"),
     **dict.fromkeys(("est", "b", "theta_hat", "beta_hat"), "estimate"),
     **{"covered": "covers", "rejected": "rejects", "reject": "rejects", "true": "truth"},
@@ -37,11 +37,11 @@ BUILT_IN_DIAGNOSTICS = (
     *("test_f", "test_df", "test_df2", "rows_used", "missing_information", "bootstrap_failures"),
 )
 _A_CALIBRATED_VALUE = 0.25
-"""It stands for one that is not known yet."""
+"""A placeholder for a calibrated parameter, whose value is not known yet."""
 
 
 def problems(scenario: Scenario) -> Iterator[tuple[KeyPath, str]]:
-    """At paths within the block."""
+    """The mistakes in the ``measures`` block, at paths within it."""
     if len(scenario.measures) > MOST_MEASURES:
         yield (), f"a study has at most {MOST_MEASURES} measures of its own"
         return
@@ -59,7 +59,7 @@ def problems(scenario: Scenario) -> Iterator[tuple[KeyPath, str]]:
 
 
 def unknown_diagnostics(scenario: Scenario) -> Iterator[tuple[str, str]]:
-    """By measure, for a scenario without other mistakes whose methods are all built in."""
+    """Each measure's unknown diagnostics, in a sound scenario whose methods are all built in."""
     declared = (name for each in scenario.estimators.values() for name in each.diagnostics)
     known, terms = [*BUILT_IN_DIAGNOSTICS, *declared], list(scenario.estimands)
     for name in (definitions := scenario.measures):
@@ -72,7 +72,7 @@ def unknown_diagnostics(scenario: Scenario) -> Iterator[tuple[str, str]]:
 
 
 def check_measure_name(name: str, taken: Collection[str]) -> None:
-    """Letter case does not tell names apart, since each is a folder of the store."""
+    """Refuse a name that is taken, in any letter case, since each is a folder of the store."""
     folded = read_name(name).casefold()
     if folded in SUMMARY_NAMES or folded in _TAKEN:
         raise InputError(f"'{name}' already has a meaning in the summary; choose another name")
@@ -116,7 +116,7 @@ def cell_scopes(
 
 
 def _check_diagnostic(name: str, scenario: Scenario) -> None:
-    """Which methods are built in is not known here, so only clear slips are refused."""
+    """Refuse a diagnostic's name if it is clearly a slip. The methods are not known here."""
     estimators = scenario.estimators.values()
     if any(each.runs_user_code or name in each.diagnostics for each in estimators):
         return
@@ -129,5 +129,5 @@ def _check_diagnostic(name: str, scenario: Scenario) -> None:
     words = [*RESULTS, *FURTHER_RESULTS, *STANDARD, *scenario.measures, *declared]
     values = {each.casefold(): each for each in (*scenario.factors, *scenario.parameters)}
     nearest = get_close_matches(name.casefold(), words, n=1, cutoff=0.8)
-    if meant := (_HABITS | values).get(name.casefold()) or next(iter(nearest), None):
+    if meant := (_ALIASES | values).get(name.casefold()) or next(iter(nearest), None):
         raise InputError(f"unknown name '{name}'; did you mean '{meant}'?")
