@@ -127,7 +127,7 @@ def _shown(path: Path) -> str:
 
 
 def read_shared(path: Path, file: str) -> Placed:
-    """``file`` is what messages call it."""
+    """A shared file as an `Entry`. ``file`` is what messages call it."""
     content, problems = read_document(read_text(path, file), file)
     problems.raise_if_any()
     if not isinstance(content, Mapping):
@@ -147,7 +147,7 @@ def _find(item: Placed, folder: Path) -> Path:
 
 
 def _merged(old: Placed, new: Placed, path: tuple[str, ...] = ()) -> Placed:
-    """Mappings merge by key, and null removes an entry. Any other value replaces the old one."""
+    """``new`` on top of ``old``: mappings merge by key, null removes, and others replace."""
     if not (isinstance(old.value, dict) and isinstance(new.value, dict)):
         return new
     items = {_identity(path, key): (key, item) for key, item in old.value.items()}
@@ -184,7 +184,7 @@ def _identity(path: tuple[str, ...], key: str) -> object:
 def _with_needed_above(
     items: dict[object, tuple[str, Placed]], changed: object, added: list[object]
 ) -> dict[object, tuple[str, Placed]]:
-    """New lines go last, but for those that a changed line uses, which go just above it."""
+    """The lines in order: new ones last, or just above a changed line that uses them."""
     order, words = list(items), items[changed][1].words()
     at, needed = order.index(changed), list[object]()
     for name in reversed([name for name in order[at:] if name in added]):
@@ -196,7 +196,7 @@ def _with_needed_above(
 
 
 def _moved(section: str, entry: Placed, start: Path, folder: Path) -> Placed:
-    """With its paths, which are relative to ``start``, relative to ``folder``."""
+    """The entry with its paths, which are relative to ``start``, made relative to ``folder``."""
 
     def moved(name: str) -> str:
         if name.startswith("~") or Path(name).is_absolute():

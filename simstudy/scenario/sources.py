@@ -36,7 +36,7 @@ def bundled_scenarios() -> dict[str, Path]:
 
 
 def from_file(source: str | os.PathLike[str]) -> tuple[Scenario, Problems]:
-    """A file of the user's comes before a bundled scenario of the same name."""
+    """Read a scenario by its path or bundled name. A file of the user's comes first."""
     origin, bundled = os.fspath(source), bundled_scenarios()
     if "\n" in origin:
         raise InputError("a scenario is a path, a bundled name or a mapping, not YAML text")

@@ -46,7 +46,7 @@ class PrintedTable(_Block):
     """A CSV file with one printed figure a row. A bare path is ``file``."""
 
     file: str
-    """Relative to the scenario."""
+    """The file's path, relative to the scenario."""
     title: str | None = None
     """The paper's name for it; the file's, if None."""
     rows: str | None = None
@@ -68,7 +68,7 @@ class FigureFilter(_Block):
     table: Names = []
     estimator: Names = []
     measure: Names = []
-    """As the file names it."""
+    """The measures, as the file names them."""
     where: str | None = None
     """A condition on the factors."""
 
@@ -111,6 +111,8 @@ class KnownDifference(FigureFilter):
 
 
 class NotComparable(FigureFilter):
+    """Figures that cannot be compared with ours, and the reason."""
+
     reason: Reason
 
 
@@ -128,7 +130,7 @@ class PublishedSpec(_Block):
     source: str = ""
     """The citation."""
     measures: dict[str, PrintedMeasure] = {}
-    """By the file's name, for those that are not the summary's as they stand."""
+    """The measures that are not the summary's as they stand, by the file's name for each."""
     stream: Stream | None = None
     """A run on this stream, at the paper's size, must match to the printed digit."""
     outliers: list[Outliers] = []
@@ -194,13 +196,15 @@ class Style(BaseModel):
 
 
 class TableLook(Style):
+    """The style of one table: its order of rows, outliers, caption and marks."""
+
     order: list[_Row] = []
     """The levels of the rows' factors, row by row, in the order in which they are to stand."""
     outliers: list[Outliers] = []
     """Replicates to leave out. Each rule is as under published, so one list can serve both."""
     caption: Text | None = None
     label: Annotated[str, AfterValidator(_check_label)] | None = None
-    """For LaTeX's references."""
+    """The table's label, for LaTeX's references."""
     bare: bool = False
     """The table alone, without its title and notes."""
     marks: bool = True
@@ -241,7 +245,7 @@ class PlotSpec(_Exhibit):
 
 
 class DisplaySpec(Style):
-    """For every table and plot of the study. Each of those listed may have a style of its own."""
+    """The style of every table and plot. Each of those listed may have a style of its own."""
 
     tables: dict[str, TableSpec] = {}
     """By the name of its file, each table that simstudy paper writes."""
@@ -250,7 +254,7 @@ class DisplaySpec(Style):
 
 
 ABSOLUTE = "abs_"
-"""Before a measure's name, it means the measure's size, whatever its sign."""
+"""The prefix of a measure's name that asks for its absolute value."""
 TRENDS = ("increases_with", "decreases_with")
 
 Share = Annotated[float, Field(ge=0, le=1)]
@@ -320,7 +324,7 @@ class Expectation(_Strict):
     where: str | None = None
     """A condition on factors and parameters; by default, every cell."""
     max_failure_rate: Share | None = None
-    """In place of the block's."""
+    """The share of a cell's fits that may fail, in place of the block's."""
 
     @property
     def claims(self) -> dict[str, Claim]:
@@ -347,7 +351,7 @@ class ExpectSpec(_Strict):
     max_failure_rate: Share = 0.01
     """The share of a cell's fits that may fail."""
     replicates: Annotated[int, Field(ge=2, le=10**10)] | None = None
-    """For the check, in place of the study's."""
+    """The replicates for the check, in place of the study's."""
     that: Annotated[list[Expectation], Field(min_length=1)]
 
     @model_validator(mode="before")
@@ -357,7 +361,7 @@ class ExpectSpec(_Strict):
 
     @classmethod
     def __get_pydantic_json_schema__(cls, core_schema: Any, handler: Any) -> Any:
-        """Editors should accept the bare list too."""
+        """The block's JSON Schema, widened so that editors accept the bare list too."""
         schema = handler.resolve_ref_schema(handler(core_schema))
         schema.update(type=["object", "array"], items=schema["properties"]["that"]["items"])
         return schema

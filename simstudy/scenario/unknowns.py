@@ -27,7 +27,7 @@ class Unknown:
 
 @dataclass(frozen=True)
 class ModelSpec:
-    """``kind`` is the key that holds the ``objective``: log_likelihood, loss or equations."""
+    """A model as written. ``kind`` is the objective's key: log_likelihood, loss or equations."""
 
     kind: str
     objective: Node
@@ -44,7 +44,7 @@ class ModelSpec:
 
     @property
     def names(self) -> list[str]:
-        """Those whose values depend on the unknowns."""
+        """The names whose values depend on the unknowns."""
         return [*self.unknowns, *self.latent, *self.steps]
 
     @property
@@ -61,7 +61,7 @@ class ModelSpec:
             yield from grouping
 
     def canonical(self) -> list[object]:
-        """The same for the same model, however it was spaced. Stores compare these."""
+        """The model as data that do not depend on its spacing. Stores compare these."""
         unknowns = [
             [name, x.formula and x.formula.canonical(), _texts(x.settings)]
             for name, x in self.unknowns.items()

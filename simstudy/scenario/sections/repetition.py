@@ -18,7 +18,7 @@ OF_A_STEP, OF_ANY_FIT = ("for", "by"), ("per", "cross_fit")
 def read_repetition(
     given: Mapping[str, Any], data: Vocabulary, path: KeyPath, problems: Problems
 ) -> tuple[Repetition, Vocabulary]:
-    """From those of the keys that are there; and what the repeated step may use."""
+    """The repetition that the keys given ask for, and what the repeated step may use."""
     each: dict[str, Node] = {}
     if "for" in given and not (isinstance(given["for"], Mapping) and given["for"]):
         problems.add((*path, "for"), "write it as {name: list}, as in {m: [50, 100]} or {g: G}")

@@ -74,7 +74,7 @@ class Nameable:
                     yield ("levels", factor, text), f"{factor} has no level '{text}'{hint}"
 
     def measure_problems(self, key: str, names: Iterable[str], others: Iterable[str] = ()) -> Found:
-        """A diagnostic's mean or SD passes, since diagnostics are known only after a fit."""
+        """The unknown measures among ``names``. A diagnostic's is known only later, and passes."""
         unsure = [name for name in names if not name.endswith(DIAGNOSTIC_SUFFIXES)]
         kind = "name" if key == "names" else "measure"
         lists = [name[:-2] for name in self.measures if name.endswith("_1")]
@@ -92,14 +92,14 @@ def is_level(text: str, level: Level) -> bool:
 
 
 def check_file_name(file: str) -> str:
-    """A store's own block is checked again, as it may have come from anywhere."""
+    """Refuse an unsafe file name. A store's block is checked too, as it may be from anywhere."""
     if not _FILE.fullmatch(file):
         raise InputError(f"display: {file!r:.60} is not the plain name of a file")
     return file
 
 
 def display_problems(spec: DisplaySpec, scenario: Scenario) -> Found:
-    """At paths within the block."""
+    """The mistakes in the ``display`` block, at paths within it."""
     terms = [*scenario.estimands, "test"]
     study = Nameable(scenario.factors, scenario.estimators, terms, scenario.measures)
     yield from study.style_problems(spec)

@@ -36,7 +36,7 @@ def with_model(
     problems: Problems,
     has_own_steps: bool = True,
 ) -> Estimator:
-    """With its `ModelSpec`. ``read_rest`` reads the steps that do not depend on the unknowns.
+    """The estimator with its `ModelSpec`. ``read_rest`` reads the steps without unknowns.
 
     A model that cannot have steps of its own has those expressions written into it.
     """
