@@ -28,7 +28,7 @@ ESTIMATORS = {
 
 def microseconds(entry: dict, n: int = 500) -> float:
     study = {"parameters": {"n": n}, "data": _DATA, "estimands": {"A": 1}}
-    count = 10_000_000 // n
+    count = 4_000_000 // n
     return cpu_seconds(partial(run, study | {"estimators": {"it": entry}}, count), 2) / count * 1e6
 
 

@@ -140,9 +140,10 @@ class Method(Traits):
 
     @cached_property
     def _penalised(self) -> "Method":
-        traits = {each.name: getattr(self, each.name) for each in fields(self)}
+        traits: dict[str, Any] = {each.name: getattr(self, each.name) for each in fields(self)}
         lost = dict.fromkeys(("sandwich", "linear", "separation"))
-        return _Penalised(**traits | lost | {"wald": False, "absorb": False})
+        traits |= lost | {"wald": False, "absorb": False}
+        return _Penalised(**traits)
 
     def plan_for(self, options: Options) -> InferencePlan:
         return self._plan(*self._parted(options), clustered=bool(options.get("cluster")))

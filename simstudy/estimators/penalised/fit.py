@@ -141,4 +141,4 @@ def _of_rows(design: Design, kept: Booleans) -> Design:
     each = np.arange(design.replicates)
     row_data = {name: copied(x, each, rows, sizes) for name, x in design.row_data.items()}
     columns = copied(design.columns, each, rows, sizes)
-    return Design(design.model, columns, design.seeds, sizes=sizes, **row_data)
+    return Design(design.model, columns, design.seeds, design.level, None, sizes, **row_data)

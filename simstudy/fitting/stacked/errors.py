@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -112,7 +113,7 @@ class StackedErrors:
         row_data = {name: stacked(given[name], count) for name in given.keys() & {"cluster", "df"}}
         if result.plan.df == "residual" and fit.df is not None:
             row_data["df"] = fit.df[:, :1, None]
-        is_unplaced = np.zeros(count, dtype=bool)
+        is_unplaced: Any = np.zeros(count, dtype=bool)
         if "cluster" in row_data:
             is_absent = np.isnan(row_data["cluster"])
             if result.usage.across_rows:

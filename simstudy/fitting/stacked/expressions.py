@@ -257,7 +257,8 @@ class Tracing:
         def send(sweep: Sweep, adjoint: Floats) -> None:
             alone, sample = Sweep(sweep.sample, sweep.clusters), sweep.sample
             alone.add(
-                sides, 1.0 * sample.rows if sides.value.has_rows else np.ones((sample.count, 1))
+                sides,
+                sample.rows.astype(float) if sides.value.has_rows else np.ones((sample.count, 1)),
             )
             slope = alone.run(unknown.order).adjoints.get(unknown, np.zeros(1))
             sweep.add(sides, times(adjoint, -1 / slope))
@@ -367,7 +368,9 @@ def _send_statistic(
     conditions = [np.abs(among.compute(sample)) > 0] if among else []
     conditions += [~np.isnan(x) for x in xs if np.isnan(np.sum(x))]
     is_plain = not conditions and sample.sizes is None
-    chosen = np.ones((1, 1)) if is_plain else 1.0 * reduce(np.logical_and, conditions, sample.rows)
+    chosen: Any = (
+        np.ones((1, 1)) if is_plain else 1.0 * reduce(np.logical_and, conditions, sample.rows)
+    )
     total: Callable[..., Floats] = sweep.total
     counts = True
     if keys:

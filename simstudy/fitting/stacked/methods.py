@@ -42,7 +42,7 @@ def link_name(fit: MethodOnFormula) -> str:
     return "identity" if fit.method.takes_any_outcome(fit.options) else "log"
 
 
-def _in_use(fit: MethodOnFormula, sample: Sample, design: Design) -> tuple[Floats, Floats, Any]:
+def _in_use(fit: MethodOnFormula, sample: Sample, design: Design) -> tuple[Floats, Any, Any]:
     """The columns, the weights and the offset, with zeros in the rows that the fit left out."""
     columns, used = design.columns, fit.rows_used(sample)
     weights = np.ones((1, design.n)) if design.weights is None else design.weights[:, 0]
@@ -198,9 +198,7 @@ def by_scores(fit: MethodOnFormula, sample: Sample) -> Callable[[Floats], Adjoin
     own = {
         key: x for key, x in fit.options.items() if key in fit.method.own_options.keys() - {"se"}
     }
-    found = fit.method.function(design, **own)
-    assert found.variance is not None
-    assert found.variance.scores is not None
+    found: Any = fit.method.function(design, **own)
     bread, rows, residuals, _ = found.variance.scores()
     terms, failed = found.terms[: bread.shape[1]], any_of(found.failures, len(good))
     to_terms = 1.0 * np.equal.outer(names, terms)
@@ -226,7 +224,7 @@ def by_scores(fit: MethodOnFormula, sample: Sample) -> Callable[[Floats], Adjoin
                 return unpacked(
                     influence if design.weights is None else influence / design.weights[:, 0]
                 )
-            v, beta = (adjoint @ found.variance.covariance())[:, 0], found.estimate  # type: ignore[union-attr]
+            v, beta = (adjoint @ found.variance.covariance())[:, 0], found.estimate
             x = np.ascontiguousarray(design.columns[:, [fit.model.columns.index(x) for x in terms]])
             score, bent = cox_slopes(
                 design, own.get("ties", "efron"), _along(x, beta), _along(x, v)

@@ -205,7 +205,7 @@ def _root(curve: Curve, low: Floats, high: Floats, nearest: Any = 0) -> Floats:
     is_usable = (low <= high) & np.isfinite(span) & ~np.isnan(worst)
     found = np.where(np.abs(fa) <= np.abs(fb), a, b)
     found = np.where(is_usable & ((nearest != 0) | (fa == 0) | (fb == 0)), found, np.nan)
-    going, share = is_usable & (np.sign(fa) * np.sign(fb) < 0), 0.5
+    going, share = is_usable & (np.sign(fa) * np.sign(fb) < 0), np.full(low.shape, 0.5)
     for _ in range(_MOST_TRIES):
         if not going.any():
             break
