@@ -50,7 +50,7 @@ class Integral(NamedTuple):
     counts: Integers
 
 
-class _Work(NamedTuple):
+class _GroupArrays(NamedTuple):
     """But for ``registers``, ``slopes`` (input, row) and ``spare``, the first axis is the group.
 
     ``given`` are the inputs u, v and C, and ``sums`` those of a program's outputs. ``factors`` are
@@ -96,7 +96,7 @@ def maximise_integral(
     given, sums, modes, steps, peaks, factors, moments, masses = (
         np.zeros((integral.counts.max(), *shape)) for shape in shapes
     )
-    work = _Work(
+    work = _GroupArrays(
         registers.reshape(3, largest.size, -1),
         *(given, sums, modes, steps, peaks, factors, moments, masses),
         np.zeros(slopes.shape[1:]),
@@ -112,7 +112,7 @@ def _maximise(
     replicates: Integers,
     longest: Floats,
     search: Ascent,
-    work: _Work,
+    work: _GroupArrays,
     found: Maxima,
     slopes: Floats,
 ) -> None:
@@ -184,7 +184,7 @@ def _run(
 
 
 @helper_kernel
-def _find_modes(program: Program, codes: Integers, groups: int, work: _Work) -> bool:
+def _find_modes(program: Program, codes: Integers, groups: int, work: _GroupArrays) -> bool:
     """Newton's method in all the groups at once, from their last modes. False if one has none."""
     q, worst = work.modes.shape[1], math.inf
     for g in range(groups):
@@ -227,7 +227,7 @@ def _find_modes(program: Program, codes: Integers, groups: int, work: _Work) -> 
 
 @helper_kernel
 def _value(
-    integral: Integral, data: ModelData, r: int, theta: Floats, work: _Work, score: Floats
+    integral: Integral, data: ModelData, r: int, theta: Floats, work: _GroupArrays, score: Floats
 ) -> float:
     """The log-likelihood, or NaN. It sets ``score`` and the work's ``slopes``."""
     n, q, groups, codes = data.sizes[r], work.modes.shape[1], integral.counts[r], integral.codes[r]
@@ -289,7 +289,7 @@ def _value(
 
 
 @helper_kernel
-def _follow_nodes(program: Program, codes: Integers, groups: int, work: _Work) -> None:
+def _follow_nodes(program: Program, codes: Integers, groups: int, work: _GroupArrays) -> None:
     """Run the last program with the C and v that give the effects of a change in R and in m.
 
     With M and g the means of h'z' and h' over the nodes, S is half the lower triangle of M'R + I,

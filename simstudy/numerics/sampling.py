@@ -25,7 +25,7 @@ _DF, _ROUNDS, _LEAST_EFFICIENCY = 6, 5, 0.05
 _CHAINS, _MOST_THINNING = 100, 64
 
 
-class Draws(NamedTuple):
+class WeightedDraws(NamedTuple):
     """``points`` are (draw, parameter), and their ``weights`` add up to 1.
 
     ``pareto_k`` is NaN for the draws of chains, and ``r_hat`` for those of importance sampling.
@@ -93,7 +93,7 @@ def _sums(
 
 def importance_draws(
     density: LogDensity, proposal: Proposal, wanted: int, state: Words
-) -> tuple[Draws, Proposal]:
+) -> tuple[WeightedDraws, Proposal]:
     """The points are Sobol's, shifted at random, so the effective size understates the accuracy."""
     efficiency, size = 0.8, len(proposal.centre) + _DF // 2
     for _ in range(_ROUNDS):
@@ -102,9 +102,11 @@ def importance_draws(
         points, own = proposal.draw(((_sobol(size, count) ^ shift) + 0.5) / 2**30)
         logs = np.fmax(density(points) - own, -np.inf)
         if not np.isfinite(logs.max()):
-            return Draws(proposal.centre[None], np.ones(1), 0.0), proposal
+            return WeightedDraws(proposal.centre[None], np.ones(1), 0.0), proposal
         weights = _normalised(logs)
-        draws = Draws(points, weights, float(1 / (weights @ weights)), pareto_shape(weights))
+        draws = WeightedDraws(
+            points, weights, float(1 / (weights @ weights)), pareto_shape(weights)
+        )
         if draws.suffice(wanted):
             break
         efficiency = draws.ess / count if draws.ess > _LEAST_EFFICIENCY * count else 0.4
@@ -116,8 +118,8 @@ def importance_draws(
 
 
 def chain_draws(
-    density: LogDensity, start: Draws, proposal: Proposal, wanted: int, state: Words
-) -> Draws:
+    density: LogDensity, start: WeightedDraws, proposal: Proposal, wanted: int, state: Words
+) -> WeightedDraws:
     """Each run adapts to the one before, and is longer, until the last one alone suffices.
 
     Most moves are a random walk's, of various lengths. The others are draws from the proposal.
@@ -144,7 +146,7 @@ def chain_draws(
                 step *= np.exp(accepted.mean() - 0.25)
         ess, r_hat = _mixing(kept)
         weights = np.full(count * _CHAINS, 1 / (count * _CHAINS))
-        draws = Draws(kept.reshape(-1, size), weights, ess, r_hat=r_hat)
+        draws = WeightedDraws(kept.reshape(-1, size), weights, ess, r_hat=r_hat)
         if stage >= 4 and (draws.suffice(wanted) or thinning >= _MOST_THINNING):
             break
         proposal = proposal.refitted(draws.points, weights)

@@ -38,7 +38,7 @@ _OUTCOMES = ("Y", "D", "Surv(T, E)")
 _SMALL = {"bound": 0.1, "chains": 1, "warmup": 10, "sweeps": 20, "max_sweeps": 20, "resamples": 9}
 
 _VALUES = {
-    "se": ["robust", *ROW_ERRORS, *CLUSTER_ERRORS, "newey_west"],
+    "se": ["robust", *ROW_ERRORS, *CLUSTER_ERRORS, "newey_west", "jackknife"],
     "lags": [2],
     "df": ["residual", "satterthwaite", 30],
     "test": ["{term} == 0"],

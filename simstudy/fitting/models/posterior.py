@@ -27,7 +27,7 @@ from simstudy.numerics.arrays import Floats
 from simstudy.numerics.ascent import CONVERGED, UNSTARTED
 from simstudy.numerics.models import Maxima
 from simstudy.numerics.random import new_state, stream_key
-from simstudy.numerics.sampling import Draws, LogDensity, Proposal
+from simstudy.numerics.sampling import LogDensity, Proposal, WeightedDraws
 from simstudy.scenario.model import Estimator
 
 _IMPROPER = "the posterior is improper: it does not fall off in {}; give a proper prior"
@@ -198,7 +198,7 @@ class PosteriorFit(ModelFit):
 
     def _draws(
         self, batch: ModelBatch, modes: Maxima, start: Floats, r: int
-    ) -> tuple[Draws, str, str]:
+    ) -> tuple[WeightedDraws, str, str]:
         """With the reason to fail and the warning, each of which may be empty."""
         density, to_terms = sampling.summed(self._mode.density, batch.data, r), batch.data.to_terms
         is_bounded = np.isfinite(batch.low[r]) | np.isfinite(batch.high[r])
