@@ -18,13 +18,13 @@ _SHARE = {"between": [0, 1]}
 STUDIES = {
     "tobit": (
         500,
-        40_000,
+        20_000,
         _COVARIATES | {"Y": "max(0.3*X + 0.5*A + normal(0, 1), 0)"},
         {"unknowns": {"mu": "~ X + A", "sigma": {"above": 0}}, "log_likelihood": _TOBIT},
     ),
     "garch": (
         1000,
-        4_000,
+        1_500,
         {"v": "0.1 + 0.15*lag(Y, start=0)^2 + 0.75*lag(v, start=1)", "Y": "normal(0, var=v)"},
         {
             "unknowns": {"omega": {"above": 0}, "alpha": _SHARE, "beta": _SHARE},
@@ -35,11 +35,11 @@ STUDIES = {
     ),
     "poisson": (
         500,
-        80_000,
+        30_000,
         _COUNTS,
         {"unknowns": {"eta": "~ X + A"}, "log_likelihood": "poisson_pdf(Y, exp(eta), log=true)"},
     ),
-    "glm": (500, 80_000, _COUNTS, {"method": "glm", "family": "poisson", "formula": "Y ~ X + A"}),
+    "glm": (500, 30_000, _COUNTS, {"method": "glm", "family": "poisson", "formula": "Y ~ X + A"}),
 }
 
 
