@@ -24,7 +24,7 @@ STUDIES = {
     ),
     "garch": (
         1000,
-        1_500,
+        6_000,
         {"v": "0.1 + 0.15*lag(Y, start=0)^2 + 0.75*lag(v, start=1)", "Y": "normal(0, var=v)"},
         {
             "unknowns": {"omega": {"above": 0}, "alpha": _SHARE, "beta": _SHARE},
