@@ -181,7 +181,7 @@ def _check(data: Floats) -> tuple[int, int]:
 def _fit_line(
     data: Floats, arm: int, response: Floats, centred: Floats, gram: Floats, residual: Floats
 ) -> int:
-    """Fit in one arm, and give every subject's residual. Returns the number of usable slopes."""
+    """Fit in one arm, and give every row's residual. Returns the number of usable slopes."""
     size, n = data.shape
     slopes = size - 4
     assigned = data[size - 3]
@@ -220,7 +220,7 @@ def _fit_line(
 def _average_products(
     assigned: Floats, chances: Floats, residuals: Floats, products: Floats, out: Floats
 ) -> None:
-    """``residuals`` holds y, W, and W − m."""
+    """Fill the products' averages and covariance. ``residuals`` holds y, W, and W − m."""
     n = len(assigned)
     for row in range(3):
         factor = residuals[row] if row < 2 else assigned

@@ -101,7 +101,7 @@ def _split(node: Node, depends: Depends, compiler: LineCompiler) -> tuple[Value,
 
 @kernel
 def _add_lags(values: Floats, weights: Floats, starts: Floats, earlier: Integers) -> None:
-    """The last three are (lag, replicate, row), and may have one row for all replicates."""
+    """Add the lags in place. The last three are (lag, replicate, row), and may be shared."""
     for replicate in range(len(values)):
         y, weight = values[replicate], weights[:, replicate % weights.shape[1]]
         start, source = (

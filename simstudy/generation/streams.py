@@ -51,7 +51,7 @@ def fill_normal(key: Words, first: int, out: Floats) -> None:
 
 @kernel
 def fill_bernoulli(p: float, key: Words, first: int, out: Floats) -> None:
-    """Each row's uniforms are compared while they are still in the fastest cache."""
+    """Fill Bernoulli draws, comparing uniforms while they are still in the fastest cache."""
     room = lanes.new_room(out.shape[2])
     for column in range(out.shape[0]):
         for row in range(out.shape[1]):
@@ -63,7 +63,7 @@ def fill_bernoulli(p: float, key: Words, first: int, out: Floats) -> None:
 
 @kernel
 def fill_gamma(key: Words, first: int, out: Floats) -> None:
-    """``out`` holds the shapes on entry."""
+    """Fill gamma draws. ``out`` holds the shapes on entry."""
     state = np.empty(4, dtype=np.uint64)
     for column in range(out.shape[0]):
         for row in range(out.shape[1]):
@@ -74,7 +74,7 @@ def fill_gamma(key: Words, first: int, out: Floats) -> None:
 
 @kernel
 def fill_poisson(key: Words, first: int, out: Floats) -> None:
-    """``out`` holds the means on entry. Small ones are inverted together, as `_poisson` would."""
+    """Fill Poisson draws. ``out`` holds the means on entry; small ones are inverted together."""
     state, work = np.empty(4, dtype=np.uint64), np.empty((3, out.shape[2]))
     for column in range(out.shape[0]):
         for row in range(out.shape[1]):
@@ -93,7 +93,7 @@ def fill_poisson(key: Words, first: int, out: Floats) -> None:
 
 @kernel
 def fill_binomial(key: Words, first: int, out: Floats, p: Floats) -> None:
-    """``out`` holds the numbers of trials on entry."""
+    """Fill binomial draws. ``out`` holds the numbers of trials on entry."""
     state = np.empty(4, dtype=np.uint64)
     for column in range(out.shape[0]):
         for row in range(out.shape[1]):

@@ -96,7 +96,7 @@ def _inverse_root(matrices: Floats) -> Floats:
 def _correct(
     rows: Floats, columns: Floats, middle: Floats, order: Integers, starts: Integers, power: float
 ) -> None:
-    """With a cluster's P = EL for orthonormal E, the power is I + E((I − LCL')^power − I)E'."""
+    """Correct rows in place. If a cluster's P = EL, the power is I + E((I − LCL')^power − I)E'."""
     m, n = columns.shape[1], columns.shape[2]
     basis, values, along = np.empty((m, n)), np.empty(n), np.empty((2, m))
     lower, small, vectors = np.empty((m, m)), np.empty((m, m)), np.empty((m, m))
@@ -175,7 +175,7 @@ def _diagonalise(matrix: Floats, vectors: Floats, size: int) -> None:
 
 @inner_kernel
 def _ordered_dot(left: Floats, right: Floats) -> float:
-    """Summed in order, so that the zero columns that a batch may add change no digit."""
+    """A dot product, summed in order so that a batch's columns of zeros change no digit."""
     total = 0.0
     for at in range(len(left)):
         total += left[at] * right[at]

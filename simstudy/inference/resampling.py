@@ -158,7 +158,7 @@ def copied(values: Floats, parents: Integers, rows: Integers, sizes: Integers) -
 def draw_units(
     state: Words, order: Integers, bounds: Integers, space: Floats, picks: Integers
 ) -> None:
-    """One resample: from each block, as many units as it has."""
+    """Draw one resample: from each block, as many units as it has."""
     uniforms(state, space[: bounds[-1]])
     if len(bounds) == 2:  # One block is in order already, and this loop vectorises.
         size = bounds[1]

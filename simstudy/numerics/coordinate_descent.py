@@ -213,7 +213,7 @@ def path_kernels(
 
     @helper_kernel
     def solve(data: PathData, r: int, rows: Any, model: _Model, shape: Shape, limit: float) -> bool:
-        """From a model that is up to date, which it leaves so."""
+        """Minimise at one λ, and say if it converged. The model is up to date before and after."""
         x, weights, work, before, trend, loss = rows
         n, beta, entered, information = len(weights), model.beta, model.entered, model.information
         for round in range(_MOST_ROUNDS):

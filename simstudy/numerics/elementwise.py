@@ -56,6 +56,6 @@ def _fill(out: Floats, a: float, x: Floats, b: float, y: Floats) -> None:
 
 @kernel
 def _update(a: float, x: Floats, b: float, y: Floats) -> None:
-    """Apart from `_fill`, which does not vectorise when its arrays overlap."""
+    """Overwrite x with a x + b y. `_fill` does not vectorise when its arrays overlap."""
     for i in range(len(x)):
         x[i] = a * x[i] + b * y[i]

@@ -271,7 +271,7 @@ def firth(family: str) -> Adjustment:
 
 @formula_kernel
 def _binomial_log_weight_derivative(eta: float) -> float:
-    """The slope in η of the logarithm of a subject's information."""
+    """The slope in η of the logarithm of a row's information."""
     return 2 / (1 + exp(eta)) - 1
 
 

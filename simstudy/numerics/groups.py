@@ -263,7 +263,7 @@ def _take(values: Floats, positions: Integers, out: Floats) -> None:
 
 @kernel
 def _number_runs(keys: Floats, sizes: Integers, codes: Integers, counts: Integers) -> bool:
-    """False as soon as a key is missing or below the one before it."""
+    """Number the runs of equal keys. False as soon as a key is missing or below the last."""
     for replicate in range(len(codes)):
         key, code = keys[replicate % len(keys)], codes[replicate]
         count, last = 0, -math.inf
@@ -282,7 +282,7 @@ def _number_runs(keys: Floats, sizes: Integers, codes: Integers, counts: Integer
 def _number_by_appearance(
     labels: Words, sizes: Integers, table: Integers, codes: Integers, counts: Integers
 ) -> None:
-    """``table`` is a hash table of each group's first row."""
+    """Number groups as they first appear. ``table`` is a hash table of their first rows."""
     mask = len(table) - 1
     for replicate in range(len(codes)):
         own, count, code = labels[replicate], 0, 0

@@ -25,7 +25,7 @@ _SHORTEST, _LONGEST = 16, 4096
 
 @kernel
 def new_room(length: int) -> Words:
-    """For the states, and for rows of this length with some words to spare for rejections."""
+    """A workspace for the states, and for draws of this length with words for rejections."""
     words = length + length // 24 + 16 if _SHORTEST <= length <= _LONGEST else 0
     return np.empty(_STATE + words * _LANES, np.uint64)
 

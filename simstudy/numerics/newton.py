@@ -96,7 +96,7 @@ def search_in_kernel(size: int, tolerance: float) -> NewtonWorkspace:
 
 @helper_kernel
 def begin(search: NewtonWorkspace, start: Floats, unit: float) -> None:
-    """``unit`` is the scale of the log-likelihood: 1, unless weights or a dispersion change it."""
+    """Start a search. ``unit`` is the log-likelihood's scale: 1, bar weights or a dispersion."""
     for j in range(len(search.theta)):
         search.theta[j] = start[j]
     state = search.state
@@ -114,7 +114,7 @@ def finish(search: NewtonWorkspace, theta: Floats) -> int:
 
 @helper_kernel
 def invert_information(search: NewtonWorkspace, covariance: Floats) -> None:
-    """Of a search that has converged."""
+    """Fill ``covariance`` with the inverse information of a search that has converged."""
     for j in range(len(covariance)):
         for k in range(j + 1):
             covariance[j, k] = search.information[j, k]
@@ -194,7 +194,7 @@ def predict(basis: Floats, offset: Floats, theta: Floats, predictor: Floats) -> 
 
 @helper_kernel
 def accumulate(basis: Floats, scores: Floats, weights: Floats, search: NewtonWorkspace) -> None:
-    """The coefficients' score and information, from each subject's in its linear predictor."""
+    """The coefficients' score and information, from each row's in its linear predictor."""
     weighted_products(basis, weights, search.information)
     for j in range(len(basis)):
         search.score[j] = dot(scores, basis[j])

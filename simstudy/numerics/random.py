@@ -137,7 +137,7 @@ def ziggurat_point(word: np.uint64) -> tuple[float, bool]:
 
 @inner_kernel
 def is_in_tail(word: np.uint64) -> bool:
-    """Of a point that was not accepted at once."""
+    """Whether a point that was not accepted at once belongs to the tail."""
     return word & _U(255) == 0
 
 

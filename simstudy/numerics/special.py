@@ -42,7 +42,7 @@ MILLS_SERIES = _mills_series()
 
 @formula_kernel
 def exp(x: float) -> float:
-    """With x kept within ±`LARGEST_EXPONENT`."""
+    """The exponential function, with x kept within ±`LARGEST_EXPONENT`."""
     x = x if x > -LARGEST_EXPONENT else -LARGEST_EXPONENT
     x = x if x < LARGEST_EXPONENT else LARGEST_EXPONENT
     twos = np.floor(x * (1 / _LOG_TWO) + 0.5)
@@ -54,7 +54,7 @@ def exp(x: float) -> float:
 
 @formula_kernel
 def log(x: float) -> float:
-    """NaN unless x is positive and finite."""
+    """The natural logarithm; NaN unless x is positive and finite."""
     bits = np.float64(x).view(np.int64)
     twos = (bits - _ROOT_HALF_BITS) >> 52
     rest = np.int64(bits - (twos << 52)).view(np.float64)
@@ -146,7 +146,7 @@ _ROOT_SERIES = _root_series()
 
 @kernel
 def _expanded_tails(t: Floats, df: Floats) -> Floats:
-    """NaN where the expansion would lose digits.
+    """Two-sided tail probabilities by a series, or NaN where that would lose digits.
 
     In w = log(1 + t²/df) the density is proportional to exp(−aw) w^(−1/2) times the root series,
     with a = df/2 − 1/4. Term by term, its tail is a sum of incomplete gamma functions.

@@ -172,7 +172,10 @@ def _update_parameters(
     grams: Floats,
     system: Floats,
 ) -> None:
-    """``summed`` says that only Y has changed since ``grams`` were last filled."""
+    """Update the parameters.
+
+    ``summed`` says that only Y has changed since ``grams`` were filled.
+    """
     columns, matrix, vector = subjects.columns, system[:-1], system[-1]
     first = len(columns) - 1 if summed else 0
     cross_products(columns, chain.labels, chain.weights, first, grams, work[SCRATCH])

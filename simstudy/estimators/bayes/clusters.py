@@ -161,7 +161,7 @@ def fill_likelihoods(subjects: Subjects, cluster: Floats, work: Floats, out: Flo
 
 @inner_kernel
 def _outcome_likelihood(subjects: Subjects, i: int, cluster: Floats, work: Floats) -> float:
-    """Of subject i's outcome given its X, up to a factor that all clusters share."""
+    """The likelihood of row i's outcome given its X, up to a factor that clusters share."""
     r = work[NET_X, i] - cluster[MEAN_X]
     mean = work[FITTED_Y, i] + cluster[MEAN_Y] + cluster[DEPENDENCE] * r
     sd = math.sqrt(cluster[VARIANCE_E])

@@ -72,7 +72,7 @@ def split_or_merge(
     work: Floats,
     likelihoods: Floats,
 ) -> int:
-    """Attempt one or the other, and return the new k. ``family`` has four rows to work in."""
+    """Attempt a split or a merge, and return the new k. ``family`` has four rows to work in."""
     split, splitting = family[3], uniform(chain.stream) < 0.5
     fewer = k if splitting else k - 1
     if fewer == 0 or priors.birth_odds[fewer] == 0:

@@ -106,7 +106,7 @@ def _fill(values: Floats, codes: Integers, counts: Integers, sizes: Integers, ou
 def _fill_two(
     values: Floats, labels: Floats, sizes: Integers, counts: Integers, out: Floats
 ) -> None:
-    """Deviations are from each group's first value, which keeps their squares from cancelling."""
+    """Fill two groups' moments, about each one's first value so that squares do not cancel."""
     for replicate in range(len(sizes)):
         y, label, n = row_of(values, replicate), row_of(labels, replicate), sizes[replicate]
         other = 0

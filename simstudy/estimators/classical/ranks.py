@@ -76,7 +76,7 @@ def _select_each(
 
 @helper_kernel
 def _select(first: Floats, second: Floats, is_paired: bool, rank: int) -> float:
-    """By bisection, with each count made in one pass, so that the differences are never listed."""
+    """The difference of this rank, by bisection, so that the differences are never listed."""
     low, high = second[0] - first[-1], second[-1] - first[0]
     while low < high < math.inf:
         middle = low / 2 + high / 2

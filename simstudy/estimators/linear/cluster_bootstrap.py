@@ -136,7 +136,7 @@ def _pairs(
     variances: Floats,
     sizes: Floats,
 ) -> None:
-    """``sums`` has each cluster's X'X in its first k rows, and X'u in its last."""
+    """Fit the resamples. ``sums`` has each cluster's X'X in k rows, and X'u in the last."""
     k, terms, resamples = sums.shape[2], along.shape[1], errors.shape[2]
     state, picks = np.empty(4, dtype=np.uint64), np.empty(order.shape[1], dtype=np.int64)
     matrix, vector, drawn = np.empty((k, k)), np.empty(k), np.empty(len(picks))

@@ -206,7 +206,7 @@ def _displace(centre: Floats, j: int, k: int, distance: float, out: Floats) -> N
 def _differences(
     search: NewtonWorkspace, j: int, k: int, above: float, below: float, h: float
 ) -> None:
-    """From the changes at ±h along both j and k. The two diagonal entries must be known."""
+    """Fill derivatives from the changes at ±h along j and k, once the diagonal is known."""
     information = search.information
     information[j, k] = -(above + below) / (h * h)
     if j == k:
@@ -217,7 +217,7 @@ def _differences(
 
 @helper_kernel
 def _leave_saddles(search: NewtonWorkspace) -> None:
-    """At zero the slope is zero by symmetry, even where the likelihood rises on both sides."""
+    """Move off a saddle at zero, where the slope is zero by symmetry."""
     for j in range(len(search.theta)):
         rise = -search.information[j, j]
         if rise > FLAT and abs(search.score[j]) < _NUDGE * rise:

@@ -228,7 +228,7 @@ def _climb_each(
 
 @kernel
 def row_scores(law: int, columns: Floats, lower: Floats, upper: Floats, theta: Floats) -> Floats:
-    """(replicate, parameter, subject): the gradient of each subject's log-likelihood."""
+    """(replicate, parameter, row): the gradient of each subject's log-likelihood."""
     size = theta.shape[1]
     out, x = np.empty(columns.shape), np.empty((size, 1))
     score, matrix = np.zeros(size), np.empty((size, size))

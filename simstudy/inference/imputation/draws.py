@@ -81,7 +81,7 @@ def draw_linear(
     streams: Words,
     out: Floats,
 ) -> None:
-    """Every row's prediction, with normal noise in the gaps if ``noisy``."""
+    """Fill in every row's prediction, with normal noise in the gaps if ``noisy``."""
     size, n = bases.shape[1:]
     estimated, drawn, gram = np.empty(size), np.empty(size), np.empty((size, size))
     residuals, weights, rows = np.empty(n), np.empty(n), np.empty(n, dtype=np.int64)
@@ -213,7 +213,7 @@ def _nearest(ordered: Floats, count: int, value: float, rank: int) -> int:
 
 @kernel
 def draw_observed(target: Floats, observed: Floats, streams: Words, out: Floats) -> None:
-    """Observed values, at random."""
+    """Fill the gaps with observed values, drawn at random."""
     rows = np.empty(target.shape[1], dtype=np.int64)
     for b in range(len(target)):
         count = list_rows(observed[b], rows)
@@ -242,7 +242,7 @@ def draw_categories(
     streams: Words,
     out: Floats,
 ) -> None:
-    """Coefficients come from their approximate posterior, or from a fit to a resample."""
+    """Draw the gaps' categories. Coefficients come from their posterior, or from a resample."""
     n = target.shape[1]
     rows, labels, values = np.empty(n, dtype=np.int64), np.empty(n, dtype=np.int64), np.empty(n)
     for b in range(len(bases)):
