@@ -85,8 +85,8 @@ class ModelBatch:
         count, size, spans = design.replicates, len(model.terms), model.spans
         self._replicates: Any = slice(None)
         if not is_whole:
-            self._replicates, self._rows = design.columns[:, 0, 0], design.columns[:, 1]
-            self._replicates, self._rows = self._replicates.astype(int), self._rows.astype(int)
+            self._replicates = design.columns[:, 0, 0].astype(int)
+            self._rows = design.columns[:, 1].astype(int)
         self.failures: Failures = too_few_rows(design, size) if size > 1 else {}
         self._bases, terms = [], np.tile(np.eye(size), (count, 1, 1))
         for layout, first, stop in zip(model.layouts.values(), spans, spans[1:], strict=False):

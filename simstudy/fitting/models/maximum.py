@@ -155,7 +155,8 @@ def concluding(
     unbounded = (to_terms * found.theta[:, None]).sum(axis=2)
     estimate, slopes = batch.on_scale(unbounded)
     inverse, lost = _inverse_information(found, to_terms)
-    failures, warnings = dict(batch.failures), {}
+    failures = dict(batch.failures)
+    warnings: dict[str, Booleans] = {}
     low, high = batch.low, batch.high
     if np.isfinite(low).any() or np.isfinite(high).any() or lost.any():
         step, is_between = (to_terms * found.step[:, None]).sum(axis=2), np.isfinite(low + high)
