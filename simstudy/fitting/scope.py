@@ -178,7 +178,10 @@ class Scope(Compiler):
                     value = self._unless_carried(kind, node, self.labelled(node))
                     if value.has_rows:
                         variables[key] = sample.whole(value.compute(sample))
-        return sample.with_variables(variables | (sample.origins() if usage.has_function else {}))
+        if usage.has_function:  # It is given every variable, so also an imputed auxiliary one.
+            altered = sorted(sample.altered & sample.variables.keys() - variables.keys())
+            variables |= {name: sample[name] for name in altered} | sample.origins()
+        return sample.with_variables(variables)
 
     def shared(self, key: Hashable, make: Callable[[], Result]) -> Result:
         """The result of ``make``, which is called once for all the estimators of the cell."""

@@ -22,6 +22,7 @@ from simstudy.fitting.scope import Scope
 from simstudy.generation.batch import ProcessError
 from simstudy.inference.design import INTERCEPT, Design
 from simstudy.inference.estimates import QUANTITIES, Estimates, with_tests
+from simstudy.inference.hypothesis import read_hypothesis
 from simstudy.inference.options import listed
 from simstudy.language.formula import wrapped
 from simstudy.language.formula_parser import parse_formula
@@ -245,13 +246,7 @@ class _FunctionFit:
         if known and is_alone:
             data = known.columns.written_into(data)[known.kept]
         estimates = self._plain(data)
-        is_wrapped = plan.options.keys() & {
-            "bootstrap",
-            "resampling",
-            "permutations",
-            "impute",
-            "test",
-        }
+        is_wrapped = plan.options.keys() - {"subset", "weights"}
         if is_wrapped and not estimates.failures:
             observed = observe(data, plan, *self._given, estimates.terms)
             observed.procedure.check()
@@ -283,6 +278,23 @@ class _FunctionFit:
         assert call is not None
         return "|" not in text or not call.function.is_library or "iv" in call.function.name.lower()
 
+    def _term_meant(self, terms: tuple[str, ...]) -> tuple[str, ...]:
+        """The term of an unnamed estimate, if ``terms``, the label or ``test`` names just one."""
+        plan = self._request.plan
+        if len(plan.terms) == 1:
+            return tuple(plan.terms)
+        if self._label in terms and plan.options.keys() & {"permutations", "test"}:
+            return (self._label,)
+        test = plan.options.get("test")
+        if not (test and self._formula and self._formula.complete):
+            return ()
+        try:
+            contrasts, _ = read_hypothesis(test, terms, self._formula.complete.model)
+        except InputError:  # The test is checked later, against the terms that are reported.
+            return ()
+        tested = np.flatnonzero(contrasts.any(axis=0))
+        return (terms[tested[0]],) if len(tested) == 1 else ()
+
     def _plain(self, data: pd.DataFrame) -> Estimates:
         """The estimates without any wrapper, for just the terms that the function reports."""
         plan = self._request.plan
@@ -298,7 +310,7 @@ class _FunctionFit:
             slopes = tuple(term for term in model.regressors if term != INTERCEPT)
             terms = model.endogenous or slopes or model.regressors
         terms = (*plan.terms, *(x for x in terms if x not in (*plan.terms, *plan.terms.values())))
-        for asked in [terms, None] if terms else [None]:
+        for asked in [*filter(None, [terms, self._term_meant(terms)]), None]:
             observed = observe(data, plan, *self._given, asked)
             found = observed.procedure(observed.sample)
             failures = {reason: mask for reason, mask in found.failures.items() if mask[0]}
