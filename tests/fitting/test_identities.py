@@ -142,7 +142,7 @@ def marked(name):
     )
 
 
-@pytest.mark.parametrize("name", map(marked, FITS))
+@pytest.mark.parametrize("name", [marked(name) for name in FITS])
 def test_each_wrapper_and_a_few_pairs_and_triples(name):
     rng = random.Random(name)
     pairs, triples = ([each for each in x if takes(name, each)] for x in (PAIRS, TRIPLES))

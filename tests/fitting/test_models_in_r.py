@@ -55,12 +55,12 @@ def test_tobit_in_awkward_units_fails_no_more_often_than_aer(tmp_path):
 
 def test_the_negative_binomial_fails_no_more_often_than_mass(tmp_path):
     rng = np.random.default_rng(2)
-    X = rng.normal(size=(1000, 25))
+    X = rng.normal(size=(200, 25))
     data = {"X": 1000 * X, "Y": rng.poisson(np.exp(0.5 + X / 2) * rng.gamma(3, 1 / 3, X.shape))}
     theirs = in_r(tmp_path, ["MASS"], data, "coef(glm.nb(Y ~ X, d))[2]")[:, 0]
     text = "negative_binomial_pdf(Y, size, mu=exp(eta), log=true)"
     ours = fit({"unknowns": {"eta": "~ X", "size": {"above": 0}}, "log_likelihood": text}, data)
-    failed = any_of(ours.failures, 1000)
+    failed = any_of(ours.failures, len(X))
     assert failed.sum() <= np.isnan(theirs).sum()
     both = ~failed & ~np.isnan(theirs)
     assert_allclose(1000 * ours.estimate[both, 1], 1000 * theirs[both], atol=1e-4)

@@ -19,6 +19,7 @@ import simstudy
 from simstudy.store.reader import Store
 from simstudy.store.replicates import FAILED, WARNED, message_id
 from simstudy.store.writer import StoreWriter
+from simstudy.user_code.function import VERSION_OF
 
 FIXTURE = Path(__file__).parent / "release_0_2"
 
@@ -74,10 +75,22 @@ def test_an_old_part_joins_a_new_one_only_if_its_results_hold(old, name, holds):
     assert is_current(old / "whole.zarr")
 
 
+def with_the_libraries_of(new, store):
+    """As if the store had been written with the versions of NumPy and pandas that are installed."""
+    (current,) = Store(new).manifest.estimators
+    versions = {key: x for key, x in current.code.items() if key.startswith(VERSION_OF)}
+    with StoreWriter(store) as writer:
+        (record,) = (manifest := writer.existing.model_copy(deep=True)).estimators
+        if record.code | versions != record.code:
+            record.code, record.source = record.code | versions, current.source
+            writer.write_manifest(manifest)
+
+
 @pytest.mark.thorough
 def test_a_part_with_own_code_is_checked_by_a_run_and_not_by_merge(old):
     parts = [old / "own-1.zarr", old / "second.zarr"]
     simstudy.run(old / "own.yaml", parts[1], part="2/2", workers=1)
+    with_the_libraries_of(parts[1], parts[0])
     with pytest.raises(simstudy.StoreError, match="Run part 1 of 2 into it again"):
         simstudy.merge(parts, old / "whole.zarr")
     simstudy.run(old / "own.yaml", parts[0], part="1/2", workers=1)
